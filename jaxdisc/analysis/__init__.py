@@ -1,0 +1,1 @@
+"""Accuracy reports, comparisons, plots, calibration and the likelihood."""

@@ -1,0 +1,1 @@
+"""Plumbing that every layer shares: input checks, pytrees, small linear algebra, limits."""

@@ -1,0 +1,182 @@
+"""Turn what users type into arrays and numbers, or into an error that names the cause."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a tracer, so that its value cannot be inspected."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def show(value: Any) -> str:
+    """A value on one line, short enough for a message or a repr."""
+    if is_traced(value):
+        return "<traced>"
+
+    def text(item: Any) -> str:
+        if isinstance(item, list):
+            return "[" + ", ".join(text(entry) for entry in item[:12]) + (", ...]" if item[12:] else "]")
+        return f"{item:.8g}" if isinstance(item, float) else repr(item)
+
+    line = text(value.tolist() if hasattr(value, "tolist") else value)
+    return line if len(line) <= 200 else line[:197] + "..."
+
+
+def _plain(value: Any) -> Any:
+    return value.to_numpy() if hasattr(value, "to_numpy") else value
+
+
+def float_dtype(*values: Any) -> Any:
+    """The widest explicit floating dtype among `values`, and JAX's default if there is none."""
+    explicit = [
+        jax.dtypes.canonicalize_dtype(leaf.dtype)
+        for leaf in map(_plain, jax.tree.leaves(values))
+        if hasattr(leaf, "dtype")
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        and not getattr(leaf, "weak_type", False)
+    ]
+    if not explicit:
+        return jax.dtypes.canonicalize_dtype(float)
+    return max([*explicit, jnp.dtype("float32")], key=lambda dtype: dtype.itemsize)
+
+
+def as_array(name: str, value: Any, dtype: Any = None) -> Array:
+    """A list, NumPy, JAX or pandas value as a floating array."""
+    value = _plain(value)
+    for leaf in jax.tree.leaves(value, is_leaf=lambda leaf: leaf is None):
+        kind = getattr(getattr(leaf, "dtype", None), "kind", "f")
+        if leaf is None or isinstance(leaf, str | bytes | bool | complex) or kind in "cSUMm":
+            raise TypeError(f"{name}={show(value)} is not made of real numbers: pass numbers.")
+    try:
+        if is_traced(value):
+            return jnp.asarray(value, dtype or float_dtype(value))
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(value, dtype or float_dtype(value))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name}={show(value)} is not an array of numbers: give every row the same length, "
+            "and numbers only."
+        ) from error
+
+
+def as_scalar(name: str, value: Any, dtype: Any = None) -> Array:
+    """One number. At the default dtype it stays a Python float, which costs no device transfer."""
+    dtype = dtype or float_dtype(value)
+    stays_on_host = dtype == jax.dtypes.canonicalize_dtype(float) and not is_traced(value)
+    if not (stays_on_host and isinstance(value, numbers.Real) and not isinstance(value, bool)):
+        value = as_array(name, value, dtype)
+        if value.ndim:
+            raise ValueError(
+                f"{name} has shape {value.shape}, but must be one number. For many processes, use "
+                "jax.vmap or jd.sweep."
+            )
+    return float(value) if stays_on_host else value  # type: ignore[return-value]
+
+
+def as_scalars(**values: Any) -> list[Array]:
+    """Several numbers at their common dtype, in the order given."""
+    dtype = float_dtype(*values.values())
+    return [as_scalar(name, value, dtype) for name, value in values.items()]
+
+
+def whole(name: str, value: Any, least: int, reason: str = "") -> int:
+    """A whole number that fixes a shape, and so cannot be traced."""
+    if is_traced(value):
+        raise TypeError(f"{name} is traced, but it fixes a shape: pass a Python int, or mark it static.")
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise TypeError(f"{name}={value!r} is not a number: pass a whole number, at least {least}.")
+    if not math.isfinite(value) or value != int(value):
+        raise ValueError(f"{name}={value!r} is not whole: pass a whole number, at least {least}.")
+    if value < least:
+        raise ValueError(f"{name}={value!r} is too small{reason}: pass at least {least}.")
+    return int(value)
+
+
+def per_axis(name: str, value: Any, count: int) -> list[Any]:
+    """One value for every axis, from a single value or from one each."""
+    value = _plain(value)
+    if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0)):
+        return [value] * count
+    if len(value) != count:
+        raise ValueError(
+            f"{name}={show(value)} has {len(value)} entries for {count} axes: "
+            "pass one value, or one per axis."
+        )
+    return list(value)
+
+
+def one_of(name: str, value: Any, options: Sequence[str]) -> str:
+    """A name from a fixed list."""
+    if isinstance(value, str) and value in options:
+        return value
+    close = difflib.get_close_matches(str(value).lower(), options, 1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise ValueError(f"{name}={value!r} is unknown: use one of {', '.join(map(repr, options))}.{hint}")
+
+
+def location(mean: Any, intercept: Any) -> tuple[str, Any]:
+    """Which of `mean=` and `intercept=` was given, and its value. Neither means a mean of zero."""
+    if mean is not None and intercept is not None:
+        raise ValueError(
+            f"mean={show(mean)} and intercept={show(intercept)} were both given: pass one, since each "
+            "determines the other."
+        )
+    return ("mean", 0.0 if mean is None else mean) if intercept is None else ("intercept", intercept)
+
+
+class Rule(NamedTuple):
+    """A condition on a parameter: an error if it fails on concrete values, NaN output if on traced ones."""
+
+    holds: Any
+    name: str
+    value: Any
+    remedy: str
+
+
+def _everywhere(holds: Any) -> Any:
+    return holds.all() if getattr(holds, "ndim", 0) else holds
+
+
+def finite(name: str, value: Any) -> Rule:
+    """No NaN and no infinity."""
+    return Rule(_everywhere(abs(value) < math.inf), name, value, "is not finite: remove NaN and infinity")
+
+
+def positive(name: str, value: Any) -> Rule:
+    """Finite and above zero."""
+    holds = _everywhere((value > 0) & (value < math.inf))
+    return Rule(holds, name, value, "must be positive and finite: pass a value above zero")
+
+
+def inside_unit(name: str, value: Any) -> Rule:
+    """The persistence of a stationary process."""
+    remedy = (
+        "must lie strictly between -1 and 1, or the process is not stationary: for a unit root, "
+        "difference the series or use jd.LifeCycleAR1"
+    )
+    return Rule(_everywhere(abs(value) < 1), name, value, remedy)
+
+
+def enforce(rules: Iterable[Rule]) -> None:
+    """Raise for the first rule that visibly fails. Rules on traced values are left to `all_hold`."""
+    for rule in rules:
+        if not is_traced(rule.holds) and not rule.holds:
+            raise ValueError(f"{rule.name}={show(rule.value)} {rule.remedy}.")
+
+
+def all_hold(rules: Iterable[Rule]) -> Array:
+    """Whether every rule holds, as a value that may be traced."""
+    verdict = jnp.asarray(True)
+    for rule in rules:
+        verdict = verdict & rule.holds
+    return verdict

@@ -1,0 +1,25 @@
+"""The warnings that jaxdisc gives."""
+
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parent.parent)
+
+
+class MomentWarning(UserWarning):
+    """A chain misses its conditional moments by an amount that matters."""
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """An iteration stopped before it reached its tolerance."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's line, however deep in the package the cause was found."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,52 @@
+"""Adjustable size limits, and block sizes that suit the backend."""
+
+from dataclasses import dataclass
+
+import jax
+
+GIB = 2**30
+
+
+@dataclass(slots=True)
+class Limits:
+    """The type of `jd.limits`. Assign to a field to change it for all later calls.
+
+    Attributes:
+        chain_bytes: The most that one chain may hold on one device.
+        dense_bytes: The largest matrix that `Chain.P` builds.
+        block_elements: How many transition probabilities are worked on at once. `None` suits the
+            default backend: a block that fits a CPU's cache, or one that fills an accelerator.
+    """
+
+    chain_bytes: float = 8 * GIB
+    dense_bytes: float = 4 * GIB
+    block_elements: int | None = None
+
+
+limits = Limits()
+
+
+def block_elements() -> int:
+    """The block size in force."""
+    return limits.block_elements or (2**12 if jax.default_backend() == "cpu" else 2**24)
+
+
+def format_bytes(count: float) -> str:
+    """A size such as '1.5 GiB'."""
+    for unit in ("bytes", "KiB", "MiB", "GiB", "TiB"):
+        if count < 1000:
+            return f"{count:.3g} {unit}"
+        count /= 1024
+    return f"{count:.3g} PiB"
+
+
+def require_room(n_states: int, needed: float) -> None:
+    """Refuse a chain that is too large, before anything is allocated."""
+    size = f"This grid has {n_states:,} states and needs at least {format_bytes(needed)} per device"
+    if needed > limits.chain_bytes:
+        raise ValueError(
+            f"{size}, past the limit of {format_bytes(limits.chain_bytes)}. Lower n, spread the chain "
+            "over devices with mesh=, or raise jd.limits.chain_bytes."
+        )
+    if n_states >= 2**31:
+        raise ValueError(f"{size}, but states are numbered in 32 bits. Lower n.")

@@ -1,0 +1,70 @@
+"""A base class for pytrees whose constructors validate."""
+
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self
+
+import jax
+from jax import Array
+
+from jaxdisc.base.checks import Rule, all_hold, enforce, float_dtype, is_traced, show
+
+
+class Tree:
+    """A pytree of the attributes named in `data`; those in `static` are part of its structure.
+
+    JAX rebuilds a pytree with tracers and placeholders for leaves, so rebuilding skips `__init__`.
+    """
+
+    data: ClassVar[tuple[str, ...]] = ()
+    static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        keys = [jax.tree_util.GetAttrKey(name) for name in cls.data]
+
+        def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
+            fields = tree.__dict__
+            return [fields[name] for name in cls.data], tuple([fields[name] for name in cls.static])
+
+        def flatten_with_keys(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
+            leaves, structure = flatten(tree)
+            return list(zip(keys, leaves, strict=True)), structure
+
+        def unflatten(structure: tuple[Any, ...], leaves: Iterable[Any]) -> Any:
+            tree = object.__new__(cls)
+            tree.__dict__.update(zip(cls.data + cls.static, (*leaves, *structure), strict=True))
+            return tree
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _replace(self, **changes: Any) -> Self:
+        tree = object.__new__(type(self))
+        tree.__dict__.update({name: self.__dict__[name] for name in self.data + self.static}, **changes)
+        return tree
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={show(getattr(self, name))}" for name in self.data)
+        return f"{type(self).__name__}({fields})"
+
+
+class Parameters(Tree):
+    """A pytree of numbers with rules on their values, stated once for concrete and traced use."""
+
+    def rules(self) -> Iterable[Rule]:
+        """The conditions on the parameters, in the order in which to report them."""
+        return ()
+
+    def check(self) -> None:
+        """Raise `ValueError` if a concrete parameter breaks a rule. Constructors end with this."""
+        if is_traced(self):
+            return enforce(self.rules())
+        with jax.ensure_compile_time_eval():
+            enforce(self.rules())
+
+    def valid(self) -> Array:
+        """Whether every rule holds, as a value that may be traced."""
+        return all_hold(self.rules())
+
+    @property
+    def dtype(self) -> Any:
+        """The floating dtype of the parameters, which results follow."""
+        return float_dtype(self)

@@ -1,0 +1,39 @@
+"""Uniform draws from the Threefry-2x32 generator of Salmon, Moraes, Dror and Shaw (2011).
+
+It is the generator behind `jax.random`, which on CPU runs its rounds as a loop over whole arrays. Written
+out they fuse into one kernel, which matters because drawing is most of the cost of a simulation.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def threefry(seed: Array, high: Array, low: Array) -> tuple[Array, Array]:
+    """Two random words for each counter `(high, low)`, from a seed of two words."""
+    keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ jnp.uint32(0x1BD11BDA))
+    high, low = high + keys[0], low + keys[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            high = high + low
+            low = ((low << bits) | (low >> (32 - bits))) ^ high
+        high, low = high + keys[group % 3], low + (keys[(group + 1) % 3] + group)
+    return high, low
+
+
+def seed_from(key: Array) -> Array:
+    """A seed for `uniform` from any kind of JAX key."""
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def uniform(seed: Array, stream: Array | int, count: int, dtype: Any) -> Array:
+    """The first `count` draws on [0, 1) of a numbered stream."""
+    high, low = threefry(seed, jnp.asarray(stream, jnp.uint32), jnp.arange(count, dtype=jnp.uint32))
+    if dtype == jnp.float32:
+        return (high >> 8).astype(jnp.int32).astype(dtype) * 2.0**-24
+    bits = (high.astype(jnp.uint64) << 20) | (low >> 12).astype(jnp.uint64) | jnp.uint64(0x3FF << 52)
+    return lax.bitcast_convert_type(bits, dtype) - 1

@@ -1,0 +1,1 @@
+"""The result of every method: products, stationary law, moments, simulation and files."""

@@ -1,0 +1,284 @@
+"""The one type that every method returns."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from functools import wraps
+from numbers import Integral
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdisc.base.checks import as_array, enforce, finite, float_dtype, is_traced, show, whole
+from jaxdisc.base.errors import ConvergenceWarning, warn
+from jaxdisc.base.limits import block_elements, format_bytes, limits
+from jaxdisc.base.linalg import by_precision
+from jaxdisc.base.tree import Tree
+from jaxdisc.chain import moments, products, simulate, stationary
+from jaxdisc.chain.layout import Layout
+from jaxdisc.chain.matrix import transition_rules
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _per_member(method: Method) -> Method:
+    """Let a method work on the stack of chains that `vmap` returns."""
+
+    @wraps(method)
+    def mapped(chain: "Chain", *args: Any, **options: Any) -> Any:
+        if not chain.batch_shape:
+            return method(chain, *args, **options)
+        return jax.vmap(lambda member: mapped(member, *args, **options))(chain)
+
+    return cast(Method, mapped)
+
+
+class Chain(Tree):
+    """A finite Markov chain, stored as one factor per axis: `p_k(next index on axis k | current state)`.
+
+    Methods such as `jd.maxent` return it, and `Chain.from_matrix` wraps a matrix of your own. It is a
+    pytree, so it passes through `jit`, `vmap` and `grad`.
+
+    Attributes:
+        factors: One array per axis. A factor has length one on the axes that it does not depend on.
+        method: The name of the method that made the chain.
+        moments: How many conditional moments that method aimed to match.
+        names: The names of the state variables, or `None`.
+
+    Example:
+        >>> chain = jd.Chain.from_matrix([[0.9, 0.1], [0.3, 0.7]], [0.0, 1.0])
+        >>> print(chain.stationary())
+        [0.75 0.25]
+    """
+
+    data = ("factors", "_states", "_matched")
+    static = ("_layout", "method", "moments", "names")
+
+    def __init__(
+        self,
+        layout: Layout,
+        factors: Sequence[Array],
+        states: Array,
+        matched: Array,
+        method: str,
+        moments: int = 0,
+        names: tuple[str, ...] | None = None,
+    ) -> None:
+        self.factors, self._states, self._matched = tuple(factors), states, matched
+        self._layout, self.method, self.moments, self.names = layout, method, moments, names
+
+    @classmethod
+    def from_matrix(cls, P: Any, states: Any = None) -> "Chain":
+        """A chain from a `(J, J)` matrix whose rows sum to one, and states of shape `(J,)` or `(J, K)`.
+
+        The states default to 0, 1, ..., J - 1.
+        """
+        dtype = float_dtype(P, states)
+        matrix = as_array("P", P, dtype)
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+            raise ValueError(f"P has shape {matrix.shape}: pass a square matrix with at least one state.")
+        size = len(matrix)
+        values = jnp.arange(size, dtype=dtype) if states is None else as_array("states", states, dtype)
+        if values.ndim not in (1, 2) or len(values) != size:
+            raise ValueError(f"states has shape {values.shape}, but P has {size} rows: pass one state per row.")
+        rules = [*transition_rules("P", matrix), finite("states", values)]
+        enforce(rules)
+        matrix = jnp.where(jnp.stack([rule.holds for rule in rules]).all(), matrix, jnp.nan)
+        return cls(Layout.of((size,)), [matrix], values, jnp.zeros(size, jnp.int32), "matrix")
+
+    @staticmethod
+    def product(*chains: "Chain") -> "Chain":
+        """The joint chain of independent chains. Their factors stay apart, and the last runs fastest."""
+        from jaxdisc.chain.compose import product
+
+        return product(chains)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of points on each axis."""
+        return self._layout.shape
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading dimensions of a stack of chains from `vmap`; empty for a single chain."""
+        return self._matched.shape[:-1]
+
+    @property
+    def n_states(self) -> int:
+        """The number of states, `J`."""
+        return self._layout.n_states
+
+    @property
+    def dtype(self) -> Any:
+        """The dtype of the probabilities and the states."""
+        return self.factors[0].dtype
+
+    @property
+    def states(self) -> Array:
+        """The states in the user's units: `(J,)` for one state variable, and `(J, K)` otherwise."""
+        return self._layout.gather(self._states, len(self.batch_shape))
+
+    @property
+    def matched(self) -> Array:
+        """`(J,)` integers: how many leading conditional moments hold in each row."""
+        return self._layout.gather(self._matched, len(self.batch_shape))
+
+    @property
+    @_per_member
+    def P(self) -> Array:
+        """The dense `(J, J)` transition matrix, built on request up to `jd.limits.dense_bytes`."""
+        needed = self.n_states**2 * self.dtype.itemsize
+        if self.factors[0].shape == (self.n_states,) * 2 and len(self.shape) == 1 and not self._layout.mesh:
+            return self.factors[0]
+        if needed > limits.dense_bytes:
+            raise ValueError(
+                f"P would take {format_bytes(needed)} for {self.n_states:,} states, past the limit of "
+                f"{format_bytes(limits.dense_bytes)}. Use chain.expect(v) for P @ v and chain.push(d) for "
+                "d @ P, or raise jd.limits.dense_bytes."
+            )
+        return products.dense(self._layout, self.factors)
+
+    def _require_single(self, action: str) -> None:
+        if self.batch_shape:
+            raise ValueError(
+                f"{action} needs one chain, but this is a stack of shape {self.batch_shape}: use jax.vmap, "
+                "or pick one with jax.tree.map(lambda x: x[i], chains)."
+            )
+
+    def _over_states(self, name: str, value: Any) -> Array:
+        self._require_single("A product")
+        if not (isinstance(value, Array) and jnp.issubdtype(value.dtype, jnp.inexact)):
+            value = as_array(name, value, float_dtype(value, self.factors[0]))
+        if value.shape[:1] != (self.n_states,):
+            raise ValueError(f"{name} has shape {value.shape}: its first dimension must be the {self.n_states} states.")
+        return value
+
+    def expect(self, v: Any) -> Array:
+        """`P @ v`, the conditional expectation of `v` of shape `(J, ...)`, without building `P`."""
+        return products.expect(self._layout, block_elements(), self.factors, self._over_states("v", v))
+
+    def push(self, d: Any) -> Array:
+        """`d @ P`, next period's distribution from `d` of shape `(J,)`, without building `P`."""
+        mass = self._over_states("d", d)
+        if mass.ndim != 1:
+            raise ValueError(f"d has shape {mass.shape}: pass one distribution, and use jax.vmap for several.")
+        return products.push(self._layout, block_elements(), self.factors, mass)
+
+    @_per_member
+    def stationary(self, *, tol: float | None = None, max_products: int = 5000) -> Array:
+        """The stationary distribution, `(J,)`.
+
+        Up to 2,500 states it comes from a subtraction-free elimination. Above that it comes from GMRES,
+        to a relative residual of `tol` (1e-14 in float64, 5e-7 in float32) within `max_products` pushes;
+        failing that, it gives a `jd.ConvergenceWarning`. A chain with several closed classes has no unique
+        law, and raises `ValueError`. Under tracing both failures give NaN.
+        """
+        if tol is not None and not 0 < tol < math.inf:
+            raise ValueError(f"tol={tol!r} must be positive: pass a small number, or None for the default.")
+        options = (tol or by_precision(self.factors[0], 1e-14, 5e-7), whole("max_products", max_products, 2))
+        remembered = self.__dict__.setdefault("_laws", {})
+        if options in remembered:
+            return remembered[options]
+        found = stationary.solve(self._layout, block_elements(), *options, self.factors)
+        if is_traced(found):
+            return found.law * jnp.where(found.unique & found.converged, 1, jnp.nan).astype(self.dtype)
+        if not found.unique:
+            raise ValueError(
+                "The chain is reducible: it has more than one closed class of states, so its stationary law "
+                "is not unique. If the moves between nodes underflowed to zero, use a larger n, a smaller "
+                "span, float64, or jd.maxent. To follow one class, push a distribution forward."
+            )
+        if found.converged:
+            remembered[options] = found.law
+        else:
+            warn(
+                f"The stationary law has not converged after {int(found.products)} products: one more step "
+                f"moves {float(found.residual):.1e} of its mass. Raise max_products or tol.",
+                ConvergenceWarning,
+            )
+        return found.law
+
+    @_per_member
+    def mean(self) -> Array:
+        """The mean of the states under the stationary law."""
+        return moments.mean(self.stationary(), self.states)
+
+    def cov(self) -> Array:
+        """The covariance of the states under the stationary law; a scalar for `(J,)` states."""
+        return self.autocov(0)
+
+    @_per_member
+    def autocov(self, lag: int = 1) -> Array:
+        """`Cov(x[t + lag], x[t])` under the stationary law; a scalar for `(J,)` states."""
+        if isinstance(lag, Integral) and lag < 0:
+            return self.autocov(-lag).T
+        options = (self._layout, block_elements(), whole("lag", lag, 0))
+        return moments.autocov(*options, self.factors, self.stationary(), self.states)
+
+    def simulate_indices(self, key: Array, steps: int, *, paths: int | None = None, start: Any = None) -> Array:
+        """Simulate state indices: `(steps,)`, or `(paths, steps)`.
+
+        Args:
+            key: A key from `jax.random.key`.
+            steps: The length of each path, its first state included.
+            paths: The number of independent paths.
+            start: The index of the first state, or one per path. By default it is drawn from the
+                stationary law. A traced index out of range, or an invalid chain, gives a path of -1.
+        """
+        self._require_single("A simulation")
+        if not hasattr(key, "dtype") or not (jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape == (2,)):
+            raise TypeError(f"key={key!r} is not a random key: pass jax.random.key(seed).")
+        steps, count = whole("steps", steps, 1), 1 if paths is None else whole("paths", paths, 1)
+        if start is None:
+            first = simulate.draw(key, self.stationary(), count)
+        else:
+            first = jnp.asarray(start)
+            integral = jnp.issubdtype(first.dtype, jnp.integer) and first.shape in ((), (count,))
+            if not integral or not (is_traced(first) or simulate.in_range(first, self.n_states)):
+                raise ValueError(
+                    f"start={show(start)} is not a state index: pass an integer from 0 to "
+                    f"{self.n_states - 1}, or one per path."
+                )
+        return simulate.paths(self._layout, steps, paths and count, self.factors, key, first)
+
+    def simulate(self, key: Array, steps: int, *, paths: int | None = None, start: Any = None) -> Array:
+        """Simulate states: `(steps, ...)`, or `(paths, steps, ...)`. Arguments are as in `simulate_indices`."""
+        return simulate.look_up(self.states, self.simulate_indices(key, steps, paths=paths, start=start))
+
+    def with_states(self, states: Any) -> "Chain":
+        """The same transitions with other values for the states, such as levels for logs."""
+        values = self._over_states("states", states).astype(self.dtype)
+        if values.ndim > 2:
+            raise ValueError(f"states has shape {values.shape}: pass (J,) or (J, K).")
+        names = self.names if values.shape[1:] == self._states.shape[1:] else None
+        padded = self._layout.place(self._layout.pad(values), True)
+        return self._replace(_states=padded, _matched=jnp.zeros_like(self._matched), moments=0, names=names)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the chain to a `.npz`, `.mat` or `.csv` file. `jd.load` reads the `.npz` back."""
+        from jaxdisc.chain.files import save
+
+        self._require_single("Saving")
+        save(self, path)
+
+    def to_quantecon(self) -> Any:
+        """The chain as a `quantecon.MarkovChain`."""
+        from jaxdisc.chain.files import to_quantecon
+
+        self._require_single("QuantEcon")
+        return to_quantecon(self)
+
+    def __repr__(self) -> str:
+        parts = [self.method, f"{self.n_states:,} states"]
+        if len(self.shape) > 1:
+            parts[-1] += f" ({' x '.join(map(str, self.shape))})"
+        if isinstance(self._matched, Array):
+            parts.append(str(self.dtype))
+            if self.batch_shape:
+                parts.append(f"stack of {' x '.join(map(str, self.batch_shape))}")
+            elif self.moments and not is_traced(full := (self.matched >= self.moments).sum()):
+                rows = "all" if full == self.n_states else f"{int(full):,}"
+                parts.append(f"{self.moments} moments matched in {rows} rows")
+        return f"Chain({', '.join(parts)})"

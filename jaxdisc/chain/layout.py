@@ -1,0 +1,139 @@
+"""How a chain's arrays are indexed, and how they are spread over devices.
+
+Factor `k` holds `p_k(next index on axis k | current state)`. Its dimensions are, in order: one per
+axis of the current state, of length one where it does not depend on that axis; one for each axis in
+`given[k]`, whose *next* index it conditions on; and the next index on axis `k`.
+
+On a mesh, the first few axes of the current state are merged into one dimension of *slabs*, which is
+padded to a multiple of the device count and split among the devices. The last axis runs fastest, so
+the padding is at the end of the flat state index.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+
+def checked_mesh(mesh: Any) -> Mesh | None:
+    """The same devices with automatic axis types, whatever types the user's mesh has."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh={mesh!r} is not a mesh: pass jax.sharding.Mesh(jax.devices(), 'states').")
+    return Mesh(mesh.devices, mesh.axis_names)
+
+
+def unravel(index: Array, shape: Sequence[int]) -> list[Array]:
+    """The index on each axis of a flat index that is known to be in range."""
+    indices = []
+    for size in reversed(shape[1:]):
+        indices.append(lax.rem(index, jnp.asarray(size, index.dtype)))
+        index = lax.div(index, jnp.asarray(size, index.dtype))
+    return [index, *reversed(indices)]
+
+
+def ravel(indices: Sequence[Array], shape: Sequence[int]) -> Array:
+    """The flat index into an array of `shape`. Dimensions of length one ignore their index."""
+    flat = jnp.zeros_like(indices[0])
+    for index, size in zip(indices, shape, strict=True):
+        flat = flat * size + index if size > 1 else flat
+    return flat
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The static part of a chain."""
+
+    shape: tuple[int, ...]
+    given: tuple[tuple[int, ...], ...]
+    mesh: Mesh | None = None
+
+    @classmethod
+    def of(cls, shape: Sequence[int], mesh: Mesh | None = None) -> "Layout":
+        """The layout of a chain whose axes move independently, given the current state."""
+        return cls(tuple(shape), ((),) * len(shape), mesh)
+
+    @property
+    def n_states(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    @property
+    def split(self) -> int:
+        """How many leading axes form the slabs: the fewest that waste under an eighth on padding."""
+        for count in range(1, len(self.shape)):
+            slabs = math.prod(self.shape[:count])
+            if 8 * (-slabs % self.devices) < slabs:
+                return count
+        return len(self.shape)
+
+    @property
+    def slabs(self) -> int:
+        return math.prod(self.shape[: self.split])
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        """The dimensions of the current state, padding included."""
+        return (self.slabs + -self.slabs % self.devices, *self.shape[self.split :])
+
+    @property
+    def order(self) -> list[int]:
+        """The axes in an order in which each comes after those that it conditions on."""
+        return sorted(range(len(self.shape)), key=lambda k: len(self.given[k]))
+
+    def dims(self, parents: Sequence[int]) -> tuple[int, ...]:
+        """The current-state dimensions of a factor that depends on the axes `parents`."""
+        used = {max(axis - self.split + 1, 0) for axis in parents}
+        return tuple(size if dim in used else 1 for dim, size in enumerate(self.rows))
+
+    def indices(self, row: Sequence[Array]) -> list[Array]:
+        """The index on each axis, from one on each dimension of `rows`. Padding repeats the last slab."""
+        return [*unravel(jnp.minimum(row[0], self.slabs - 1), self.shape[: self.split]), *row[1:]]
+
+    def pad(self, flat: Array) -> Array:
+        """Extend an array over the states with zeros for the padding."""
+        extra = math.prod(self.rows) - self.n_states
+        return jnp.pad(flat, [(0, extra)] + [(0, 0)] * (flat.ndim - 1)) if extra else flat
+
+    def gather(self, padded: Array, axis: int = 0) -> Array:
+        """An array over the states on every device, without the padding."""
+        return padded if self.mesh is None else lax.slice_in_dim(_whole(self, padded), 0, self.n_states, axis=axis)
+
+    def unmerge(self, factor: Array) -> Array:
+        """A factor with one dimension per axis of the current state, as it is without a mesh."""
+        if self.mesh is None:
+            return factor
+        leading = self.shape[: self.split] if len(factor) > 1 else (1,) * self.split
+        return _whole(self, factor)[: self.slabs].reshape(leading + factor.shape[1:])
+
+    def spec(self, sharded: bool) -> PartitionSpec:
+        """Split on the first dimension, or copied to every device."""
+        return PartitionSpec(self.mesh.axis_names) if sharded and self.mesh else PartitionSpec()
+
+    def place(self, array: Array, sharded: bool) -> Array:
+        """Constrain an array to `spec(sharded)`."""
+        if self.mesh is None:
+            return array
+        return lax.with_sharding_constraint(array, NamedSharding(self.mesh, self.spec(sharded)))
+
+    def on_each_device(self, function: Callable[..., Any], inputs: Any, outputs: Any) -> Callable[..., Any]:
+        """Run `function` on each device's own slabs. `inputs` and `outputs` say what is sharded."""
+        if self.mesh is None:
+            return function
+        in_specs, out_specs = jax.tree.map(self.spec, (inputs, outputs))
+        return jax.shard_map(function, mesh=self.mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
+
+
+@partial(jax.jit, static_argnums=0)
+def _whole(layout: Layout, array: Array) -> Array:
+    return layout.place(array, False)

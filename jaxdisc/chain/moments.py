@@ -1,0 +1,27 @@
+"""Population moments from the stationary law and products."""
+
+from functools import partial
+
+import jax
+from jax import Array, lax
+
+from jaxdisc.base.linalg import dot
+from jaxdisc.chain import products
+from jaxdisc.chain.layout import Layout
+
+
+@jax.jit
+def mean(law: Array, states: Array) -> Array:
+    """`E[x]`, summed around a state so that a large common level costs no accuracy."""
+    origin = lax.stop_gradient(states[len(states) // 2])
+    return origin + dot(law, states - origin[None])
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def autocov(layout: Layout, block: int, lag: int, factors: tuple[Array, ...], law: Array, states: Array) -> Array:
+    """`Cov(x[t + lag], x[t])`."""
+    deviations = (states - mean(law, states)[None]).reshape(len(states), -1)
+    ahead = deviations
+    if lag:
+        ahead = lax.fori_loop(0, lag, lambda _, v: products.expect(layout, block, factors, v), deviations)
+    return dot(ahead.T, law[:, None] * deviations).reshape(states.shape[1:] * 2)

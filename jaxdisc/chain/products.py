@@ -1,0 +1,142 @@
+"""`P @ v` and `d @ P` without `P`: contract the factors a few axes at a time.
+
+The working tensor starts with one dimension per next index. Each step trades the next indices of some
+factors for the current indices that they depend on. `push` runs the transposed steps in reverse.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdisc.chain import kernel
+from jaxdisc.chain.layout import Layout
+
+# A dimension's label: ("now", dimension of `Layout.rows`), ("next", axis) or `_COLUMN`.
+Label = tuple[str, int]
+_COLUMN = ("column", 0)
+
+
+class _Step(NamedTuple):
+    axes: list[int]
+    batch: list[Label]
+    new: list[Label]
+    carried: list[Label]
+
+    @property
+    def before(self) -> list[list[Label]]:
+        return [self.batch, [("next", k) for k in self.axes], self.carried]
+
+    @property
+    def after(self) -> list[list[Label]]:
+        return [self.batch, self.new, self.carried]
+
+
+class _Plan:
+    """The order of contraction for the factors that one device holds."""
+
+    def __init__(self, layout: Layout, factors: Sequence[Array], columns: int) -> None:
+        rows = (layout.rows[0] // layout.devices, *layout.rows[1:])
+        self.factors = factors
+        self.now = [("now", dim) for dim in range(len(rows))]
+        self.next = [("next", k) for k in range(len(factors))]
+        self.sizes = dict(zip([*self.now, *self.next, _COLUMN], [*rows, *layout.shape, columns], strict=True))
+        self.parents = [
+            [label for label, size in zip(self.now, factor.shape, strict=False) if size > 1]
+            + [("next", g) for g in given]
+            for factor, given in zip(factors, layout.given, strict=True)
+        ]
+        self.steps: list[_Step] = []
+        labels, waiting = [*self.next, _COLUMN], list(range(len(factors)))
+        while waiting:
+            free = [k for k in waiting if not any(k in layout.given[other] for other in waiting)]
+            options = [self._step([j for j in free if self.parents[j] == self.parents[k]], labels) for k in free]
+            step = min(options, key=lambda step: (math.prod(map(self.size, step.after)), self.size(step.batch)))
+            self.steps.append(step)
+            labels, waiting = sum(step.after, []), [k for k in waiting if k not in step.axes]
+        self.final = labels
+
+    def _step(self, axes: list[int], labels: list[Label]) -> _Step:
+        parents = self.parents[axes[0]]
+        used = parents + [("next", k) for k in axes]
+        return _Step(
+            axes,
+            [label for label in parents if label in labels],
+            [label for label in parents if label not in labels],
+            [label for label in labels if label not in used],
+        )
+
+    def size(self, labels: Sequence[Label]) -> int:
+        return math.prod(self.sizes[label] for label in labels)
+
+    def arrange(self, tensor: Array, labels: list[Label], groups: list[list[Label]]) -> Array:
+        """Reorder a tensor with dimensions `labels` into one dimension per group."""
+        tensor = tensor.reshape([self.sizes[label] for label in labels])
+        tensor = tensor.transpose([labels.index(label) for group in groups for label in group])
+        return tensor.reshape([self.size(group) for group in groups])
+
+    def run(self, tensor: Array, labels: list[Label], block: int, transpose: bool) -> tuple[Array, list[Label]]:
+        for step in reversed(self.steps) if transpose else self.steps:
+            source, target = (step.after, step.before) if transpose else (step.before, step.after)
+            factors = [
+                self.arrange(self.factors[k], [*self.parents[k], ("next", k)], [step.batch, step.new, [("next", k)]])
+                for k in step.axes
+            ]
+            tensor = kernel.apply(factors, self.arrange(tensor, labels, source), block, transpose)
+            labels = sum(target, [])
+        return tensor, labels
+
+
+def _sharded(factors: Sequence[Array]) -> tuple[bool, ...]:
+    return tuple(factor.shape[0] > 1 for factor in factors)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def expect(layout: Layout, block: int, factors: tuple[Array, ...], values: Array) -> Array:
+    """`P @ values`, for values of shape `(J, ...)`."""
+    dtype = jnp.result_type(factors[0], values)
+    columns = math.prod(values.shape[1:])
+
+    def local(factors: tuple[Array, ...], values: Array) -> Array:
+        plan = _Plan(layout, [factor.astype(dtype) for factor in factors], columns)
+        tensor, labels = plan.run(values, [*plan.next, _COLUMN], block, False)
+        wanted = [*plan.now, _COLUMN]
+        tensor = plan.arrange(tensor, labels, [[label] if label in labels else [] for label in wanted])
+        return jnp.broadcast_to(tensor, [plan.sizes[label] for label in wanted]).reshape(-1, columns)
+
+    result = layout.on_each_device(local, (_sharded(factors), False), True)(factors, values.astype(dtype))
+    return layout.place(result, False)[: layout.n_states].reshape(values.shape)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def push(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) -> Array:
+    """`mass @ P`, for mass of shape `(J,)`."""
+    dtype = jnp.result_type(factors[0], mass)
+
+    def local(factors: tuple[Array, ...], mass: Array) -> Array:
+        plan = _Plan(layout, [factor.astype(dtype) for factor in factors], 1)
+        kept = [label for label in plan.now if label in plan.final] + [_COLUMN]
+        ignored = [label for label in plan.now if label not in kept]
+        tensor = plan.arrange(mass, [*plan.now, _COLUMN], [ignored, kept]).sum(0)
+        tensor, labels = plan.run(tensor, kept, block, True)
+        moved = plan.arrange(tensor, labels, [[*plan.next, _COLUMN]])
+        return moved if layout.mesh is None else lax.psum(moved, layout.mesh.axis_names)
+
+    return layout.on_each_device(local, (_sharded(factors), True), False)(factors, layout.pad(mass.astype(dtype)))
+
+
+@partial(jax.jit, static_argnums=0)
+def dense(layout: Layout, factors: tuple[Array, ...]) -> Array:
+    """The `(J, J)` matrix."""
+    rank, axes = len(layout.rows), range(len(layout.shape))
+    matrix = jnp.ones((1,) * (rank + len(axes)), factors[0].dtype)
+    for k, factor in enumerate(factors):
+        ahead = [*layout.given[k], k]
+        factor = factor.transpose(*range(rank), *(rank + ahead.index(axis) for axis in sorted(ahead)))
+        matrix = matrix * jnp.expand_dims(factor, [rank + axis for axis in axes if axis not in ahead])
+    matrix = jnp.broadcast_to(matrix, layout.rows + layout.shape)
+    return layout.place(matrix.reshape(-1, layout.n_states), False)[: layout.n_states]

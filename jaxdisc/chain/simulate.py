@@ -1,0 +1,115 @@
+"""Draw paths of state indices by inverting each factor's distribution function, one axis at a time."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdisc.base.uniform import seed_from, uniform
+from jaxdisc.chain import products
+from jaxdisc.chain.layout import Layout, ravel, unravel
+
+# Up to this many states, one draw from the dense matrix is quicker than one per axis.
+_DENSE_STATES = 512
+_FANOUT = 3
+_BUCKETS = 256
+
+
+def distribution_function(p: Array) -> Array:
+    """Cumulative rows that end at exactly one and are exactly flat where the probability is zero."""
+    totals = lax.cummax(jnp.where(p > 0, jnp.cumsum(p, -1), 0), p.ndim - 1)
+    return jnp.where(totals == totals[..., -1:], 1, totals / totals[..., -1:])
+
+
+def _read(flat: Array, index: Array) -> Array:
+    return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _invert(table: Array, row: Array, u: Array) -> Array:
+    """The first index in a row of `table` whose entry is above `u`.
+
+    Each round of the search reads several entries that do not wait on each other.
+    """
+    size = table.shape[-1]
+    flat = table.reshape(-1)
+    start = row.astype(jnp.int32 if flat.size < 2**31 else jnp.int64) * size
+    position = start
+    while size > 1:
+        parts = min(_FANOUT, size)
+        stride = size // parts
+        below = [_read(flat, position + (k * stride - 1)) <= u for k in range(1, parts)]
+        position = position + stride * sum(flag.astype(jnp.int32) for flag in below)
+        size -= (parts - 1) * stride
+    return (position - start).astype(jnp.int32)
+
+
+def _guided(table: Array) -> Callable[[Array, Array], Array]:
+    """`_invert` for one long path, where each step waits on the last.
+
+    The answer at the start of each of a few buckets of `u` is tabulated, and is usually the answer.
+    """
+    size, flat = table.shape[-1], table.reshape(-1)
+    cells = jnp.arange(flat.size // size * _BUCKETS, dtype=jnp.int32)
+    guide = jax.vmap(partial(_invert, table))(cells // _BUCKETS, (cells % _BUCKETS).astype(table.dtype) / _BUCKETS)
+
+    def invert(row: Array, u: Array) -> Array:
+        guess = _read(guide, row * _BUCKETS + (u * _BUCKETS).astype(jnp.int32))
+        return lax.while_loop(lambda j: (_read(flat, row * size + j) <= u) & (j < size - 1), lambda j: j + 1, guess)
+
+    return invert
+
+
+@partial(jax.jit, static_argnums=2)
+def draw(key: Array, law: Array, count: int) -> Array:
+    """`count` indices from one distribution."""
+    table = distribution_function(lax.stop_gradient(law))
+    draws = uniform(seed_from(key), 0, count, law.dtype)
+    return jnp.where(jnp.isnan(law[0]), -1, jax.vmap(lambda u: _invert(table, jnp.int32(0), u))(draws))
+
+
+@jax.jit
+def in_range(index: Array, size: int) -> Array:
+    """Whether every index names a state."""
+    return ((index >= 0) & (index < size)).all()
+
+
+@jax.jit
+def look_up(states: Array, index: Array) -> Array:
+    """The states at these indices, and NaN at -1."""
+    return states.at[index].get(mode="fill", fill_value=jnp.nan, wrap_negative_indices=False)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def paths(layout: Layout, steps: int, panel: int | None, factors: tuple[Array, ...], key: Array, start: Array) -> Array:
+    """Paths of shape `(steps,)` or `(panel, steps)` that begin at `start`."""
+    count = panel or 1
+    sound = in_range(start, layout.n_states) & ~jnp.isnan(sum(factor.reshape(-1)[0] for factor in factors))
+    start = jnp.broadcast_to(jnp.where(sound, start, 0).astype(jnp.int32), (count,))
+    factors = lax.stop_gradient(factors)
+    if layout.n_states <= _DENSE_STATES:
+        layout, factors = Layout.of((layout.n_states,)), (products.dense(layout, factors),)
+    tables = [distribution_function(factor) for factor in factors]
+    pays = [count == 1 and table.size // table.shape[-1] * _BUCKETS < steps for table in tables]
+    inverses = [_guided(table) if guide else partial(_invert, table) for table, guide in zip(tables, pays, strict=True)]
+
+    def move(state: Array, draws: Array) -> tuple[Array, Array]:
+        now, ahead = unravel(state, layout.rows), {}
+        for k in layout.order:
+            row = ravel(now + [ahead[g] for g in layout.given[k]], tables[k].shape[:-1])
+            ahead[k] = inverses[k](row, draws[k])
+        return ravel([ahead[k] for k in sorted(ahead)], layout.shape), state
+
+    seed, axes, dtype = seed_from(key), len(factors), factors[0].dtype
+
+    def advance(states: Array, time: Array) -> tuple[Array, Array]:
+        return jax.vmap(move)(states, uniform(seed, time, count * axes, dtype).reshape(count, axes))
+
+    if count == 1:
+        # With scalars and the draws made beforehand, XLA compiles the whole loop into one kernel.
+        _, visited = lax.scan(move, start[0], uniform(seed, 1, steps * axes, dtype).reshape(steps, axes))
+    else:
+        _, visited = lax.scan(advance, start, jnp.arange(1, steps + 1))
+    visited = jnp.where(sound, visited, -1).reshape(steps, count).T
+    return visited if panel else visited[0]

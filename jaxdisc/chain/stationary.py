@@ -1,0 +1,74 @@
+"""The stationary law: by elimination for a small chain, and from products alone for a large one."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdisc.base import krylov
+from jaxdisc.chain import gth, products
+from jaxdisc.chain.layout import Layout
+
+# The most states that are solved by elimination.
+DIRECT_STATES = 2500
+
+
+class Stationary(NamedTuple):
+    """A stationary law, and how far to trust it."""
+
+    law: Array
+    unique: Array
+    converged: Array
+    residual: Array
+    products: Array
+
+
+def _all_reach(layout: Layout, block: int, factors: tuple[Array, ...], state: Array) -> Array:
+    """Whether every state can reach `state`, which for a recurrent one means a single closed class."""
+
+    def widen(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        reached = carry[0]
+        wider = reached | (products.expect(layout, block, factors, reached.astype(factors[0].dtype)) > 0)
+        return wider, (wider != reached).any() & ~wider.all()
+
+    start = (jnp.arange(layout.n_states) == state, jnp.asarray(True))
+    return lax.while_loop(lambda carry: carry[1], widen, start)[0].all()
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
+def iterate(layout: Layout, block: int, tol: float, limit: int, factors: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The law and the products used. Adding `uniform * sum(x)` makes the singular system regular."""
+    uniform = jnp.full(layout.n_states, 1 / layout.n_states, factors[0].dtype)
+
+    def operator(x: Array) -> Array:
+        return x - products.push(layout, block, factors, x) + uniform * x.sum()
+
+    law, used = krylov.gmres(operator, uniform, uniform, tol, limit)
+    law = jnp.maximum(law, 0)
+    return law / law.sum(), used.astype(law.dtype)
+
+
+@iterate.defjvp
+def _iterate_jvp(layout: Layout, block: int, tol: float, limit: int, primals: tuple, tangents: tuple) -> tuple:
+    law, used = iterate(layout, block, tol, limit, *primals)
+    _, drift = jax.jvp(lambda factors: products.push(layout, block, factors, law), primals, tangents)
+    change = krylov.solve(lambda x: x - products.push(layout, block, *primals, x) + law * x.sum(), drift, tol, limit)
+    return (law, used), (change, jnp.zeros_like(used))
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def solve(layout: Layout, block: int, tol: float, limit: int, factors: tuple[Array, ...]) -> Stationary:
+    """The stationary law of the chain with these factors."""
+    if layout.n_states <= DIRECT_STATES:
+        matrix = products.dense(layout, factors)
+        law = gth.stationary(matrix)
+        unique = ~jnp.isnan(law[0]) | jnp.isnan(matrix).any()
+        return Stationary(law, unique, jnp.asarray(True), jnp.zeros((), law.dtype), jnp.int32(0))
+    law, used = iterate(layout, block, tol, limit, factors)
+    fixed_law, fixed = lax.stop_gradient((law, factors))
+    residual = jnp.abs(products.push(layout, block, fixed, fixed_law) - fixed_law).sum()
+    converged = used < limit
+    unique = _all_reach(layout, block, fixed, jnp.argmax(law)) | ~converged | jnp.isnan(residual)
+    return Stationary(law, unique, converged, residual, used.astype(jnp.int32))

@@ -1,0 +1,1 @@
+"""Nodes and weights, bases, and the automatic choice among them."""

@@ -1,0 +1,88 @@
+"""Quadrature rules, with weights in logs so that the far nodes keep their accuracy."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Nodes(NamedTuple):
+    """The points of one axis, in rising order.
+
+    Attributes:
+        points: The nodes.
+        log_weights: A row's prior is the conditional density times these weights.
+        edges: If given, the boundaries between cells, and the prior is the probability of each cell.
+    """
+
+    points: Array
+    log_weights: Array
+    edges: Array | None = None
+
+
+def unit_interval(n: int, dtype: Any) -> Array:
+    """`n` even points from -1 to 1, exactly symmetric."""
+    return (2 * jnp.arange(n, dtype=dtype) - (n - 1)) / max(n - 1, 1)
+
+
+def even(low: Array, high: Array, n: int, dtype: Any) -> Nodes:
+    """Even points with equal weights."""
+    return Nodes((low + high) / 2 + (high - low) / 2 * unit_interval(n, dtype), jnp.zeros(n, dtype))
+
+
+def midpoints(points: Array) -> Array:
+    """The boundaries between the cells around sorted points."""
+    return (points[1:] + points[:-1]) / 2
+
+
+def cells(points: Array) -> Nodes:
+    """Any sorted points, each weighted by the width of its cell."""
+    gaps = jnp.diff(points)
+    widths = jnp.concatenate([gaps[:1], midpoints(gaps), gaps[-1:]])
+    return Nodes(points, jnp.log(widths / widths.mean()))
+
+
+def gauss(diagonal: Array, off_diagonal: Array) -> Nodes:
+    """The Gaussian rule of a probability law, from the recurrence of its orthonormal polynomials.
+
+    Nodes are the eigenvalues of the Jacobi matrix. Weights are `1 / sum_k p_k(node)^2`, which unlike
+    the eigenvectors is accurate for weights far below machine epsilon.
+    """
+    jacobi = jnp.diag(diagonal) + jnp.diag(off_diagonal, 1) + jnp.diag(off_diagonal, -1)
+    points = jnp.linalg.eigvalsh(jacobi)
+
+    def recur(carry: tuple[Array, Array, Array], terms: tuple[Array, Array, Array]) -> tuple[tuple, None]:
+        before, current, log_total = carry
+        following = ((points - terms[0]) * current - terms[1] * before) / terms[2]
+        growth = 1 + following**2
+        return (current * lax.rsqrt(growth), following * lax.rsqrt(growth), log_total + jnp.log(growth)), None
+
+    zero = jnp.zeros_like(points)
+    terms = (diagonal[:-1], jnp.pad(off_diagonal, (1, 0))[:-1], off_diagonal)
+    return Nodes(points, -lax.scan(recur, (zero, zero + 1, zero), terms)[0][2])
+
+
+def _symmetric(off_diagonal: Array) -> Nodes:
+    rule = gauss(jnp.zeros(len(off_diagonal) + 1, off_diagonal.dtype), off_diagonal)
+    return Nodes((rule.points - rule.points[::-1]) / 2, (rule.log_weights + rule.log_weights[::-1]) / 2)
+
+
+def gauss_hermite(n: int, dtype: Any) -> Nodes:
+    """The Gaussian rule of the standard normal law. Its weights sum to one."""
+    return _symmetric(jnp.sqrt(jnp.arange(1, n, dtype=dtype)))
+
+
+def gauss_legendre(n: int, dtype: Any) -> Nodes:
+    """The Gaussian rule of the uniform law on [-1, 1]. Its weights sum to one."""
+    k = jnp.arange(1, n, dtype=dtype)
+    return _symmetric(k / jnp.sqrt(4 * k**2 - 1))
+
+
+def clenshaw_curtis(n: int, dtype: Any) -> Nodes:
+    """The rule on the extrema of a Chebyshev polynomial, for the uniform law on [-1, 1]."""
+    angles = math.pi * jnp.arange(n, dtype=dtype) / (n - 1)
+    k = jnp.arange(1, (n - 1) // 2 + 1, dtype=dtype)[:, None]
+    series = (jnp.where(2 * k == n - 1, 1, 2) / (4 * k**2 - 1) * jnp.cos(2 * k * angles[None])).sum(0)
+    weights = ((1 - series) / (n - 1)).at[0].divide(2).at[-1].divide(2)
+    return Nodes(jnp.sin(math.pi / 2 * unit_interval(n, dtype)), jnp.log(weights))

@@ -1,0 +1,143 @@
+"""Ordered real Schur bases of a small matrix, by the shifted QR algorithm.
+
+JAX's own `schur` lowers only for CPU and cannot order the roots. The result is a function of the matrix
+alone, up to rounding: signs, and the angle inside a complex pair, are fixed against a constant vector.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdisc.base.linalg import by_precision, dot, epsilon, plane_rotation
+
+# Steps with a wanted root as the shift, before shifts are read off the matrix.
+_GUIDED_STEPS = 4
+_MAX_STEPS = 150
+
+
+class Schur(NamedTuple):
+    """A basis in which a matrix is lower triangular, but for 2 x 2 blocks at complex pairs.
+
+    Attributes:
+        basis: The orthogonal matrix.
+        roots: `(K, 2)`, the real part and the size of the imaginary part of each axis's root.
+        paired: `(K,)`, whether an axis and the next share a block.
+    """
+
+    basis: Array
+    roots: Array
+    paired: Array
+
+
+class _State(NamedTuple):
+    found: Schur
+    left: Array
+    steps: Array
+    taken: Array
+
+
+def _generic(size: int, dtype: jnp.dtype) -> Array:
+    """A constant matrix with positive entries, and no relation to any VAR."""
+    entries = [[1.3 + math.sin(1 + 7 * (i + 1) * (j + 2) + i * i) for j in range(size)] for i in range(size)]
+    return jnp.asarray(entries, dtype) + jnp.eye(size, dtype=dtype)
+
+
+def _deflate(matrix: Array, wanted: Array, guided: Array) -> Schur:
+    """Split roots off the bottom of an upper Schur form, in the order `wanted` if `guided`."""
+    size, dtype = len(matrix), matrix.dtype
+    index, identity = jnp.arange(size), jnp.eye(size, dtype=dtype)
+    norm = jnp.sqrt((matrix**2).sum())
+    tolerance = 4 * epsilon(matrix) * norm
+
+    def step(state: _State) -> _State:
+        basis, last = state.found.basis, state.left - 1
+        form = dot(basis.T, matrix, basis)
+        a, b, c, d = form[last - 1, last - 1], form[last - 1, last], form[last, last - 1], form[last, last]
+        discriminant = ((a - d) / 2) ** 2 + b * c
+        radical, complex_pair = jnp.sqrt(jnp.abs(discriminant)), discriminant < 0
+        nearer = (a + d) / 2 + jnp.where(d >= a, radical, -radical)
+        root = jnp.where(complex_pair, jnp.stack([(a + d) / 2, radical]), jnp.stack([nearer, 0 * d]))
+
+        def detached(rows: int) -> Array:
+            block = ((index > last - rows) & (index <= last))[:, None] & (index <= last - rows)[None]
+            return jnp.abs(jnp.where(block, form, 0)).max() <= tolerance
+
+        steering = guided & (state.steps < _GUIDED_STEPS) & (last > 0)
+        one = ~steering & (detached(1) | (state.steps >= _MAX_STEPS))
+        two = ~steering & ~one & complex_pair & detached(2)
+        root = jnp.where(one, jnp.stack([d, 0 * d]), root)
+        taken = state.taken
+        for done in (one | two, two):
+            nearest = jnp.argmin(jnp.where(taken, jnp.inf, jnp.abs(wanted - root[None]).sum(1)))
+            taken = taken | (done & (index == nearest))
+        here = ((one | two) & (index == last)) | (two & (index == last - 1))
+
+        # The wanted root is missed on purpose by a little. In a repeated root's eigenspace the direction
+        # is then set by the constant matrix, and not by rounding.
+        aim = wanted[jnp.argmin(state.taken)].at[0].add(by_precision(matrix, 1e-6, 1e-3) * (norm + 1e-3))
+        jolt = jnp.where(state.steps % 40 == 19, 0.37 * norm, 0)
+        real, imaginary = jnp.where(steering, aim, root.at[0].add(jolt))
+        inside = (index <= last)[:, None] & (index <= last)[None]
+        shifted = jnp.where(inside, form - real * identity, 0)
+        shifted = jnp.where(imaginary > 0, dot(shifted, shifted) + imaginary**2 * identity, shifted)
+        shifted = jnp.where(steering & (state.steps == 0), dot(shifted, _generic(size, dtype)), shifted)
+        turned = dot(basis, jnp.linalg.qr(jnp.where(inside, shifted, identity))[0])
+        found = Schur(
+            jnp.where(one | two, basis, turned),
+            jnp.where(here[:, None], root[None], state.found.roots),
+            state.found.paired | (two & (index == last)),
+        )
+        left = state.left - jnp.where(two, 2, jnp.where(one, 1, 0))
+        return _State(found, left, jnp.where(one | two, 0, state.steps + 1), taken)
+
+    none = jnp.zeros(size, bool)
+    start = _State(Schur(identity, jnp.zeros_like(wanted), none), jnp.int32(size), jnp.int32(0), none)
+    basis, roots, paired = lax.while_loop(lambda state: state.left > 0, step, start).found
+    basis = dot(basis, 1.5 * identity - 0.5 * dot(basis.T, basis))
+    return Schur(basis[:, ::-1], roots[::-1], paired[::-1])
+
+
+def _standardize(matrix: Array, schur: Schur) -> Schur:
+    """Give each 2 x 2 block equal diagonal entries, and each axis a definite sign."""
+    size = len(matrix)
+    compass = _generic(size, matrix.dtype)[0]
+
+    def signed(basis: Array) -> Array:
+        return basis * jnp.where(dot(compass, basis) < 0, -1, 1).astype(matrix.dtype)[None]
+
+    def align(k: Array, basis: Array) -> Array:
+        form, (x, y) = dot(basis.T, matrix, basis), lax.dynamic_slice_in_dim(dot(compass, basis), k, 2)
+        nudge = by_precision(matrix, 1e-6, 1e-3)
+        sine = form[k, k + 1] + form[k + 1, k] + nudge * 2 * x * y
+        cosine = form[k, k] - form[k + 1, k + 1] + nudge * (x * x - y * y)
+        principal = signed(dot(basis, plane_rotation(size, k, k + 1, jnp.arctan2(sine, cosine) / 2)))
+        diagonal = dot(principal, plane_rotation(size, k, k + 1, jnp.asarray(math.pi / 4, matrix.dtype)))
+        return jnp.where(schur.paired[k], diagonal, basis)
+
+    return schur._replace(basis=signed(lax.fori_loop(0, size - 1, align, schur.basis)))
+
+
+def orderings(matrix: Array) -> Schur:
+    """Stacked Schur bases: the most persistent root first, then each swap of neighbours, then the reverse."""
+    size = len(matrix)
+    natural = list(range(size))
+    swaps = [natural[:k] + [k + 1, k] + natural[k + 2 :] for k in range(size - 1)]
+    orders = [natural, *swaps] + ([natural[::-1]] if size > 2 else [])
+
+    # The first pass only finds the roots. It shares the loop so that the algorithm is compiled once.
+    def one_pass(roots: Array, job: tuple[Array, Array]) -> tuple[Array, Schur]:
+        schur = _deflate(matrix, roots[job[0]], job[1])
+        real, imaginary = schur.roots.T
+        ranked = schur.roots[jnp.argsort(-jnp.hypot(real, imaginary) - 1e-4 * real)]
+        return jnp.where(job[1], roots, ranked), _standardize(matrix, schur)
+
+    jobs = (jnp.asarray([natural, *orders]), jnp.arange(len(orders) + 1) > 0)
+    return Schur(*(x[1:] for x in lax.scan(one_pass, jnp.zeros((size, 2), matrix.dtype), jobs)[1]))
+
+
+def zeros_of(paired: Array) -> Array:
+    """Where the Schur form with these blocks is zero."""
+    index = jnp.arange(len(paired))
+    return index[None] > (index + paired)[:, None]

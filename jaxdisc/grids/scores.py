@@ -1,0 +1,139 @@
+"""How good an even grid on a rotated VAR is, in closed form and without solving a dual.
+
+Everything is in whitened units, where each shock has variance one on average. The cost of a score grows
+with the points on an axis, not with the number of states.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdisc.base.linalg import by_precision, dot
+from jaxdisc.grids.spans import balanced_span
+
+# Every inexact grid scores above this, and every exact one below.
+INEXACT = 100.0
+# Under one standard deviation, no chain on the grid could have the right variance.
+NARROWEST = 1.05
+
+
+class Dynamics(NamedTuple):
+    """A whitened VAR with `K` shocks and `p` lags.
+
+    Attributes:
+        coefs: `(p, K, K)`.
+        cov: `(p, p, K, K)`, the stationary covariance of the lags.
+        gains: `(K, K, K)`. An error `D` in the shocks' covariance moves the variance of the user's
+            variable `i` by the share `sum(gains[i] * D)`.
+        variances: The least and the greatest conditional variance of a shock.
+    """
+
+    coefs: Array
+    cov: Array
+    gains: Array
+    variances: Array
+
+    def rotated(self, basis: Array) -> "Dynamics":
+        def conjugate(stack: Array) -> Array:
+            # Written out, because a batch of tiny matrix products is slow.
+            flat = stack.reshape(-1, *basis.shape)
+            half = (flat[:, :, :, None] * basis[None, None]).sum(2)
+            return (basis[None, :, :, None] * half[:, :, None]).sum(1).reshape(stack.shape)
+
+        return Dynamics(*map(conjugate, self[:3]), self.variances)
+
+    @property
+    def std(self) -> Array:
+        return jnp.sqrt((self.cov[0, 0] * jnp.eye(self.cov.shape[-1], dtype=self.cov.dtype)).sum(1))
+
+
+def ideal_spans(system: Dynamics, sizes: tuple[int, ...], moments: int) -> Array:
+    """The span that each axis would take on its own."""
+    counts = jnp.asarray(sizes, system.cov.dtype)
+    return balanced_span(counts, system.std, moments, jnp.sqrt(system.variances[0]))
+
+
+def _positions(sizes: tuple[int, ...], dtype: jnp.dtype) -> tuple[Array, Array]:
+    """Each axis's nodes on [-1, 1], padded to one length with the last, and which are not padding."""
+    longest = range(max(sizes))
+    nodes = [[2 * min(j, n - 1) / (n - 1) - 1 for j in longest] for n in sizes]
+    return jnp.asarray(nodes, dtype), jnp.asarray([[j < n for j in longest] for n in sizes])
+
+
+def margins(system: Dynamics, spans: Array, sizes: tuple[int, ...]) -> Array:
+    """`(2, K)`: the room that each axis's worst row has at its ends, and between its nodes.
+
+    If all are positive, every row can match its mean and variance. The pull of the other axes is taken
+    to fill its whole range, which can only understate the room.
+    """
+    half, dtype = spans * system.std, spans.dtype
+    own = (system.coefs[0] * jnp.eye(len(sizes), dtype=dtype)).sum(1)
+    reach = (jnp.abs(system.coefs).sum(0) * half[None]).sum(1)
+    step = 2 * half / (jnp.asarray(sizes, dtype) - 1)
+    means = (own[:, None] * _positions(sizes, dtype)[0] + 1) * (half / step)[:, None]
+    off_node = jnp.abs(means - jnp.round(means)).max(1) + (reach - jnp.abs(own) * half) / step
+    off_node = jnp.minimum(off_node, 0.5)
+    widest, narrowest = (half - reach) * (half + reach), off_node * (1 - off_node) * step**2
+    least, greatest = system.variances
+    return jnp.stack([(widest - greatest) / (jnp.abs(widest) + greatest), (least - narrowest) / (least + narrowest)])
+
+
+def _departure(system: Dynamics, spans: Array, sizes: tuple[int, ...], moments: int) -> Array:
+    """How far the spans are from those with the best tails and higher moments."""
+    return (jnp.log(spans / ideal_spans(system, sizes, moments)) ** 2).sum()
+
+
+def exactness(system: Dynamics, spans: Array, sizes: tuple[int, ...], moments: int) -> Array:
+    """Lower is better. Exact grids are ranked by their higher moments, and the rest by how near they are.
+
+    A barrier keeps rows off the boundary, where they have two points and any change makes them fail.
+    Bases with smaller axis variances are preferred, since they waste fewer nodes on empty corners.
+    """
+    room = margins(system, spans, sizes)
+    safety = by_precision(room, 1e-7, 1e-4)
+    barrier = -0.01 * jnp.log(jnp.clip(4 * room, safety, 1)).sum()
+    quality = _departure(system, spans, sizes, moments) + barrier + 0.1 * jnp.log(system.std).sum()
+    shortfall = jnp.maximum(0.01 - room, 0)
+    return jnp.where((room > safety).all(), jnp.minimum(quality, INEXACT / 2), INEXACT + 1 + 10 * (shortfall + shortfall**2).sum())
+
+
+def axis_errors(system: Dynamics, spans: Array, sizes: tuple[int, ...]) -> Array:
+    """`(K, K)`: an estimate of the relative error that each axis (column) causes in each variance (row).
+
+    An axis's own node gets the bell-shaped weights that have its true variance, and the rest of its
+    conditional mean is normal given that node. Errors are summed in absolute value, so none cancel.
+    """
+    dtype, std = spans.dtype, system.std
+    positions, real = _positions(sizes, dtype)
+    squares = (spans[:, None] * positions) ** 2
+
+    def weights_at(precision: Array) -> Array:
+        return jax.nn.softmax(-precision[:, None] * squares, where=real)
+
+    def match_variance(_: Array, precision: Array) -> Array:
+        weights = weights_at(precision)
+        second, fourth = (weights * squares).sum(1), (weights * squares**2).sum(1)
+        return precision + jnp.clip(second * jnp.log(second) / (fourth - second**2 + 1e-6), -1, 1)
+
+    weights = weights_at(jax.lax.fori_loop(0, 3, match_variance, jnp.full_like(spans, 0.5)))
+    slope = (system.coefs * system.cov[0]).sum((0, 2)) / std**2
+    rest = jnp.sqrt(jnp.maximum(std**2 * (1 - slope**2) - 1, 0))
+    draws = jnp.linspace(-4.5, 4.5, 13, dtype=dtype)
+    half = (spans * std)[:, None, None]
+    means = (slope[:, None] * positions)[..., None] * half + rest[:, None, None] * draws[None, None]
+    step = 2 * half / (jnp.asarray(sizes, dtype) - 1)[:, None, None]
+    reached = jnp.clip(means, -half, half)
+    fraction = (reached + half) / step % 1
+    too_much = jnp.maximum(fraction * (1 - fraction) * step**2 - system.variances[0], 0)
+    too_little = jnp.maximum(system.variances[1] - (half**2 - reached**2), 0)
+    errors = (too_much + too_little + means**2 - reached**2) * weights[..., None]
+    per_axis = dot(errors.sum(1), jax.nn.softmax(-(draws**2) / 2))
+    return (system.gains * jnp.diag(per_axis)[None]).sum(2)
+
+
+def log_error(system: Dynamics, spans: Array, sizes: tuple[int, ...], moments: int) -> Array:
+    """Lower is better: the log of the estimated covariance error, with a pull towards the ideal spans."""
+    error = axis_errors(system, spans, sizes).sum(1).max()
+    return jnp.log(error + 1e-9) + 0.3 * _departure(system, spans, sizes, moments)

@@ -1,0 +1,1 @@
+"""What is discretized: one file per family, each with its true moments."""

@@ -1,0 +1,71 @@
+"""Which of a VAR's state variables are lags of others."""
+
+from functools import cache
+from typing import NamedTuple
+
+from jaxdisc.processes.markov import Axis
+
+
+class Lags(NamedTuple):
+    """The state variables, grouped by how many periods back they look.
+
+    Variables with more lags come first in each group. A Cholesky factor in that order makes each
+    whitened lag a function of lags that the state holds.
+
+    Attributes:
+        variables: The state variable on each axis.
+        counts: The size of each group. The first holds the variables with a shock.
+    """
+
+    variables: tuple[int, ...]
+    counts: tuple[int, ...]
+
+    @property
+    def shocked(self) -> tuple[int, ...]:
+        return self.variables[: self.counts[0]]
+
+    @property
+    def complete(self) -> bool:
+        """Whether every variable has the same number of lags."""
+        return len(set(self.counts)) == 1
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return lag_axes(self.counts)
+
+
+@cache
+def lag_axes(counts: tuple[int, ...]) -> tuple[Axis, ...]:
+    """The axes of groups of these sizes. The first group is free, and each later one lags the one before."""
+    axes = [Axis(tuple(range(sum(counts))))] * counts[0]
+    for depth, count in enumerate(counts[1:]):
+        start = sum(counts[:depth])
+        axes += [Axis((k,), lag_of=k) for k in range(start, start + count)]
+    return tuple(axes)
+
+
+def regular(size: int, lags: int) -> Lags:
+    """`size` variables, each with the same number of lags."""
+    return Lags(tuple(range(size * lags)), (size,) * lags)
+
+
+def detect(coefs: list[list[float]], cov: list[list[float]]) -> Lags:
+    """Read the lags off a companion form: variables with no shock whose equation copies another variable.
+
+    Any other singular covariance gets no lags, and then fails the rule that it be positive definite.
+    """
+    size = len(coefs)
+    copies = {
+        row.index(1): k
+        for k, row in enumerate(coefs)
+        if not any(cov[k]) and not any(line[k] for line in cov) and sorted(row) == [0] * (size - 1) + [1]
+    }
+    histories = [[k] for k in range(size) if k not in copies.values()]
+    for history in histories:
+        while history[-1] in copies:
+            history.append(copies[history[-1]])
+    if sum(map(len, histories)) != size:
+        return regular(size, 1)
+    histories.sort(key=len, reverse=True)
+    groups = [[history[depth] for history in histories if depth < len(history)] for depth in range(len(histories[0]))]
+    return Lags(tuple(k for group in groups for k in group), tuple(map(len, groups)))

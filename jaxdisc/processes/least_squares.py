@@ -1,0 +1,46 @@
+"""Fit an autoregression."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxdisc.base.checks import as_array, is_traced, whole
+from jaxdisc.base.linalg import dot, epsilon
+
+
+def checked_series(name: str, data: Any) -> Array:
+    """Observations as a `(T, K)` array with no gaps."""
+    series = as_array(name, data)
+    if series.ndim not in (1, 2) or not series.size:
+        raise ValueError(f"{name} has shape {series.shape}: pass (T,) or (T, K), with one row per period.")
+    series = series.reshape(len(series), -1)
+    gaps = ~jnp.isfinite(series).all(1)
+    if not is_traced(gaps) and gaps.any():
+        raise ValueError(
+            f"{name} has NaN or infinity in {int(gaps.sum())} rows, first in row {int(gaps.argmax())}: "
+            "drop or fill them."
+        )
+    return series
+
+
+def least_squares(data: Any, lags: int) -> tuple[Array, Array, Array, int]:
+    """The coefficients `(p, K, K)`, the intercept, the residuals and their degrees of freedom."""
+    series, lags = checked_series("data", data), whole("lags", lags, 1)
+    length, size = series.shape
+    freedom = length - lags - size * lags - 1
+    if freedom < size:
+        raise ValueError(
+            f"data has {length} rows, too few for {size} variables and lags={lags}: pass at least "
+            f"{length - freedom + size}, with one row per period."
+        )
+    past = jnp.concatenate([series[lags - lag : length - lag] for lag in range(1, lags + 1)], axis=1)
+    regressors, targets = (x - x.mean(0, keepdims=True) for x in (past, series[lags:]))
+    q, r = jnp.linalg.qr(regressors)
+    collinear = (jnp.abs(jnp.diagonal(r)) <= 64 * epsilon(r) * jnp.sqrt((past**2).sum(0))).any()
+    if not is_traced(collinear) and collinear:
+        raise ValueError("data has a column that is constant or that the others determine: drop it.")
+    slopes = solve_triangular(r, dot(q.T, targets))
+    intercept = series[lags:].mean(0) - dot(past.mean(0), slopes)
+    return slopes.reshape(lags, size, size).transpose(0, 2, 1), intercept, targets - dot(regressors, slopes), freedom

@@ -1,0 +1,158 @@
+"""Linear processes in whitened coordinates, which AR1, AR and VAR all reduce to."""
+
+from collections.abc import Sequence
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import block_diag
+
+from jaxdisc.base.linalg import dot, lyapunov, smallest_eigenvalue
+from jaxdisc.grids.named import Scales
+from jaxdisc.grids.scores import Dynamics
+from jaxdisc.grids.spans import balanced_span
+from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
+from jaxdisc.processes.shock import Normal, Shock
+
+
+class LinearSystem(MarkovProcess):
+    """`y' = coefs @ y + shocks`, for the user's state `mean + transform @ y`.
+
+    The free axes come first, and each has its own independent shock of variance one.
+
+    Attributes:
+        cov: The stationary covariance of `y`.
+        scalar: Whether the user's state is a number rather than a vector.
+    """
+
+    data: ClassVar[tuple[str, ...]] = ("coefs", "cov", "mean", "transform", "shock")
+    static = ("_axes", "scalar")
+
+    def __init__(self, coefs: Array, mean: Array, transform: Array, shock: Shock, axes: tuple[Axis, ...], scalar: bool) -> None:
+        self.coefs, self.mean, self.transform, self.shock = coefs, mean, transform, shock
+        self._axes, self.scalar = axes, scalar
+        self.cov = lyapunov(coefs, self._shock_cov())
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return self._axes
+
+    @property
+    def size(self) -> int:
+        """The number of shocks."""
+        return sum(axis.free for axis in self._axes)
+
+    @property
+    def std(self) -> Array:
+        """The unconditional standard deviation of each free axis."""
+        return jnp.sqrt(jnp.diagonal(self.cov)[: self.size])
+
+    def _shock_cov(self) -> Array:
+        return jnp.diag((jnp.arange(len(self.coefs)) < self.size).astype(self.coefs.dtype))
+
+    def rotated(self, rotation: Array) -> Self:
+        """The same process on other axes. Every lag turns with the current values."""
+        basis = block_diag(*[rotation] * (len(self.coefs) // self.size))
+        coefs, cov = (dot(basis.T, matrix, basis) for matrix in (self.coefs, self.cov))
+        return self._replace(coefs=coefs, cov=cov, transform=dot(self.transform, basis))
+
+    def narrowed(self, axes: tuple[Axis, ...]) -> Self:
+        """The same process, where each axis is known to depend only on these parents."""
+        return self._replace(_axes=axes)
+
+    def variance_range(self) -> Array:
+        """The least and the greatest conditional variance of a shock."""
+        return jnp.ones(2, self.coefs.dtype)
+
+    def dynamics(self) -> Dynamics:
+        """What the search for a grid needs to know."""
+        size, lags = self.size, len(self.coefs) // self.size
+        rows = self.transform[:size]
+        variances = jnp.diagonal(dot(rows, self.cov, rows.T))
+        gains = jax.vmap(lambda row: lyapunov(self.coefs.T, jnp.outer(row, row))[:size, :size])(rows)
+        return Dynamics(
+            self.coefs[:size].reshape(size, lags, size).transpose(1, 0, 2),
+            self.cov.reshape(lags, size, lags, size).transpose(0, 2, 1, 3),
+            gains / variances[:, None, None],
+            self.variance_range(),
+        )
+
+    def scales(self, k: int) -> Scales:
+        one = jnp.ones((), self.coefs.dtype)
+        return Scales(0 * one, jnp.sqrt(self.cov[k, k]), one)
+
+    def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
+        terms = (self.coefs[k, j] * now[j] for j in self._axes[k].parents if j < len(self.coefs))
+        return Conditional(sum(terms, jnp.zeros((), self.coefs.dtype)), 1.0, self.shock)
+
+    def to_state(self, values: Sequence[Array]) -> Array:
+        state = self.mean + sum(self.transform[:, j] * values[j] for j in range(len(self.coefs)))
+        return state[0] if self.scalar else state
+
+    def from_points(self, k: int, points: Array) -> Array:
+        variable = jnp.argmax(jnp.abs(self.transform[:, k]))
+        return (points - self.mean[variable]) / self.transform[variable, k]
+
+    def interval(self, k: int, n: int, span: Array | None) -> tuple[Array, Array]:
+        """The papers' box: the same on every axis, scaled by the least variance in any direction."""
+        size = self.size
+        variance = self.cov[0, 0] if size == 1 else smallest_eigenvalue(self.cov[:size, :size])
+        half = jnp.sqrt(variance) * ((n - 1) ** 0.5 if span is None else span)
+        return -half, half
+
+    def auto_spans(self, k: int, n: int, moments: int) -> tuple[Array, Array]:
+        below, above = (balanced_span(n, self.std[k], moments, tails=tail) for tail in self.shock.reach())
+        return below, above
+
+    def log_weight(self, values: Sequence[Array]) -> Array:
+        precision = 1 / self.cov if len(self.cov) == 1 else jnp.linalg.inv(self.cov)
+        count = range(len(self.cov))
+        terms = [values[i] * sum(precision[i, j] * values[j] for j in count) for i in count]
+        return -sum(terms[1:], terms[0]) / 2
+
+    def conditional_moments(self, state: Array) -> tuple[Array, Array]:
+        now = jnp.linalg.solve(self.transform, state - self.mean)
+        cov = dot(self.transform, self._shock_cov(), self.transform.T)
+        return self.mean + dot(self.transform, self.coefs, now), cov
+
+    def _cumulants(self, order: int) -> Array:
+        """Each variable's cumulant per unit of the single shock's: the sum of its responses to that power."""
+
+        def double(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            total, power = carry
+            moved = total
+            for _ in range(order):
+                moved = jnp.moveaxis(dot(moved, power.T), -1, 0)
+            return total + moved, dot(power, power)
+
+        start = jnp.zeros((len(self.coefs),) * order, self.coefs.dtype).at[(0,) * order].set(1)
+        total = lax.fori_loop(0, 40, double, (start, self.coefs))[0]
+        return jnp.full(len(self.coefs), total[(0,) * order])
+
+    def population(self) -> Population:
+        cov = dot(self.transform, self.cov, self.transform.T)
+        autocov = dot(self.transform, self.coefs, self.cov, self.transform.T)
+        skewness, kurtosis = jnp.zeros_like(self.mean), jnp.full_like(self.mean, 3)
+        if not isinstance(self.shock, Normal):
+            _, _, third, fourth = self.shock.standard_moments(4)
+            skewness = third * self._cumulants(3) / self.cov[0, 0] ** 1.5
+            kurtosis = 3 + (fourth - 3) * self._cumulants(4) / self.cov[0, 0] ** 2
+        return Population(self.mean, cov, autocov, skewness, kurtosis)
+
+
+class LinearProcess(MarkovProcess):
+    """A process whose `system()` is a `LinearSystem`, which also gives its true moments."""
+
+    @property
+    def has_tails(self) -> bool:
+        return True
+
+    def system(self) -> LinearSystem:
+        raise NotImplementedError
+
+    def conditional_moments(self, state: Array) -> tuple[Array, Array]:
+        return self.system().conditional_moments(state)
+
+    def population(self) -> Population:
+        return self.system().population()

@@ -1,0 +1,114 @@
+"""The interface of a shock, and the normal shock."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdisc.base.checks import Rule, as_scalars, finite, positive
+from jaxdisc.base.tree import Parameters
+
+
+class Shock(Parameters):
+    """A distribution on the line. Methods see it standardized: `z = (x - mean) / std`.
+
+    A subclass provides `mean`, `std`, `log_density` and `standard_moments`. With `tails` it also works
+    with `jd.tauchen`, and with `log_mgf` it has closed-form asset prices.
+    """
+
+    mean: Array
+    std: Array
+    has_tails: ClassVar[bool] = False
+
+    def log_density(self, z: Array) -> Array:
+        """The log density of the standardized shock, for a vector `z`."""
+        raise NotImplementedError
+
+    def standard_moments(self, count: int) -> list[Any]:
+        """`E[z], ..., E[z ** count]`, which start with 0 and 1. One that does not exist is NaN."""
+        raise NotImplementedError
+
+    def moment_rules(self, count: int) -> Iterable[Rule]:
+        """The conditions for the first `count` moments to exist."""
+        return ()
+
+    def tails(self, z: Array) -> tuple[Array, Array]:
+        """The probabilities below and above a vector `z`, each accurate where it is small."""
+        raise NotImplementedError
+
+    def log_mgf(self, t: Array) -> Array:
+        """`log E[exp(t x)]` of the shock in its own units, for a vector `t`."""
+        raise ValueError(
+            f"A {type(self).__name__} shock has no moment generating function in closed form: "
+            "use a Normal or a GaussianMixture."
+        )
+
+    def reach(self) -> tuple[Any, Any]:
+        """How many times further than a normal's the lower and the upper tail reach."""
+        return 1.0, 1.0
+
+    def cell_masses(self, edges: Array) -> Array:
+        """The probabilities of the cells that sorted `edges` cut the line into, accurate in both tails."""
+        below, above = self.tails(edges)
+        between = jnp.where(below[:-1] < 0.5, below[1:] - below[:-1], above[:-1] - above[1:])
+        return jnp.concatenate([below[:1], jnp.maximum(between, 0), above[-1:]])
+
+
+def normal_tails(z: Array) -> tuple[Array, Array]:
+    """The probabilities below and above `z` for a standard normal."""
+    left = z < 0
+    tail = lax.erfc(jnp.where(left, -z, z) / math.sqrt(2)) / 2
+    return jnp.where(left, tail, 1 - tail), jnp.where(left, 1 - tail, tail)
+
+
+def normal_moments(count: int) -> list[float]:
+    """`E[z], ..., E[z ** count]` for a standard normal."""
+    return [0.0 if k % 2 else float(math.prod(range(1, k, 2))) for k in range(1, count + 1)]
+
+
+def moments_from_cumulants(cumulants: list[Any]) -> list[Any]:
+    """Moments of orders 1, 2, ... from the cumulants of the same orders."""
+    moments: list[Any] = [1.0]
+    for order in range(1, len(cumulants) + 1):
+        moments.append(sum(math.comb(order - 1, k) * cumulants[k] * moments[order - 1 - k] for k in range(order)))
+    return moments[1:]
+
+
+class Normal(Shock):
+    """A normal shock.
+
+    Args:
+        std: Its standard deviation.
+        mean: Its mean.
+
+    Example:
+        >>> jd.Normal(std=0.1)
+        Normal(std=0.1, mean=0)
+    """
+
+    data = ("std", "mean")
+    has_tails = True
+
+    def __init__(self, *, std: Any, mean: Any = 0.0) -> None:
+        self.std, self.mean = as_scalars(std=std, mean=mean)
+        self.check()
+
+    def rules(self) -> Iterable[Rule]:
+        return positive("std", self.std), finite("mean", self.mean)
+
+    def log_density(self, z: Array) -> Array:
+        return -(z**2 + math.log(2 * math.pi)) / 2
+
+    def standard_moments(self, count: int) -> list[Any]:
+        return normal_moments(count)
+
+    def tails(self, z: Array) -> tuple[Array, Array]:
+        return normal_tails(z)
+
+    def log_mgf(self, t: Array) -> Array:
+        return t * self.mean + (t * self.std) ** 2 / 2
+
+
+STANDARD_NORMAL = Normal(std=1.0)

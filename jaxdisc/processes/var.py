@@ -1,0 +1,192 @@
+"""The Gaussian VAR."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxdisc.base.checks import Rule, as_array, enforce, finite, float_dtype, is_traced, location, show
+from jaxdisc.base.linalg import by_precision, companion, dot, epsilon, spectral_radius
+from jaxdisc.processes import lags as lag_structure
+from jaxdisc.processes.least_squares import least_squares
+from jaxdisc.processes.linear import LinearProcess, LinearSystem
+from jaxdisc.processes.markov import Axis, Joint, power_features
+from jaxdisc.processes.shock import STANDARD_NORMAL, normal_moments
+
+
+def stationarity(radius: Array, coefs: Array) -> Rule:
+    """The rule that every root is inside the unit circle."""
+    remedy = (
+        f"has a root of modulus {show(radius)}, so the process is not stationary: every root must be "
+        "below 1. Difference or detrend the data"
+    )
+    bound = 1 - 4 * epsilon(radius)
+    return Rule((radius if is_traced(radius) else radius.item()) < bound, "coefs", coefs, remedy)
+
+
+def _one_lag(coefs: Array) -> Array:
+    return coefs if coefs.ndim == 2 else companion(coefs)
+
+
+@partial(jax.jit, static_argnums=0)
+def _diagnose(shocked: tuple[int, ...], coefs: Array, cov: Array, level: Array) -> tuple[Array, ...]:
+    """Everything that the rules need, in one compiled call."""
+    matrix, inner = _one_lag(coefs), cov[jnp.ix_(jnp.asarray(shocked), jnp.asarray(shocked))]
+    scale = jnp.sqrt(jnp.abs(jnp.outer(jnp.diagonal(cov), jnp.diagonal(cov))))
+    symmetric = (jnp.abs(cov - cov.T) <= by_precision(cov, 1e-8, 1e-4) * scale).all()
+    definite = (jnp.diagonal(jnp.linalg.cholesky(inner)) ** 2 > 8 * epsilon(cov) * jnp.diagonal(inner)).all()
+    radius = spectral_radius(matrix)
+    return *(finite("", x).holds for x in (coefs, cov, level)), symmetric, definite, radius
+
+
+def _checked_names(names: Any, size: int) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    names = (names,) if isinstance(names, str) or not isinstance(names, Iterable) else tuple(map(str, names))
+    if len(names) != size or len(set(names)) != size:
+        raise ValueError(f"names={names!r} does not fit {size} variables: pass one distinct name for each.")
+    return names
+
+
+class VAR(LinearProcess):
+    """`x[t] = intercept + coefs[0] @ x[t-1] + ... + coefs[p-1] @ x[t-p] + e[t]`, with normal `e`.
+
+    The state is `(x[t], ..., x[t-p+1])`, and each lag is an exact shift on the grid.
+
+    Args:
+        coefs: `(K, K)` for one lag, or `(p, K, K)`. Row `i` is the equation of variable `i`.
+        cov: The `(K, K)` covariance of the innovation. It is positive definite, except that a variable
+            with no shock whose equation copies another one is taken as a lag, as in a companion form.
+        mean: The unconditional mean, `(K,)`. The default is zero.
+        intercept: The constant term, in place of `mean`.
+        names: The variables' names, for tables and files.
+
+    Example:
+        >>> process = jd.VAR(coefs=[[0.5, 0.1], [0, 0.8]], cov=[[1, 0], [0, 1]], intercept=[0.4, 0.2])
+        >>> print(process.mean)
+        [1. 1.]
+    """
+
+    data = ("coefs", "cov", "mean")
+    static = ("variables", "_lags")
+    gaussian = True
+
+    def __init__(
+        self, *, coefs: Any, cov: Any, mean: Any = None, intercept: Any = None, names: Sequence[str] | None = None
+    ) -> None:
+        place, level = location(mean, intercept)
+        dtype = float_dtype(coefs, cov, level)
+        self.coefs, self.cov = as_array("coefs", coefs, dtype), as_array("cov", cov, dtype)
+        shape = self.coefs.shape
+        if len(shape) not in (2, 3) or shape[-1] != shape[-2] or 0 in shape:
+            raise ValueError(f"coefs has shape {shape}: pass (K, K) for one lag, or (p, K, K) for p lags.")
+        size = shape[-1]
+        if self.cov.shape != (size, size):
+            raise ValueError(f"cov has shape {self.cov.shape}, but coefs has {size} variables: pass ({size}, {size}).")
+        level = as_array(place, [level] * size if isinstance(level, int | float) else level, dtype)
+        if level.shape not in ((), (size,)):
+            raise ValueError(f"{place} has shape {level.shape}, but coefs has {size} variables: pass ({size},).")
+        self.mean = level if level.ndim else jnp.full(size, level)
+        self.variables = _checked_names(names, size)
+        if len(shape) == 2 and not is_traced(self.coefs, self.cov):
+            self._lags = lag_structure.detect(self.coefs.tolist(), self.cov.tolist())
+        else:
+            self._lags = lag_structure.regular(size, shape[0] if len(shape) == 3 else 1)
+        if not is_traced(self.mean):
+            enforce(finite(place, x) for x in self.mean.tolist())
+        self.check()
+        if intercept is not None:
+            self.mean = jnp.linalg.solve(self._long_run(), self.mean)
+
+    @classmethod
+    def fit(cls, data: Any, lags: int = 1) -> "VAR":
+        """Least squares with an intercept on a `(T, K)` array or DataFrame, oldest row first.
+
+        The residuals' covariance is corrected for degrees of freedom, as in statsmodels.
+        """
+        names = getattr(data, "columns", None)
+        coefs, intercept, residuals, freedom = least_squares(data, lags)
+        cov = dot(residuals.T, residuals) / freedom
+        return cls(coefs=coefs[0] if lags == 1 else coefs, cov=cov, intercept=intercept, names=names)
+
+    @classmethod
+    def from_statsmodels(cls, result: Any) -> "VAR":
+        """The process that `statsmodels.tsa.api.VAR(data).fit(lags)` estimated."""
+        if not all(hasattr(result, name) for name in ("coefs", "sigma_u", "coefs_exog", "trend")):
+            raise TypeError(f"result={result!r} is not a fitted VAR: pass statsmodels.tsa.api.VAR(data).fit(lags).")
+        if result.trend not in ("c", "n") or result.coefs_exog.shape[1] > (result.trend == "c"):
+            raise ValueError(
+                f"result has a time trend or exogenous variables (trend={result.trend!r}), so it is not "
+                "stationary: refit with trend='c' and no exog."
+            )
+        if not len(result.coefs):
+            raise ValueError("result has no lags: refit with at least one.")
+        return cls(
+            coefs=result.coefs[0] if len(result.coefs) == 1 else result.coefs,
+            cov=result.sigma_u,
+            intercept=result.coefs_exog[:, 0] if result.trend == "c" else None,
+            names=result.names,
+        )
+
+    def rules(self) -> Iterable[Rule]:
+        *finites, symmetric, definite, radius = _diagnose(self._lags.shocked, self.coefs, self.cov, self.mean)
+        for name, holds in zip(self.data, finites, strict=True):
+            yield Rule(holds, name, getattr(self, name), "is not finite: remove NaN and infinity")
+        yield Rule(symmetric, "cov", self.cov, "is not symmetric: pass the covariance, not a Cholesky factor")
+        remedy = "is not positive definite: check the correlations, and drop any variable that others determine"
+        yield Rule(definite, "cov", self.cov, remedy)
+        yield stationarity(radius, self.coefs)
+
+    def _long_run(self) -> Array:
+        total = self.coefs if self.coefs.ndim == 2 else self.coefs.sum(0)
+        return jnp.eye(len(total), dtype=total.dtype) - total
+
+    @property
+    def intercept(self) -> Array:
+        """The constant term."""
+        return dot(self._long_run(), self.mean)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:  # type: ignore[override]
+        """The names of the state variables, lags included."""
+        if self.variables is None:
+            return None
+        lags = range(len(self._lags.axes) // len(self.variables))
+        return tuple(f"{name}[-{lag}]" if lag else name for lag in lags for name in self.variables)
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return self._lags.axes
+
+    @property
+    def rotatable(self) -> bool:
+        return len(self._lags.shocked) > 1 and self._lags.complete
+
+    def accepts_axis_points(self) -> bool:
+        if is_traced(self.cov):
+            return len(self._lags.shocked) == 1
+        return not any(x for i, row in enumerate(self.cov.tolist()) for x in row[:i])
+
+    def system(self) -> LinearSystem:
+        order, shocked = jnp.asarray(self._lags.variables), jnp.asarray(self._lags.shocked)
+        root = jnp.linalg.cholesky(self.cov[jnp.ix_(shocked, shocked)])
+        factor = jax.scipy.linalg.block_diag(*(root[:count, :count] for count in self._lags.counts))
+        matrix = _one_lag(self.coefs)[jnp.ix_(order, order)]
+        coefs = solve_triangular(factor, dot(matrix, factor), lower=True)
+        mean = jnp.tile(self.mean, len(order) // len(self.mean))
+        rows = jnp.asarray([self._lags.variables.index(k) for k in range(len(order))])
+        return LinearSystem(coefs, mean, factor[rows], STANDARD_NORMAL, self.axes, False)
+
+    def joint(self, now: Array, points: Array, moments: int) -> Joint:
+        if len(self._lags.shocked) < len(self.axes):
+            raise ValueError(
+                "A VAR with lags takes the user's own points only as one array per variable, and only if "
+                "cov is diagonal: use a named grid instead."
+            )
+        mean = self.mean + dot(_one_lag(self.coefs), now - self.mean)
+        z = solve_triangular(jnp.linalg.cholesky(self.cov), (points - mean[None]).T, lower=True)
+        return Joint(-(z**2).sum(0) / 2, *power_features(z, lambda _: normal_moments(moments), moments))

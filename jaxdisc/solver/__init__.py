@@ -1,0 +1,1 @@
+"""The Kullback-Leibler dual of one row. It knows no process."""

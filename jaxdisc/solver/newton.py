@@ -1,0 +1,169 @@
+"""Safeguarded Newton iteration on the Kullback-Leibler dual of one row.
+
+For a prior `q` and features `T` whose targets are zero, the dual is
+
+    minimize  log sum_n q_n exp(lambda . T_n) + sum_l ridge_l lambda_l^2 / 2,
+
+and the row is `p_n ~ q_n exp(lambda . T_n)`. Callers batch rows with `vmap`.
+
+The iterate is `log p`, not `lambda`. Rebuilding it from a prior of -50,000 and a multiplier that
+cancels it would put rounding noise into every step, while an update in place leaves a fixed error
+that the next step corrects.
+"""
+
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxdisc.base.linalg import by_precision
+from jaxdisc.solver.algebra import Vector, inner, maxima, rough_log, solve_semidefinite, sums
+
+RUNNING, CONVERGED, INFEASIBLE, STALLED = range(4)
+MAX_ITERATIONS = 200
+# A Newton step lowers the objective as long as no log probability rises by more than 1.79.
+_SAFE_RISE = 1.75
+
+
+class Iterate(NamedTuple):
+    """A row and the multipliers that give it."""
+
+    log_p: Array
+    multipliers: Vector
+
+
+class Result(NamedTuple):
+    """Where the iteration ended, and why."""
+
+    iterate: Iterate
+    p: Array
+    status: Array
+    iterations: Array
+
+
+class _Problem(NamedTuple):
+    features: Vector
+    ridge: Vector
+    log_size: Array
+    size: Array
+
+
+class _State(NamedTuple):
+    """The iterate with its weights `exp(log_p)`, and the step to take from it.
+
+    The step is applied by the next pass. Otherwise XLA would fuse the algebra behind it into the
+    update, and repeat that algebra for every node.
+    """
+
+    iterate: Iterate
+    weights: Array
+    mass: Array
+    move: Vector
+    offset: Array
+    status: Array
+    iterations: Array
+
+
+def _expand(log_p: Array, features: Vector) -> tuple[Array, Array, list[Array], list[list[Array]]]:
+    """The row's weights and their sum, with the sum's gradient and lower Hessian in the multipliers.
+
+    A multiplier moves the exponent along its feature. The derivatives are forward over forward, and
+    are taken node by node so that one pass sums them all.
+    """
+    size = len(features)
+
+    def slopes(exponent: Array) -> tuple[list[Array], Array]:
+        weights, along = jax.linearize(jnp.exp, exponent)
+        return [along(feature) for feature in features], weights
+
+    first, along, weights = jax.linearize(slopes, log_p, has_aux=True)
+    second = [along(features[i])[: i + 1] for i in range(size)]
+    totals = (total[None] for total in sums([weights, *first, *(term for row in second for term in row)]))
+    return weights, next(totals), [next(totals) for _ in first], [[next(totals) for _ in row] for row in second]
+
+
+def _step(problem: _Problem, state: _State) -> _State:
+    """One Newton step. Arrays are `(n, rows)` and scalars `(1, rows)`; a finished row stays where it is."""
+    features, ridge, log_size, size = problem
+    log_p, multipliers = state.iterate
+    running = state.status == RUNNING
+    log_p = jnp.where(running, log_p + (inner(state.move, features) + state.offset), log_p)
+    multipliers = tuple(jnp.where(running, a + b, a) for a, b in zip(multipliers, state.move, strict=True))
+
+    tolerance = by_precision(log_p, 2e-13, 4e-6)
+    weights, mass, first, second = _expand(log_p, features)
+    share = 1 / mass
+    mean = [total * share for total in first]
+    scale = [row[-1] * share for row in second]
+    hessian = [[total * share - mean[i] * mean[j] for j, total in enumerate(row)] for i, row in enumerate(second)]
+    gradient = list(mean)
+    for i, weight in enumerate(ridge):
+        gradient[i] += weight * multipliers[i]
+        hessian[i][i] += weight
+    direction = solve_semidefinite(hessian, [-entry for entry in gradient], scale)
+    drift, log_mass = inner(direction, mean), rough_log(mass)
+    change = inner(direction, features)
+
+    # The ratio test stands in for a line search. A node that matters may rise by a safe amount, and any
+    # other only to where it starts to matter. So the huge step of a singular Hessian stops just as the
+    # next node enters, however far below it was.
+    decrement = -inner(gradient, direction)
+    level = log_mass + rough_log(jnp.clip(decrement, tolerance**2, 1))
+    room = jnp.maximum(_SAFE_RISE, level - log_size - log_p)
+    excess, gain = (x[None] for x in maxima([(change - drift) / room, jnp.where(log_p > -jnp.inf, change, log_p)]))
+
+    # A tiny last step is taken to first order: that meets the moments exactly and saves a pass.
+    last = (decrement * size <= tolerance / 2) & (excess <= 1)
+    close = [g * g <= tolerance**2 * jnp.maximum(1, s / 4096) for g, s in zip(gradient, scale, strict=True)]
+    status = jnp.where(jnp.isfinite(excess) & (state.iterations < MAX_ITERATIONS), RUNNING, STALLED)
+    # If every node loses along the direction, no law on them has the targets as its mean.
+    status = jnp.where((sum(ridge) == 0) & (gain < 0), INFEASIBLE, status)
+    status = jnp.where(last | reduce(jnp.logical_and, close), CONVERGED, status).astype(jnp.int32)
+    length = jnp.where(last | (status == RUNNING), 1 / jnp.maximum(1, excess), 0)
+    move = tuple(length * entry for entry in direction)
+    offset = -length * drift - jnp.where(status == RUNNING, log_mass, 0)
+    return _State(Iterate(log_p, multipliers), weights, mass, move, offset, status, state.iterations + running)
+
+
+@custom_vmap
+def _iterate(problem: _Problem, state: _State) -> _State:
+    """Step a batch until no row is running. The batch is the last axis, where CPUs vectorize."""
+    return lax.while_loop(lambda state: (state.status == RUNNING).any(), partial(_step, problem), state)
+
+
+@_iterate.def_vmap
+def _iterate_batches(count: int, batched: list, *arguments: Any) -> tuple[_State, _State]:
+    """Fold a `vmap` into the batch, so that any nest of them runs as one flat loop."""
+
+    def fold(x: Array, is_batched: bool) -> Array:
+        x = x if is_batched else jnp.broadcast_to(x, (count, *x.shape))
+        return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
+
+    result = _iterate(*jax.tree.map(fold, list(arguments), list(batched)))
+    unfolded = jax.tree.map(lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], count, -1), -2, 0), result)
+    return unfolded, jax.tree.map(lambda _: True, result)
+
+
+def minimize(start: Iterate, features: Vector, active: Vector, ridge: Vector = ()) -> Result:
+    """Run Newton's method on one row from `start`, whose largest log probability should be near zero.
+
+    Args:
+        start: The first iterate, with `log_p` of shape `(n,)`.
+        features: `L` arrays of shape `(n,)`, each scaled so that an error of one is large.
+        active: `L` flags that say which features to match. The others keep their multipliers.
+        ridge: `L` scalars, zero for a feature that must hold exactly; or none at all.
+    """
+    features = tuple(jnp.where(flag, feature, 0) for flag, feature in zip(active, features, strict=True))
+    size = 1 + reduce(jnp.add, map(jnp.abs, features))
+    problem = _Problem(features, ridge, rough_log(size), size.max())
+    zero = jnp.zeros((), size.dtype)
+    first = _State(start, size, zero, (zero,) * len(features), zero, jnp.int32(RUNNING), jnp.int32(0))
+    end = _iterate(*jax.tree.map(lambda x: x.reshape(-1, 1), (problem, first)))
+    end = jax.tree.map(lambda x, like: x.reshape(like.shape), end, first)
+    rise = inner(end.move, features) + end.offset
+    p = end.weights * (1 / end.mass) * jnp.maximum(0, 1 + rise)
+    iterate = Iterate(end.iterate.log_p + rise, tuple(map(jnp.add, end.iterate.multipliers, end.move)))
+    return Result(iterate, p, end.status, end.iterations)
