@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import jax
 from jax import Array
 
-from jaxdisc.base.checks import Rule, all_hold, enforce, float_dtype, is_traced, show
+from jaxdisc.base.checks import Rule, all_hold, as_array, enforce, float_dtype, is_traced, show
 
 
 class Tree:
@@ -42,7 +42,7 @@ class Tree:
         return tree
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={show(getattr(self, name))}" for name in self.data)
+        fields = ", ".join(f"{name}={x if isinstance(x := getattr(self, name), Tree) else show(x)}" for name in self.data)
         return f"{type(self).__name__}({fields})"
 
 
@@ -55,14 +55,22 @@ class Parameters(Tree):
 
     def check(self) -> None:
         """Raise `ValueError` if a concrete parameter breaks a rule. Constructors end with this."""
-        if is_traced(self):
-            return enforce(self.rules())
-        with jax.ensure_compile_time_eval():
-            enforce(self.rules())
+        rules = list(self.rules())
+        if is_traced([rule.holds for rule in rules]) and not is_traced(self):
+            # Constants inside a jitted function can still be checked, at the price of running op by op.
+            with jax.ensure_compile_time_eval():
+                rules = list(self.rules())
+        enforce(rules)
 
     def valid(self) -> Array:
         """Whether every rule holds, as a value that may be traced."""
         return all_hold(self.rules())
+
+    def astype(self, dtype: Any) -> Self:
+        """The same parameters at another floating dtype."""
+        if dtype == self.dtype:
+            return self
+        return jax.tree.map(lambda leaf: as_array("parameter", leaf, dtype), self)
 
     @property
     def dtype(self) -> Any:

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxdisc.base.linalg import HIGHEST
 
 # Products do less per element than the solver does, so they take larger blocks.
-_BLOCKS_PER_PRODUCT = 64
+_BLOCKS_PER_PRODUCT = 8
 
 
 def row_kron(factors: Sequence[Array]) -> Array:

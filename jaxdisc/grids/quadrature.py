@@ -1,6 +1,8 @@
 """Quadrature rules, with weights in logs so that the far nodes keep their accuracy."""
 
 import math
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -86,3 +88,9 @@ def clenshaw_curtis(n: int, dtype: Any) -> Nodes:
     series = (jnp.where(2 * k == n - 1, 1, 2) / (4 * k**2 - 1) * jnp.cos(2 * k * angles[None])).sum(0)
     weights = ((1 - series) / (n - 1)).at[0].divide(2).at[-1].divide(2)
     return Nodes(jnp.sin(math.pi / 2 * unit_interval(n, dtype)), jnp.log(weights))
+
+
+def tensor(axes: Sequence[Nodes]) -> Nodes:
+    """All combinations of the axes' nodes, as points of shape `(J, K)`. The last axis runs fastest."""
+    points, weights = (jnp.meshgrid(*(axis[part] for axis in axes), indexing="ij") for part in (0, 1))
+    return Nodes(jnp.stack([x.reshape(-1) for x in points], axis=1), reduce(jnp.add, weights).reshape(-1))

@@ -39,6 +39,8 @@ def axis_spans(process: MarkovProcess, span: Any) -> tuple[Array | None, ...]:
     free = [axis for axis in process.axes if axis.free]
     if span is None:
         return (None,) * len(free)
+    if not any(axis.takes_span for axis in free):
+        raise ValueError(f"span={show(span)} has no meaning for {type(process).__name__}, whose bounds set the grid: leave it out.")
     single = not (isinstance(span, list | tuple) or getattr(span, "ndim", 0))
     values = [None if single and not axis.takes_span else x for axis, x in zip(free, per_axis("span", span, len(free)), strict=True)]
     spans = tuple(None if x is None else as_scalar("span", x, process.dtype) for x in values)
@@ -46,7 +48,7 @@ def axis_spans(process: MarkovProcess, span: Any) -> tuple[Array | None, ...]:
     return spans
 
 
-def spans_valid(spans: Sequence[Array | None]) -> Array:
+def spans_valid(spans: Sequence[Array | float | None]) -> Array:
     """Whether traced spans are positive."""
     return reduce(jnp.logical_and, (positive("span", x).holds for x in spans if x is not None), jnp.asarray(True))
 
@@ -194,3 +196,10 @@ def dense_chain(
     matched = jnp.broadcast_to(jnp.where(valid, matched, 0).astype(jnp.int32), layout.rows)
     matrix, states, matched = (layout.place(x, True) for x in (poison * matrix, layout.pad(poison * states), matched))
     return Chain(layout, [matrix], states, matched, method, moments, names)
+
+
+def dense_frame(n_states: int, dtype: Any, mesh: Any = None) -> Frame:
+    """The frame of a dense matrix."""
+    layout = Layout.of((n_states,), checked_mesh(mesh))
+    require_frame_room(layout, [(0,)], dtype)
+    return Frame(layout, (Axis((0,)),), block_elements())

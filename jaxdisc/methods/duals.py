@@ -73,9 +73,10 @@ def solve_axes(
     factors = {k: row.p for k, row in rows.items()}
     chain = assemble(frame, system, points, factors, valid, "maxent", names, aims.moments, matched)
 
-    def log_weight(index: list[Array]) -> Array:
+    def log_weight(index: list[Array]) -> Array | None:
         cells = values_at([axis.log_weights for axis in nodes], [index[k] for k in frame.free])
-        return system.log_weight(values_at(points, index)) + sum(cells)
+        density = system.log_weight(values_at(points, index))
+        return None if density is None else density + sum(cells)
 
     pairs = [(each[0], each[1] if aims.moments > 1 else 0 * each[0]) for each in errors]
-    return chain, shortfall.measure(layout, over_states(layout, log_weight), matched < aims.moments, pairs)
+    return chain, shortfall.measure(chain, over_states(layout, log_weight), matched < aims.moments, pairs)

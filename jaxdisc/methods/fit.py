@@ -40,7 +40,7 @@ class Verdict(NamedTuple):
 def rule_spans(system: MarkovProcess, shape: tuple[int, ...], moments: int) -> Array:
     """`(free axes, 2)`: the spans that the process gives each axis in closed form, held fixed."""
     free = [k for k, axis in enumerate(system.axes) if axis.free]
-    spans = [jnp.asarray(system.auto_spans(k, shape[k], moments), system.dtype) for k in free]
+    spans = [jnp.asarray(system.auto_spans(k, shape, moments), system.dtype) for k in free]
     return lax.stop_gradient(jnp.stack(spans))
 
 

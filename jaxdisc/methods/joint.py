@@ -20,19 +20,6 @@ from jaxdisc.processes.markov import Axis, MarkovProcess
 from jaxdisc.solver.match import count_matched, match_features
 
 
-def tensor(axes: Sequence[Nodes]) -> Nodes:
-    """All combinations of the axes' nodes, as points of shape `(J, K)`. The last axis runs fastest."""
-    points, weights = (jnp.meshgrid(*(axis[part] for axis in axes), indexing="ij") for part in (0, 1))
-    return Nodes(jnp.stack([x.reshape(-1) for x in points], axis=1), reduce(jnp.add, weights).reshape(-1))
-
-
-def joint_frame(n_states: int, dtype: Any, mesh: Any = None) -> Frame:
-    """The frame of a dense matrix."""
-    layout = Layout.of((n_states,), checked_mesh(mesh))
-    require_frame_room(layout, [(0,)], dtype)
-    return Frame(layout, (Axis((0,)),), block_elements())
-
-
 def solve_joint(frame: Frame, aims: Aims, process: MarkovProcess, nodes: Nodes, floor: Array, valid: Array) -> tuple[Chain, Array]:
     """The chain, and its `Shortfall` as a vector."""
     layout, points = frame.layout, nodes.points
@@ -49,10 +36,6 @@ def solve_joint(frame: Frame, aims: Aims, process: MarkovProcess, nodes: Nodes, 
     matched = count_matched(rows.errors, orders)
     states = points[:, 0] if len(process.axes) == 1 else points
     chain = dense_chain(layout, rows.p, states, valid, "maxent", process.names, orders[-1], matched)
-
-    # The stationary law is only needed roughly, and only for a warning.
-    uniform = jnp.full(layout.n_states, 1 / layout.n_states, points.dtype)
-    settled = jax.lax.fori_loop(0, 30, lambda _, d: jax.lax.stop_gradient(chain).push(d), uniform)
     by_order = [[jnp.abs(e) for e, order in zip(rows.errors, orders, strict=True) if order == k] for k in (1, 2)]
     mean, variance = (reduce(jnp.maximum, errors, jnp.zeros_like(rows.errors[0])) for errors in by_order)
-    return chain, shortfall.measure(layout, jnp.log(layout.pad(settled)), matched < orders[-1], [(mean, variance)])
+    return chain, shortfall.measure(chain, None, matched < orders[-1], [(mean, variance)])

@@ -19,9 +19,9 @@ from jaxdisc.grids.quadrature import Nodes
 from jaxdisc.grids.rotation import equal_variances, follow
 from jaxdisc.grids.search import negligible
 from jaxdisc.methods import fit, shortfall
-from jaxdisc.methods.assemble import Frame, axis_spans, frame_for, require_frame_room, spans_valid
+from jaxdisc.methods.assemble import Frame, axis_spans, dense_frame, frame_for, require_frame_room, spans_valid
 from jaxdisc.methods.duals import Aims, solve_axes
-from jaxdisc.methods.joint import joint_frame, solve_joint, tensor
+from jaxdisc.methods.joint import solve_joint
 from jaxdisc.methods.own_points import own_points, points_rules
 from jaxdisc.processes.markov import MarkovProcess, require_process
 
@@ -61,8 +61,9 @@ def _nodes(plan: _Plan, system: MarkovProcess, grid: Any, spans: Sequence[Array 
             return quadrature.cells(system.from_points(k, grid[position]))
         if plan.grid in ("auto", _PINNED):
             return system.auto_nodes(k, n, *(chosen[position] if span is None else (span, span)))
-        if plan.grid in named.ON_INTERVAL:
-            return named.on_interval(plan.grid, *system.interval(k, n, span), n, dtype)
+        name = "even" if system.axes[k].always_even else plan.grid
+        if name in named.ON_INTERVAL:
+            return named.on_interval(name, *system.interval(k, n, span), n, dtype)
         scales = system.scales(k)
         if plan.grid == "quantile":
             return named.quantile(scales, n, dtype)
@@ -82,9 +83,9 @@ def _build(plan: _Plan, process: MarkovProcess, grid: Any, spans: tuple, floor: 
     valid = process.valid() & spans_valid(spans) & all_hold(rules + (points_rules(grid) if plan.grid == _OWN else []))
     if plan.joint:
         if plan.grid != _OWN:
-            nodes = tensor(_nodes(plan, process, grid, spans))
+            nodes = quadrature.tensor(_nodes(plan, process, grid, spans))
         elif isinstance(grid, tuple):
-            nodes = tensor([quadrature.cells(points) for points in grid])
+            nodes = quadrature.tensor([quadrature.cells(points) for points in grid])
         else:
             nodes = Nodes(grid, jnp.zeros(len(grid), grid.dtype))
         return solve_joint(frame, plan.aims, process, nodes, floor, valid)
@@ -124,8 +125,12 @@ def _resolve(process: MarkovProcess, n: Any, grid: Any, moments: int) -> tuple[s
     return kind, grid, shape
 
 
-def _warn(plan: _Plan, summary: Array, verdict: fit.Verdict | None) -> None:
+def _review(plan: _Plan, process: MarkovProcess, chain: Chain, summary: Array, verdict: fit.Verdict | None) -> None:
+    """Raise if the chain is NaN, and warn if its shortfall matters."""
     found = shortfall.Shortfall(*summary.tolist())
+    if math.isnan(found.mean_error):
+        process.check()
+        raise ValueError(process.explain_nan(chain.states, plan.aims.moments))
     layout, automatic = plan.frame.layout, plan.grid == "auto" or verdict is not None
     if found.rows and verdict is not None and verdict.error > by_precision(summary, 1e-9, 1e-4):
         size = "is" if layout.n_states <= fit.ANY_ROTATION else "may be roughly"
@@ -183,7 +188,7 @@ def maxent(
 
     joint = not process.separable or (kind == _OWN and not (isinstance(grid, tuple) and process.accepts_axis_points()))
     if joint:
-        frame = joint_frame(math.prod(shape), process.dtype, mesh)
+        frame = dense_frame(math.prod(shape), process.dtype, mesh)
     else:
         if kind == "auto" and process.rotatable:
             require_frame_room(Layout.of(shape, checked_mesh(mesh)), [()] * len(shape), process.dtype)
@@ -192,5 +197,5 @@ def maxent(
     plan = _Plan(frame, Aims(moments, nearest, is_traced(floor) or bool(floor > 0)), kind, shape, joint)
     chain, summary = _build(plan, process, grid, spans, floor)
     if not is_traced(chain):
-        _warn(plan, summary, verdict if span is None else None)
+        _review(plan, process, chain, summary, verdict if span is None else None)
     return chain

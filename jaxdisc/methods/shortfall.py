@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base.errors import MomentWarning, warn
+from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout
 
 # A missed mean or variance matters above this stationary average, in shock units.
 _ERROR_THAT_MATTERS = 1e-6
 # A missed higher moment matters above this stationary mass.
 _MASS_THAT_MATTERS = 0.01
+_PUSHES = 200
 
 
 class Shortfall(NamedTuple):
@@ -26,16 +28,22 @@ class Shortfall(NamedTuple):
     axis: float
 
 
-def measure(layout: Layout, log_weights: Array, short: Array, errors: Sequence[tuple[Array, Array]]) -> Array:
+def measure(chain: Chain, log_weights: Array | None, short: Array, errors: Sequence[tuple[Array, Array]]) -> Array:
     """A `Shortfall` as a vector.
 
     Args:
-        layout: The chain's layout.
-        log_weights: Roughly the stationary log probabilities, over the states and the padding.
+        chain: The chain.
+        log_weights: Roughly the stationary log probabilities, over the states and the padding. If
+            they are not known and a row is short, a uniform law is pushed forward instead.
         short: Which rows fell short. It broadcasts to the layout's rows, as the errors do.
         errors: For each free axis, the absolute errors of the mean and of the variance.
     """
-    log_weights, errors = lax.stop_gradient((log_weights, errors))
+    chain, log_weights, errors = lax.stop_gradient((chain, log_weights, errors))
+    layout = chain._layout
+    if log_weights is None:
+        uniform = jnp.ones(layout.n_states, chain.dtype)
+        settled = lax.fori_loop(0, jnp.where(short.any(), _PUSHES, 0), lambda _, mass: chain.push(mass), uniform)
+        log_weights = jnp.log(layout.pad(settled))
     real = (jnp.arange(log_weights.size) < layout.n_states).reshape(layout.rows)
     weights = jnp.where(real, jnp.exp(log_weights - log_weights.max()).reshape(layout.rows), 0)
     weights = weights / weights.sum()

@@ -27,7 +27,6 @@ class AR1(LinearProcess):
     """
 
     data = ("rho", "sigma", "mean")
-    gaussian = True
 
     def __init__(
         self, *, rho: Any, sigma: Any = None, unconditional_std: Any = None, mean: Any = None, intercept: Any = None

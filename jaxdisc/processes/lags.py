@@ -37,7 +37,7 @@ class Lags(NamedTuple):
 @cache
 def lag_axes(counts: tuple[int, ...]) -> tuple[Axis, ...]:
     """The axes of groups of these sizes. The first group is free, and each later one lags the one before."""
-    axes = [Axis(tuple(range(sum(counts))))] * counts[0]
+    axes = [Axis(tuple(range(sum(counts))), autoregressive=counts == (1,))] * counts[0]
     for depth, count in enumerate(counts[1:]):
         start = sum(counts[:depth])
         axes += [Axis((k,), lag_of=k) for k in range(start, start + count)]

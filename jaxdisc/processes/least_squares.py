@@ -44,3 +44,13 @@ def least_squares(data: Any, lags: int) -> tuple[Array, Array, Array, int]:
     slopes = solve_triangular(r, dot(q.T, targets))
     intercept = series[lags:].mean(0) - dot(past.mean(0), slopes)
     return slopes.reshape(lags, size, size).transpose(0, 2, 1), intercept, targets - dot(regressors, slopes), freedom
+
+
+def checked_sample(name: str, data: Any) -> Array:
+    """Observations of one variable that are not all equal."""
+    series = checked_series(name, data)
+    if series.shape[1] != 1:
+        raise ValueError(f"{name} has shape {series.shape}: pass one variable.")
+    if not is_traced(constant := series.max() == series.min()) and constant:
+        raise ValueError(f"{name} has no spread: pass at least two different values.")
+    return series[:, 0]

@@ -8,12 +8,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
-from jaxdisc.base.linalg import dot, lyapunov, smallest_eigenvalue
+from jaxdisc.base.checks import Rule, is_traced, show
+from jaxdisc.base.linalg import dot, epsilon, lyapunov, smallest_eigenvalue
 from jaxdisc.grids.named import Scales
 from jaxdisc.grids.scores import Dynamics
 from jaxdisc.grids.spans import balanced_span
+from jaxdisc.processes.lags import lag_axes
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
 from jaxdisc.processes.shock import Normal, Shock
+
+
+def stationarity(radius: Array, coefs: Array) -> Rule:
+    """The rule that every root is inside the unit circle."""
+    remedy = (
+        f"has a root of modulus {show(radius)}, so the process is not stationary: every root must be "
+        "below 1. Difference or detrend the data"
+    )
+    bound = 1 - 4 * epsilon(radius)
+    return Rule((radius if is_traced(radius) else radius.item()) < bound, "coefs", coefs, remedy)
 
 
 class LinearSystem(MarkovProcess):
@@ -86,6 +98,9 @@ class LinearSystem(MarkovProcess):
         terms = (self.coefs[k, j] * now[j] for j in self._axes[k].parents if j < len(self.coefs))
         return Conditional(sum(terms, jnp.zeros((), self.coefs.dtype)), 1.0, self.shock)
 
+    def persistence(self, k: int, now: Sequence[Array]) -> Array:
+        return self.coefs[k, k]
+
     def to_state(self, values: Sequence[Array]) -> Array:
         state = self.mean + sum(self.transform[:, j] * values[j] for j in range(len(self.coefs)))
         return state[0] if self.scalar else state
@@ -101,8 +116,8 @@ class LinearSystem(MarkovProcess):
         half = jnp.sqrt(variance) * ((n - 1) ** 0.5 if span is None else span)
         return -half, half
 
-    def auto_spans(self, k: int, n: int, moments: int) -> tuple[Array, Array]:
-        below, above = (balanced_span(n, self.std[k], moments, tails=tail) for tail in self.shock.reach())
+    def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
+        below, above = (balanced_span(shape[k], self.std[k], moments, tails=tail) for tail in self.shock.reach())
         return below, above
 
     def log_weight(self, values: Sequence[Array]) -> Array:
@@ -143,6 +158,14 @@ class LinearSystem(MarkovProcess):
 
 class LinearProcess(MarkovProcess):
     """A process whose `system()` is a `LinearSystem`, which also gives its true moments."""
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return lag_axes((1,))
+
+    @property
+    def gaussian(self) -> bool:
+        return True
 
     @property
     def has_tails(self) -> bool:

@@ -25,6 +25,9 @@ class Axis(NamedTuple):
         lag_of: The axis whose current value is its next value, if it is a lag.
         size: Its number of states, if it is a finite chain already; see `MarkovProcess.transitions`.
         takes_span: Whether a single `span=` applies to it.
+        always_even: Whether it keeps an even grid under any named grid, as its marginal law is not normal.
+        autoregressive: Whether its next value is linear in its own, with a fixed variance; see
+            `MarkovProcess.persistence`.
     """
 
     parents: tuple[int, ...]
@@ -32,6 +35,8 @@ class Axis(NamedTuple):
     lag_of: int | None = None
     size: int | None = None
     takes_span: bool = True
+    always_even: bool = False
+    autoregressive: bool = False
 
     @property
     def free(self) -> bool:
@@ -81,14 +86,17 @@ class MarkovProcess(Parameters):
 
     #: The named grids that suit the process's support.
     grids: ClassVar[tuple[str, ...]] = named.NAMES
-    #: Whether it is a Gaussian AR(1) or VAR, so that `system()` is a `LinearSystem`.
-    gaussian: ClassVar[bool] = False
     names: tuple[str, ...] | None = None
 
     @property
     def axes(self) -> tuple[Axis, ...]:
         """The structure of the state."""
         return (Axis((0,)),)
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether it is a Gaussian autoregression, so that `system()` is a `LinearSystem`."""
+        return False
 
     @property
     def has_tails(self) -> bool:
@@ -146,10 +154,10 @@ class MarkovProcess(Parameters):
         half = std * (math.sqrt(n - 1) if span is None else span)
         return center - half, center + half
 
-    def auto_spans(self, k: int, n: int, moments: int) -> tuple[Array, Array]:
+    def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
         """How far the automatic grid reaches below and above the center, in standard deviations."""
         _, std, shock_std = self.scales(k)
-        span = balanced_span(n, std / shock_std, moments)
+        span = balanced_span(shape[k], std / shock_std, moments)
         return span, span
 
     def auto_nodes(self, k: int, n: int, below: Array, above: Array) -> Nodes:
@@ -157,10 +165,20 @@ class MarkovProcess(Parameters):
         center, std, _ = self.scales(k)
         return quadrature.even(center - below * std, center + above * std, n, self.dtype)
 
-    def log_weight(self, values: Sequence[Array]) -> Array:
-        """Roughly the stationary log density. It decides whether rows that fell short merit a warning."""
-        scales = [(values[k], self.scales(k)) for k, axis in enumerate(self.axes) if axis.free]
-        return -jnp.stack([((x - scale.center) / scale.std) ** 2 for x, scale in scales]).sum() / 2
+    def persistence(self, k: int, now: Sequence[Array]) -> Array:
+        """The slope of an `autoregressive` axis's next value in its current one."""
+        raise NotImplementedError
+
+    def log_weight(self, values: Sequence[Array]) -> Array | None:
+        """Roughly the stationary log density, if known. It speeds up the decision whether to warn."""
+        return None
+
+    def explain_nan(self, states: Array, moments: int) -> str:
+        """The error message for a chain that came out as NaN on these states."""
+        return (
+            f"The conditional density or one of the first {moments} moments of {type(self).__name__} is NaN "
+            "on this grid: keep the grid inside the process's support, or use float64."
+        )
 
     def moment_rules(self, count: int) -> Iterable[Rule]:
         """The conditions for `count` conditional moments to exist."""
@@ -184,6 +202,16 @@ def require_process(process: Any) -> MarkovProcess:
             f"process={process!r} is not a process: build one first, as in jd.AR1(rho=0.9, sigma=0.1)."
         )
     return process
+
+
+def checked_names(names: Any, size: int) -> tuple[str, ...] | None:
+    """One distinct name per variable, as text."""
+    if names is None:
+        return None
+    names = (str(names),) if isinstance(names, str) or not isinstance(names, Iterable) else tuple(map(str, names))
+    if len(names) != size or len(set(names)) != size:
+        raise ValueError(f"names={names!r} does not fit {size} variables: pass one distinct name for each.")
+    return names
 
 
 def power_features(z: Array, marginal_moments: Callable[[int], list[Any]], moments: int) -> tuple[Array, tuple[int, ...]]:

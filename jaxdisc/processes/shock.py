@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,7 +20,7 @@ class Shock(Parameters):
 
     mean: Array
     std: Array
-    has_tails: ClassVar[bool] = False
+    has_tails: bool = False
 
     def log_density(self, z: Array) -> Array:
         """The log density of the standardized shock, for a vector `z`."""
@@ -47,13 +47,32 @@ class Shock(Parameters):
 
     def reach(self) -> tuple[Any, Any]:
         """How many times further than a normal's the lower and the upper tail reach."""
-        return 1.0, 1.0
+        _, _, skewness, kurtosis = self.standard_moments(4)
+        heavy = jnp.sqrt(jnp.clip(kurtosis / 3, 1, 9))
+        return heavy * (1 + jnp.clip(-skewness, -0.5, 2) / 2), heavy * (1 + jnp.clip(skewness, -0.5, 2) / 2)
+
+    @property
+    def skewness(self) -> Any:
+        """The standardized third moment."""
+        return self.standard_moments(3)[2]
+
+    @property
+    def kurtosis(self) -> Any:
+        """The standardized fourth moment, which is 3 for a normal law."""
+        return self.standard_moments(4)[3]
 
     def cell_masses(self, edges: Array) -> Array:
         """The probabilities of the cells that sorted `edges` cut the line into, accurate in both tails."""
         below, above = self.tails(edges)
         between = jnp.where(below[:-1] < 0.5, below[1:] - below[:-1], above[:-1] - above[1:])
         return jnp.concatenate([below[:1], jnp.maximum(between, 0), above[-1:]])
+
+
+def require_shock(name: str, shock: Any) -> Shock:
+    """The argument, if it is a shock."""
+    if not isinstance(shock, Shock):
+        raise TypeError(f"{name}={shock!r} is not a shock: pass one such as jd.Normal(std=0.1).")
+    return shock
 
 
 def normal_tails(z: Array) -> tuple[Array, Array]:
@@ -106,6 +125,9 @@ class Normal(Shock):
 
     def tails(self, z: Array) -> tuple[Array, Array]:
         return normal_tails(z)
+
+    def reach(self) -> tuple[Any, Any]:
+        return 1.0, 1.0
 
     def log_mgf(self, t: Array) -> Array:
         return t * self.mean + (t * self.std) ** 2 / 2

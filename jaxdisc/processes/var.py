@@ -13,19 +13,9 @@ from jaxdisc.base.checks import Rule, as_array, enforce, finite, float_dtype, is
 from jaxdisc.base.linalg import by_precision, companion, dot, epsilon, spectral_radius
 from jaxdisc.processes import lags as lag_structure
 from jaxdisc.processes.least_squares import least_squares
-from jaxdisc.processes.linear import LinearProcess, LinearSystem
-from jaxdisc.processes.markov import Axis, Joint, power_features
+from jaxdisc.processes.linear import LinearProcess, LinearSystem, stationarity
+from jaxdisc.processes.markov import Axis, Joint, checked_names, power_features
 from jaxdisc.processes.shock import STANDARD_NORMAL, normal_moments
-
-
-def stationarity(radius: Array, coefs: Array) -> Rule:
-    """The rule that every root is inside the unit circle."""
-    remedy = (
-        f"has a root of modulus {show(radius)}, so the process is not stationary: every root must be "
-        "below 1. Difference or detrend the data"
-    )
-    bound = 1 - 4 * epsilon(radius)
-    return Rule((radius if is_traced(radius) else radius.item()) < bound, "coefs", coefs, remedy)
 
 
 def _one_lag(coefs: Array) -> Array:
@@ -41,15 +31,6 @@ def _diagnose(shocked: tuple[int, ...], coefs: Array, cov: Array, level: Array) 
     definite = (jnp.diagonal(jnp.linalg.cholesky(inner)) ** 2 > 8 * epsilon(cov) * jnp.diagonal(inner)).all()
     radius = spectral_radius(matrix)
     return *(finite("", x).holds for x in (coefs, cov, level)), symmetric, definite, radius
-
-
-def _checked_names(names: Any, size: int) -> tuple[str, ...] | None:
-    if names is None:
-        return None
-    names = (names,) if isinstance(names, str) or not isinstance(names, Iterable) else tuple(map(str, names))
-    if len(names) != size or len(set(names)) != size:
-        raise ValueError(f"names={names!r} does not fit {size} variables: pass one distinct name for each.")
-    return names
 
 
 class VAR(LinearProcess):
@@ -73,7 +54,6 @@ class VAR(LinearProcess):
 
     data = ("coefs", "cov", "mean")
     static = ("variables", "_lags")
-    gaussian = True
 
     def __init__(
         self, *, coefs: Any, cov: Any, mean: Any = None, intercept: Any = None, names: Sequence[str] | None = None
@@ -91,7 +71,7 @@ class VAR(LinearProcess):
         if level.shape not in ((), (size,)):
             raise ValueError(f"{place} has shape {level.shape}, but coefs has {size} variables: pass ({size},).")
         self.mean = level if level.ndim else jnp.full(size, level)
-        self.variables = _checked_names(names, size)
+        self.variables = checked_names(names, size)
         if len(shape) == 2 and not is_traced(self.coefs, self.cov):
             self._lags = lag_structure.detect(self.coefs.tolist(), self.cov.tolist())
         else:

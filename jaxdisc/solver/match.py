@@ -28,9 +28,9 @@ class Row(NamedTuple):
     errors: Vector
 
 
-def _usable(log_prior: Array) -> Array:
-    """The prior, or a flat one if it is zero on every node."""
-    return jnp.where((log_prior == -jnp.inf).all(), 0, log_prior)
+def _usable(log_prior: Array, problem: Array) -> Array:
+    """The prior; a flat one if it is zero on every node; and NaN if the rest of the problem holds NaN."""
+    return jnp.where(jnp.isnan(problem).any(), jnp.nan, jnp.where((log_prior == -jnp.inf).all(), 0, log_prior))
 
 
 def _bounded(feature: Array) -> Array:
@@ -69,7 +69,7 @@ def match_features(log_prior: Array, features: Array, orders: tuple[int, ...], *
         nearest: Whether the first order that fails gets its closest attainable value, or is dropped.
     """
     bounded = tuple(map(_bounded, features))
-    row = settle(partial(_search_features, orders, nearest), _usable(log_prior), bounded, None)
+    row = settle(partial(_search_features, orders, nearest), _usable(log_prior, features), bounded, None)
     return _judge(_inside(row), bounded)
 
 
@@ -94,7 +94,7 @@ def match_powers(z: Array, log_prior: Array, targets: Array, *, nearest: bool) -
     for feasibility in closed form, so a hopeless row costs its batch no iterations.
     """
     count = len(targets)
-    log_prior = _usable(log_prior)
+    log_prior = _usable(log_prior, targets)
     # High moments are large, and an odd one can be zero: each is scaled by the even one at or below it.
     sizes = [1 if k < 2 else jnp.maximum(1, lax.stop_gradient(targets[k - 1 + k % 2]) / 8) for k in range(count)]
     features = tuple(_bounded((z ** (k + 1) - targets[k]) / sizes[k]) for k in range(count))

@@ -26,6 +26,8 @@ RUNNING, CONVERGED, INFEASIBLE, STALLED = range(4)
 MAX_ITERATIONS = 200
 # A Newton step lowers the objective as long as no log probability rises by more than 1.79.
 _SAFE_RISE = 1.75
+# The smallest batch whose slowest rows are worth setting apart.
+_STRAGGLERS_FROM = 256
 
 
 class Iterate(NamedTuple):
@@ -130,8 +132,23 @@ def _step(problem: _Problem, state: _State) -> _State:
 
 @custom_vmap
 def _iterate(problem: _Problem, state: _State) -> _State:
-    """Step a batch until no row is running. The batch is the last axis, where CPUs vectorize."""
-    return lax.while_loop(lambda state: (state.status == RUNNING).any(), partial(_step, problem), state)
+    """Step a batch until no row is running. The batch is the last axis, where CPUs vectorize.
+
+    A few rows near the grid's ends take twice the steps of the rest, so they finish in a smaller batch.
+    """
+
+    def run(problem: _Problem, state: _State, spare: int) -> _State:
+        return lax.while_loop(lambda s: (s.status == RUNNING).sum() > spare, partial(_step, problem), state)
+
+    rows = state.status.size
+    if rows < _STRAGGLERS_FROM:
+        return run(problem, state, 0)
+    state = run(problem, state, rows // 4)
+    running = state.status[0] == RUNNING
+    slot = jnp.cumsum(running, dtype=jnp.int32) - 1
+    chosen = jnp.zeros(rows // 4, jnp.int32).at[jnp.where(running, slot, rows)].set(jnp.arange(rows, dtype=jnp.int32), mode="drop")
+    rest = run(*jax.tree.map(lambda x: jnp.take(x, chosen, axis=1, mode="clip"), (problem, state)), 0)
+    return jax.tree.map(lambda new, old: jnp.where(running[None], jnp.take(new, slot, axis=1, mode="clip"), old), rest, state)
 
 
 @_iterate.def_vmap
@@ -142,7 +159,7 @@ def _iterate_batches(count: int, batched: list, *arguments: Any) -> tuple[_State
         x = x if is_batched else jnp.broadcast_to(x, (count, *x.shape))
         return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
 
-    result = _iterate(*jax.tree.map(fold, list(arguments), list(batched)))
+    result = _iterate(*jax.tree.map(fold, lax.optimization_barrier(list(arguments)), list(batched)))
     unfolded = jax.tree.map(lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], count, -1), -2, 0), result)
     return unfolded, jax.tree.map(lambda _: True, result)
 

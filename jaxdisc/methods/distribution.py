@@ -1,0 +1,141 @@
+"""Discretize a single distribution: a process that does not depend on its past."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdisc.base.checks import Rule, as_array, enforce, finite, positive, whole
+from jaxdisc.base.linalg import dot
+from jaxdisc.chain.chain import Chain
+from jaxdisc.chain.layout import Layout
+from jaxdisc.grids import quadrature
+from jaxdisc.methods.maxent import maxent
+from jaxdisc.processes.ar import AR
+from jaxdisc.processes.custom import Process
+from jaxdisc.processes.least_squares import checked_sample
+from jaxdisc.processes.mixture import GaussianMixture
+from jaxdisc.processes.shock import STANDARD_NORMAL, Normal, Shock
+
+
+class _WithMoments(Shock):
+    """A prior's density with other moments: the mean, the variance, then higher central moments."""
+
+    data = ("prior", "central")
+
+    def __init__(self, prior: Shock, central: Array) -> None:
+        self.prior, self.central = prior, central
+
+    mean = property(lambda self: self.central[0])  # type: ignore[assignment]
+    std = property(lambda self: jnp.sqrt(self.central[1]))  # type: ignore[assignment]
+
+    def rules(self) -> Iterable[Rule]:
+        return finite("moments", self.central), positive("The variance in moments", self.central[1])
+
+    def log_density(self, z: Array) -> Array:
+        return self.prior.log_density(z)
+
+    def standard_moments(self, count: int) -> list[Any]:
+        return [0.0, 1.0, *(self.central[k] / self.std ** (k + 1) for k in range(2, count))][:count]
+
+    def reach(self) -> tuple[Any, Any]:
+        return super().reach() if len(self.central) > 3 else (1.0, 1.0)
+
+
+def _independent(shock: Shock) -> AR:
+    return AR(coefs=[0], shock=shock)
+
+
+class Distribution(NamedTuple):
+    """A discrete distribution, such as one for an independent shock.
+
+    Attributes:
+        points: `(n,)`, or `(n, K)` for several variables.
+        weights: `(n,)` probabilities.
+        matched: How many leading moments hold.
+
+    Example:
+        >>> points, weights, _ = jd.Distribution.from_moments([0, 1], grid=[-2, 0, 2])
+        >>> print(weights)
+        [0.125 0.75  0.125]
+    """
+
+    points: Array
+    weights: Array
+    matched: Array
+
+    @classmethod
+    def from_density(cls, density: Shock | Callable[[Array], Array], n: Any = None, *, bounds: Any = None, support: Any = (-jnp.inf, jnp.inf), **options: Any) -> "Distribution":
+        """The maximum-entropy distribution with a density's moments.
+
+        Args:
+            density: A shock such as `jd.StudentT`, or a function that gives the log density.
+            n: The number of points.
+            bounds: For a function, the ends of the grid.
+            support: For a function, where the density is positive.
+            **options: `moments`, `grid` and the other options of `jd.maxent`.
+        """
+        if isinstance(density, Shock):
+            chain = maxent(_independent(density), n, **options)
+        elif bounds is None:
+            raise ValueError("bounds=None: a density given as a function needs bounds=(low, high) for its grid.")
+        else:
+            process = Process(log_density=lambda x, _: density(x), bounds=bounds, support=support)
+            chain = maxent(process, n, **options)
+        return cls(chain.states, chain.factors[0][0], chain.matched[0])
+
+    @classmethod
+    def from_moments(cls, moments: Sequence[Any], n: Any = None, **options: Any) -> "Distribution":
+        """The maximum-entropy distribution with this mean, variance and any higher central moments."""
+        central = as_array("moments", moments)
+        if central.ndim != 1 or len(central) < 2:
+            raise ValueError(f"moments has shape {central.shape}: pass the mean, the variance, then any central moments.")
+        return cls.from_density(_WithMoments(STANDARD_NORMAL.astype(central.dtype), central), n, moments=len(central), **options)
+
+    @classmethod
+    def from_sample(cls, data: Any, n: Any = None, *, moments: int = 2, **options: Any) -> "Distribution":
+        """The distribution with a sample's own moments that is closest to its kernel estimate.
+
+        By default the grid is even and covers the sample.
+        """
+        sample, count = checked_sample("data", data), whole("moments", moments, 1)
+        central = jnp.stack([sample.mean(), *(((sample - sample.mean()) ** k).mean() for k in range(2, max(count, 2) + 1))])
+        if "grid" not in options and "span" not in options:
+            margin = sample.std() / 2
+            options["grid"] = jnp.linspace(sample.min() - margin, sample.max() + margin, whole("n", n, count + 1))
+        return cls.from_density(_WithMoments(GaussianMixture.from_sample(sample), central), n, moments=count, **options)
+
+    @classmethod
+    def gaussian_quadrature(cls, shock: GaussianMixture | Normal, n: int) -> "Distribution":
+        """The `n` points and weights that have the first `2 n - 1` moments of a normal law or a mixture.
+
+        For a kernel estimate of data, pass `jd.GaussianMixture.from_sample(data)`.
+        """
+        if isinstance(shock, Normal):
+            shock = GaussianMixture(weights=[1], means=[shock.mean], stds=[shock.std])
+        if not isinstance(shock, GaussianMixture):
+            raise TypeError(f"shock={shock!r} has no Gaussian rule here: pass a jd.Normal or a jd.GaussianMixture.")
+        enforce(shock.rules())
+        n = whole("n", n, 1)
+        # Each component's own rule has the same moments, and the Lanczos process on their union is stable.
+        hermite, (shares, means, stds) = quadrature.gauss_hermite(n + 1, shock.dtype), shock.standardized()
+        points = (means + stds * hermite.points[None]).reshape(-1)
+        weights = (shares * jnp.exp(hermite.log_weights)[None]).reshape(-1)
+
+        def lanczos(basis: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
+            vector = points * basis[k]
+            diagonal = dot(weights * basis[k], vector)
+            for _ in range(2):
+                vector = vector - dot(dot(basis, weights * vector), basis)
+            norm = jnp.sqrt(dot(weights, vector**2))
+            return basis.at[k + 1].set(vector / norm), (diagonal, norm)
+
+        diagonal, norms = lax.scan(lanczos, jnp.zeros((n + 1, len(points)), shock.dtype).at[0].set(1), jnp.arange(n))[1]
+        rule, valid = quadrature.gauss(diagonal, norms[:-1]), shock.valid()
+        return cls(shock.mean + shock.std * rule.points, jnp.where(valid, jnp.exp(rule.log_weights), jnp.nan), jnp.where(valid, 2 * n - 1, 0))
+
+    def to_chain(self) -> Chain:
+        """The chain of independent draws, to combine with others by `Chain.product`."""
+        size = len(self.weights)
+        return Chain(Layout.of((size,)), [self.weights[None]], self.points, jnp.full(size, self.matched, jnp.int32), "distribution")

@@ -1,0 +1,93 @@
+"""The AR(p) with any shock."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdisc.base.checks import Rule, as_array, as_scalar, enforce, finite, float_dtype, location
+from jaxdisc.base.linalg import companion, spectral_radius
+from jaxdisc.processes.lags import lag_axes
+from jaxdisc.processes.least_squares import checked_sample, least_squares
+from jaxdisc.processes.linear import LinearProcess, LinearSystem, stationarity
+from jaxdisc.processes.markov import Axis
+from jaxdisc.processes.mixture import GaussianMixture
+from jaxdisc.processes.shock import Normal, Shock, require_shock
+
+
+@jax.jit
+def _radius(coefs: Array) -> Array:
+    return jnp.abs(coefs[0]) if len(coefs) == 1 else spectral_radius(companion(coefs[:, None, None]))
+
+
+class AR(LinearProcess):
+    """`x[t] = intercept + coefs[0] * x[t-1] + ... + coefs[p-1] * x[t-p] + shock`.
+
+    The state is `(x[t], ..., x[t-p+1])`, and each lag is an exact shift on the grid.
+
+    Args:
+        coefs: The `p` coefficients.
+        shock: A `Normal`, `GaussianMixture`, `StudentT`, `LogNormal`, or your own `Shock`.
+        mean: The unconditional mean, the shock's own mean included.
+        intercept: The constant term, in place of `mean`. The default is zero, so the mean of the shock
+            moves the mean of the process.
+
+    Example:
+        >>> process = jd.AR(coefs=[0.5], shock=jd.Normal(std=1, mean=0.2))
+        >>> print(process.mean)
+        0.4
+    """
+
+    data = ("coefs", "shock", "mean")
+
+    def __init__(self, *, coefs: Any, shock: Shock, mean: Any = None, intercept: Any = None) -> None:
+        place, level = location(mean, intercept)
+        dtype = float_dtype(coefs, require_shock("shock", shock), level)
+        self.coefs, self.shock = jnp.atleast_1d(as_array("coefs", coefs, dtype)), shock.astype(dtype)
+        if self.coefs.ndim != 1 or not self.coefs.size:
+            raise ValueError(f"coefs has shape {self.coefs.shape}: pass one number per lag, or use jd.VAR.")
+        self.mean = as_scalar(place, level, dtype)
+        enforce([finite(place, self.mean)])
+        self.check()
+        if mean is None:
+            self.mean = (self.mean + self.shock.mean) / (1 - self.coefs.sum())
+
+    @classmethod
+    def fit(cls, data: Any, lags: int = 1, *, bandwidth: Any = None) -> "AR":
+        """Least squares on a series, with a kernel estimate of the residuals as the shock."""
+        coefs, intercept, residuals, _ = least_squares(checked_sample("data", data), lags)
+        shock = GaussianMixture.from_sample(residuals, bandwidth=bandwidth)
+        return cls(coefs=coefs[:, 0, 0], shock=shock, intercept=intercept[0])
+
+    def rules(self) -> Iterable[Rule]:
+        yield finite("coefs", self.coefs)
+        yield stationarity(_radius(self.coefs), self.coefs)
+        yield from self.shock.rules()
+        yield finite("mean", self.mean)
+
+    def moment_rules(self, count: int) -> Iterable[Rule]:
+        return self.shock.moment_rules(count)
+
+    @property
+    def intercept(self) -> Array:
+        """The constant term."""
+        return self.mean * (1 - self.coefs.sum()) - self.shock.mean
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return lag_axes((1,) * self.coefs.shape[-1])
+
+    @property
+    def gaussian(self) -> bool:
+        return isinstance(self.shock, Normal)
+
+    @property
+    def has_tails(self) -> bool:
+        return self.shock.has_tails
+
+    def system(self) -> LinearSystem:
+        lags = len(self.coefs)
+        mean, transform = jnp.full(lags, self.mean, self.dtype), self.shock.std * jnp.eye(lags, dtype=self.dtype)
+        return LinearSystem(companion(self.coefs[:, None, None]), mean, transform, self.shock, self.axes, lags == 1)

@@ -1,0 +1,116 @@
+"""The square-root process of Cox, Ingersoll and Ross."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdisc.base.bessel import log_scaled_bessel
+from jaxdisc.base.checks import Rule, as_scalars, positive
+from jaxdisc.grids import named, quadrature
+from jaxdisc.grids.feasible import feasible_spans
+from jaxdisc.grids.named import Scales
+from jaxdisc.grids.quadrature import Nodes
+from jaxdisc.grids.spans import balanced_span
+from jaxdisc.processes.markov import Conditional, MarkovProcess, Population
+from jaxdisc.processes.shock import Shock, moments_from_cumulants
+
+
+class _NoncentralChiSquare(Shock):
+    data = ("df", "shift")
+
+    def __init__(self, df: Array, shift: Array) -> None:
+        self.df, self.shift = df, shift
+        self.mean, self.std = df + shift, jnp.sqrt(2 * df + 4 * shift)
+
+    def log_density(self, z: Array) -> Array:
+        x = self.mean + self.std * z
+        inside = x > 0
+        root, center = jnp.sqrt(jnp.where(inside, x, 1)), jnp.sqrt(jnp.maximum(self.shift, 1e-20))
+        order = self.df / 2 - 1
+        density = order * jnp.log(root / center) - (root - center) ** 2 / 2 + log_scaled_bessel(order, root * center)
+        return jnp.where(inside, density + jnp.log(self.std / 2), -jnp.inf)
+
+    def standard_moments(self, count: int) -> list[Any]:
+        orders = range(3, count + 1)
+        higher = [math.factorial(k - 1) * (self.df + k * self.shift) * (2 / self.std) ** k / 2 for k in orders]
+        return moments_from_cumulants([0.0, 1.0, *higher][:count])
+
+
+class CIR(MarkovProcess):
+    """`dx = kappa (theta - x) dt + sigma sqrt(x) dW`, observed every `dt`, with its exact transition law.
+
+    The automatic grid is even in `sqrt(x)`, where the shock's size does not depend on the level. The
+    Feller condition is not required.
+
+    Args:
+        kappa: The speed of mean reversion.
+        theta: The mean.
+        sigma: The coefficient of the diffusion.
+        dt: The length of a period, in the time unit of `kappa` and `sigma`.
+
+    Example:
+        >>> chain = jd.maxent(jd.CIR(kappa=0.5, theta=0.04, sigma=0.1, dt=0.25), 15)
+        >>> print(f"{chain.mean():.8f} {chain.cov():.8f}")
+        0.04000000 0.00040000
+    """
+
+    data = ("kappa", "theta", "sigma", "dt")
+    grids = named.ON_INTERVAL
+
+    def __init__(self, *, kappa: Any, theta: Any, sigma: Any, dt: Any) -> None:
+        self.kappa, self.theta, self.sigma, self.dt = as_scalars(kappa=kappa, theta=theta, sigma=sigma, dt=dt)
+        self.check()
+
+    def rules(self) -> Iterable[Rule]:
+        return [positive(name, getattr(self, name)) for name in self.data]
+
+    @property
+    def _gamma(self) -> tuple[Array, Array]:
+        """The shape and the scale of the stationary gamma law."""
+        scale = jnp.asarray(self.sigma**2 / (2 * self.kappa), self.dtype)
+        return self.theta / scale, scale
+
+    def scales(self, k: int) -> Scales:
+        shape, scale = self._gamma
+        std = jnp.sqrt(shape) * scale
+        return Scales(shape * scale, std, std * jnp.sqrt(-jnp.expm1(-2 * self.kappa * self.dt)))
+
+    def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
+        shape, scale = self._gamma
+        unit = -scale * jnp.expm1(-self.kappa * self.dt) / 2
+        law = _NoncentralChiSquare(2 * shape, now[0] * jnp.exp(-self.kappa * self.dt) / unit)
+        return Conditional(unit * law.mean, unit * law.std, law)
+
+    def interval(self, k: int, n: int, span: Array | None) -> tuple[Array, Array]:
+        low, high = super().interval(k, n, span)
+        return jnp.maximum(low, high / (2 * n) ** 2), high
+
+    def auto_nodes(self, k: int, n: int, below: Array, above: Array) -> Nodes:
+        shape, scale = self._gamma
+        center, std = jnp.sqrt(shape * scale), jnp.sqrt(scale) / 2
+        high = center + above * std
+        # Close to zero the lower span shrinks the first node in proportion, so that it stays positive.
+        floor = center / (1 + below * std / center) ** 3 * jnp.minimum(1, 4 * high / center / n)
+        roots = quadrature.even(jnp.maximum(center - below * std, floor), high, n, self.dtype).points
+        return Nodes(roots**2, jnp.log(roots / roots.mean()))
+
+    def log_weight(self, values: Sequence[Array]) -> Array:
+        shape, scale = self._gamma
+        return (shape - 1) * jnp.log(jnp.maximum(values[0] / scale, 1e-6)) - values[0] / scale
+
+    def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
+        def rows(below: Array, above: Array) -> tuple[Array, Array, Array, Array]:
+            points, log_weights, _ = self.auto_nodes(k, shape[k], below, above)
+            law = self.conditional(k, [points], ())
+            return points, law.mean, law.std, self.log_weight([points]) + log_weights
+
+        _, std, shock_std = self.scales(k)
+        return feasible_spans(rows, balanced_span(shape[k], std / shock_std, moments), symmetric=False)
+
+    def population(self) -> Population:
+        shape, scale = (x[None] for x in self._gamma)
+        variance = (shape * scale**2)[None]
+        return Population(shape * scale, variance, variance * jnp.exp(-self.kappa * self.dt), 2 / jnp.sqrt(shape), 3 + 6 / shape)

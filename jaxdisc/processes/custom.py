@@ -1,0 +1,202 @@
+"""A process that the user defines by its conditional density."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxdisc.base.checks import Rule, as_array, finite, float_dtype, show
+from jaxdisc.grids import adaptive, named
+from jaxdisc.grids.quadrature import Nodes
+from jaxdisc.processes.markov import Axis, Conditional, Joint, MarkovProcess, checked_names, power_features
+from jaxdisc.processes.shock import Shock
+
+
+class _Given(Shock):
+    """A standardized law, given by two functions."""
+
+    def __init__(self, log_density: Callable[[Array], Array], moments: Callable[[int], list[Any]]) -> None:
+        self._log_density, self._moments = log_density, moments
+
+    def log_density(self, z: Array) -> Array:
+        return self._log_density(z)
+
+    def standard_moments(self, count: int) -> list[Any]:
+        return [0.0, 1.0, *self._moments(count)[2:]][:count]
+
+
+class Process(MarkovProcess):
+    """Any first-order Markov process, from its conditional log density.
+
+    Write the functions with `jax.numpy`. `x` and `x_next` are numbers if `bounds` are numbers, and vectors
+    otherwise. If `params` is given, each function takes it as a last argument; then new values do not
+    recompile, and they have derivatives. With several variables the chain is a dense matrix.
+
+    Args:
+        log_density: `log_density(x_next, x)`, up to a term that does not depend on `x_next`.
+        bounds: `(low, high)`, the ends of the grid.
+        moments: `moments(x)` gives the conditional mean and variance, then any higher central moments; for
+            several variables, the mean and the covariance matrix. Those not given are integrated
+            numerically, which is accurate for a smooth density.
+        features: `features(x_next, x)` gives a vector of functions whose conditional means are matched,
+            most important first, in place of the powers that `maxent(moments=)` counts.
+        targets: `targets(x)` gives those conditional means. By default they are integrated.
+        support: `(low, high)`, outside which the density is zero. The default is everywhere.
+        params: A pytree of numbers and arrays.
+        names: The variables' names.
+
+    Example:
+        >>> def log_density(x_next, x):
+        ...     return -0.5 * (x_next - 2 * jnp.tanh(x / 2)) ** 2
+        >>> jd.maxent(jd.Process(log_density=log_density, bounds=(-6, 6)), 11)
+        Chain(maxent, 11 states, float64, 2 moments matched in all rows)
+    """
+
+    data = ("low", "high", "params")
+    static = ("_density", "_moments", "_features", "_targets", "support", "names", "_scalar")
+    grids = named.ON_INTERVAL
+
+    def __init__(
+        self,
+        *,
+        log_density: Callable[..., Array],
+        bounds: Any,
+        moments: Callable[..., Any] | None = None,
+        features: Callable[..., Any] | None = None,
+        targets: Callable[..., Any] | None = None,
+        support: Any = (-math.inf, math.inf),
+        params: Any = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        functions = {"log_density": log_density, "moments": moments, "features": features, "targets": targets}
+        for name, function in functions.items():
+            if not callable(function) and (function is not None or name == "log_density"):
+                raise TypeError(f"{name}={function!r} is not a function: see help(jd.Process) for its arguments.")
+        if targets is not None and features is None:
+            raise ValueError("targets= gives the means of features=, which is missing: pass both.")
+        self._density, self._moments, self._features, self._targets = log_density, moments, features, targets
+        dtype = float_dtype(bounds, params)
+        ends = as_array("bounds", bounds, dtype)
+        if ends.ndim not in (1, 2) or len(ends) != 2:
+            raise ValueError(f"bounds={show(ends)} is not a pair: pass (low, high), as numbers or as vectors.")
+        self._scalar, (self.low, self.high) = ends.ndim == 1, ends.reshape(2, -1)
+        sides = [list(side) if hasattr(side, "__len__") else [side] * len(self.low) for side in support]
+        if [len(side) for side in sides] != [len(self.low)] * 2:
+            raise ValueError(f"support={support!r} does not fit bounds: pass (low, high) in the same form.")
+        self.support = tuple((float(low), float(high)) for low, high in zip(*sides, strict=True))
+        self.params = jax.tree.map(lambda leaf: as_array("params", leaf, dtype), params)
+        self.names = checked_names(names, len(self.low))
+        self.check()
+
+    def rules(self) -> Iterable[Rule]:
+        bounds, (least, most) = jnp.stack([self.low, self.high]), jnp.asarray(self.support, self.dtype).T
+        yield finite("bounds", bounds)
+        yield Rule((self.low < self.high).all(), "bounds", bounds, "must be (low, high), with low below high")
+        yield Rule(((least <= self.low) & (self.high <= most)).all(), "bounds", bounds, "must lie within support")
+        yield from (finite("params", leaf) for leaf in jax.tree.leaves(self.params))
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return (Axis(tuple(range(len(self.support))), takes_span=False),) * len(self.support)
+
+    @property
+    def separable(self) -> bool:
+        return len(self.support) == 1 and self._features is None
+
+    def _call(self, function: Any, *states: Array) -> Any:
+        arguments = [state[0] if self._scalar else state for state in states]
+        return function(*arguments) if self.params is None else function(*arguments, self.params)
+
+    def _log_density(self, ahead: Array, now: Array) -> Array:
+        value = jnp.asarray(self._call(self._density, ahead, now), now.dtype)
+        if value.size != 1:
+            raise ValueError(f"log_density returned shape {value.shape}: return one number, summing over variables.")
+        return value.reshape(())
+
+    def _rule(self, now: Array) -> adaptive.Rule:
+        return adaptive.adapted_rule(lambda ahead: self._log_density(ahead, now), self.support, now, (self.high - self.low) / 4)
+
+    def conditional_moments(self, state: Array) -> tuple[Array, Array]:
+        size = len(state)
+        if self._moments is not None:
+            mean, cov = (jnp.asarray(x, state.dtype) for x in self._call(self._moments, state)[:2])
+        else:
+            rule = self._rule(state)
+            mean = rule.mean(rule.points)
+            deviations = rule.points - mean[None]
+            cov = rule.mean((deviations[:, :, None] * deviations[:, None]).reshape(-1, size**2))
+        return mean.reshape(size), cov.reshape(size, size)
+
+    def _standardized(self, now: Array) -> tuple[Array, Array, Callable[[int, int], list[Any]]]:
+        """The conditional mean, the covariance's Cholesky factor, and each whitened variable's moments."""
+        mean, cov = self.conditional_moments(now)
+        root = jnp.linalg.cholesky(cov)
+        given = [] if self._moments is None or len(now) > 1 else list(self._call(self._moments, now)[2:])
+
+        def moments(k: int, count: int) -> list[Any]:
+            known = [0.0, 1.0, *(x / root[0, 0] ** order for order, x in enumerate(given, 3))]
+            if count > len(known):
+                rule = self._rule(now)
+                z = solve_triangular(root, (rule.points - mean[None]).T, lower=True)[k]
+                z = jnp.where(rule.weights > 0, z, 0)
+                known += list(rule.mean(jnp.stack([z ** (order + 1) for order in range(len(known), count)], axis=1)))
+            return known[:count]
+
+        return mean, root, moments
+
+    def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
+        state = jnp.stack(list(now))
+        mean, root, moments = self._standardized(state)
+        mean, std = mean[0], root[0, 0]
+
+        def log_density(z: Array) -> Array:
+            return jax.vmap(lambda x: self._log_density(x[None], state))(mean + std * z) + jnp.log(std)
+
+        return Conditional(mean, std, _Given(log_density, lambda count: moments(0, count)))
+
+    def joint(self, now: Array, points: Array, moments: int) -> Joint:
+        log_density = jax.vmap(lambda ahead: self._log_density(ahead, now))(points)
+        if self._features is None:
+            mean, root, marginal = self._standardized(now)
+            z = solve_triangular(root, (points - mean[None]).T, lower=True)
+            return Joint(log_density, *power_features(z, lambda k: marginal(k, moments), moments))
+        evaluate = jax.vmap(lambda ahead: jnp.asarray(self._call(self._features, ahead, now), now.dtype).reshape(-1))
+        rule, values = self._rule(now), evaluate(points)
+        sampled = evaluate(rule.points)
+        targets = rule.mean(sampled) if self._targets is None else jnp.asarray(self._call(self._targets, now), now.dtype).reshape(-1)
+        if targets.shape != values.shape[1:]:
+            raise ValueError(f"targets returned {targets.size} numbers for {values.shape[1]} features: return one each.")
+        spread = jax.lax.stop_gradient(rule._replace(rim=rule.rim & False).mean(jnp.abs(sampled - targets[None])))
+        return Joint(log_density, ((values - targets[None]) / jnp.where(spread > 0, spread, 1)[None]).T, tuple(range(1, targets.size + 1)))
+
+    def interval(self, k: int, n: int, span: Array | None) -> tuple[Array, Array]:
+        return self.low[k], self.high[k]
+
+    def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
+        return (jnp.asarray(math.inf, self.dtype),) * 2
+
+    def auto_nodes(self, k: int, n: int, below: Array, above: Array) -> Nodes:
+        return named.on_interval("even", self.low[k], self.high[k], n, self.dtype)
+
+    def explain_nan(self, states: Array, moments: int) -> str:
+        points = states.reshape(len(states), -1)
+
+        def inspect(now: Array) -> Array:
+            law = self.joint(now, points, moments)
+            stray = jnp.isnan(self._rule(now).weights).any() & (self._moments is None or moments > 2)
+            return jnp.stack([~(law.log_density < jnp.inf).all(), stray, jnp.isnan(law.features).any()])
+
+        failures = jax.lax.map(inspect, points)
+        causes = (
+            "log_density returns NaN or infinity on the grid from x={}: return a number, or -inf where the density is zero.",
+            "log_density returns NaN, or is nowhere positive, when integrated from x={}: return -inf where the "
+            "density is zero, or pass support= or moments=.",
+            "A conditional moment does not exist at x={}: its integral diverges, it is NaN, or the variance is not "
+            "positive. Match fewer moments, or pass features= that have a mean.",
+        )
+        cause = int(failures.any(0).argmax()) if failures.any() else 0
+        return causes[cause].format(show(states[failures[:, cause].argmax()]))

@@ -1,0 +1,76 @@
+"""A nonparametric process, estimated from a series."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdisc.base.checks import Rule, as_scalar, finite, positive
+from jaxdisc.grids.named import Scales
+from jaxdisc.processes.least_squares import checked_sample, least_squares
+from jaxdisc.processes.markov import Conditional, MarkovProcess
+from jaxdisc.processes.mixture import GaussianMixture, silverman
+
+
+class KernelProcess(MarkovProcess):
+    """A first-order process whose transition density is a kernel estimate from a series.
+
+    From `x`, the next value is the fitted line at `x` plus a residual, drawn from periods that started
+    near `x` and smoothed with a normal kernel. Taking the line out first keeps the smoothing from eroding
+    the persistence. The local residuals carry any curvature, changing variance or skewness.
+
+    Args:
+        data: The series, oldest first.
+        bandwidth: The width of both kernels, in standard deviations of the series and of the residuals.
+            The default is Silverman's rule.
+
+    Example:
+        >>> series = jd.rouwenhorst(jd.AR1(rho=0.5, sigma=1), 51).simulate(jax.random.key(0), 500)
+        >>> jd.maxent(jd.KernelProcess(data=series), 15).n_states
+        15
+    """
+
+    data = ("past", "residuals", "slope", "intercept", "bandwidth")
+
+    def __init__(self, *, data: Any, bandwidth: Any = None) -> None:
+        series = checked_sample("data", data)
+        coefs, intercept, residuals, _ = least_squares(series, 1)
+        self.past, self.residuals, self.slope, self.intercept = series[:-1], residuals[:, 0], coefs[0, 0, 0], intercept[0]
+        self.bandwidth = as_scalar("bandwidth", silverman(len(series)) if bandwidth is None else bandwidth, series.dtype)
+        self.check()
+
+    def rules(self) -> Iterable[Rule]:
+        yield from (finite("data", self.past), positive("bandwidth", self.bandwidth))
+        remedy = "is not inside (-1, 1), so the series does not look stationary: difference or detrend it"
+        yield Rule(abs(self.slope) < 1, "The autocorrelation of data", self.slope, remedy)
+
+    def __repr__(self) -> str:
+        return f"KernelProcess({self.past.shape[-1] + 1} observations)"
+
+    @property
+    def has_tails(self) -> bool:
+        return True
+
+    def scales(self, k: int) -> Scales:
+        return Scales(self.past.mean(), self.past.std(), self.residuals.std())
+
+    def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
+        _, std, shock_std = self.scales(k)
+        # Beyond the data, the residuals are those at its edge.
+        distances = (jnp.clip(now[0], self.past.min(), self.past.max()) - self.past) / (self.bandwidth * std)
+        weights = jax.nn.softmax(-(distances**2) / 2)
+        center = (weights * self.residuals).sum()
+        shrink = (1 + self.bandwidth**2) ** -0.5
+        means, stds = center + shrink * (self.residuals - center), jnp.full_like(weights, shrink * self.bandwidth * shock_std)
+        shock = GaussianMixture(weights=weights, means=means, stds=stds)
+        return Conditional(self.intercept + self.slope * now[0] + center, shock.std, shock)
+
+    def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
+        # The estimate says little far outside the data.
+        center, std, shock_std = self.scales(k)
+        span, _ = super().auto_spans(k, shape, moments)
+        below, above = (center - self.past.min() + 2 * shock_std) / std, (self.past.max() - center + 2 * shock_std) / std
+        shrink = jnp.minimum(1, 2 * span / (below + above))
+        return shrink * below, shrink * above

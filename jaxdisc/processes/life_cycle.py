@@ -1,0 +1,214 @@
+"""An AR(1) whose parameters depend on age."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdisc.base.checks import Rule, as_array, as_scalar, finite, float_dtype, positive, whole
+from jaxdisc.base.linalg import dot
+from jaxdisc.chain.chain import Chain
+from jaxdisc.grids.named import Scales
+from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
+from jaxdisc.processes.shock import STANDARD_NORMAL, Normal, Shock, require_shock
+
+
+class ByAge(NamedTuple):
+    """A life-cycle chain, age by age.
+
+    Attributes:
+        states: `(ages, n)`, the grid of each age.
+        P: `(ages - 1, n, n)`. `P[t]` leads from the grid of age `t` to that of age `t + 1`.
+        mass: `(ages, n)`, a cohort's distribution. `mass[0]` is the initial one.
+        mean: `(ages,)`, the cohort's mean.
+        variance: `(ages,)`, the cohort's variance.
+    """
+
+    states: Array
+    P: Array
+    mass: Array
+    mean: Array
+    variance: Array
+
+
+class _Either(Shock):
+    """One of two shocks, by a condition that may be traced."""
+
+    def __init__(self, condition: Array, first: Shock, second: Shock) -> None:
+        self._pick = lambda ask: jax.tree.map(lambda a, b: jnp.where(condition, a, b), ask(first), ask(second))
+        self.has_tails = first.has_tails and second.has_tails
+
+    def log_density(self, z: Array) -> Array:
+        return self._pick(lambda shock: shock.log_density(z))
+
+    def standard_moments(self, count: int) -> list[Any]:
+        return [0.0, 1.0, *self._pick(lambda shock: shock.standard_moments(count)[2:])][:count]
+
+    def tails(self, z: Array) -> tuple[Array, Array]:
+        return self._pick(lambda shock: shock.tails(z))
+
+
+class LifeCycleAR1(MarkovProcess):
+    """`x[t+1] = drift[t] + rho[t] * x[t] + shock[t]`, for ages 0 to `ages - 1`.
+
+    The state is `(x, age)`, and each age has its own grid. After the last age a newborn starts from the
+    initial distribution, so the stationary law is that of a population of equal cohorts. `by_age` gives
+    a chain's grids and matrices one age at a time.
+
+    Args:
+        ages: The number of ages.
+        rho: The persistence: one number, or `ages - 1`. A unit root is allowed.
+        sigma: The standard deviation of a normal shock, likewise.
+        shock: In place of `sigma`, any shock, or a list of `ages - 1` shocks of one kind.
+        drift: The constant term, likewise.
+        initial: The law at age 0: a shock, or a number if everyone starts there. The default is 0.
+
+    Example:
+        >>> process = jd.LifeCycleAR1(ages=4, rho=1, sigma=0.1, initial=jd.Normal(std=0.2))
+        >>> print(process.by_age(jd.maxent(process, 7)).variance.round(10))
+        [0.04 0.05 0.06 0.07]
+    """
+
+    data = ("rho", "drift", "shock", "initial")
+    static = ("ages",)
+    names = ("x", "age")
+
+    def __init__(self, *, ages: int, rho: Any, sigma: Any = None, shock: Any = None, drift: Any = 0.0, initial: Any = 0.0) -> None:
+        if (sigma is None) == (shock is None):
+            raise ValueError(f"Pass exactly one of sigma= and shock=; got sigma={sigma!r} and shock={shock!r}.")
+        self.ages, dtype = whole("ages", ages, 2), float_dtype(rho, sigma, shock, drift, initial)
+        self.rho, self.drift = self._by_age("rho", rho, dtype), self._by_age("drift", drift, dtype)
+        if shock is None:
+            stds = self._by_age("sigma", sigma, dtype)
+            self.shock: Shock = STANDARD_NORMAL._replace(std=stds, mean=jnp.zeros_like(stds))
+        else:
+            shocks = list(shock) if isinstance(shock, list | tuple) else [shock] * (self.ages - 1)
+            kinds = {(type(require_shock("shock", x)), *map(jnp.shape, jax.tree.leaves(x))) for x in shocks}
+            if len(shocks) != self.ages - 1 or len(kinds) > 1:
+                raise ValueError(f"shock has {len(shocks)} entries of {len(kinds)} kinds: pass {self.ages - 1} of one kind.")
+            self.shock = jax.tree.map(lambda *leaves: jnp.asarray(leaves, dtype), *shocks)
+        self.initial = initial.astype(dtype) if isinstance(initial, Shock) else as_scalar("initial", initial, dtype)
+        self.check()
+
+    def _by_age(self, name: str, value: Any, dtype: Any) -> Array:
+        values = as_array(name, value, dtype)
+        if values.shape not in ((), (self.ages - 1,)):
+            raise ValueError(
+                f"{name} has shape {values.shape}: pass one number, or {self.ages - 1}, one for each move "
+                "from an age to the next."
+            )
+        return jnp.broadcast_to(values, (self.ages - 1,))
+
+    def _each_shock(self, rules: Any) -> list[Rule]:
+        """Rules on one shock, applied to every age's."""
+        holds = jax.vmap(lambda shock: [jnp.asarray(rule.holds) for rule in rules(shock)])(self.shock)
+        first = rules(jax.tree.map(lambda x: x[0], self.shock))
+        return [rule._replace(holds=x.all(), value=getattr(self.shock, rule.name, rule.value)) for rule, x in zip(first, holds, strict=True)]
+
+    def rules(self) -> Iterable[Rule]:
+        yield from (finite("rho", self.rho), finite("drift", self.drift))
+        if isinstance(self.shock, Normal):
+            yield positive("sigma", self.shock.std)
+        yield from self._each_shock(lambda shock: shock.rules())
+        yield from self.initial.rules() if isinstance(self.initial, Shock) else [finite("initial", self.initial)]
+
+    def moment_rules(self, count: int) -> Iterable[Rule]:
+        return *self._each_shock(lambda shock: shock.moment_rules(count)), *self._birth.moment_rules(count)
+
+    @property
+    def _birth(self) -> Shock:
+        return self.initial if isinstance(self.initial, Shock) else STANDARD_NORMAL
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return Axis((0, 1), autoregressive=True), Axis((1,), size=self.ages)
+
+    @property
+    def has_tails(self) -> bool:
+        return self.shock.has_tails and self._birth.has_tails
+
+    def _cumulants(self, count: int) -> Array:
+        """`(ages, count)`: a cohort's first cumulants, up to the fourth."""
+
+        def of(shock: Shock) -> Array:
+            shape = [1, *shock.standard_moments(count)[1:]]
+            return jnp.asarray([shock.mean, *((shape[k] - 3 * (k == 3)) * shock.std ** (k + 1) for k in range(1, count))], self.dtype)
+
+        def age(before: Array, move: tuple[Array, Array]) -> tuple[Array, Array]:
+            after = jnp.stack([move[0] ** (k + 1) for k in range(count)]) * before + move[1]
+            return after, after
+
+        first = of(self.initial) if isinstance(self.initial, Shock) else jnp.zeros(count, self.dtype).at[0].set(self.initial)
+        added = jax.vmap(of)(self.shock).at[:, 0].add(self.drift)
+        return jnp.concatenate([first[None], lax.scan(age, first, (self.rho, added))[1]])
+
+    def profile(self) -> tuple[Array, Array]:
+        """The true mean and variance at each age."""
+        mean, variance = self._cumulants(2).T
+        return mean, variance
+
+    # The first axis is `x` standardized by its age's mean and standard deviation.
+    def _standardized(self) -> tuple[Array, Array, Array, Array]:
+        """By age: the mean, the standard deviation, and the slope and shock of the move to the next age."""
+        mean, variance = self.profile()
+        std = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+        shock_std = jax.vmap(lambda shock: shock.std)(self.shock)
+        return mean, std, jnp.pad(self.rho * std[:-1] / std[1:], (0, 1)), jnp.pad(shock_std / std[1:], (0, 1), constant_values=1)
+
+    def scales(self, k: int) -> Scales:
+        shock_std = self._standardized()[3].min()
+        return Scales(0 * shock_std, jnp.ones_like(shock_std), shock_std)
+
+    def persistence(self, k: int, now: Sequence[Array]) -> Array:
+        return self._standardized()[2][now[1].astype(jnp.int32)]
+
+    def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
+        age = now[1].astype(jnp.int32)
+        own = jax.tree.map(lambda x: x[jnp.minimum(age, self.ages - 2)], self.shock)
+        return Conditional(self.persistence(k, now) * now[0], self._standardized()[3][age], _Either(age == self.ages - 1, self._birth, own))
+
+    def transitions(self, k: int) -> Array:
+        return jnp.roll(jnp.eye(self.ages, dtype=self.dtype), 1, axis=1)
+
+    def to_state(self, values: Sequence[Array]) -> Array:
+        mean, std = (x[values[1].astype(jnp.int32)] for x in self._standardized()[:2])
+        return jnp.stack([mean + std * values[0], values[1]])
+
+    def accepts_axis_points(self) -> bool:
+        return False
+
+    def log_weight(self, values: Sequence[Array]) -> Array:
+        return -(values[0] ** 2) / 2
+
+    def conditional_moments(self, state: Array) -> tuple[Array, Array]:
+        mean, std, _, shock_std = self._standardized()
+        age = state[1].astype(jnp.int32)
+        after = (age + 1) % self.ages
+        expected = mean[after] + jnp.pad(self.rho, (0, 1))[age] * (state[0] - mean[age])
+        return jnp.stack([expected, after.astype(state.dtype)]), jnp.diag(jnp.stack([(shock_std[age] * std[after]) ** 2, 0 * expected]))
+
+    def population(self) -> Population:
+        mean, second, third, fourth = self._cumulants(4).T
+        means = jnp.stack([mean, jnp.arange(self.ages, dtype=self.dtype)], axis=1)
+        between = means - means.mean(0, keepdims=True)
+        second, third, fourth = (jnp.stack([x, 0 * x], axis=1) for x in (second, third, fourth))
+        cov = dot(between.T, between) / self.ages + jnp.diag(second.mean(0))
+        within = (jnp.pad(self.rho, (0, 1))[:, None] * second).mean(0)
+        autocov = dot(jnp.roll(between, -1, axis=0).T, between) / self.ages + jnp.diag(within)
+        cubes = third + 3 * second * between + between**3
+        fourths = fourth + 3 * second**2 + 4 * third * between + 6 * second * between**2 + between**4
+        variance = jnp.diagonal(cov)
+        return Population(means.mean(0), cov, autocov, cubes.mean(0) / variance**1.5, fourths.mean(0) / variance**2)
+
+    def by_age(self, chain: Chain) -> ByAge:
+        """The grid, the matrix and a cohort's distribution at each age, from a chain of this process."""
+        if chain.shape[1:] != (self.ages,):
+            raise ValueError(f"chain={chain!r} was not made from this process: pass jd.maxent(process, n).")
+        states = chain.states[:, 0].reshape(chain.shape).T
+        moves = chain._layout.unmerge(chain.factors[0]).transpose(1, 0, 2)
+        later = lax.scan(lambda mass, move: (dot(mass, move),) * 2, moves[-1, 0], moves[:-1])[1]
+        mass = jnp.concatenate([moves[-1, :1], later])
+        mean = (mass * states).sum(1)
+        return ByAge(states, moves[:-1], mass, mean, (mass * (states - mean[:, None]) ** 2).sum(1))

@@ -1,0 +1,162 @@
+"""A VAR whose volatility follows a given finite chain."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import block_diag
+
+from jaxdisc.base.checks import Rule, positive
+from jaxdisc.base.linalg import dot
+from jaxdisc.chain import gth
+from jaxdisc.chain.chain import Chain
+from jaxdisc.grids.spans import balanced_span
+from jaxdisc.processes.linear import LinearProcess, LinearSystem
+from jaxdisc.processes.markov import Axis, Conditional, Population
+from jaxdisc.processes.var import VAR
+
+
+class _RegimeSystem(LinearSystem):
+    """A linear system whose last axis is the regime. Each shock has variance one on average."""
+
+    data = (*LinearSystem.data, "matrix", "law", "stds", "labels")
+
+    def __init__(self, base: LinearSystem, matrix: Array, labels: Array, axes: tuple[Axis, ...]) -> None:
+        self.matrix, self.law, self.labels = matrix, gth.stationary(matrix), labels
+        multipliers = jnp.broadcast_to(labels, (len(labels), base.size))
+        typical = jnp.sqrt(dot(self.law, multipliers**2))
+        self.stds = multipliers / typical[None]
+        # Whitened lags share the scale of their variable.
+        scale = list(typical)
+        for axis in base.axes[base.size :]:
+            scale.append(scale[axis.lag_of or 0])
+        scales = jnp.stack(scale)
+        coefs = base.coefs * scales[None] / scales[:, None]
+        super().__init__(coefs, base.mean, base.transform * scales[None], base.shock, axes, False)
+
+    def variance_range(self) -> Array:
+        return jnp.stack([self.stds.min(), self.stds.max()]) ** 2
+
+    def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
+        return super().conditional(k, now, ahead)._replace(std=self.stds[now[-1].astype(jnp.int32), k])
+
+    def transitions(self, k: int) -> Array:
+        return self.matrix
+
+    def to_state(self, values: Sequence[Array]) -> Array:
+        return jnp.concatenate([super().to_state(values), self.labels[values[-1].astype(jnp.int32)]])
+
+    def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
+        span = balanced_span(shape[k], self.std[k], moments, self.stds[:, k].min())
+        return span, span
+
+    def log_weight(self, values: Sequence[Array]) -> Array:
+        return super().log_weight(values) + jnp.log(self.law[values[-1].astype(jnp.int32)])
+
+    def conditional_moments(self, state: Array) -> tuple[Array, Array]:
+        size = len(self.coefs)
+        regime = jnp.abs(self.labels - state[None, size:]).sum(1).argmin()
+        mean, cov = _label_moments(self.matrix[regime], self.labels)
+        shocks = dot(self.transform, jnp.diag(jnp.pad(self.stds[regime] ** 2, (0, size - self.size))), self.transform.T)
+        return jnp.concatenate([super().conditional_moments(state[:size])[0], mean]), block_diag(shocks, cov)
+
+    def _kurtosis(self, row: Array) -> Array:
+        """Given the regimes a variable is normal, so its kurtosis is 3 times its variance's mean square."""
+
+        def respond(response: Array, _: None) -> tuple[Array, Array]:
+            return dot(response, self.coefs), dot(self.stds**2, response[: self.size] ** 2)
+
+        # Going forward in time, `carried` is the variance so far, jointly with the regime.
+        def accumulate(carry: tuple[Array, Array], added: Array) -> tuple[tuple[Array, Array], None]:
+            carried, square = carry
+            square += dot(2 * carried + self.law * added, added)
+            return (dot(carried + self.law * added, self.matrix), square), None
+
+        contributions = lax.scan(respond, row, None, 8192)[1]
+        (carried, square), _ = lax.scan(accumulate, (0 * self.law, 0 * row[0]), contributions, reverse=True)
+        return 3 * square / carried.sum() ** 2
+
+    def population(self) -> Population:
+        linear = super().population()
+        mean, cov = _label_moments(self.law, self.labels)
+        deviations = self.labels - mean[None]
+        z = deviations / jnp.sqrt(jnp.diagonal(cov))[None]
+        return Population(
+            jnp.concatenate([linear.mean, mean]),
+            block_diag(linear.cov, cov),
+            block_diag(linear.autocov, dot(dot(self.matrix, deviations).T, self.law[:, None] * deviations)),
+            jnp.concatenate([linear.skewness, dot(self.law, z**3)]),
+            jnp.concatenate([jax.vmap(self._kurtosis)(self.transform), dot(self.law, z**4)]),
+        )
+
+
+def _label_moments(weights: Array, labels: Array) -> tuple[Array, Array]:
+    mean = dot(weights, labels)
+    deviations = labels - mean[None]
+    return mean, dot(deviations.T, weights[:, None] * deviations)
+
+
+class RegimeVAR(LinearProcess):
+    """A VAR whose shocks are scaled by the current state of a given finite chain.
+
+    The state is the VAR's, followed by that chain's. If every row matches two moments, all
+    autocovariances are exact (Theorem A.1 of Farmer and Toda).
+
+    Args:
+        var: The VAR, with the covariance that holds when the scale is one.
+        volatility: A `Chain` whose states multiply the shocks' standard deviations: one number for all
+            of them, or one for each shock after a Cholesky factorization.
+
+    Example:
+        >>> var = jd.VAR(coefs=[[0.5]], cov=[[1.0]])
+        >>> regimes = jd.Chain.from_matrix([[0.9, 0.1], [0.3, 0.7]], [1.0, 2.0])
+        >>> chain = jd.maxent(jd.RegimeVAR(var=var, volatility=regimes), 11)
+        >>> print(f"{chain.cov()[0, 0]:.8f}")
+        2.33333333
+    """
+
+    data = ("var", "volatility")
+
+    def __init__(self, *, var: VAR, volatility: Chain) -> None:
+        if not isinstance(var, VAR) or not isinstance(volatility, Chain):
+            raise TypeError(
+                f"var={var!r} must be a jd.VAR, and volatility={volatility!r} a jd.Chain, such as "
+                "jd.Chain.from_matrix(P, scales)."
+            )
+        shocks = sum(axis.free for axis in var.axes)
+        if volatility.states.shape[1:] not in ((), (1,), (shocks,)):
+            raise ValueError(
+                f"volatility has states of shape {volatility.states.shape}: pass one scale per regime, or "
+                f"{shocks}, one for each shock."
+            )
+        self.var, self.volatility = var, volatility
+        self.check()
+
+    def rules(self) -> Iterable[Rule]:
+        yield from self.var.rules()
+        yield positive("volatility.states", self.volatility.states)
+        remedy = "has no unique stationary law: every regime must be able to reach a common one"
+        yield Rule(~jnp.isnan(jax.jit(gth.stationary)(self.volatility.P)[0]), "volatility.P", self.volatility.P, remedy)
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        last = len(self.var.axes)
+        own = (Axis((*axis.parents, last)) if axis.free else axis for axis in self.var.axes)
+        return *own, Axis((last,), size=self.volatility.n_states)
+
+    @property
+    def gaussian(self) -> bool:
+        return False
+
+    @property
+    def rotatable(self) -> bool:
+        return self.var.rotatable and self.volatility.states.size == self.volatility.n_states
+
+    def accepts_axis_points(self) -> bool:
+        return self.var.accepts_axis_points()
+
+    def system(self) -> LinearSystem:
+        labels = self.volatility.states.reshape(self.volatility.n_states, -1).astype(self.dtype)
+        return _RegimeSystem(self.var.astype(self.dtype).system(), self.volatility.P.astype(self.dtype), labels, self.axes)

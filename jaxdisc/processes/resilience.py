@@ -1,0 +1,107 @@
+"""The resilience process of Gabaix's variable rare disasters."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import betaln
+
+from jaxdisc.base.checks import Rule, as_scalars, positive
+from jaxdisc.grids import named
+from jaxdisc.grids.quadrature import Nodes
+from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess
+from jaxdisc.processes.shock import Shock
+
+# The grid stops this share of the range short of each bound, where the conditional variance is zero.
+_MARGIN = 1e-3
+
+
+class _Beta(Shock):
+    """The beta law with this mean and standard deviation."""
+
+    data = ("mean", "std")
+
+    def __init__(self, mean: Array, std: Array) -> None:
+        self.mean, self.std = mean, std
+        self._size = mean * (1 - mean) / std**2 - 1
+
+    def log_density(self, z: Array) -> Array:
+        a, b = self.mean * self._size, (1 - self.mean) * self._size
+        x = self.mean + self.std * z
+        inside = (x > 0) & (x < 1)
+        x = jnp.where(inside, x, 0.5)
+        density = (a - 1) * jnp.log(x) + (b - 1) * jnp.log1p(-x) - betaln(a, b) + jnp.log(self.std)
+        return jnp.where(inside, density, -jnp.inf)
+
+    def standard_moments(self, count: int) -> list[Any]:
+        moments: list[Any] = [1.0, 0.0, 1.0]
+        for k in range(2, count):
+            lean = (1 - 2 * self.mean) / self.std * moments[k]
+            moments.append(k * (lean + (self._size + 1) * moments[k - 1]) / (self._size + k))
+        return moments[1 : count + 1]
+
+
+class Resilience(MarkovProcess):
+    """The resilience `H` of an asset, which is bounded and moves by a beta law.
+
+    With `H* = probability (recovery ** (1 - gamma) - 1)` and `h = H - H*`,
+    `E[h'] = (1 + H*) / (1 + H) exp(-phi) h`, and the conditional variance vanishes at both bounds. The
+    defaults are an annual calibration. The automatic grid is Clenshaw-Curtis between the bounds.
+
+    Args:
+        probability: The chance of a disaster in a period.
+        recovery: The share of consumption that is left after one.
+        gamma: The relative risk aversion.
+        phi: The speed of mean reversion.
+
+    Example:
+        >>> print(f"{jd.Resilience().center:.4f}")
+        0.0900
+    """
+
+    data = ("probability", "recovery", "gamma", "phi")
+    grids = named.ON_INTERVAL
+
+    def __init__(self, *, probability: Any = 0.0363, recovery: Any = 0.66, gamma: Any = 4.0, phi: Any = 0.13) -> None:
+        values = as_scalars(probability=probability, recovery=recovery, gamma=gamma, phi=phi)
+        self.probability, self.recovery, self.gamma, self.phi = values
+        self.check()
+
+    def rules(self) -> Iterable[Rule]:
+        for name in self.data[:2]:
+            value = getattr(self, name)
+            yield Rule((value > 0) & (value < 1), name, value, "must lie strictly between 0 and 1")
+        yield from (positive("gamma", self.gamma), positive("phi", self.phi))
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return (Axis((0,), takes_span=False),)
+
+    @property
+    def center(self) -> Array:
+        """`H*`, to which resilience reverts."""
+        return jnp.asarray(self.probability * (self.recovery ** (1 - self.gamma) - 1), self.dtype)
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """The least and the greatest resilience."""
+        stable = (1 + self.center) * jnp.expm1(-self.phi) + self.center
+        return jnp.maximum(stable, -self.probability), self.center + self.probability * (1 - self.recovery) * self.recovery**-self.gamma
+
+    def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
+        (low, high), level = self.bounds, now[0]
+        mean = self.center + (1 + self.center) / (1 + level) * jnp.exp(-self.phi) * (level - self.center)
+        std = jnp.sqrt(0.4 * self.phi / ((self.center - low) * (high - self.center))) * (level - low) * (high - level)
+        return Conditional(mean, std, _Beta((mean - low) / (high - low), std / (high - low)))
+
+    def interval(self, k: int, n: int, span: Array | None) -> tuple[Array, Array]:
+        low, high = self.bounds
+        return low + _MARGIN * (high - low), high - _MARGIN * (high - low)
+
+    def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
+        return (jnp.asarray(math.inf, self.dtype),) * 2
+
+    def auto_nodes(self, k: int, n: int, below: Array, above: Array) -> Nodes:
+        return named.on_interval("clenshaw-curtis", *self.interval(k, n, None), n, self.dtype)

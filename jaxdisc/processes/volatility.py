@@ -1,0 +1,122 @@
+"""An AR(1) with stochastic volatility."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdisc.base.checks import Rule, as_scalars, finite, inside_unit, positive
+from jaxdisc.grids.feasible import feasible_spans
+from jaxdisc.grids.named import Scales
+from jaxdisc.grids.spans import balanced_span
+from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
+
+_LOG_VARIANCE = Axis((1,), takes_span=False, autoregressive=True)
+
+
+class StochasticVolatility(MarkovProcess):
+    """`y' - mean = rho (y - mean) + exp(x' / 2) u`, where the log variance `x` is a Gaussian AR(1).
+
+    The state is `(y, x)`. A single `span=` applies to `y`, whose grid is always even.
+
+    Args:
+        rho: The persistence of `y`.
+        sigma: The standard deviation of its innovation: `sigma ** 2 = E[exp(x)]`.
+        vol_rho: The persistence of the log variance.
+        vol_sigma: The standard deviation of its innovation.
+        mean: The mean of `y`.
+        realized: Whether the shock to `y` has next period's realized variance, which gets the kurtosis
+            right. The default is the papers' scheme, which uses the expected variance.
+
+    Example:
+        >>> process = jd.StochasticVolatility(rho=0.95, sigma=0.007, vol_rho=0.9, vol_sigma=0.06)
+        >>> jd.maxent(process, (9, 5)).states.shape
+        (45, 2)
+    """
+
+    data = ("rho", "sigma", "vol_rho", "vol_sigma", "mean")
+    static = ("realized",)
+    names = ("y", "log variance")
+
+    def __init__(self, *, rho: Any, sigma: Any, vol_rho: Any, vol_sigma: Any, mean: Any = 0.0, realized: bool = False) -> None:
+        values = as_scalars(rho=rho, sigma=sigma, vol_rho=vol_rho, vol_sigma=vol_sigma, mean=mean)
+        self.rho, self.sigma, self.vol_rho, self.vol_sigma, self.mean = values
+        self.realized = bool(realized)
+        self.check()
+
+    def rules(self) -> Iterable[Rule]:
+        yield from (inside_unit("rho", self.rho), positive("sigma", self.sigma), finite("mean", self.mean))
+        yield from (inside_unit("vol_rho", self.vol_rho), positive("vol_sigma", self.vol_sigma))
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        level = Axis((0,), given=(1,), always_even=True) if self.realized else Axis((0, 1), always_even=True)
+        return level, _LOG_VARIANCE
+
+    @property
+    def has_tails(self) -> bool:
+        return True
+
+    # The axes are `(y - mean) / sigma` and the log variance less its mean.
+    def scales(self, k: int) -> Scales:
+        rho, shock_std = (self.vol_rho, self.vol_sigma) if k else (self.rho, 1)
+        shock_std = jnp.asarray(shock_std, self.dtype)
+        return Scales(0 * shock_std, shock_std / jnp.sqrt((1 - rho) * (1 + rho)), shock_std)
+
+    def _volatility(self, x: Array, realized: bool) -> Array:
+        """The shock's standard deviation over `sigma`, given the next log variance or the current one."""
+        log_variance = x if realized else self.vol_rho * x + self.vol_sigma**2 / 2
+        return jnp.exp(log_variance / 2 - self.scales(1).std ** 2 / 4)
+
+    @property
+    def _log_variance_mean(self) -> Array:
+        return 2 * jnp.log(self.sigma) - self.scales(1).std ** 2 / 2
+
+    def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
+        if k:
+            return Conditional(self.vol_rho * now[1], self.vol_sigma)
+        return Conditional(self.rho * now[0], self._volatility(ahead[0] if self.realized else now[1], self.realized))
+
+    def persistence(self, k: int, now: Sequence[Array]) -> Array:
+        return jnp.asarray(self.vol_rho, self.dtype)
+
+    def to_state(self, values: Sequence[Array]) -> Array:
+        return jnp.stack([self.mean + self.sigma * values[0], self._log_variance_mean + values[1]])
+
+    def from_points(self, k: int, points: Array) -> Array:
+        return points - self._log_variance_mean if k else (points - self.mean) / self.sigma
+
+    def log_weight(self, values: Sequence[Array]) -> Array:
+        return -((values[0] / self.scales(0).std) ** 2 + (values[1] / self.scales(1).std) ** 2) / 2
+
+    def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
+        if k:
+            return super().auto_spans(k, shape, moments)
+        # The calmest periods set the spacing of the level's grid, and the wildest its width.
+        logs = self.auto_nodes(1, shape[1], *self.auto_spans(1, shape, moments)).points
+        calm = self._volatility(-2.6 * self.scales(1).std, self.realized)
+        guess = jnp.maximum(balanced_span(shape[0], self.scales(0).std, moments, calm), 2.5)
+
+        def rows(below: Array, above: Array) -> tuple[Array, Array, Array, Array]:
+            points = self.auto_nodes(0, shape[0], below, above).points
+            y, x = (values.reshape(-1) for values in jnp.meshgrid(points, logs))
+            return points, self.rho * y, self._volatility(x, self.realized), self.log_weight([y, x])
+
+        return feasible_spans(rows, guess, symmetric=True)
+
+    def conditional_moments(self, state: Array) -> tuple[Array, Array]:
+        x = state[1] - self._log_variance_mean
+        mean = self.to_state([self.rho * (state[0] - self.mean) / self.sigma, self.vol_rho * x])
+        return mean, jnp.diag(jnp.stack([self.sigma * self._volatility(x, False), self.scales(1).shock_std]) ** 2)
+
+    def population(self) -> Population:
+        spread = self.scales(1).std ** 2
+        variances = jnp.stack([(self.sigma * self.scales(0).std) ** 2, spread])
+        # E[y^4] sums the autocovariances of exp(x), and each term of their exponential series is geometric.
+        terms = jnp.cumprod(jnp.pad(spread / jnp.arange(1, 64, dtype=self.dtype), (1, 0), constant_values=1))
+        decays = self.rho**2 * jnp.cumprod(jnp.full(64, self.vol_rho, self.dtype).at[0].set(1))
+        series = (terms * (1 + decays) / (1 - decays)).sum()
+        kurtosis = jnp.stack([3 * series * (1 - self.rho**2) / (1 + self.rho**2), 3 + 0 * spread])
+        slopes, zero = jnp.asarray([self.rho, self.vol_rho], self.dtype), 0 * variances
+        return Population(self.to_state(list(zero)), jnp.diag(variances), jnp.diag(slopes * variances), zero, kurtosis)
