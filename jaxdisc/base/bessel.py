@@ -19,8 +19,12 @@ def _debye() -> list[list[float]]:
         rows.append([float(polynomial[k + 2 * j]) for j in range(k + 1)])
         following: dict[int, Fraction] = {}
         for power, value in polynomial.items():
-            following[power + 1] = following.get(power + 1, 0) + value * (Fraction(power, 2) + Fraction(1, 8 * (power + 1)))
-            following[power + 3] = following.get(power + 3, 0) - value * (Fraction(power, 2) + Fraction(5, 8 * (power + 3)))
+            following[power + 1] = following.get(power + 1, 0) + value * (
+                Fraction(power, 2) + Fraction(1, 8 * (power + 1))
+            )
+            following[power + 3] = following.get(power + 3, 0) - value * (
+                Fraction(power, 2) + Fraction(5, 8 * (power + 3))
+            )
         polynomial = following
     return rows
 
@@ -42,7 +46,12 @@ def log_scaled_bessel(order: Array, z: Array) -> Array:
     k = jnp.arange(1, _SERIES_TERMS + 1, dtype=z.dtype)
     # Powers are of (z / switch)^2, so that the coefficients stay within the range of float32.
     terms = jnp.cumprod(_SWITCH**2 / 4 / (k * (k + order)))
-    series = order * jnp.log(near / 2) - gammaln(order + 1) + jnp.log(_horner([1, *terms], (near / _SWITCH) ** 2)) - near
+    series = (
+        order * jnp.log(near / 2)
+        - gammaln(order + 1)
+        + jnp.log(_horner([1, *terms], (near / _SWITCH) ** 2))
+        - near
+    )
 
     radius = jnp.sqrt(order**2 + far**2)
     correction = _horner([_horner(row, (order / radius) ** 2) for row in _debye()], 1 / radius)

@@ -16,7 +16,9 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     """A stream whose content replaces `path` once the block ends without an error."""
     target = path.resolve()
     if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist. Create it first.")
+        raise FileNotFoundError(
+            f"Cannot write {path}: the folder {path.parent} does not exist. Create it first."
+        )
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.part")
     try:
         with draft.open("xb") as stream:

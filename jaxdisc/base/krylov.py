@@ -45,16 +45,30 @@ def gmres(operator: Operator, rhs: Array, start: Array, tol: float, max_products
             column = dot(turn, column)
             radius = jnp.maximum(jnp.hypot(column[k - 1], norm), epsilon(rhs) ** 2)
             cos, sin = column[k - 1] / radius, norm / radius
-            turned = turn.at[k - 1].set(cos * turn[k - 1] + sin * turn[k]).at[k].set(cos * turn[k] - sin * turn[k - 1])
+            turned = (
+                turn.at[k - 1]
+                .set(cos * turn[k - 1] + sin * turn[k])
+                .at[k]
+                .set(cos * turn[k] - sin * turn[k - 1])
+            )
             turn = jnp.where(k == 0, turn, turned)
-            triangle = jnp.where(k == 0, triangle, triangle.at[:, k - 1].set(column.at[k - 1].set(radius)[:size]))
+            triangle = jnp.where(
+                k == 0, triangle, triangle.at[:, k - 1].set(column.at[k - 1].set(radius)[:size])
+            )
             return k + 1, basis, triangle, turn, length, length * jnp.abs(turn[k, 0])
 
         basis, one = jnp.zeros((size + 1, len(rhs)), dtype), jnp.ones((), dtype)
         k, basis, triangle, turn, length, residual = lax.while_loop(
             lambda s: (s[0] <= size) & (products + s[0] < max_products) & (s[-1] > goal),
             extend,
-            (jnp.int32(0), basis, jnp.eye(size, dtype=dtype), jnp.eye(size + 1, dtype=dtype), one, one * jnp.inf),
+            (
+                jnp.int32(0),
+                basis,
+                jnp.eye(size, dtype=dtype),
+                jnp.eye(size + 1, dtype=dtype),
+                one,
+                one * jnp.inf,
+            ),
         )
         weights = solve_triangular(triangle, jnp.where(index < k - 1, length * turn[:, 0], 0)[:size])
         return x + dot(jnp.pad(weights, (0, 1)), basis), products + k, residual > goal

@@ -42,7 +42,9 @@ class Tree:
         return tree
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={x if isinstance(x := getattr(self, name), Tree) else show(x)}" for name in self.data)
+        fields = ", ".join(
+            f"{name}={x if isinstance(x := getattr(self, name), Tree) else show(x)}" for name in self.data
+        )
         return f"{type(self).__name__}({fields})"
 
 

@@ -82,7 +82,9 @@ class Chain(Tree):
         size = len(matrix)
         values = jnp.arange(size, dtype=dtype) if states is None else as_array("states", states, dtype)
         if values.ndim not in (1, 2) or len(values) != size:
-            raise ValueError(f"states has shape {values.shape}, but P has {size} rows: pass one state per row.")
+            raise ValueError(
+                f"states has shape {values.shape}, but P has {size} rows: pass one state per row."
+            )
         rules = [*transition_rules("P", matrix), finite("states", values)]
         enforce(rules)
         matrix = jnp.where(jnp.stack([rule.holds for rule in rules]).all(), matrix, jnp.nan)
@@ -152,7 +154,9 @@ class Chain(Tree):
         if not (isinstance(value, Array) and jnp.issubdtype(value.dtype, jnp.inexact)):
             value = as_array(name, value, float_dtype(value, self.factors[0]))
         if value.shape[:1] != (self.n_states,):
-            raise ValueError(f"{name} has shape {value.shape}: its first dimension must be the {self.n_states} states.")
+            raise ValueError(
+                f"{name} has shape {value.shape}: its first dimension must be the {self.n_states} states."
+            )
         return value
 
     def expect(self, v: Any) -> Array:
@@ -163,7 +167,9 @@ class Chain(Tree):
         """`d @ P`, next period's distribution from `d` of shape `(J,)`, without building `P`."""
         mass = self._over_states("d", d)
         if mass.ndim != 1:
-            raise ValueError(f"d has shape {mass.shape}: pass one distribution, and use jax.vmap for several.")
+            raise ValueError(
+                f"d has shape {mass.shape}: pass one distribution, and use jax.vmap for several."
+            )
         return products.push(self._layout, block_elements(), self.factors, mass)
 
     @_per_member
@@ -217,7 +223,9 @@ class Chain(Tree):
         options = (self._layout, block_elements(), whole("lag", lag, 0))
         return moments.autocov(*options, self.factors, self.stationary(), self.states)
 
-    def simulate_indices(self, key: Array, steps: int, *, paths: int | None = None, start: Any = None) -> Array:
+    def simulate_indices(
+        self, key: Array, steps: int, *, paths: int | None = None, start: Any = None
+    ) -> Array:
         """Simulate state indices: `(steps,)`, or `(paths, steps)`.
 
         Args:
@@ -228,7 +236,9 @@ class Chain(Tree):
                 stationary law. A traced index out of range, or an invalid chain, gives a path of -1.
         """
         self._require_single("A simulation")
-        if not hasattr(key, "dtype") or not (jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape == (2,)):
+        if not hasattr(key, "dtype") or not (
+            jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape == (2,)
+        ):
             raise TypeError(f"key={key!r} is not a random key: pass jax.random.key(seed).")
         steps, count = whole("steps", steps, 1), 1 if paths is None else whole("paths", paths, 1)
         if start is None:
@@ -282,3 +292,12 @@ class Chain(Tree):
                 rows = "all" if full == self.n_states else f"{int(full):,}"
                 parts.append(f"{self.moments} moments matched in {rows} rows")
         return f"Chain({', '.join(parts)})"
+
+
+def require_chain(chain: Any) -> Chain:
+    """The argument, if it is a chain."""
+    if not isinstance(chain, Chain):
+        raise TypeError(
+            f"chain={chain!r} is not a chain: make one with jd.maxent(process, n) or jd.Chain.from_matrix(P)."
+        )
+    return chain

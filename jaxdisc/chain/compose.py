@@ -30,13 +30,19 @@ def product(chains: Sequence[Chain]) -> Chain:
         chain._require_single("Chain.product")
         own = len(chain.shape)
         others = [axis for axis in range(len(shape)) if not before <= axis < before + own]
-        factors += [jnp.expand_dims(chain._layout.unmerge(factor).astype(dtype), others) for factor in chain.factors]
+        factors += [
+            jnp.expand_dims(chain._layout.unmerge(factor).astype(dtype), others) for factor in chain.factors
+        ]
         given += [tuple(before + axis for axis in axes) for axes in chain._layout.given]
         before += own
-    states = jnp.concatenate([spread(chain.states.astype(dtype), k) for k, chain in enumerate(chains)], axis=1)
+    states = jnp.concatenate(
+        [spread(chain.states.astype(dtype), k) for k, chain in enumerate(chains)], axis=1
+    )
     matched = jnp.concatenate([spread(chain.matched, k) for k, chain in enumerate(chains)], axis=1).min(1)
     named = all(chain.names for chain in chains)
     names = tuple(name for chain in chains for name in chain.names or ()) if named else None
     method = " x ".join(dict.fromkeys(chain.method for chain in chains))
     moments = min(chain.moments for chain in chains)
-    return Chain(Layout(shape, tuple(given)), factors, states, jnp.minimum(matched, moments), method, moments, names)
+    return Chain(
+        Layout(shape, tuple(given)), factors, states, jnp.minimum(matched, moments), method, moments, names
+    )

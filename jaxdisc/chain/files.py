@@ -25,8 +25,15 @@ _DENSE_COPY = 1000
 
 
 def _write_npz(chain: Chain, stream: BinaryIO) -> None:
-    about = {"method": chain.method, "moments": chain.moments, "names": chain.names, "given": chain._layout.given}
-    arrays: dict[str, Any] = {f"factor_{k}": chain._layout.unmerge(factor) for k, factor in enumerate(chain.factors)}
+    about = {
+        "method": chain.method,
+        "moments": chain.moments,
+        "names": chain.names,
+        "given": chain._layout.given,
+    }
+    arrays: dict[str, Any] = {
+        f"factor_{k}": chain._layout.unmerge(factor) for k, factor in enumerate(chain.factors)
+    }
     if chain.n_states <= _DENSE_COPY:
         arrays["P"] = chain.P
     arrays.update(states=chain.states, matched=chain.matched, shape=chain.shape, about=json.dumps(about))
@@ -46,7 +53,11 @@ def _write_mat(chain: Chain, stream: BinaryIO) -> None:
 
 def _as_text(cell: str) -> str:
     """A cell that a spreadsheet shows as text and does not run as a formula."""
-    return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r")) else cell
+    return (
+        "'" + cell
+        if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
+        else cell
+    )
 
 
 def _write_csv(chain: Chain, stream: BinaryIO) -> None:
@@ -109,7 +120,16 @@ def load(path: str | os.PathLike[str]) -> Chain:
         chain = _rebuild(arrays) if version <= FORMAT_VERSION else None
     except (FileNotFoundError, IsADirectoryError, PermissionError):
         raise
-    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, LookupError, TypeError, ValueError) as error:
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        OSError,
+        EOFError,
+        RuntimeError,
+        LookupError,
+        TypeError,
+        ValueError,
+    ) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise ValueError(
             f"path={os.fspath(path)!r} is damaged, or is not a .npz file that jaxdisc saved ({cause}): "
@@ -132,4 +152,6 @@ def load(path: str | os.PathLike[str]) -> Chain:
 def to_quantecon(chain: Chain) -> Any:
     """A `quantecon.MarkovChain` in float64."""
     quantecon = optional("quantecon", "Chain.to_quantecon")
-    return quantecon.MarkovChain(np.array(chain.P, np.float64), state_values=np.array(chain.states, np.float64))
+    return quantecon.MarkovChain(
+        np.array(chain.P, np.float64), state_values=np.array(chain.states, np.float64)
+    )

@@ -42,7 +42,10 @@ def _censor(matrix: Array) -> tuple[Array, Array]:
             rows = rows.at[offset].set(jnp.where(index > state, outflow, rows[offset]))
             return rows, columns, exits.at[state].set(leaving)
 
-        strips = (lax.dynamic_slice_in_dim(table, start, width), lax.dynamic_slice_in_dim(table, start, width, 1).T)
+        strips = (
+            lax.dynamic_slice_in_dim(table, start, width),
+            lax.dynamic_slice_in_dim(table, start, width, 1).T,
+        )
         rows, columns, exits = lax.fori_loop(0, width, censor_one, (*strips, exits))
         if padded == width:
             return rows, exits

@@ -107,7 +107,11 @@ class Layout:
 
     def gather(self, padded: Array, axis: int = 0) -> Array:
         """An array over the states on every device, without the padding."""
-        return padded if self.mesh is None else lax.slice_in_dim(_whole(self, padded), 0, self.n_states, axis=axis)
+        return (
+            padded
+            if self.mesh is None
+            else lax.slice_in_dim(_whole(self, padded), 0, self.n_states, axis=axis)
+        )
 
     def unmerge(self, factor: Array) -> Array:
         """A factor with one dimension per axis of the current state, as it is without a mesh."""
@@ -131,7 +135,9 @@ class Layout:
         if self.mesh is None:
             return function
         in_specs, out_specs = jax.tree.map(self.spec, (inputs, outputs))
-        return jax.shard_map(function, mesh=self.mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
+        return jax.shard_map(
+            function, mesh=self.mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False
+        )
 
 
 @partial(jax.jit, static_argnums=0)

@@ -23,7 +23,9 @@ def to_levels(chain: Chain, *, columns: Sequence[int] | None = None) -> Chain:
     logs = chain.states.reshape(chain.n_states, -1)
     every = range(logs.shape[1])
     if columns is not None and not set(columns) <= set(every):
-        raise ValueError(f"columns={columns!r} does not fit the states: pass numbers from 0 to {len(every) - 1}.")
+        raise ValueError(
+            f"columns={columns!r} does not fit the states: pass numbers from 0 to {len(every) - 1}."
+        )
     levels = jnp.exp(logs - logs.max(0, keepdims=True))
     chosen = jnp.asarray([columns is None or k in columns for k in every])
     states = jnp.where(chosen[None], levels / dot(chain.stationary(), levels)[None], logs)

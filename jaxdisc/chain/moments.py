@@ -3,6 +3,7 @@
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base.linalg import dot
@@ -18,10 +19,19 @@ def mean(law: Array, states: Array) -> Array:
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def autocov(layout: Layout, block: int, lag: int, factors: tuple[Array, ...], law: Array, states: Array) -> Array:
+def autocov(
+    layout: Layout, block: int, lag: int, factors: tuple[Array, ...], law: Array, states: Array
+) -> Array:
     """`Cov(x[t + lag], x[t])`."""
     deviations = (states - mean(law, states)[None]).reshape(len(states), -1)
     ahead = deviations
     if lag:
         ahead = lax.fori_loop(0, lag, lambda _, v: products.expect(layout, block, factors, v), deviations)
     return dot(ahead.T, law[:, None] * deviations).reshape(states.shape[1:] * 2)
+
+
+def shape(law: Array, states: Array) -> tuple[Array, Array]:
+    """The skewness and the kurtosis of each state variable."""
+    deviations = states - mean(law, states)[None]
+    z = deviations / jnp.sqrt(dot(law, deviations**2))[None]
+    return dot(law, z**3), dot(law, z**4)

@@ -54,8 +54,12 @@ class _Plan:
         labels, waiting = [*self.next, _COLUMN], list(range(len(factors)))
         while waiting:
             free = [k for k in waiting if not any(k in layout.given[other] for other in waiting)]
-            options = [self._step([j for j in free if self.parents[j] == self.parents[k]], labels) for k in free]
-            step = min(options, key=lambda step: (math.prod(map(self.size, step.after)), self.size(step.batch)))
+            options = [
+                self._step([j for j in free if self.parents[j] == self.parents[k]], labels) for k in free
+            ]
+            step = min(
+                options, key=lambda step: (math.prod(map(self.size, step.after)), self.size(step.batch))
+            )
             self.steps.append(step)
             labels, waiting = sum(step.after, []), [k for k in waiting if k not in step.axes]
         self.final = labels
@@ -79,11 +83,15 @@ class _Plan:
         tensor = tensor.transpose([labels.index(label) for group in groups for label in group])
         return tensor.reshape([self.size(group) for group in groups])
 
-    def run(self, tensor: Array, labels: list[Label], block: int, transpose: bool) -> tuple[Array, list[Label]]:
+    def run(
+        self, tensor: Array, labels: list[Label], block: int, transpose: bool
+    ) -> tuple[Array, list[Label]]:
         for step in reversed(self.steps) if transpose else self.steps:
             source, target = (step.after, step.before) if transpose else (step.before, step.after)
             factors = [
-                self.arrange(self.factors[k], [*self.parents[k], ("next", k)], [step.batch, step.new, [("next", k)]])
+                self.arrange(
+                    self.factors[k], [*self.parents[k], ("next", k)], [step.batch, step.new, [("next", k)]]
+                )
                 for k in step.axes
             ]
             tensor = kernel.apply(factors, self.arrange(tensor, labels, source), block, transpose)
@@ -126,7 +134,9 @@ def push(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) ->
         moved = plan.arrange(tensor, labels, [[*plan.next, _COLUMN]])
         return moved if layout.mesh is None else lax.psum(moved, layout.mesh.axis_names)
 
-    return layout.on_each_device(local, (_sharded(factors), True), False)(factors, layout.pad(mass.astype(dtype)))
+    return layout.on_each_device(local, (_sharded(factors), True), False)(
+        factors, layout.pad(mass.astype(dtype))
+    )
 
 
 @partial(jax.jit, static_argnums=0)

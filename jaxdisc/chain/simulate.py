@@ -52,11 +52,15 @@ def _guided(table: Array) -> Callable[[Array, Array], Array]:
     """
     size, flat = table.shape[-1], table.reshape(-1)
     cells = jnp.arange(flat.size // size * _BUCKETS, dtype=jnp.int32)
-    guide = jax.vmap(partial(_invert, table))(cells // _BUCKETS, (cells % _BUCKETS).astype(table.dtype) / _BUCKETS)
+    guide = jax.vmap(partial(_invert, table))(
+        cells // _BUCKETS, (cells % _BUCKETS).astype(table.dtype) / _BUCKETS
+    )
 
     def invert(row: Array, u: Array) -> Array:
         guess = _read(guide, row * _BUCKETS + (u * _BUCKETS).astype(jnp.int32))
-        return lax.while_loop(lambda j: (_read(flat, row * size + j) <= u) & (j < size - 1), lambda j: j + 1, guess)
+        return lax.while_loop(
+            lambda j: (_read(flat, row * size + j) <= u) & (j < size - 1), lambda j: j + 1, guess
+        )
 
     return invert
 
@@ -82,7 +86,9 @@ def look_up(states: Array, index: Array) -> Array:
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def paths(layout: Layout, steps: int, panel: int | None, factors: tuple[Array, ...], key: Array, start: Array) -> Array:
+def paths(
+    layout: Layout, steps: int, panel: int | None, factors: tuple[Array, ...], key: Array, start: Array
+) -> Array:
     """Paths of shape `(steps,)` or `(panel, steps)` that begin at `start`."""
     count = panel or 1
     sound = in_range(start, layout.n_states) & ~jnp.isnan(sum(factor.reshape(-1)[0] for factor in factors))
@@ -92,7 +98,10 @@ def paths(layout: Layout, steps: int, panel: int | None, factors: tuple[Array, .
         layout, factors = Layout.of((layout.n_states,)), (products.dense(layout, factors),)
     tables = [distribution_function(factor) for factor in factors]
     pays = [count == 1 and table.size // table.shape[-1] * _BUCKETS < steps for table in tables]
-    inverses = [_guided(table) if guide else partial(_invert, table) for table, guide in zip(tables, pays, strict=True)]
+    inverses = [
+        _guided(table) if guide else partial(_invert, table)
+        for table, guide in zip(tables, pays, strict=True)
+    ]
 
     def move(state: Array, draws: Array) -> tuple[Array, Array]:
         now, ahead = unravel(state, layout.rows), {}

@@ -38,7 +38,9 @@ def _all_reach(layout: Layout, block: int, factors: tuple[Array, ...], state: Ar
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
-def iterate(layout: Layout, block: int, tol: float, limit: int, factors: tuple[Array, ...]) -> tuple[Array, Array]:
+def iterate(
+    layout: Layout, block: int, tol: float, limit: int, factors: tuple[Array, ...]
+) -> tuple[Array, Array]:
     """The law and the products used. Adding `uniform * sum(x)` makes the singular system regular."""
     uniform = jnp.full(layout.n_states, 1 / layout.n_states, factors[0].dtype)
 
@@ -51,10 +53,14 @@ def iterate(layout: Layout, block: int, tol: float, limit: int, factors: tuple[A
 
 
 @iterate.defjvp
-def _iterate_jvp(layout: Layout, block: int, tol: float, limit: int, primals: tuple, tangents: tuple) -> tuple:
+def _iterate_jvp(
+    layout: Layout, block: int, tol: float, limit: int, primals: tuple, tangents: tuple
+) -> tuple:
     law, used = iterate(layout, block, tol, limit, *primals)
     _, drift = jax.jvp(lambda factors: products.push(layout, block, factors, law), primals, tangents)
-    change = krylov.solve(lambda x: x - products.push(layout, block, *primals, x) + law * x.sum(), drift, tol, limit)
+    change = krylov.solve(
+        lambda x: x - products.push(layout, block, *primals, x) + law * x.sum(), drift, tol, limit
+    )
     return (law, used), (change, jnp.zeros_like(used))
 
 

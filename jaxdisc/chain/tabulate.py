@@ -40,7 +40,10 @@ def map_blocks(function: Callable[[Any], Any], rows: Any, block: int) -> Any:
 def _fill_group(makers: list[Callable], counts: list[int], finish: Callable, block: int) -> list[Any]:
     """Evaluate factors of equal width in one loop, so that `finish` is compiled once for all of them."""
     if sum(counts) <= block:
-        made = [jax.vmap(make)(jnp.arange(count, dtype=jnp.int32)) for make, count in zip(makers, counts, strict=True)]
+        made = [
+            jax.vmap(make)(jnp.arange(count, dtype=jnp.int32))
+            for make, count in zip(makers, counts, strict=True)
+        ]
         results = jax.vmap(finish)(jax.tree.map(lambda *parts: jnp.concatenate(parts), *made))
         lengths = counts
     else:
@@ -52,17 +55,24 @@ def _fill_group(makers: list[Callable], counts: list[int], finish: Callable, blo
         # Reverse mode would otherwise keep every branch's intermediates for every block.
         @partial(jax.checkpoint, prevent_cse=False)
         def make_block(owner: Array, start: Array) -> Any:
-            rows = jnp.minimum(start + jnp.arange(size, dtype=jnp.int32), jnp.asarray(counts, jnp.int32)[owner] - 1)
+            rows = jnp.minimum(
+                start + jnp.arange(size, dtype=jnp.int32), jnp.asarray(counts, jnp.int32)[owner] - 1
+            )
             return lax.switch(owner, [jax.vmap(make) for make in makers], rows)
 
         results = lax.map(lambda job: jax.vmap(finish)(make_block(*job)), (owners, starts))
         results = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), results)
         lengths = [number * size for number in blocks]
     offsets = [sum(lengths[:k]) for k in range(len(counts))]
-    return [jax.tree.map(lambda x, a=a, b=a + count: x[a:b], results) for a, count in zip(offsets, counts, strict=True)]
+    return [
+        jax.tree.map(lambda x, a=a, b=a + count: x[a:b], results)
+        for a, count in zip(offsets, counts, strict=True)
+    ]
 
 
-def tabulate(layout: Layout, factors: dict[int, Rows], block: int, finish: Callable[[Any], Any] = lambda row: row) -> dict[int, Any]:
+def tabulate(
+    layout: Layout, factors: dict[int, Rows], block: int, finish: Callable[[Any], Any] = lambda row: row
+) -> dict[int, Any]:
     """`finish(make(row))` for every distinct row of the factors of the given axes.
 
     Each leaf of a result has the factor's dimensions in front. `block` is the most transition

@@ -44,7 +44,9 @@ def _onto(support: tuple[float, float], u: Array) -> tuple[Array, Array]:
     return low + (high - low) * jax.nn.sigmoid(u), jax.nn.log_sigmoid(u) + jax.nn.log_sigmoid(-u) + cut
 
 
-def adapted_rule(log_density: Callable[[Array], Array], support: Support, center: Array, scale: Array) -> Rule:
+def adapted_rule(
+    log_density: Callable[[Array], Array], support: Support, center: Array, scale: Array
+) -> Rule:
     """The rule for a density of a vector, given up to a constant.
 
     It is the trapezoid rule after a `sinh` stretch, moved and scaled to the density in a few passes.
@@ -63,9 +65,15 @@ def adapted_rule(log_density: Callable[[Array], Array], support: Support, center
         u = center[None] + dot(unit.points, root.T)
         mapped = [_onto(side, u[:, k]) for k, side in enumerate(support)]
         points = jnp.stack([x for x, _ in mapped], axis=1)
-        inside = jnp.stack([(x > low) & (x < high) for (x, _), (low, high) in zip(mapped, support, strict=True)]).all(0)
+        inside = jnp.stack(
+            [(x > low) & (x < high) for (x, _), (low, high) in zip(mapped, support, strict=True)]
+        ).all(0)
         safe = jnp.where(inside[:, None], points, points[len(points) // 2][None])
-        return u, safe, jnp.where(inside, jax.vmap(log_density)(safe) + sum(slope for _, slope in mapped), -jnp.inf)
+        return (
+            u,
+            safe,
+            jnp.where(inside, jax.vmap(log_density)(safe) + sum(slope for _, slope in mapped), -jnp.inf),
+        )
 
     def refine(_: Array, guess: tuple[Array, Array]) -> tuple[Array, Array]:
         # The squared density has a mean and a variance even where the density has none.

@@ -11,17 +11,22 @@ from jaxdisc.base.linalg import by_precision
 _FACTORS = (1.0, 0.92, 1.08, 0.84, 0.75, 0.65, 0.55)
 
 
-def feasible_spans(rows: Callable[[Array, Array], tuple[Array, Array, Array, Array]], guess: Array, symmetric: bool) -> tuple[Array, Array]:
+def feasible_spans(
+    rows: Callable[[Array, Array], tuple[Array, Array, Array, Array]], guess: Array, symmetric: bool
+) -> tuple[Array, Array]:
     """The spans nearest to a guess on which every row is feasible, or else with the least weighted error.
 
     Args:
         rows: Takes the spans below and above, and returns the nodes and each row's conditional mean,
             conditional standard deviation and stationary log weight.
-        guess: The spans with the best tails.
+        guess: The span with the best tails, or one for each side.
         symmetric: Whether to keep the two spans equal.
     """
     pairs = [(a, b) for a in _FACTORS for b in _FACTORS if a == b or not symmetric]
-    factors = jnp.asarray(sorted(pairs, key=lambda pair: abs(pair[0] - 1) + 1.1 * abs(pair[1] - 1)), guess.dtype)
+    factors = jnp.asarray(
+        sorted(pairs, key=lambda pair: abs(pair[0] - 1) + 1.1 * abs(pair[1] - 1)), guess.dtype
+    )
+    candidates = jnp.broadcast_to(guess, factors.shape) * factors
 
     def error(spans: Array) -> Array:
         points, means, stds, log_weights = rows(*spans)
@@ -32,6 +37,6 @@ def feasible_spans(rows: Callable[[Array, Array], tuple[Array, Array, Array, Arr
         misses = jnp.maximum(least - 1 + margin, 0) + jnp.maximum(1 + margin - most, 0)
         return (jax.nn.softmax(log_weights) * misses).sum()
 
-    errors = jax.vmap(error)(guess * factors)
-    below, above = guess * factors[jnp.argmin(jnp.where(errors < 1e-13, 0, errors))]
+    errors = jax.vmap(error)(candidates)
+    below, above = candidates[jnp.argmin(jnp.where(errors < 1e-13, 0, errors))]
     return below, above

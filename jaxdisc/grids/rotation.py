@@ -69,5 +69,7 @@ def follow(rotation: Array, coefs: Array, zeros: Array) -> Array:
         return lax.fori_loop(0, 16, step, start)
 
     start = jnp.zeros(size**2, coefs.dtype)
-    angles = lax.custom_root(residual, start, newton, lambda f, y: dot(pseudo_inverse(jax.jacfwd(f)(start)), y))
+    angles = lax.custom_root(
+        residual, start, newton, lambda f, y: dot(pseudo_inverse(jax.jacfwd(f)(start)), y)
+    )
     return turn(rotation, jnp.where(zeros, angles.reshape(size, size), 0))

@@ -77,7 +77,9 @@ def margins(system: Dynamics, spans: Array, sizes: tuple[int, ...]) -> Array:
     off_node = jnp.minimum(off_node, 0.5)
     widest, narrowest = (half - reach) * (half + reach), off_node * (1 - off_node) * step**2
     least, greatest = system.variances
-    return jnp.stack([(widest - greatest) / (jnp.abs(widest) + greatest), (least - narrowest) / (least + narrowest)])
+    return jnp.stack(
+        [(widest - greatest) / (jnp.abs(widest) + greatest), (least - narrowest) / (least + narrowest)]
+    )
 
 
 def _departure(system: Dynamics, spans: Array, sizes: tuple[int, ...], moments: int) -> Array:
@@ -96,7 +98,11 @@ def exactness(system: Dynamics, spans: Array, sizes: tuple[int, ...], moments: i
     barrier = -0.01 * jnp.log(jnp.clip(4 * room, safety, 1)).sum()
     quality = _departure(system, spans, sizes, moments) + barrier + 0.1 * jnp.log(system.std).sum()
     shortfall = jnp.maximum(0.01 - room, 0)
-    return jnp.where((room > safety).all(), jnp.minimum(quality, INEXACT / 2), INEXACT + 1 + 10 * (shortfall + shortfall**2).sum())
+    return jnp.where(
+        (room > safety).all(),
+        jnp.minimum(quality, INEXACT / 2),
+        INEXACT + 1 + 10 * (shortfall + shortfall**2).sum(),
+    )
 
 
 def axis_errors(system: Dynamics, spans: Array, sizes: tuple[int, ...]) -> Array:

@@ -62,7 +62,9 @@ def neighbours(choice: Choice, planes: Array | None, number: Array, count: int, 
     return near._replace(rotation=rotations, zeros=near.zeros & ~(planes & choice.zeros).any())
 
 
-def _descend(score: Callable[[Array, Array], Array], start: Choice, planes: Array | None, rounds: Any, count: int) -> Choice:
+def _descend(
+    score: Callable[[Array, Array], Array], start: Choice, planes: Array | None, rounds: Any, count: int
+) -> Choice:
     """Move to the best of `count` neighbours, round after round. Kinks in the scores rule out gradients.
 
     The start's own score is added to the result, so a basis that is not allowed stays so.
@@ -115,18 +117,24 @@ def search_spans(system: Dynamics, sizes: tuple[int, ...], moments: int, free: b
 
     def improve(start: Choice) -> Choice:
         rotated = system.rotated(start.rotation)
-        return _descend(lambda _, spans: scores.exactness(rotated, spans, sizes, moments), start, None, 30, 4 * len(sizes))
+        return _descend(
+            lambda _, spans: scores.exactness(rotated, spans, sizes, moments), start, None, 30, 4 * len(sizes)
+        )
 
     found = jax.vmap(improve)(starts)
     # Independent variables keep their own axes, each with the grid that it would have alone.
     coupling = jnp.abs(system.coefs * (1 - jnp.eye(len(sizes), dtype=system.coefs.dtype))[None]).max()
     alone = jax.tree.map(lambda x: x[0], starts)
     fits = (scores.margins(system, alone.spans, sizes) > 0).all()
-    alone = alone._replace(score=jnp.where((coupling <= negligible(system.coefs)) & fits, -1, math.inf).astype(coupling.dtype))
+    alone = alone._replace(
+        score=jnp.where((coupling <= negligible(system.coefs)) & fits, -1, math.inf).astype(coupling.dtype)
+    )
     return pick(stack(alone, found)), found._replace(score=starts.score)
 
 
-def search_rotations(system: Dynamics, starts: Choice, sizes: tuple[int, ...], moments: int, free: bool, needed: Array) -> tuple[Choice, Choice]:
+def search_rotations(
+    system: Dynamics, starts: Choice, sizes: tuple[int, ...], moments: int, free: bool, needed: Array
+) -> tuple[Choice, Choice]:
     """Turn the bases too: in any plane if `free`, and otherwise inside complex pairs.
 
     Returns the best by exactness, and each start's best by estimated error.
@@ -142,4 +150,6 @@ def search_rotations(system: Dynamics, starts: Choice, sizes: tuple[int, ...], m
 
     exact = pick(improve(scores.exactness, starts, needed))
     ideal = jax.vmap(lambda basis: scores.ideal_spans(system.rotated(basis), sizes, moments))(starts.rotation)
-    return exact, improve(scores.log_error, starts._replace(spans=ideal), needed & ~(exact.score < scores.INEXACT))
+    return exact, improve(
+        scores.log_error, starts._replace(spans=ideal), needed & ~(exact.score < scores.INEXACT)
+    )

@@ -1,17 +1,28 @@
 """The automatic half-width of one axis, in closed form."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+# The widest spacing, in standard deviations, on which a row can have a normal's kurtosis.
+NORMAL_SPACING = math.sqrt(3)
 
-def balanced_span(n: int | Array, ratio: Array, moments: int, calm: Array | float = 1.0, tails: Array | float = 1.0) -> Array:
+
+def balanced_span(
+    n: int | Array,
+    ratio: Array,
+    moments: int,
+    calm: Array | float = 1.0,
+    tails: Array | float = 1.0,
+    spacing: Array | float = NORMAL_SPACING,
+) -> Array:
     """The half-width of an even grid, in unconditional standard deviations.
 
     An even grid errs in two ways. Cutting off at `s` standard deviations loses `exp(-s^2 / 2)`, and a
     spacing of `d` shock deviations aliases `exp(-2 pi^2 / d^2)`. The span makes them equal, with a spacing
-    of at most `sqrt(3)`, which is the widest on which a row can have a normal's kurtosis.
+    of at most `spacing`.
 
     For a persistent axis that is less than the papers' `sqrt(n - 1)`, which matches two moments at any
     persistence, and so that is the floor. Higher moments need the finer spacing and may go below it.
@@ -22,11 +33,27 @@ def balanced_span(n: int | Array, ratio: Array, moments: int, calm: Array | floa
         moments: How many moments the rows must match.
         calm: The smallest shock standard deviation that matters, over the typical one.
         tails: How many times further than a normal's the tails reach.
+        spacing: The widest spacing, in shock standard deviations.
     """
-    finest = calm * (n - 1) * math.sqrt(3) / 2 / ratio
+    finest = calm * (n - 1) * spacing / 2 / ratio
     balanced = jnp.minimum(jnp.sqrt(math.pi * (n - 1) * calm * tails / ratio), finest)
     floor = calm * jnp.sqrt(jnp.asarray(n - 1, balanced.dtype))
     if moments > 2:
         floor = jnp.where(finest > 3, jnp.minimum(floor, 0.97 * finest), floor)
         balanced = jnp.minimum(balanced, 0.97 * finest)
     return jnp.maximum(balanced, floor)
+
+
+def widest_spacing(skewness: Array, kurtosis: Array, dtype: Any) -> Array:
+    """The widest spacing, up to a normal's, on which four moments can match wherever the mean falls.
+
+    A product of two factors `(z - a)(z - a - step)`, with each `a` a node, is nowhere negative on the grid.
+    So its expectation must not be negative, and away from the grid's ends nothing else is needed.
+    """
+    steps = NORMAL_SPACING * jnp.linspace(0.4, 1, 25, dtype=dtype)
+    step = steps[:, None, None]
+    a = jnp.linspace(-2, 1, 25, dtype=dtype)[None, :, None] - step / 2
+    b = a + step * jnp.arange(1, 6, dtype=dtype)[None, None]
+    (p, q), (r, s) = ((2 * x + step, x * (x + step)) for x in (a, b))
+    fails = (kurtosis - (p + r) * jnp.abs(skewness) + (q + s + p * r) + q * s).min((1, 2)) < -1e-3
+    return jnp.where(fails.any(), steps[jnp.maximum(fails.argmax() - 1, 0)], steps[-1])

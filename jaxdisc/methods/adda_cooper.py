@@ -33,7 +33,9 @@ def _excess_over_independence(cuts: Array, rho: Array) -> Array:
     @jax.checkpoint
     def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
         t, weight = node
-        return total + weight * jnp.exp(-((a - b) ** 2) / (2 * jnp.sin(t) ** 2) - a * b / (1 + jnp.cos(t))), None
+        return total + weight * jnp.exp(
+            -((a - b) ** 2) / (2 * jnp.sin(t) ** 2) - a * b / (1 + jnp.cos(t))
+        ), None
 
     weights = jnp.exp(rule.log_weights) * angles * length / (2 * math.pi)
     return lax.scan(add, jnp.zeros((len(cuts),) * 2, cuts.dtype), (angles, weights))[0]

@@ -8,18 +8,19 @@ from jaxdisc.processes.markov import MarkovProcess, require_process
 _APPLIES: dict[str, Callable[[MarkovProcess], bool]] = {
     "maxent": lambda process: True,
     "tauchen": lambda process: process.has_tails,
-    "tauchen_rouwenhorst": lambda process: process.has_tails
-    and any(axis.autoregressive for axis in process.axes)
-    and not all(axis.autoregressive for axis in process.axes if axis.free),
-    "terry_knotek": lambda process: process.gaussian
-    and len(process.axes) > 1
-    and all(axis.free for axis in process.axes),
+    "tauchen_rouwenhorst": lambda process: (
+        process.has_tails
+        and any(axis.autoregressive for axis in process.axes)
+        and not all(axis.autoregressive for axis in process.axes if axis.free)
+    ),
+    "terry_knotek": lambda process: (
+        process.gaussian and len(process.axes) > 1 and all(axis.free for axis in process.axes)
+    ),
     "tauchen_hussey": lambda process: process.gaussian,
     "rouwenhorst": lambda process: all(axis.autoregressive for axis in process.axes if axis.free),
     "adda_cooper": lambda process: process.gaussian and len(process.axes) == 1,
     "gospodinov_lkhagvasuren": lambda process: process.gaussian,
 }
-NAMES = tuple(_APPLIES)
 
 
 def applicable(process: MarkovProcess) -> list[str]:

@@ -25,12 +25,16 @@ def axis_sizes(process: MarkovProcess, n: Any, least: int, reason: str = "") -> 
     axes = process.axes
     free = sum(axis.free for axis in axes)
     full = hasattr(n, "__len__") and getattr(n, "ndim", 1) > 0 and len(n) == len(axes) != free
-    counts = [whole("n", count, least, reason) for count in (list(n)[:free] if full else per_axis("n", n, free))]
+    counts = [
+        whole("n", count, least, reason) for count in (list(n)[:free] if full else per_axis("n", n, free))
+    ]
     sizes: list[int] = []
     for axis in axes:
         sizes.append(counts.pop(0) if axis.free else axis.size or sizes[axis.lag_of or 0])
     if full and list(n) != sizes:
-        raise ValueError(f"n={show(n)} does not fit: a lag has the same points as its variable, so pass {sizes}.")
+        raise ValueError(
+            f"n={show(n)} does not fit: a lag has the same points as its variable, so pass {sizes}."
+        )
     return tuple(sizes)
 
 
@@ -40,9 +44,14 @@ def axis_spans(process: MarkovProcess, span: Any) -> tuple[Array | None, ...]:
     if span is None:
         return (None,) * len(free)
     if not any(axis.takes_span for axis in free):
-        raise ValueError(f"span={show(span)} has no meaning for {type(process).__name__}, whose bounds set the grid: leave it out.")
+        raise ValueError(
+            f"span={show(span)} has no meaning for {type(process).__name__}, whose bounds set the grid: leave it out."
+        )
     single = not (isinstance(span, list | tuple) or getattr(span, "ndim", 0))
-    values = [None if single and not axis.takes_span else x for axis, x in zip(free, per_axis("span", span, len(free)), strict=True)]
+    values = [
+        None if single and not axis.takes_span else x
+        for axis, x in zip(free, per_axis("span", span, len(free)), strict=True)
+    ]
     spans = tuple(None if x is None else as_scalar("span", x, process.dtype) for x in values)
     enforce(positive("span", x) for x in spans if x is not None)
     return spans
@@ -50,7 +59,9 @@ def axis_spans(process: MarkovProcess, span: Any) -> tuple[Array | None, ...]:
 
 def spans_valid(spans: Sequence[Array | float | None]) -> Array:
     """Whether traced spans are positive."""
-    return reduce(jnp.logical_and, (positive("span", x).holds for x in spans if x is not None), jnp.asarray(True))
+    return reduce(
+        jnp.logical_and, (positive("span", x).holds for x in spans if x is not None), jnp.asarray(True)
+    )
 
 
 class Frame(NamedTuple):
@@ -99,10 +110,17 @@ def frame_for(
         couplings = _couplings(*(system or (plain_system, None, process)))
         if not is_traced(couplings):
             used = couplings.tolist()
-            keep = [[j for j in axis.parents if not axis.free or j >= len(used) or used[k][j]] for k, axis in enumerate(axes)]
-            axes = tuple(axis._replace(parents=tuple(parents)) for axis, parents in zip(axes, keep, strict=True))
+            keep = [
+                [j for j in axis.parents if not axis.free or j >= len(used) or used[k][j]]
+                for k, axis in enumerate(axes)
+            ]
+            axes = tuple(
+                axis._replace(parents=tuple(parents)) for axis, parents in zip(axes, keep, strict=True)
+            )
         elif reach:
-            axes = tuple(axis._replace(parents=tuple(range(count))) for axis, count in zip(axes, reach, strict=True))
+            axes = tuple(
+                axis._replace(parents=tuple(range(count))) for axis, count in zip(axes, reach, strict=True)
+            )
     require_frame_room(layout, [axis.parents for axis in axes], process.dtype)
     return Frame(layout, axes, block_elements())
 
@@ -120,13 +138,18 @@ def all_points(system: MarkovProcess, free_points: Sequence[Array]) -> list[Arra
         if axis.free:
             points.append(waiting.pop(0))
         else:
-            points.append(jnp.arange(axis.size, dtype=points[0].dtype) if axis.size else points[axis.lag_of or 0])
+            points.append(
+                jnp.arange(axis.size, dtype=points[0].dtype) if axis.size else points[axis.lag_of or 0]
+            )
     return points
 
 
 def values_at(points: Sequence[Array], index: Sequence[Array]) -> list[Array]:
     """The value on every axis, from an index on each."""
-    return [lax.dynamic_index_in_dim(x, i, keepdims=False, allow_negative_indices=False) for x, i in zip(points, index, strict=True)]
+    return [
+        lax.dynamic_index_in_dim(x, i, keepdims=False, allow_negative_indices=False)
+        for x, i in zip(points, index, strict=True)
+    ]
 
 
 def fill(
@@ -194,7 +217,9 @@ def dense_chain(
     """As `assemble`, from a matrix with one row per state and per row of padding."""
     poison = jnp.where(valid, 1, jnp.nan).astype(matrix.dtype)
     matched = jnp.broadcast_to(jnp.where(valid, matched, 0).astype(jnp.int32), layout.rows)
-    matrix, states, matched = (layout.place(x, True) for x in (poison * matrix, layout.pad(poison * states), matched))
+    matrix, states, matched = (
+        layout.place(x, True) for x in (poison * matrix, layout.pad(poison * states), matched)
+    )
     return Chain(layout, [matrix], states, matched, method, moments, names)
 
 

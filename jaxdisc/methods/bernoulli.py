@@ -19,7 +19,9 @@ def successes(trials: tuple[Array, Array]) -> Array:
     return law / law.sum()
 
 
-def two_state_trials(index: Array, n: int, stay_low: tuple[Array, Array], stay_high: tuple[Array, Array]) -> tuple[Array, Array]:
+def two_state_trials(
+    index: Array, n: int, stay_low: tuple[Array, Array], stay_high: tuple[Array, Array]
+) -> tuple[Array, Array]:
     """The trials of `n - 1` two-state chains of which `index` are high.
 
     `stay_low` and `stay_high` are the chances of staying and of leaving.

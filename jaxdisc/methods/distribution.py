@@ -66,7 +66,15 @@ class Distribution(NamedTuple):
     matched: Array
 
     @classmethod
-    def from_density(cls, density: Shock | Callable[[Array], Array], n: Any = None, *, bounds: Any = None, support: Any = (-jnp.inf, jnp.inf), **options: Any) -> "Distribution":
+    def from_density(
+        cls,
+        density: Shock | Callable[[Array], Array],
+        n: Any = None,
+        *,
+        bounds: Any = None,
+        support: Any = (-jnp.inf, jnp.inf),
+        **options: Any,
+    ) -> "Distribution":
         """The maximum-entropy distribution with a density's moments.
 
         Args:
@@ -79,7 +87,9 @@ class Distribution(NamedTuple):
         if isinstance(density, Shock):
             chain = maxent(_independent(density), n, **options)
         elif bounds is None:
-            raise ValueError("bounds=None: a density given as a function needs bounds=(low, high) for its grid.")
+            raise ValueError(
+                "bounds=None: a density given as a function needs bounds=(low, high) for its grid."
+            )
         else:
             process = Process(log_density=lambda x, _: density(x), bounds=bounds, support=support)
             chain = maxent(process, n, **options)
@@ -90,8 +100,12 @@ class Distribution(NamedTuple):
         """The maximum-entropy distribution with this mean, variance and any higher central moments."""
         central = as_array("moments", moments)
         if central.ndim != 1 or len(central) < 2:
-            raise ValueError(f"moments has shape {central.shape}: pass the mean, the variance, then any central moments.")
-        return cls.from_density(_WithMoments(STANDARD_NORMAL.astype(central.dtype), central), n, moments=len(central), **options)
+            raise ValueError(
+                f"moments has shape {central.shape}: pass the mean, the variance, then any central moments."
+            )
+        return cls.from_density(
+            _WithMoments(STANDARD_NORMAL.astype(central.dtype), central), n, moments=len(central), **options
+        )
 
     @classmethod
     def from_sample(cls, data: Any, n: Any = None, *, moments: int = 2, **options: Any) -> "Distribution":
@@ -100,11 +114,17 @@ class Distribution(NamedTuple):
         By default the grid is even and covers the sample.
         """
         sample, count = checked_sample("data", data), whole("moments", moments, 1)
-        central = jnp.stack([sample.mean(), *(((sample - sample.mean()) ** k).mean() for k in range(2, max(count, 2) + 1))])
+        central = jnp.stack(
+            [sample.mean(), *(((sample - sample.mean()) ** k).mean() for k in range(2, max(count, 2) + 1))]
+        )
         if "grid" not in options and "span" not in options:
             margin = sample.std() / 2
-            options["grid"] = jnp.linspace(sample.min() - margin, sample.max() + margin, whole("n", n, count + 1))
-        return cls.from_density(_WithMoments(GaussianMixture.from_sample(sample), central), n, moments=count, **options)
+            options["grid"] = jnp.linspace(
+                sample.min() - margin, sample.max() + margin, whole("n", n, count + 1)
+            )
+        return cls.from_density(
+            _WithMoments(GaussianMixture.from_sample(sample), central), n, moments=count, **options
+        )
 
     @classmethod
     def gaussian_quadrature(cls, shock: GaussianMixture | Normal, n: int) -> "Distribution":
@@ -115,7 +135,9 @@ class Distribution(NamedTuple):
         if isinstance(shock, Normal):
             shock = GaussianMixture(weights=[1], means=[shock.mean], stds=[shock.std])
         if not isinstance(shock, GaussianMixture):
-            raise TypeError(f"shock={shock!r} has no Gaussian rule here: pass a jd.Normal or a jd.GaussianMixture.")
+            raise TypeError(
+                f"shock={shock!r} has no Gaussian rule here: pass a jd.Normal or a jd.GaussianMixture."
+            )
         enforce(shock.rules())
         n = whole("n", n, 1)
         # Each component's own rule has the same moments, and the Lanczos process on their union is stable.
@@ -131,11 +153,23 @@ class Distribution(NamedTuple):
             norm = jnp.sqrt(dot(weights, vector**2))
             return basis.at[k + 1].set(vector / norm), (diagonal, norm)
 
-        diagonal, norms = lax.scan(lanczos, jnp.zeros((n + 1, len(points)), shock.dtype).at[0].set(1), jnp.arange(n))[1]
+        diagonal, norms = lax.scan(
+            lanczos, jnp.zeros((n + 1, len(points)), shock.dtype).at[0].set(1), jnp.arange(n)
+        )[1]
         rule, valid = quadrature.gauss(diagonal, norms[:-1]), shock.valid()
-        return cls(shock.mean + shock.std * rule.points, jnp.where(valid, jnp.exp(rule.log_weights), jnp.nan), jnp.where(valid, 2 * n - 1, 0))
+        return cls(
+            shock.mean + shock.std * rule.points,
+            jnp.where(valid, jnp.exp(rule.log_weights), jnp.nan),
+            jnp.where(valid, 2 * n - 1, 0),
+        )
 
     def to_chain(self) -> Chain:
         """The chain of independent draws, to combine with others by `Chain.product`."""
         size = len(self.weights)
-        return Chain(Layout.of((size,)), [self.weights[None]], self.points, jnp.full(size, self.matched, jnp.int32), "distribution")
+        return Chain(
+            Layout.of((size,)),
+            [self.weights[None]],
+            self.points,
+            jnp.full(size, self.matched, jnp.int32),
+            "distribution",
+        )

@@ -48,7 +48,13 @@ def pose(law: Conditional, nodes: Nodes, aims: Aims, floor: Array) -> tuple[Arra
 
 
 def solve_axes(
-    frame: Frame, aims: Aims, system: MarkovProcess, nodes: Sequence[Nodes], floor: Array, valid: Array, names: tuple[str, ...] | None
+    frame: Frame,
+    aims: Aims,
+    system: MarkovProcess,
+    nodes: Sequence[Nodes],
+    floor: Array,
+    valid: Array,
+    names: tuple[str, ...] | None,
 ) -> tuple[Chain, Array]:
     """The chain of a process whose axes move separately, and its `Shortfall` as a vector."""
     layout, points = frame.layout, all_points(system, [axis.points for axis in nodes])

@@ -49,7 +49,9 @@ def _is_free(system: LinearSystem, shape: tuple[int, ...]) -> bool:
     return math.prod(shape) <= ANY_ROTATION or len(shape) == 2 or len(shape) > system.size
 
 
-def _true_score(system: LinearSystem, shape: tuple[int, ...], rotation: Array, spans: Array) -> tuple[Array, Array]:
+def _true_score(
+    system: LinearSystem, shape: tuple[int, ...], rotation: Array, spans: Array
+) -> tuple[Array, Array]:
     """The log of a grid's covariance error plus a share of its conditional error, and the former alone.
 
     The share keeps the search from settling on large conditional errors that happen to cancel.
@@ -58,15 +60,22 @@ def _true_score(system: LinearSystem, shape: tuple[int, ...], rotation: Array, s
     frame = Frame(Layout.of(shape), system.axes, block_elements())
     nodes = [turned.auto_nodes(k, shape[k], spans[k], spans[k]) for k in frame.free]
     chain, short = solve_axes(frame, Aims(2, True), turned, nodes, jnp.zeros(()), jnp.asarray(True), None)
-    law, _ = stationary.iterate(frame.layout, frame.block, by_precision(spans, 1e-11, 1e-6), 600, chain.factors)
+    law, _ = stationary.iterate(
+        frame.layout, frame.block, by_precision(spans, 1e-11, 1e-6), 600, chain.factors
+    )
     size = len(system.mean)
-    deviations, truth = chain.states[:, :size] - system.mean[None], dot(system.transform, system.cov, system.transform.T)
+    deviations, truth = (
+        chain.states[:, :size] - system.mean[None],
+        dot(system.transform, system.cov, system.transform.T),
+    )
     scale = jnp.sqrt(jnp.outer(jnp.diagonal(truth), jnp.diagonal(truth)))
     error = (jnp.abs(dot(deviations.T, law[:, None] * deviations) - truth) / scale).max()
     return jnp.log(error + 0.05 * short[4] + by_precision(spans, 1e-9, 1e-5)), error
 
 
-def _search_chains(system: LinearSystem, shape: tuple[int, ...], starts: Choice, needed: Array) -> tuple[Choice, Array]:
+def _search_chains(
+    system: LinearSystem, shape: tuple[int, ...], starts: Choice, needed: Array
+) -> tuple[Choice, Array]:
     """Build trial chains: the starts, the papers' grid, and as many neighbours as the budget allows."""
     sizes, dtype = shape[: system.size], starts.spans.dtype
     trials = min(_TRIAL_BUDGET / (math.prod(shape) * math.prod(sizes)), _MOST_TRIALS)
@@ -84,7 +93,9 @@ def _search_chains(system: LinearSystem, shape: tuple[int, ...], starts: Choice,
         choice = jax.tree.map(partial(jnp.where, number < count), listed, nearby)
         score, its_error = _true_score(system, shape, choice.rotation, choice.spans)
         better = (number == 0) | ((score < best.score - 1e-3) & (its_error <= ceiling))
-        best, error = jax.tree.map(partial(jnp.where, better), (choice._replace(score=score), its_error), (best, error))
+        best, error = jax.tree.map(
+            partial(jnp.where, better), (choice._replace(score=score), its_error), (best, error)
+        )
         radius = jnp.where(number < count, radius, jnp.clip(radius * jnp.where(better, 1.5, 0.95), 0.02, 0.6))
         return best, error, jnp.where(number == 0, its_error, ceiling), radius
 
@@ -96,12 +107,16 @@ def _search_chains(system: LinearSystem, shape: tuple[int, ...], starts: Choice,
 @partial(jax.jit, static_argnums=(1, 2))
 def _first_search(process: Any, shape: tuple[int, ...], moments: int) -> tuple[Choice, Choice, Array]:
     system = process.system()
-    best, starts = search.search_spans(system.dynamics(), shape[: system.size], moments, _is_free(system, shape))
+    best, starts = search.search_spans(
+        system.dynamics(), shape[: system.size], moments, _is_free(system, shape)
+    )
     return best, starts, ~(best.score < scores.INEXACT) & process.valid()
 
 
 @partial(jax.jit, static_argnums=(1, 2))
-def _second_search(process: Any, shape: tuple[int, ...], moments: int, first: Choice, starts: Choice, needed: Array) -> tuple[Choice, Verdict]:
+def _second_search(
+    process: Any, shape: tuple[int, ...], moments: int, first: Choice, starts: Choice, needed: Array
+) -> tuple[Choice, Verdict]:
     system = process.system()
     dynamics, sizes = system.dynamics(), shape[: system.size]
     exact, near = search.search_rotations(dynamics, starts, sizes, moments, _is_free(system, shape), needed)
@@ -127,7 +142,9 @@ def _distinct_roots(process: Any, rotation: Array, zeros: Array) -> Array:
 
 
 _both_sides = jax.jit(lambda spans: jnp.stack([spans, spans], axis=1))
-_rule_grid = jax.jit(lambda process, shape, moments: rule_spans(process.system(), shape, moments), static_argnums=(1, 2))
+_rule_grid = jax.jit(
+    lambda process, shape, moments: rule_spans(process.system(), shape, moments), static_argnums=(1, 2)
+)
 
 
 def choose(process: MarkovProcess, shape: tuple[int, ...], moments: int) -> tuple[Grid, Verdict | None]:

@@ -99,8 +99,14 @@ def gospodinov_lkhagvasuren(
     frame = frame_for(require("gospodinov_lkhagvasuren", process), axis_sizes(process, n, 2))
     shapes = None
     if skewness is not None or kurtosis is not None:
-        targets = (("skewness", 0 if skewness is None else skewness), ("kurtosis", 3 if kurtosis is None else kurtosis))
-        columns = [[as_scalar(name, x, process.dtype) for x in per_axis(name, value, len(frame.free))] for name, value in targets]
+        targets = (
+            ("skewness", 0 if skewness is None else skewness),
+            ("kurtosis", 3 if kurtosis is None else kurtosis),
+        )
+        columns = [
+            [as_scalar(name, x, process.dtype) for x in per_axis(name, value, len(frame.free))]
+            for name, value in targets
+        ]
         shapes = tuple(zip(*columns, strict=True))
     chain, steps = _build(frame, bool(tune), process, shapes)
     if shapes is not None and not is_traced(steps):

@@ -19,7 +19,14 @@ from jaxdisc.grids.quadrature import Nodes
 from jaxdisc.grids.rotation import equal_variances, follow
 from jaxdisc.grids.search import negligible
 from jaxdisc.methods import fit, shortfall
-from jaxdisc.methods.assemble import Frame, axis_spans, dense_frame, frame_for, require_frame_room, spans_valid
+from jaxdisc.methods.assemble import (
+    Frame,
+    axis_spans,
+    dense_frame,
+    frame_for,
+    require_frame_room,
+    spans_valid,
+)
 from jaxdisc.methods.duals import Aims, solve_axes
 from jaxdisc.methods.joint import solve_joint
 from jaxdisc.methods.own_points import own_points, points_rules
@@ -53,7 +60,9 @@ def _nodes(plan: _Plan, system: MarkovProcess, grid: Any, spans: Sequence[Array 
     """The nodes of each free axis."""
     shape, dtype = plan.shape, system.dtype
     if plan.grid in ("auto", _PINNED):
-        chosen = fit.rule_spans(system, shape, plan.aims.moments) if grid is None else grid.spans.astype(dtype)
+        chosen = (
+            fit.rule_spans(system, shape, plan.aims.moments) if grid is None else grid.spans.astype(dtype)
+        )
 
     def axis(position: int, k: int) -> Nodes:
         n, span = shape[k], spans[position]
@@ -69,18 +78,29 @@ def _nodes(plan: _Plan, system: MarkovProcess, grid: Any, spans: Sequence[Array 
             return named.quantile(scales, n, dtype)
         return named.gauss_hermite(scales.center, scales.shock_std, n, dtype)
 
-    return [axis(position, k) for position, k in enumerate(k for k, each in enumerate(system.axes) if each.free)]
+    return [
+        axis(position, k) for position, k in enumerate(k for k, each in enumerate(system.axes) if each.free)
+    ]
 
 
 def _floor_rule(floor: Array) -> Rule:
-    return Rule((floor >= 0) & (floor < 1), "prior_floor", floor, "must be at least 0 and below 1: the authors use 1e-8")
+    return Rule(
+        (floor >= 0) & (floor < 1),
+        "prior_floor",
+        floor,
+        "must be at least 0 and below 1: the authors use 1e-8",
+    )
 
 
 @partial(jax.jit, static_argnums=0)
 def _build(plan: _Plan, process: MarkovProcess, grid: Any, spans: tuple, floor: Array) -> tuple[Chain, Array]:
     frame = plan.frame
     rules = [_floor_rule(floor), *process.moment_rules(plan.aims.moments)]
-    valid = process.valid() & spans_valid(spans) & all_hold(rules + (points_rules(grid) if plan.grid == _OWN else []))
+    valid = (
+        process.valid()
+        & spans_valid(spans)
+        & all_hold(rules + (points_rules(grid) if plan.grid == _OWN else []))
+    )
     if plan.joint:
         if plan.grid != _OWN:
             nodes = quadrature.tensor(_nodes(plan, process, grid, spans))
@@ -95,7 +115,9 @@ def _build(plan: _Plan, process: MarkovProcess, grid: Any, spans: tuple, floor: 
         size = len(system.coefs)
         unused = jnp.asarray([[j not in axis.parents for j in range(size)] for axis in frame.axes[:size]])
         valid &= (jnp.where(unused, jnp.abs(system.coefs), 0) <= 4 * negligible(system.coefs)).all()
-    return solve_axes(frame, plan.aims, system, _nodes(plan, system, grid, spans), floor, valid, process.names)
+    return solve_axes(
+        frame, plan.aims, system, _nodes(plan, system, grid, spans), floor, valid, process.names
+    )
 
 
 def _resolve(process: MarkovProcess, n: Any, grid: Any, moments: int) -> tuple[str, Any, tuple[int, ...]]:
@@ -111,12 +133,16 @@ def _resolve(process: MarkovProcess, n: Any, grid: Any, moments: int) -> tuple[s
     if isinstance(grid, Grid):
         kind, shape = _PINNED, grid.shape
         if len(shape) != len(process.axes) or (grid.rotation is not None) != process.rotatable:
-            raise ValueError(f"grid={grid!r} was fitted to another kind of process: call jd.fit_grid on this one.")
+            raise ValueError(
+                f"grid={grid!r} was fitted to another kind of process: call jd.fit_grid on this one."
+            )
     else:
         kind, grid = _OWN, own_points(process, grid)
         if not isinstance(grid, tuple):
             if n is not None and whole("n", n, 2) != len(grid):
-                raise ValueError(f"n={n!r}, but grid has {len(grid)} points: pass n={len(grid)}, or leave n out.")
+                raise ValueError(
+                    f"n={n!r}, but grid has {len(grid)} points: pass n={len(grid)}, or leave n out."
+                )
             return kind, grid, (len(grid),)
         shape = tuple(map(len, grid))
     shape = fit.checked_sizes(process, shape, moments)
@@ -125,7 +151,9 @@ def _resolve(process: MarkovProcess, n: Any, grid: Any, moments: int) -> tuple[s
     return kind, grid, shape
 
 
-def _review(plan: _Plan, process: MarkovProcess, chain: Chain, summary: Array, verdict: fit.Verdict | None) -> None:
+def _review(
+    plan: _Plan, process: MarkovProcess, chain: Chain, summary: Array, verdict: fit.Verdict | None
+) -> None:
     """Raise if the chain is NaN, and warn if its shortfall matters."""
     found = shortfall.Shortfall(*summary.tolist())
     if math.isnan(found.mean_error):
@@ -186,7 +214,9 @@ def maxent(
         raise ValueError(f"span={show(span)} has no meaning on this grid: leave it out, or use grid='even'.")
     spans, verdict = axis_spans(process, span), None
 
-    joint = not process.separable or (kind == _OWN and not (isinstance(grid, tuple) and process.accepts_axis_points()))
+    joint = not process.separable or (
+        kind == _OWN and not (isinstance(grid, tuple) and process.accepts_axis_points())
+    )
     if joint:
         frame = dense_frame(math.prod(shape), process.dtype, mesh)
     else:

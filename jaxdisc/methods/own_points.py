@@ -14,14 +14,20 @@ def points_rules(grid: tuple[Array, ...] | Array) -> list[Rule]:
     if not isinstance(grid, tuple):
         return [finite("grid", grid)]
     remedy = "must rise strictly: sort the points and remove repeats"
-    return [rule for x in grid for rule in (finite("grid", x), Rule((jnp.diff(x) > 0).all(), "grid", x, remedy))]
+    return [
+        rule for x in grid for rule in (finite("grid", x), Rule((jnp.diff(x) > 0).all(), "grid", x, remedy))
+    ]
 
 
 def own_points(process: MarkovProcess, grid: Any) -> tuple[Array, ...] | Array:
     """A tuple with the points of each free axis, or a `(J, K)` array with one state per row."""
     free, size = sum(axis.free for axis in process.axes), len(process.axes)
     points: tuple[Array, ...] | Array
-    if isinstance(grid, list | tuple) and len(grid) == free and all(hasattr(axis, "__len__") for axis in grid):
+    if (
+        isinstance(grid, list | tuple)
+        and len(grid) == free
+        and all(hasattr(axis, "__len__") for axis in grid)
+    ):
         points = tuple(as_array("grid", axis, process.dtype) for axis in grid)
     else:
         array = as_array("grid", grid, process.dtype)

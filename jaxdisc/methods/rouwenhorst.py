@@ -14,7 +14,16 @@ from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.tabulate import Rows, tabulate
 from jaxdisc.grids.quadrature import unit_interval
 from jaxdisc.methods.applicability import require
-from jaxdisc.methods.assemble import Frame, all_points, assemble, axis_sizes, dense_chain, dense_frame, frame_for, values_at
+from jaxdisc.methods.assemble import (
+    Frame,
+    all_points,
+    assemble,
+    axis_sizes,
+    dense_chain,
+    dense_frame,
+    frame_for,
+    values_at,
+)
 from jaxdisc.methods.bernoulli import successes, two_state_trials
 from jaxdisc.processes.markov import MarkovProcess
 
@@ -25,7 +34,9 @@ def rouwenhorst_points(system: MarkovProcess, k: int, n: int) -> Array:
     return center + std * math.sqrt(n - 1) * unit_interval(n, system.dtype)
 
 
-def rouwenhorst_factors(frame: Frame, system: MarkovProcess, points: Sequence[Array], axes: Sequence[int]) -> dict[int, Array]:
+def rouwenhorst_factors(
+    frame: Frame, system: MarkovProcess, points: Sequence[Array], axes: Sequence[int]
+) -> dict[int, Array]:
     """The factors of autoregressive axes whose points are `rouwenhorst_points`."""
 
     def trials(k: int, now: list[Array], _: list[Array]) -> tuple[Array, Array]:
@@ -33,7 +44,12 @@ def rouwenhorst_factors(frame: Frame, system: MarkovProcess, points: Sequence[Ar
         stay = ((1 + rho) / 2, (1 - rho) / 2)
         return two_state_trials(now[k], frame.layout.shape[k], stay, stay)
 
-    return tabulate(frame.layout, {k: Rows(frame.axes[k].parents, partial(trials, k)) for k in axes}, frame.block, successes)
+    return tabulate(
+        frame.layout,
+        {k: Rows(frame.axes[k].parents, partial(trials, k)) for k in axes},
+        frame.block,
+        successes,
+    )
 
 
 @partial(jax.jit, static_argnums=0)
@@ -70,7 +86,9 @@ def _build_asymmetric(frame: Frame, p: Array, q: Array, half_width: Array, cente
     rows = Rows((0,), lambda now, _: two_state_trials(now[0], n, (p, 1 - p), (q, 1 - q)))
     matrix = tabulate(frame.layout, {0: rows}, frame.block, successes)[0]
     states = center + half_width * unit_interval(n, dtype)
-    return dense_chain(frame.layout, matrix, states, all_hold(_rules(p, q, half_width, center)), "rouwenhorst", None)
+    return dense_chain(
+        frame.layout, matrix, states, all_hold(_rules(p, q, half_width, center)), "rouwenhorst", None
+    )
 
 
 def rouwenhorst_asymmetric(n: int, *, p: Any, q: Any, half_width: Any = 1.0, center: Any = 0.0) -> Chain:

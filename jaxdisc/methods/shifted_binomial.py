@@ -21,7 +21,12 @@ def shape_rules(step: Array, skewness: Array, kurtosis: Array) -> list[Rule]:
     too_skewed = f"is out of reach on a grid whose spacing is {show(step)} shock deviations: use a smaller n, or jd.maxent"
     return [
         Rule(abs(skewness) < step, "skewness", skewness, too_skewed),
-        Rule((kurtosis >= 3) & (kurtosis < most), "kurtosis", kurtosis, f"must be at least 3 and below {most:g}"),
+        Rule(
+            (kurtosis >= 3) & (kurtosis < most),
+            "kurtosis",
+            kurtosis,
+            f"must be at least 3 and below {most:g}",
+        ),
     ]
 
 
@@ -56,5 +61,7 @@ def shaped_row(mean: Array, step: Array, n: int, skewness: Array, kurtosis: Arra
     excess = kurtosis / 3 - 1
     gap = jnp.where(excess > 0, jnp.sqrt(jnp.where(excess > 0, excess, 1) / (_WIDE * (1 - _WIDE))), 0)
     parts = ((1 - _WIDE, 1 - _WIDE * gap), (_WIDE, 1 + (1 - _WIDE) * gap))
-    narrow, wide = (share * _with_variance(position, variance * scale, chance, n, tune) for share, scale in parts)
+    narrow, wide = (
+        share * _with_variance(position, variance * scale, chance, n, tune) for share, scale in parts
+    )
     return narrow + wide

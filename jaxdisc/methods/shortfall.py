@@ -28,7 +28,9 @@ class Shortfall(NamedTuple):
     axis: float
 
 
-def measure(chain: Chain, log_weights: Array | None, short: Array, errors: Sequence[tuple[Array, Array]]) -> Array:
+def measure(
+    chain: Chain, log_weights: Array | None, short: Array, errors: Sequence[tuple[Array, Array]]
+) -> Array:
     """A `Shortfall` as a vector.
 
     Args:
@@ -42,14 +44,24 @@ def measure(chain: Chain, log_weights: Array | None, short: Array, errors: Seque
     layout = chain._layout
     if log_weights is None:
         uniform = jnp.ones(layout.n_states, chain.dtype)
-        settled = lax.fori_loop(0, jnp.where(short.any(), _PUSHES, 0), lambda _, mass: chain.push(mass), uniform)
+        settled = lax.fori_loop(
+            0, jnp.where(short.any(), _PUSHES, 0), lambda _, mass: chain.push(mass), uniform
+        )
         log_weights = jnp.log(layout.pad(settled))
     real = (jnp.arange(log_weights.size) < layout.n_states).reshape(layout.rows)
     weights = jnp.where(real, jnp.exp(log_weights - log_weights.max()).reshape(layout.rows), 0)
     weights = weights / weights.sum()
-    averages = jnp.stack([(weights * jnp.where(short, mean + variance, 0)).sum() for mean, variance in errors])
+    averages = jnp.stack(
+        [(weights * jnp.where(short, mean + variance, 0)).sum() for mean, variance in errors]
+    )
     worst = (jnp.stack([pair[i].max() for pair in errors]).max() for i in (0, 1))
-    parts = ((short & real).sum(), jnp.where(short, weights, 0).sum(), *worst, averages.max(), averages.argmax())
+    parts = (
+        (short & real).sum(),
+        jnp.where(short, weights, 0).sum(),
+        *worst,
+        averages.max(),
+        averages.argmax(),
+    )
     return jnp.stack([part.astype(weights.dtype) for part in parts])
 
 
@@ -71,5 +83,9 @@ def report(found: Shortfall, layout: Layout, moments: int, automatic: bool, cova
         )
     axis = int(found.axis)
     where = f" on axis {axis} (now {layout.shape[axis]})" if len(layout.shape) > 1 else ""
-    options = [f"a larger n{where}", *([] if automatic else ["grid='auto'"]), *(["fewer moments"] * (moments > 2))]
+    options = [
+        f"a larger n{where}",
+        *([] if automatic else ["grid='auto'"]),
+        *(["fewer moments"] * (moments > 2)),
+    ]
     warn(f"{text}{covariance}Use {' or '.join(options)}; chain.matched marks the rows.", MomentWarning)

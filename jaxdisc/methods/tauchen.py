@@ -14,7 +14,16 @@ from jaxdisc.base.linalg import by_precision
 from jaxdisc.chain.chain import Chain
 from jaxdisc.grids.quadrature import midpoints, unit_interval
 from jaxdisc.methods.applicability import require
-from jaxdisc.methods.assemble import Frame, all_points, assemble, axis_sizes, axis_spans, fill, frame_for, spans_valid
+from jaxdisc.methods.assemble import (
+    Frame,
+    all_points,
+    assemble,
+    axis_sizes,
+    axis_spans,
+    fill,
+    frame_for,
+    spans_valid,
+)
 from jaxdisc.methods.rouwenhorst import rouwenhorst_factors, rouwenhorst_points
 from jaxdisc.processes.markov import Conditional, MarkovProcess
 
@@ -39,7 +48,9 @@ def _cells(method: str, frame: Frame, process: MarkovProcess, spans: Spans, shap
     system = process.system()
     exact = [k for k in frame.free if method == "tauchen_rouwenhorst" and frame.axes[k].autoregressive]
     free = [
-        rouwenhorst_points(system, k, shape[k]) if k in exact else even_points(*system.scales(k)[:2], span, shape[k])
+        rouwenhorst_points(system, k, shape[k])
+        if k in exact
+        else even_points(*system.scales(k)[:2], span, shape[k])
         for k, span in zip(frame.free, spans, strict=True)
     ]
     points = all_points(system, free)
@@ -49,7 +60,9 @@ def _cells(method: str, frame: Frame, process: MarkovProcess, spans: Spans, shap
 
     factors = fill(frame, system, points, row, axes=[k for k in frame.free if k not in exact])
     factors |= rouwenhorst_factors(frame, system, points, exact)
-    return assemble(frame, system, points, factors, process.valid() & spans_valid(spans), method, process.names)
+    return assemble(
+        frame, system, points, factors, process.valid() & spans_valid(spans), method, process.names
+    )
 
 
 _TAUCHEN, _TAUCHEN_ROUWENHORST = partial(_cells, "tauchen"), partial(_cells, "tauchen_rouwenhorst")
@@ -70,7 +83,9 @@ def _matching_span(variant: Variant, process: MarkovProcess) -> Array:
 
     def excess(span: Array) -> Array:
         spans = [span if axis.takes_span else None for axis in process.axes if axis.free]
-        variances = jnp.diagonal(jnp.atleast_2d(variant.build(variant.frame, process, spans, variant.shape).cov()))
+        variances = jnp.diagonal(
+            jnp.atleast_2d(variant.build(variant.frame, process, spans, variant.shape).cov())
+        )
         return jnp.log(variances[jnp.asarray(takers)] / truth).mean()
 
     def bisect(function: Callable[[Array], Array], high: Array) -> Array:
@@ -79,12 +94,18 @@ def _matching_span(variant: Variant, process: MarkovProcess) -> Array:
             low, high, error = state
             middle = (low + high) / 2
             value = function(middle)
-            return jnp.where(value < 0, middle, low), jnp.where(value < 0, high, middle), jnp.where(value < 0, value, error)
+            return (
+                jnp.where(value < 0, middle, low),
+                jnp.where(value < 0, high, middle),
+                jnp.where(value < 0, value, error),
+            )
 
         low, _, error = lax.fori_loop(0, int(by_precision(high, 52, 26)), halve, (high / 32, high, high))
         return jnp.where(jnp.abs(error) < by_precision(high, 1e-8, 1e-3), low, jnp.nan)
 
-    return lax.custom_root(excess, jnp.asarray(16, process.dtype), bisect, lambda slope, y: y / slope(jnp.ones_like(y)))
+    return lax.custom_root(
+        excess, jnp.asarray(16, process.dtype), bisect, lambda slope, y: y / slope(jnp.ones_like(y))
+    )
 
 
 def spanned(variant: Variant, process: MarkovProcess, span: Any) -> Chain:

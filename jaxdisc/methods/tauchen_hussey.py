@@ -25,13 +25,24 @@ def _build(frame: Frame, base: str, process: Any) -> Chain:
         weight = {"conditional": 1, "unconditional": 0, "floden": 0.5 + rho / 4}[base]
         return weight * shock_std + (1 - weight) * std
 
-    nodes = [gauss_hermite(system.scales(k).center, base_std(k), frame.layout.shape[k], system.dtype) for k in frame.free]
+    nodes = [
+        gauss_hermite(system.scales(k).center, base_std(k), frame.layout.shape[k], system.dtype)
+        for k in frame.free
+    ]
     points = all_points(system, [axis.points for axis in nodes])
 
     def row(k: int, law: Conditional) -> Array:
         return jax.nn.softmax(law.shock.log_density((points[k] - law.mean) / law.std) + nodes[k].log_weights)
 
-    return assemble(frame, system, points, fill(frame, system, points, row), process.valid(), "tauchen_hussey", process.names)
+    return assemble(
+        frame,
+        system,
+        points,
+        fill(frame, system, points, row),
+        process.valid(),
+        "tauchen_hussey",
+        process.names,
+    )
 
 
 def tauchen_hussey(process: MarkovProcess, n: Any, *, base: str = "conditional") -> Chain:

@@ -51,7 +51,10 @@ def _boxes(edges: Sequence[Array], root: Array, count: int) -> Array:
 def _build(frame: Frame, process: Any, spans: Spans, shape: tuple[int, ...]) -> Chain:
     population = process.population()
     stds = jnp.sqrt(jnp.diagonal(population.cov))
-    axes = [even_points(0 * stds[k], stds[k], span, n) for k, (span, n) in enumerate(zip(spans, shape, strict=True))]
+    axes = [
+        even_points(0 * stds[k], stds[k], span, n)
+        for k, (span, n) in enumerate(zip(spans, shape, strict=True))
+    ]
     points = tensor([cells(axis) for axis in axes]).points
     root, count = jnp.linalg.cholesky(process.cov), _NODES.get(len(shape), _FEWEST_NODES)
 
@@ -62,7 +65,9 @@ def _build(frame: Frame, process: Any, spans: Spans, shape: tuple[int, ...]) -> 
 
     matrix = map_blocks(row, points, 8 * frame.block // (math.prod(shape) * count ** (len(shape) - 1)))
     valid = process.valid() & spans_valid(spans)
-    return dense_chain(frame.layout, matrix, population.mean[None] + points, valid, "terry_knotek", process.names)
+    return dense_chain(
+        frame.layout, matrix, population.mean[None] + points, valid, "terry_knotek", process.names
+    )
 
 
 def terry_knotek(process: MarkovProcess, n: Any, *, span: Any = 3.0) -> Chain:

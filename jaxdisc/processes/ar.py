@@ -89,5 +89,10 @@ class AR(LinearProcess):
 
     def system(self) -> LinearSystem:
         lags = len(self.coefs)
-        mean, transform = jnp.full(lags, self.mean, self.dtype), self.shock.std * jnp.eye(lags, dtype=self.dtype)
-        return LinearSystem(companion(self.coefs[:, None, None]), mean, transform, self.shock, self.axes, lags == 1)
+        mean, transform = (
+            jnp.full(lags, self.mean, self.dtype),
+            self.shock.std * jnp.eye(lags, dtype=self.dtype),
+        )
+        return LinearSystem(
+            companion(self.coefs[:, None, None]), mean, transform, self.shock, self.axes, lags == 1
+        )

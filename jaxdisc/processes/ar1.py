@@ -29,7 +29,13 @@ class AR1(LinearProcess):
     data = ("rho", "sigma", "mean")
 
     def __init__(
-        self, *, rho: Any, sigma: Any = None, unconditional_std: Any = None, mean: Any = None, intercept: Any = None
+        self,
+        *,
+        rho: Any,
+        sigma: Any = None,
+        unconditional_std: Any = None,
+        mean: Any = None,
+        intercept: Any = None,
     ) -> None:
         if (sigma is None) == (unconditional_std is None):
             raise ValueError(

@@ -30,12 +30,18 @@ class _NoncentralChiSquare(Shock):
         inside = x > 0
         root, center = jnp.sqrt(jnp.where(inside, x, 1)), jnp.sqrt(jnp.maximum(self.shift, 1e-20))
         order = self.df / 2 - 1
-        density = order * jnp.log(root / center) - (root - center) ** 2 / 2 + log_scaled_bessel(order, root * center)
+        density = (
+            order * jnp.log(root / center)
+            - (root - center) ** 2 / 2
+            + log_scaled_bessel(order, root * center)
+        )
         return jnp.where(inside, density + jnp.log(self.std / 2), -jnp.inf)
 
     def standard_moments(self, count: int) -> list[Any]:
         orders = range(3, count + 1)
-        higher = [math.factorial(k - 1) * (self.df + k * self.shift) * (2 / self.std) ** k / 2 for k in orders]
+        higher = [
+            math.factorial(k - 1) * (self.df + k * self.shift) * (2 / self.std) ** k / 2 for k in orders
+        ]
         return moments_from_cumulants([0.0, 1.0, *higher][:count])
 
 
@@ -113,4 +119,10 @@ class CIR(MarkovProcess):
     def population(self) -> Population:
         shape, scale = (x[None] for x in self._gamma)
         variance = (shape * scale**2)[None]
-        return Population(shape * scale, variance, variance * jnp.exp(-self.kappa * self.dt), 2 / jnp.sqrt(shape), 3 + 6 / shape)
+        return Population(
+            shape * scale,
+            variance,
+            variance * jnp.exp(-self.kappa * self.dt),
+            2 / jnp.sqrt(shape),
+            3 + 6 / shape,
+        )

@@ -75,14 +75,18 @@ class Process(MarkovProcess):
         functions = {"log_density": log_density, "moments": moments, "features": features, "targets": targets}
         for name, function in functions.items():
             if not callable(function) and (function is not None or name == "log_density"):
-                raise TypeError(f"{name}={function!r} is not a function: see help(jd.Process) for its arguments.")
+                raise TypeError(
+                    f"{name}={function!r} is not a function: see help(jd.Process) for its arguments."
+                )
         if targets is not None and features is None:
             raise ValueError("targets= gives the means of features=, which is missing: pass both.")
         self._density, self._moments, self._features, self._targets = log_density, moments, features, targets
         dtype = float_dtype(bounds, params)
         ends = as_array("bounds", bounds, dtype)
         if ends.ndim not in (1, 2) or len(ends) != 2:
-            raise ValueError(f"bounds={show(ends)} is not a pair: pass (low, high), as numbers or as vectors.")
+            raise ValueError(
+                f"bounds={show(ends)} is not a pair: pass (low, high), as numbers or as vectors."
+            )
         self._scalar, (self.low, self.high) = ends.ndim == 1, ends.reshape(2, -1)
         sides = [list(side) if hasattr(side, "__len__") else [side] * len(self.low) for side in support]
         if [len(side) for side in sides] != [len(self.low)] * 2:
@@ -96,7 +100,9 @@ class Process(MarkovProcess):
         bounds, (least, most) = jnp.stack([self.low, self.high]), jnp.asarray(self.support, self.dtype).T
         yield finite("bounds", bounds)
         yield Rule((self.low < self.high).all(), "bounds", bounds, "must be (low, high), with low below high")
-        yield Rule(((least <= self.low) & (self.high <= most)).all(), "bounds", bounds, "must lie within support")
+        yield Rule(
+            ((least <= self.low) & (self.high <= most)).all(), "bounds", bounds, "must lie within support"
+        )
         yield from (finite("params", leaf) for leaf in jax.tree.leaves(self.params))
 
     @property
@@ -114,11 +120,15 @@ class Process(MarkovProcess):
     def _log_density(self, ahead: Array, now: Array) -> Array:
         value = jnp.asarray(self._call(self._density, ahead, now), now.dtype)
         if value.size != 1:
-            raise ValueError(f"log_density returned shape {value.shape}: return one number, summing over variables.")
+            raise ValueError(
+                f"log_density returned shape {value.shape}: return one number, summing over variables."
+            )
         return value.reshape(())
 
     def _rule(self, now: Array) -> adaptive.Rule:
-        return adaptive.adapted_rule(lambda ahead: self._log_density(ahead, now), self.support, now, (self.high - self.low) / 4)
+        return adaptive.adapted_rule(
+            lambda ahead: self._log_density(ahead, now), self.support, now, (self.high - self.low) / 4
+        )
 
     def conditional_moments(self, state: Array) -> tuple[Array, Array]:
         size = len(state)
@@ -143,7 +153,9 @@ class Process(MarkovProcess):
                 rule = self._rule(now)
                 z = solve_triangular(root, (rule.points - mean[None]).T, lower=True)[k]
                 z = jnp.where(rule.weights > 0, z, 0)
-                known += list(rule.mean(jnp.stack([z ** (order + 1) for order in range(len(known), count)], axis=1)))
+                known += list(
+                    rule.mean(jnp.stack([z ** (order + 1) for order in range(len(known), count)], axis=1))
+                )
             return known[:count]
 
         return mean, root, moments
@@ -164,14 +176,28 @@ class Process(MarkovProcess):
             mean, root, marginal = self._standardized(now)
             z = solve_triangular(root, (points - mean[None]).T, lower=True)
             return Joint(log_density, *power_features(z, lambda k: marginal(k, moments), moments))
-        evaluate = jax.vmap(lambda ahead: jnp.asarray(self._call(self._features, ahead, now), now.dtype).reshape(-1))
+        evaluate = jax.vmap(
+            lambda ahead: jnp.asarray(self._call(self._features, ahead, now), now.dtype).reshape(-1)
+        )
         rule, values = self._rule(now), evaluate(points)
         sampled = evaluate(rule.points)
-        targets = rule.mean(sampled) if self._targets is None else jnp.asarray(self._call(self._targets, now), now.dtype).reshape(-1)
+        targets = (
+            rule.mean(sampled)
+            if self._targets is None
+            else jnp.asarray(self._call(self._targets, now), now.dtype).reshape(-1)
+        )
         if targets.shape != values.shape[1:]:
-            raise ValueError(f"targets returned {targets.size} numbers for {values.shape[1]} features: return one each.")
-        spread = jax.lax.stop_gradient(rule._replace(rim=rule.rim & False).mean(jnp.abs(sampled - targets[None])))
-        return Joint(log_density, ((values - targets[None]) / jnp.where(spread > 0, spread, 1)[None]).T, tuple(range(1, targets.size + 1)))
+            raise ValueError(
+                f"targets returned {targets.size} numbers for {values.shape[1]} features: return one each."
+            )
+        spread = jax.lax.stop_gradient(
+            rule._replace(rim=rule.rim & False).mean(jnp.abs(sampled - targets[None]))
+        )
+        return Joint(
+            log_density,
+            ((values - targets[None]) / jnp.where(spread > 0, spread, 1)[None]).T,
+            tuple(range(1, targets.size + 1)),
+        )
 
     def interval(self, k: int, n: int, span: Array | None) -> tuple[Array, Array]:
         return self.low[k], self.high[k]

@@ -37,8 +37,15 @@ class KernelProcess(MarkovProcess):
     def __init__(self, *, data: Any, bandwidth: Any = None) -> None:
         series = checked_sample("data", data)
         coefs, intercept, residuals, _ = least_squares(series, 1)
-        self.past, self.residuals, self.slope, self.intercept = series[:-1], residuals[:, 0], coefs[0, 0, 0], intercept[0]
-        self.bandwidth = as_scalar("bandwidth", silverman(len(series)) if bandwidth is None else bandwidth, series.dtype)
+        self.past, self.residuals, self.slope, self.intercept = (
+            series[:-1],
+            residuals[:, 0],
+            coefs[0, 0, 0],
+            intercept[0],
+        )
+        self.bandwidth = as_scalar(
+            "bandwidth", silverman(len(series)) if bandwidth is None else bandwidth, series.dtype
+        )
         self.check()
 
     def rules(self) -> Iterable[Rule]:
@@ -63,7 +70,10 @@ class KernelProcess(MarkovProcess):
         weights = jax.nn.softmax(-(distances**2) / 2)
         center = (weights * self.residuals).sum()
         shrink = (1 + self.bandwidth**2) ** -0.5
-        means, stds = center + shrink * (self.residuals - center), jnp.full_like(weights, shrink * self.bandwidth * shock_std)
+        means, stds = (
+            center + shrink * (self.residuals - center),
+            jnp.full_like(weights, shrink * self.bandwidth * shock_std),
+        )
         shock = GaussianMixture(weights=weights, means=means, stds=stds)
         return Conditional(self.intercept + self.slope * now[0] + center, shock.std, shock)
 
@@ -71,6 +81,9 @@ class KernelProcess(MarkovProcess):
         # The estimate says little far outside the data.
         center, std, shock_std = self.scales(k)
         span, _ = super().auto_spans(k, shape, moments)
-        below, above = (center - self.past.min() + 2 * shock_std) / std, (self.past.max() - center + 2 * shock_std) / std
+        below, above = (
+            (center - self.past.min() + 2 * shock_std) / std,
+            (self.past.max() - center + 2 * shock_std) / std,
+        )
         shrink = jnp.minimum(1, 2 * span / (below + above))
         return shrink * below, shrink * above

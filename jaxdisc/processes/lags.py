@@ -67,5 +67,8 @@ def detect(coefs: list[list[float]], cov: list[list[float]]) -> Lags:
     if sum(map(len, histories)) != size:
         return regular(size, 1)
     histories.sort(key=len, reverse=True)
-    groups = [[history[depth] for history in histories if depth < len(history)] for depth in range(len(histories[0]))]
+    groups = [
+        [history[depth] for history in histories if depth < len(history)]
+        for depth in range(len(histories[0]))
+    ]
     return Lags(tuple(k for group in groups for k in group), tuple(map(len, groups)))

@@ -43,7 +43,12 @@ def least_squares(data: Any, lags: int) -> tuple[Array, Array, Array, int]:
         raise ValueError("data has a column that is constant or that the others determine: drop it.")
     slopes = solve_triangular(r, dot(q.T, targets))
     intercept = series[lags:].mean(0) - dot(past.mean(0), slopes)
-    return slopes.reshape(lags, size, size).transpose(0, 2, 1), intercept, targets - dot(regressors, slopes), freedom
+    return (
+        slopes.reshape(lags, size, size).transpose(0, 2, 1),
+        intercept,
+        targets - dot(regressors, slopes),
+        freedom,
+    )
 
 
 def checked_sample(name: str, data: Any) -> Array:

@@ -37,7 +37,9 @@ class _Either(Shock):
     """One of two shocks, by a condition that may be traced."""
 
     def __init__(self, condition: Array, first: Shock, second: Shock) -> None:
-        self._pick = lambda ask: jax.tree.map(lambda a, b: jnp.where(condition, a, b), ask(first), ask(second))
+        self._pick = lambda ask: jax.tree.map(
+            lambda a, b: jnp.where(condition, a, b), ask(first), ask(second)
+        )
         self.has_tails = first.has_tails and second.has_tails
 
     def log_density(self, z: Array) -> Array:
@@ -75,9 +77,20 @@ class LifeCycleAR1(MarkovProcess):
     static = ("ages",)
     names = ("x", "age")
 
-    def __init__(self, *, ages: int, rho: Any, sigma: Any = None, shock: Any = None, drift: Any = 0.0, initial: Any = 0.0) -> None:
+    def __init__(
+        self,
+        *,
+        ages: int,
+        rho: Any,
+        sigma: Any = None,
+        shock: Any = None,
+        drift: Any = 0.0,
+        initial: Any = 0.0,
+    ) -> None:
         if (sigma is None) == (shock is None):
-            raise ValueError(f"Pass exactly one of sigma= and shock=; got sigma={sigma!r} and shock={shock!r}.")
+            raise ValueError(
+                f"Pass exactly one of sigma= and shock=; got sigma={sigma!r} and shock={shock!r}."
+            )
         self.ages, dtype = whole("ages", ages, 2), float_dtype(rho, sigma, shock, drift, initial)
         self.rho, self.drift = self._by_age("rho", rho, dtype), self._by_age("drift", drift, dtype)
         if shock is None:
@@ -87,9 +100,13 @@ class LifeCycleAR1(MarkovProcess):
             shocks = list(shock) if isinstance(shock, list | tuple) else [shock] * (self.ages - 1)
             kinds = {(type(require_shock("shock", x)), *map(jnp.shape, jax.tree.leaves(x))) for x in shocks}
             if len(shocks) != self.ages - 1 or len(kinds) > 1:
-                raise ValueError(f"shock has {len(shocks)} entries of {len(kinds)} kinds: pass {self.ages - 1} of one kind.")
+                raise ValueError(
+                    f"shock has {len(shocks)} entries of {len(kinds)} kinds: pass {self.ages - 1} of one kind."
+                )
             self.shock = jax.tree.map(lambda *leaves: jnp.asarray(leaves, dtype), *shocks)
-        self.initial = initial.astype(dtype) if isinstance(initial, Shock) else as_scalar("initial", initial, dtype)
+        self.initial = (
+            initial.astype(dtype) if isinstance(initial, Shock) else as_scalar("initial", initial, dtype)
+        )
         self.check()
 
     def _by_age(self, name: str, value: Any, dtype: Any) -> Array:
@@ -105,14 +122,19 @@ class LifeCycleAR1(MarkovProcess):
         """Rules on one shock, applied to every age's."""
         holds = jax.vmap(lambda shock: [jnp.asarray(rule.holds) for rule in rules(shock)])(self.shock)
         first = rules(jax.tree.map(lambda x: x[0], self.shock))
-        return [rule._replace(holds=x.all(), value=getattr(self.shock, rule.name, rule.value)) for rule, x in zip(first, holds, strict=True)]
+        return [
+            rule._replace(holds=x.all(), value=getattr(self.shock, rule.name, rule.value))
+            for rule, x in zip(first, holds, strict=True)
+        ]
 
     def rules(self) -> Iterable[Rule]:
         yield from (finite("rho", self.rho), finite("drift", self.drift))
         if isinstance(self.shock, Normal):
             yield positive("sigma", self.shock.std)
         yield from self._each_shock(lambda shock: shock.rules())
-        yield from self.initial.rules() if isinstance(self.initial, Shock) else [finite("initial", self.initial)]
+        yield from (
+            self.initial.rules() if isinstance(self.initial, Shock) else [finite("initial", self.initial)]
+        )
 
     def moment_rules(self, count: int) -> Iterable[Rule]:
         return *self._each_shock(lambda shock: shock.moment_rules(count)), *self._birth.moment_rules(count)
@@ -134,13 +156,20 @@ class LifeCycleAR1(MarkovProcess):
 
         def of(shock: Shock) -> Array:
             shape = [1, *shock.standard_moments(count)[1:]]
-            return jnp.asarray([shock.mean, *((shape[k] - 3 * (k == 3)) * shock.std ** (k + 1) for k in range(1, count))], self.dtype)
+            return jnp.asarray(
+                [shock.mean, *((shape[k] - 3 * (k == 3)) * shock.std ** (k + 1) for k in range(1, count))],
+                self.dtype,
+            )
 
         def age(before: Array, move: tuple[Array, Array]) -> tuple[Array, Array]:
             after = jnp.stack([move[0] ** (k + 1) for k in range(count)]) * before + move[1]
             return after, after
 
-        first = of(self.initial) if isinstance(self.initial, Shock) else jnp.zeros(count, self.dtype).at[0].set(self.initial)
+        first = (
+            of(self.initial)
+            if isinstance(self.initial, Shock)
+            else jnp.zeros(count, self.dtype).at[0].set(self.initial)
+        )
         added = jax.vmap(of)(self.shock).at[:, 0].add(self.drift)
         return jnp.concatenate([first[None], lax.scan(age, first, (self.rho, added))[1]])
 
@@ -155,7 +184,12 @@ class LifeCycleAR1(MarkovProcess):
         mean, variance = self.profile()
         std = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
         shock_std = jax.vmap(lambda shock: shock.std)(self.shock)
-        return mean, std, jnp.pad(self.rho * std[:-1] / std[1:], (0, 1)), jnp.pad(shock_std / std[1:], (0, 1), constant_values=1)
+        return (
+            mean,
+            std,
+            jnp.pad(self.rho * std[:-1] / std[1:], (0, 1)),
+            jnp.pad(shock_std / std[1:], (0, 1), constant_values=1),
+        )
 
     def scales(self, k: int) -> Scales:
         shock_std = self._standardized()[3].min()
@@ -167,7 +201,11 @@ class LifeCycleAR1(MarkovProcess):
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         age = now[1].astype(jnp.int32)
         own = jax.tree.map(lambda x: x[jnp.minimum(age, self.ages - 2)], self.shock)
-        return Conditional(self.persistence(k, now) * now[0], self._standardized()[3][age], _Either(age == self.ages - 1, self._birth, own))
+        return Conditional(
+            self.persistence(k, now) * now[0],
+            self._standardized()[3][age],
+            _Either(age == self.ages - 1, self._birth, own),
+        )
 
     def transitions(self, k: int) -> Array:
         return jnp.roll(jnp.eye(self.ages, dtype=self.dtype), 1, axis=1)
@@ -187,7 +225,9 @@ class LifeCycleAR1(MarkovProcess):
         age = state[1].astype(jnp.int32)
         after = (age + 1) % self.ages
         expected = mean[after] + jnp.pad(self.rho, (0, 1))[age] * (state[0] - mean[age])
-        return jnp.stack([expected, after.astype(state.dtype)]), jnp.diag(jnp.stack([(shock_std[age] * std[after]) ** 2, 0 * expected]))
+        return jnp.stack([expected, after.astype(state.dtype)]), jnp.diag(
+            jnp.stack([(shock_std[age] * std[after]) ** 2, 0 * expected])
+        )
 
     def population(self) -> Population:
         mean, second, third, fourth = self._cumulants(4).T
@@ -200,7 +240,9 @@ class LifeCycleAR1(MarkovProcess):
         cubes = third + 3 * second * between + between**3
         fourths = fourth + 3 * second**2 + 4 * third * between + 6 * second * between**2 + between**4
         variance = jnp.diagonal(cov)
-        return Population(means.mean(0), cov, autocov, cubes.mean(0) / variance**1.5, fourths.mean(0) / variance**2)
+        return Population(
+            means.mean(0), cov, autocov, cubes.mean(0) / variance**1.5, fourths.mean(0) / variance**2
+        )
 
     def by_age(self, chain: Chain) -> ByAge:
         """The grid, the matrix and a cohort's distribution at each age, from a chain of this process."""

@@ -41,7 +41,9 @@ class LinearSystem(MarkovProcess):
     data: ClassVar[tuple[str, ...]] = ("coefs", "cov", "mean", "transform", "shock")
     static = ("_axes", "scalar")
 
-    def __init__(self, coefs: Array, mean: Array, transform: Array, shock: Shock, axes: tuple[Axis, ...], scalar: bool) -> None:
+    def __init__(
+        self, coefs: Array, mean: Array, transform: Array, shock: Shock, axes: tuple[Axis, ...], scalar: bool
+    ) -> None:
         self.coefs, self.mean, self.transform, self.shock = coefs, mean, transform, shock
         self._axes, self.scalar = axes, scalar
         self.cov = lyapunov(coefs, self._shock_cov())
@@ -117,7 +119,10 @@ class LinearSystem(MarkovProcess):
         return -half, half
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
-        below, above = (balanced_span(shape[k], self.std[k], moments, tails=tail) for tail in self.shock.reach())
+        spacing = self.shock.spacing(moments, self.coefs.dtype)
+        below, above = (
+            balanced_span(shape[k], self.std[k], moments, 1, tail, spacing) for tail in self.shock.reach()
+        )
         return below, above
 
     def log_weight(self, values: Sequence[Array]) -> Array:

@@ -65,7 +65,10 @@ class LogNormal(Shock):
         # powers cancel exactly. Expanding it keeps small shocks accurate.
         def moment(order: int) -> Any:
             def coefficient(power: int) -> int:
-                return sum((-1) ** (order - k) * math.comb(order, k) * math.comb(math.comb(k, 2), power) for k in range(order + 1))
+                return sum(
+                    (-1) ** (order - k) * math.comb(order, k) * math.comb(math.comb(k, 2), power)
+                    for k in range(order + 1)
+                )
 
             powers = range((order + 1) // 2, math.comb(order, 2) + 1)
             return sum(float(coefficient(power)) * self._spread ** (2 * power - order) for power in powers)

@@ -208,13 +208,17 @@ def checked_names(names: Any, size: int) -> tuple[str, ...] | None:
     """One distinct name per variable, as text."""
     if names is None:
         return None
-    names = (str(names),) if isinstance(names, str) or not isinstance(names, Iterable) else tuple(map(str, names))
+    names = (
+        (str(names),) if isinstance(names, str) or not isinstance(names, Iterable) else tuple(map(str, names))
+    )
     if len(names) != size or len(set(names)) != size:
         raise ValueError(f"names={names!r} does not fit {size} variables: pass one distinct name for each.")
     return names
 
 
-def power_features(z: Array, marginal_moments: Callable[[int], list[Any]], moments: int) -> tuple[Array, tuple[int, ...]]:
+def power_features(
+    z: Array, marginal_moments: Callable[[int], list[Any]], moments: int
+) -> tuple[Array, tuple[int, ...]]:
     """Features and orders for a `Joint`, from points `z` of shape `(K, J)` with target mean 0 and covariance I.
 
     Order two holds every cross product. Higher orders hold each variable's own power.

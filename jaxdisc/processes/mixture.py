@@ -39,11 +39,14 @@ class GaussianMixture(Shock):
     def __init__(self, *, weights: Any, means: Any, stds: Any) -> None:
         dtype = float_dtype(weights, means, stds)
         self.weights, self.means, self.stds = (
-            as_array(name, value, dtype) for name, value in zip(self.data, (weights, means, stds), strict=True)
+            as_array(name, value, dtype)
+            for name, value in zip(self.data, (weights, means, stds), strict=True)
         )
         shapes = (self.weights.shape, self.means.shape, self.stds.shape)
         if len(set(shapes)) > 1 or self.weights.ndim != 1 or not self.weights.size:
-            raise ValueError(f"weights, means and stds have shapes {shapes}: pass one number per component in each.")
+            raise ValueError(
+                f"weights, means and stds have shapes {shapes}: pass one number per component in each."
+            )
         self.check()
 
     @classmethod
@@ -53,16 +56,32 @@ class GaussianMixture(Shock):
         `bandwidth` is in the sample's standard deviations. The default is Silverman's rule.
         """
         sample = checked_sample("data", data)
-        width = silverman(len(sample)) if bandwidth is None else as_scalar("bandwidth", bandwidth, sample.dtype)
+        width = (
+            silverman(len(sample)) if bandwidth is None else as_scalar("bandwidth", bandwidth, sample.dtype)
+        )
         enforce([positive("bandwidth", width)])
         shrink = (1 + width**2) ** -0.5
         means = sample.mean() + shrink * (sample - sample.mean())
-        return cls(weights=jnp.full_like(sample, 1 / len(sample)), means=means, stds=jnp.full_like(sample, shrink * width * sample.std()))
+        return cls(
+            weights=jnp.full_like(sample, 1 / len(sample)),
+            means=means,
+            stds=jnp.full_like(sample, shrink * width * sample.std()),
+        )
 
     def rules(self) -> Iterable[Rule]:
         total = self.weights.sum()
-        yield Rule((self.weights >= 0).all(), "weights", self.weights, "has a negative or NaN entry: pass probabilities")
-        yield Rule(abs(total - 1) <= by_precision(total, 1e-8, 1e-4), "weights", self.weights, "must sum to one: divide them by their sum")
+        yield Rule(
+            (self.weights >= 0).all(),
+            "weights",
+            self.weights,
+            "has a negative or NaN entry: pass probabilities",
+        )
+        yield Rule(
+            abs(total - 1) <= by_precision(total, 1e-8, 1e-4),
+            "weights",
+            self.weights,
+            "must sum to one: divide them by their sum",
+        )
         yield finite("means", self.means)
         yield positive("stds", self.stds)
 
@@ -82,11 +101,17 @@ class GaussianMixture(Shock):
 
     def standardized(self) -> tuple[Array, Array, Array]:
         """The weights, means and standard deviations of the standardized shock, as columns."""
-        return self._shares[:, None], ((self.means - self.mean) / self.std)[:, None], (self.stds / self.std)[:, None]
+        return (
+            self._shares[:, None],
+            ((self.means - self.mean) / self.std)[:, None],
+            (self.stds / self.std)[:, None],
+        )
 
     def _log_sum(self, logs: Array) -> Array:
         weights = self._shares[:, None]
-        return jax.nn.logsumexp(jnp.where(weights > 0, logs + jnp.log(jnp.where(weights > 0, weights, 1)), -jnp.inf), 0)
+        return jax.nn.logsumexp(
+            jnp.where(weights > 0, logs + jnp.log(jnp.where(weights > 0, weights, 1)), -jnp.inf), 0
+        )
 
     def log_density(self, z: Array) -> Array:
         _, means, stds = self.standardized()
@@ -96,7 +121,10 @@ class GaussianMixture(Shock):
         weights, means, stds = self.standardized()
         normal = [1.0, *normal_moments(count)]
         higher = [
-            sum(math.comb(order, k) * normal[k] * weights * stds**k * means ** (order - k) for k in range(0, order + 1, 2))
+            sum(
+                math.comb(order, k) * normal[k] * weights * stds**k * means ** (order - k)
+                for k in range(0, order + 1, 2)
+            )
             for order in range(3, count + 1)
         ]
         return [0.0, 1.0, *map(jnp.sum, higher)][:count]

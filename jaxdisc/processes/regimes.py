@@ -1,7 +1,6 @@
 """A VAR whose volatility follows a given finite chain."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +58,9 @@ class _RegimeSystem(LinearSystem):
         size = len(self.coefs)
         regime = jnp.abs(self.labels - state[None, size:]).sum(1).argmin()
         mean, cov = _label_moments(self.matrix[regime], self.labels)
-        shocks = dot(self.transform, jnp.diag(jnp.pad(self.stds[regime] ** 2, (0, size - self.size))), self.transform.T)
+        shocks = dot(
+            self.transform, jnp.diag(jnp.pad(self.stds[regime] ** 2, (0, size - self.size))), self.transform.T
+        )
         return jnp.concatenate([super().conditional_moments(state[:size])[0], mean]), block_diag(shocks, cov)
 
     def _kurtosis(self, row: Array) -> Array:
@@ -138,7 +139,12 @@ class RegimeVAR(LinearProcess):
         yield from self.var.rules()
         yield positive("volatility.states", self.volatility.states)
         remedy = "has no unique stationary law: every regime must be able to reach a common one"
-        yield Rule(~jnp.isnan(jax.jit(gth.stationary)(self.volatility.P)[0]), "volatility.P", self.volatility.P, remedy)
+        yield Rule(
+            ~jnp.isnan(jax.jit(gth.stationary)(self.volatility.P)[0]),
+            "volatility.P",
+            self.volatility.P,
+            remedy,
+        )
 
     @property
     def axes(self) -> tuple[Axis, ...]:
@@ -159,4 +165,6 @@ class RegimeVAR(LinearProcess):
 
     def system(self) -> LinearSystem:
         labels = self.volatility.states.reshape(self.volatility.n_states, -1).astype(self.dtype)
-        return _RegimeSystem(self.var.astype(self.dtype).system(), self.volatility.P.astype(self.dtype), labels, self.axes)
+        return _RegimeSystem(
+            self.var.astype(self.dtype).system(), self.volatility.P.astype(self.dtype), labels, self.axes
+        )

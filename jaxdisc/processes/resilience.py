@@ -1,16 +1,18 @@
 """The resilience process of Gabaix's variable rare disasters."""
 
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betaln
 
 from jaxdisc.base.checks import Rule, as_scalars, positive
-from jaxdisc.grids import named
+from jaxdisc.grids import named, quadrature
+from jaxdisc.grids.feasible import feasible_spans
 from jaxdisc.grids.quadrature import Nodes
+from jaxdisc.grids.spans import balanced_span
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess
 from jaxdisc.processes.shock import Shock
 
@@ -48,7 +50,8 @@ class Resilience(MarkovProcess):
 
     With `H* = probability (recovery ** (1 - gamma) - 1)` and `h = H - H*`,
     `E[h'] = (1 + H*) / (1 + H) exp(-phi) h`, and the conditional variance vanishes at both bounds. The
-    defaults are an annual calibration. The automatic grid is Clenshaw-Curtis between the bounds.
+    defaults are an annual calibration. The automatic grid is even in the logit of `H` between
+    its bounds, where the shock's size is constant.
 
     Args:
         probability: The chance of a disaster in a period.
@@ -64,7 +67,9 @@ class Resilience(MarkovProcess):
     data = ("probability", "recovery", "gamma", "phi")
     grids = named.ON_INTERVAL
 
-    def __init__(self, *, probability: Any = 0.0363, recovery: Any = 0.66, gamma: Any = 4.0, phi: Any = 0.13) -> None:
+    def __init__(
+        self, *, probability: Any = 0.0363, recovery: Any = 0.66, gamma: Any = 4.0, phi: Any = 0.13
+    ) -> None:
         values = as_scalars(probability=probability, recovery=recovery, gamma=gamma, phi=phi)
         self.probability, self.recovery, self.gamma, self.phi = values
         self.check()
@@ -88,20 +93,45 @@ class Resilience(MarkovProcess):
     def bounds(self) -> tuple[Array, Array]:
         """The least and the greatest resilience."""
         stable = (1 + self.center) * jnp.expm1(-self.phi) + self.center
-        return jnp.maximum(stable, -self.probability), self.center + self.probability * (1 - self.recovery) * self.recovery**-self.gamma
+        return jnp.maximum(stable, -self.probability), self.center + self.probability * (
+            1 - self.recovery
+        ) * self.recovery**-self.gamma
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         (low, high), level = self.bounds, now[0]
         mean = self.center + (1 + self.center) / (1 + level) * jnp.exp(-self.phi) * (level - self.center)
-        std = jnp.sqrt(0.4 * self.phi / ((self.center - low) * (high - self.center))) * (level - low) * (high - level)
+        std = self._logit_scales()[2] * (level - low) * (high - level) / (high - low)
         return Conditional(mean, std, _Beta((mean - low) / (high - low), std / (high - low)))
 
     def interval(self, k: int, n: int, span: Array | None) -> tuple[Array, Array]:
         low, high = self.bounds
         return low + _MARGIN * (high - low), high - _MARGIN * (high - low)
 
-    def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
-        return (jnp.asarray(math.inf, self.dtype),) * 2
+    def _logit_scales(self) -> tuple[Array, Array, Array]:
+        """Roughly the center and standard deviation of the logit, and the size of its shock."""
+        low, high = self.bounds
+        shock_std = jnp.sqrt(0.4 * self.phi / ((self.center - low) * (high - self.center))) * (high - low)
+        return (
+            jnp.log((self.center - low) / (high - self.center)),
+            shock_std / jnp.sqrt(-jnp.expm1(-2 * self.phi)),
+            shock_std,
+        )
 
     def auto_nodes(self, k: int, n: int, below: Array, above: Array) -> Nodes:
-        return named.on_interval("clenshaw-curtis", *self.interval(k, n, None), n, self.dtype)
+        (low, high), (center, std, _) = self.bounds, self._logit_scales()
+        logits = quadrature.even(center - below * std, center + above * std, n, self.dtype).points
+        return Nodes(
+            low + (high - low) * jax.nn.sigmoid(logits),
+            jax.nn.log_sigmoid(logits) + jax.nn.log_sigmoid(-logits),
+        )
+
+    def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
+        def rows(below: Array, above: Array) -> tuple[Array, Array, Array, Array]:
+            points, log_weights, _ = self.auto_nodes(k, shape[k], below, above)
+            law = self.conditional(k, [points], ())
+            return points, law.mean, law.std, log_weights
+
+        # The pull is weak near the lower bound, so the stationary law has a long tail there.
+        _, std, shock_std = self._logit_scales()
+        span = balanced_span(shape[k], std / shock_std, moments)
+        return feasible_spans(rows, jnp.stack([1.35 * span, jnp.minimum(0.65 * span, 2.6)]), symmetric=False)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxdisc.base.checks import Rule, as_scalars, finite, positive
 from jaxdisc.base.tree import Parameters
+from jaxdisc.grids.spans import NORMAL_SPACING, widest_spacing
 
 
 class Shock(Parameters):
@@ -51,6 +52,10 @@ class Shock(Parameters):
         heavy = jnp.sqrt(jnp.clip(kurtosis / 3, 1, 9))
         return heavy * (1 + jnp.clip(-skewness, -0.5, 2) / 2), heavy * (1 + jnp.clip(skewness, -0.5, 2) / 2)
 
+    def spacing(self, moments: int, dtype: Any) -> Any:
+        """The widest spacing of a grid, in standard deviations, that suits this many moments."""
+        return widest_spacing(self.skewness, self.kurtosis, dtype) if moments > 3 else NORMAL_SPACING
+
     @property
     def skewness(self) -> Any:
         """The standardized third moment."""
@@ -91,7 +96,9 @@ def moments_from_cumulants(cumulants: list[Any]) -> list[Any]:
     """Moments of orders 1, 2, ... from the cumulants of the same orders."""
     moments: list[Any] = [1.0]
     for order in range(1, len(cumulants) + 1):
-        moments.append(sum(math.comb(order - 1, k) * cumulants[k] * moments[order - 1 - k] for k in range(order)))
+        moments.append(
+            sum(math.comb(order - 1, k) * cumulants[k] * moments[order - 1 - k] for k in range(order))
+        )
     return moments[1:]
 
 

@@ -32,7 +32,12 @@ class StudentT(Shock):
         self.check()
 
     def rules(self) -> Iterable[Rule]:
-        return finite("df", self.df), *self.moment_rules(2), positive("std", self.std), finite("mean", self.mean)
+        return (
+            finite("df", self.df),
+            *self.moment_rules(2),
+            positive("std", self.std),
+            finite("mean", self.mean),
+        )
 
     def moment_rules(self, count: int) -> Iterable[Rule]:
         remedy = f"is too low: moment {count} of a t law does not exist unless df is above {count}. Raise df, or match fewer moments"

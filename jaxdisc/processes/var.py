@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxdisc.base.checks import Rule, as_array, enforce, finite, float_dtype, is_traced, location, show
+from jaxdisc.base.checks import Rule, as_array, enforce, finite, float_dtype, is_traced, location
 from jaxdisc.base.linalg import by_precision, companion, dot, epsilon, spectral_radius
 from jaxdisc.processes import lags as lag_structure
 from jaxdisc.processes.least_squares import least_squares
@@ -56,7 +56,13 @@ class VAR(LinearProcess):
     static = ("variables", "_lags")
 
     def __init__(
-        self, *, coefs: Any, cov: Any, mean: Any = None, intercept: Any = None, names: Sequence[str] | None = None
+        self,
+        *,
+        coefs: Any,
+        cov: Any,
+        mean: Any = None,
+        intercept: Any = None,
+        names: Sequence[str] | None = None,
     ) -> None:
         place, level = location(mean, intercept)
         dtype = float_dtype(coefs, cov, level)
@@ -66,10 +72,14 @@ class VAR(LinearProcess):
             raise ValueError(f"coefs has shape {shape}: pass (K, K) for one lag, or (p, K, K) for p lags.")
         size = shape[-1]
         if self.cov.shape != (size, size):
-            raise ValueError(f"cov has shape {self.cov.shape}, but coefs has {size} variables: pass ({size}, {size}).")
+            raise ValueError(
+                f"cov has shape {self.cov.shape}, but coefs has {size} variables: pass ({size}, {size})."
+            )
         level = as_array(place, [level] * size if isinstance(level, int | float) else level, dtype)
         if level.shape not in ((), (size,)):
-            raise ValueError(f"{place} has shape {level.shape}, but coefs has {size} variables: pass ({size},).")
+            raise ValueError(
+                f"{place} has shape {level.shape}, but coefs has {size} variables: pass ({size},)."
+            )
         self.mean = level if level.ndim else jnp.full(size, level)
         self.variables = checked_names(names, size)
         if len(shape) == 2 and not is_traced(self.coefs, self.cov):
@@ -97,7 +107,9 @@ class VAR(LinearProcess):
     def from_statsmodels(cls, result: Any) -> "VAR":
         """The process that `statsmodels.tsa.api.VAR(data).fit(lags)` estimated."""
         if not all(hasattr(result, name) for name in ("coefs", "sigma_u", "coefs_exog", "trend")):
-            raise TypeError(f"result={result!r} is not a fitted VAR: pass statsmodels.tsa.api.VAR(data).fit(lags).")
+            raise TypeError(
+                f"result={result!r} is not a fitted VAR: pass statsmodels.tsa.api.VAR(data).fit(lags)."
+            )
         if result.trend not in ("c", "n") or result.coefs_exog.shape[1] > (result.trend == "c"):
             raise ValueError(
                 f"result has a time trend or exogenous variables (trend={result.trend!r}), so it is not "
@@ -117,7 +129,9 @@ class VAR(LinearProcess):
         for name, holds in zip(self.data, finites, strict=True):
             yield Rule(holds, name, getattr(self, name), "is not finite: remove NaN and infinity")
         yield Rule(symmetric, "cov", self.cov, "is not symmetric: pass the covariance, not a Cholesky factor")
-        remedy = "is not positive definite: check the correlations, and drop any variable that others determine"
+        remedy = (
+            "is not positive definite: check the correlations, and drop any variable that others determine"
+        )
         yield Rule(definite, "cov", self.cov, remedy)
         yield stationarity(radius, self.coefs)
 

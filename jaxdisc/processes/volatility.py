@@ -39,7 +39,9 @@ class StochasticVolatility(MarkovProcess):
     static = ("realized",)
     names = ("y", "log variance")
 
-    def __init__(self, *, rho: Any, sigma: Any, vol_rho: Any, vol_sigma: Any, mean: Any = 0.0, realized: bool = False) -> None:
+    def __init__(
+        self, *, rho: Any, sigma: Any, vol_rho: Any, vol_sigma: Any, mean: Any = 0.0, realized: bool = False
+    ) -> None:
         values = as_scalars(rho=rho, sigma=sigma, vol_rho=vol_rho, vol_sigma=vol_sigma, mean=mean)
         self.rho, self.sigma, self.vol_rho, self.vol_sigma, self.mean = values
         self.realized = bool(realized)
@@ -76,7 +78,9 @@ class StochasticVolatility(MarkovProcess):
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         if k:
             return Conditional(self.vol_rho * now[1], self.vol_sigma)
-        return Conditional(self.rho * now[0], self._volatility(ahead[0] if self.realized else now[1], self.realized))
+        return Conditional(
+            self.rho * now[0], self._volatility(ahead[0] if self.realized else now[1], self.realized)
+        )
 
     def persistence(self, k: int, now: Sequence[Array]) -> Array:
         return jnp.asarray(self.vol_rho, self.dtype)
@@ -95,8 +99,11 @@ class StochasticVolatility(MarkovProcess):
             return super().auto_spans(k, shape, moments)
         # The calmest periods set the spacing of the level's grid, and the wildest its width.
         logs = self.auto_nodes(1, shape[1], *self.auto_spans(1, shape, moments)).points
-        calm = self._volatility(-2.6 * self.scales(1).std, self.realized)
-        guess = jnp.maximum(balanced_span(shape[0], self.scales(0).std, moments, calm), 2.5)
+        calmest, calm = (
+            balanced_span(shape[0], self.scales(0).std, moments, self._volatility(x, self.realized))
+            for x in (logs[0], -2.6 * self.scales(1).std)
+        )
+        guess = jnp.maximum(jnp.maximum(calmest, jnp.minimum(calm, 3.4)), 2.5)
 
         def rows(below: Array, above: Array) -> tuple[Array, Array, Array, Array]:
             points = self.auto_nodes(0, shape[0], below, above).points
@@ -108,7 +115,9 @@ class StochasticVolatility(MarkovProcess):
     def conditional_moments(self, state: Array) -> tuple[Array, Array]:
         x = state[1] - self._log_variance_mean
         mean = self.to_state([self.rho * (state[0] - self.mean) / self.sigma, self.vol_rho * x])
-        return mean, jnp.diag(jnp.stack([self.sigma * self._volatility(x, False), self.scales(1).shock_std]) ** 2)
+        return mean, jnp.diag(
+            jnp.stack([self.sigma * self._volatility(x, False), self.scales(1).shock_std]) ** 2
+        )
 
     def population(self) -> Population:
         spread = self.scales(1).std ** 2
@@ -119,4 +128,6 @@ class StochasticVolatility(MarkovProcess):
         series = (terms * (1 + decays) / (1 - decays)).sum()
         kurtosis = jnp.stack([3 * series * (1 - self.rho**2) / (1 + self.rho**2), 3 + 0 * spread])
         slopes, zero = jnp.asarray([self.rho, self.vol_rho], self.dtype), 0 * variances
-        return Population(self.to_state(list(zero)), jnp.diag(variances), jnp.diag(slopes * variances), zero, kurtosis)
+        return Population(
+            self.to_state(list(zero)), jnp.diag(variances), jnp.diag(slopes * variances), zero, kurtosis
+        )

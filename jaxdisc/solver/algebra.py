@@ -34,7 +34,9 @@ def maxima(arrays: Sequence[Array]) -> list[Array]:
     return list(lax.reduce(tuple(arrays), floors, lambda a, b: tuple(map(lax.max, a, b)), (0,)))
 
 
-def solve_semidefinite(lower: Sequence[Sequence[Array]], rhs: Sequence[Array], scale: Sequence[Array]) -> Vector:
+def solve_semidefinite(
+    lower: Sequence[Sequence[Array]], rhs: Sequence[Array], scale: Sequence[Array]
+) -> Vector:
     """Solve a positive semidefinite system, given by its lower triangle, by an LDL' factorization.
 
     A pivot that is rounding noise beside `scale`, the size of its diagonal entry, is raised to that noise.

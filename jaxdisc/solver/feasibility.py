@@ -50,6 +50,8 @@ def nearest_row(z: Array, support: Array, ends: Bracket) -> Array:
     left = z == jnp.where(too_narrow, ends.lowest, ends.below)
     right = z == jnp.where(too_narrow, ends.highest, ends.above)
     sliver = jnp.where(support, jnp.asarray(SLIVER / len(z), z.dtype), 0)
-    spent, moved, low, high = (x.sum() for x in (sliver, sliver * z, jnp.where(left, z, 0), jnp.where(right, z, 0)))
+    spent, moved, low, high = (
+        x.sum() for x in (sliver, sliver * z, jnp.where(left, z, 0), jnp.where(right, z, 0))
+    )
     upper = jnp.clip((-moved / (1 - spent) - low) / jnp.where(high > low, high - low, 1), 0, 1)
     return jnp.where(left, (1 - spent) * (1 - upper), 0) + jnp.where(right, (1 - spent) * upper, 0) + sliver

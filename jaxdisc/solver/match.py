@@ -30,7 +30,9 @@ class Row(NamedTuple):
 
 def _usable(log_prior: Array, problem: Array) -> Array:
     """The prior; a flat one if it is zero on every node; and NaN if the rest of the problem holds NaN."""
-    return jnp.where(jnp.isnan(problem).any(), jnp.nan, jnp.where((log_prior == -jnp.inf).all(), 0, log_prior))
+    return jnp.where(
+        jnp.isnan(problem).any(), jnp.nan, jnp.where((log_prior == -jnp.inf).all(), 0, log_prior)
+    )
 
 
 def _bounded(feature: Array) -> Array:
@@ -42,7 +44,9 @@ def _bounded(feature: Array) -> Array:
 def count_matched(errors: Sequence[Array], orders: Sequence[int]) -> Array:
     """How many leading orders hold, given each feature's error."""
     tolerance = by_precision(errors[0], 1e-10, 5e-5)
-    held = [jnp.where(abs(e) <= tolerance, orders[-1], order - 1) for e, order in zip(errors, orders, strict=True)]
+    held = [
+        jnp.where(abs(e) <= tolerance, orders[-1], order - 1) for e, order in zip(errors, orders, strict=True)
+    ]
     return reduce(jnp.minimum, held).astype(jnp.int32)
 
 
@@ -55,7 +59,9 @@ def _inside(row: Settled) -> Array:
     return row.p + SLIVER * lax.stop_gradient(row.interior - row.p)
 
 
-def _search_features(orders: tuple[int, ...], nearest: bool, log_prior: Array, features: Vector, _: None) -> Settled:
+def _search_features(
+    orders: tuple[int, ...], nearest: bool, log_prior: Array, features: Vector, _: None
+) -> Settled:
     return descend(from_prior(log_prior, len(orders)), features, orders, jnp.int32(orders[-1]), nearest)
 
 
@@ -96,7 +102,9 @@ def match_powers(z: Array, log_prior: Array, targets: Array, *, nearest: bool) -
     count = len(targets)
     log_prior = _usable(log_prior, targets)
     # High moments are large, and an odd one can be zero: each is scaled by the even one at or below it.
-    sizes = [1 if k < 2 else jnp.maximum(1, lax.stop_gradient(targets[k - 1 + k % 2]) / 8) for k in range(count)]
+    sizes = [
+        1 if k < 2 else jnp.maximum(1, lax.stop_gradient(targets[k - 1 + k % 2]) / 8) for k in range(count)
+    ]
     features = tuple(_bounded((z ** (k + 1) - targets[k]) / sizes[k]) for k in range(count))
     support = log_prior != -jnp.inf
     ends = bracket(lax.stop_gradient(z), support)

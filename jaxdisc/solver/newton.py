@@ -23,7 +23,6 @@ from jaxdisc.base.linalg import by_precision
 from jaxdisc.solver.algebra import Vector, inner, maxima, rough_log, solve_semidefinite, sums
 
 RUNNING, CONVERGED, INFEASIBLE, STALLED = range(4)
-MAX_ITERATIONS = 200
 # A Newton step lowers the objective as long as no log probability rises by more than 1.79.
 _SAFE_RISE = 1.75
 # The smallest batch whose slowest rows are worth setting apart.
@@ -84,7 +83,12 @@ def _expand(log_p: Array, features: Vector) -> tuple[Array, Array, list[Array], 
     first, along, weights = jax.linearize(slopes, log_p, has_aux=True)
     second = [along(features[i])[: i + 1] for i in range(size)]
     totals = (total[None] for total in sums([weights, *first, *(term for row in second for term in row)]))
-    return weights, next(totals), [next(totals) for _ in first], [[next(totals) for _ in row] for row in second]
+    return (
+        weights,
+        next(totals),
+        [next(totals) for _ in first],
+        [[next(totals) for _ in row] for row in second],
+    )
 
 
 def _step(problem: _Problem, state: _State) -> _State:
@@ -100,7 +104,9 @@ def _step(problem: _Problem, state: _State) -> _State:
     share = 1 / mass
     mean = [total * share for total in first]
     scale = [row[-1] * share for row in second]
-    hessian = [[total * share - mean[i] * mean[j] for j, total in enumerate(row)] for i, row in enumerate(second)]
+    hessian = [
+        [total * share - mean[i] * mean[j] for j, total in enumerate(row)] for i, row in enumerate(second)
+    ]
     gradient = list(mean)
     for i, weight in enumerate(ridge):
         gradient[i] += weight * multipliers[i]
@@ -115,19 +121,25 @@ def _step(problem: _Problem, state: _State) -> _State:
     decrement = -inner(gradient, direction)
     level = log_mass + rough_log(jnp.clip(decrement, tolerance**2, 1))
     room = jnp.maximum(_SAFE_RISE, level - log_size - log_p)
-    excess, gain = (x[None] for x in maxima([(change - drift) / room, jnp.where(log_p > -jnp.inf, change, log_p)]))
+    excess, gain = (
+        x[None] for x in maxima([(change - drift) / room, jnp.where(log_p > -jnp.inf, change, log_p)])
+    )
 
     # A tiny last step is taken to first order: that meets the moments exactly and saves a pass.
     last = (decrement * size <= tolerance / 2) & (excess <= 1)
     close = [g * g <= tolerance**2 * jnp.maximum(1, s / 4096) for g, s in zip(gradient, scale, strict=True)]
-    status = jnp.where(jnp.isfinite(excess) & (state.iterations < MAX_ITERATIONS), RUNNING, STALLED)
+    # Near the edge of what higher moments can be, a far lump of mass walks the grid one node at a time.
+    patience = 100 if len(features) <= 2 else 100 + 12 * min(len(log_p), 250)
+    status = jnp.where(jnp.isfinite(excess) & (state.iterations < patience), RUNNING, STALLED)
     # If every node loses along the direction, no law on them has the targets as its mean.
     status = jnp.where((sum(ridge) == 0) & (gain < 0), INFEASIBLE, status)
     status = jnp.where(last | reduce(jnp.logical_and, close), CONVERGED, status).astype(jnp.int32)
     length = jnp.where(last | (status == RUNNING), 1 / jnp.maximum(1, excess), 0)
     move = tuple(length * entry for entry in direction)
     offset = -length * drift - jnp.where(status == RUNNING, log_mass, 0)
-    return _State(Iterate(log_p, multipliers), weights, mass, move, offset, status, state.iterations + running)
+    return _State(
+        Iterate(log_p, multipliers), weights, mass, move, offset, status, state.iterations + running
+    )
 
 
 @custom_vmap
@@ -146,9 +158,15 @@ def _iterate(problem: _Problem, state: _State) -> _State:
     state = run(problem, state, rows // 4)
     running = state.status[0] == RUNNING
     slot = jnp.cumsum(running, dtype=jnp.int32) - 1
-    chosen = jnp.zeros(rows // 4, jnp.int32).at[jnp.where(running, slot, rows)].set(jnp.arange(rows, dtype=jnp.int32), mode="drop")
+    chosen = (
+        jnp.zeros(rows // 4, jnp.int32)
+        .at[jnp.where(running, slot, rows)]
+        .set(jnp.arange(rows, dtype=jnp.int32), mode="drop")
+    )
     rest = run(*jax.tree.map(lambda x: jnp.take(x, chosen, axis=1, mode="clip"), (problem, state)), 0)
-    return jax.tree.map(lambda new, old: jnp.where(running[None], jnp.take(new, slot, axis=1, mode="clip"), old), rest, state)
+    return jax.tree.map(
+        lambda new, old: jnp.where(running[None], jnp.take(new, slot, axis=1, mode="clip"), old), rest, state
+    )
 
 
 @_iterate.def_vmap

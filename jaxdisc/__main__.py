@@ -1,0 +1,7 @@
+"""`python -m jaxdisc`."""
+
+import sys
+
+from jaxdisc.cli.command import main
+
+sys.exit(main())

@@ -1,0 +1,104 @@
+"""The discretization filter: the likelihood of data whose hidden state follows a chain."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdisc.base.checks import Rule, as_array, enforce, is_traced
+from jaxdisc.base.linalg import dot
+from jaxdisc.chain.chain import Chain, require_chain
+from jaxdisc.chain.matrix import transition_rules
+
+
+class Filtered(NamedTuple):
+    """The result of `jd.filter_states`.
+
+    Attributes:
+        log_likelihood: The log-likelihood of all the data.
+        contributions: `(T,)`, the log density of each period given those before it.
+        probabilities: `(T, J)`, the law of each period's state given the data up to that period.
+        means: `(T, ...)`, the mean of the state under that law.
+    """
+
+    log_likelihood: Array
+    contributions: Array
+    probabilities: Array
+    means: Array
+
+
+def _run(
+    chain: Chain, log_density: Callable[[Array, Array], Array], data: Any, initial: Any, keep: bool
+) -> tuple[Array, Any]:
+    data, states = as_array("data", data, require_chain(chain).dtype), chain.states
+    if not data.ndim or not data.size:
+        raise ValueError(f"data has shape {data.shape}: pass one row per period.")
+    missing = jnp.isnan(data)
+    # A gap is filled with a plausible value, so that no NaN enters a derivative.
+    filled = jnp.where(missing, jnp.nan_to_num(jnp.nanmean(lax.stop_gradient(data), 0, keepdims=True)), data)
+    shape = jax.eval_shape(log_density, filled[0], states[0]).shape
+    if shape not in ((), data.shape[1:]):
+        raise ValueError(
+            f"log_density returned shape {shape}: return one number, or one per series {data.shape[1:]}."
+        )
+    if shape != data.shape[1:]:
+        by_period = missing.reshape(len(data), -1)
+        partly, missing = by_period.any(1) & ~by_period.all(1), by_period.all(1)
+        remedy = "is partly missing: let log_density return one term per series, so that gaps can be left out"
+        enforce([Rule(~partly.any(), "Row of data", partly.argmax(), remedy)])
+        filled = jnp.where(partly.any(), jnp.nan, filled)
+    if initial is None:
+        start = chain.stationary()
+    else:
+        start = chain._over_states("initial", initial).astype(chain.dtype)
+        enforce(transition_rules("initial", start))
+
+    @jax.checkpoint
+    def update(prior: Array, period: tuple[Array, Array]) -> tuple[Array, tuple[Array, Any]]:
+        logs = jax.vmap(lambda state: jnp.where(period[1], 0, log_density(period[0], state)).sum())(states)
+        possible = (prior > jnp.finfo(prior.dtype).tiny ** 0.9) & (logs != -jnp.inf)
+        peak = lax.stop_gradient(jnp.where(possible, logs + jnp.log(prior), -jnp.inf).max())
+        weights = prior * jnp.exp(jnp.where(possible, logs - peak, -jnp.inf))
+        total = jnp.where(possible.any(), weights.sum(), 1)
+        posterior = jnp.where(possible.any(), weights / total, prior)
+        contribution = jnp.where(jnp.isnan(prior[0]), jnp.nan, peak + jnp.log(total))
+        return chain.push(posterior), (contribution, posterior if keep else None)
+
+    contributions, probabilities = lax.scan(update, start, (filled, missing))[1]
+    if not is_traced(contributions) and jnp.isnan(contributions).any():
+        raise ValueError(
+            f"log_density is NaN for row {int(jnp.isnan(contributions).argmax())} of data: return a number for "
+            "every state, or -inf where the density is zero."
+        )
+    return contributions, probabilities
+
+
+def log_likelihood(
+    chain: Chain, log_density: Callable[[Array, Array], Array], data: Any, *, initial: Any = None
+) -> Array:
+    """The log-likelihood of data, with the chain as the hidden state. It is differentiable and never builds `P`.
+
+    Args:
+        chain: The hidden state's chain.
+        log_density: `log_density(y, state)`, for one period's observation and one state. For several
+            series with independent errors, it may return one term each.
+        data: `(T,)` or `(T, M)`. NaN marks a missing value.
+        initial: The law of the first period's state. The default is the stationary one.
+
+    Example:
+        >>> chain = jd.rouwenhorst(jd.AR1(rho=0.6, sigma=0.8), 51)
+        >>> noise = lambda y, x: jax.scipy.stats.norm.logpdf(y, x, 1.0)
+        >>> print(f"{jd.log_likelihood(chain, noise, [0.5, jnp.nan, -0.2]):.2f}")
+        -2.60
+    """
+    return _run(chain, log_density, data, initial, False)[0].sum()
+
+
+def filter_states(
+    chain: Chain, log_density: Callable[[Array, Array], Array], data: Any, *, initial: Any = None
+) -> Filtered:
+    """As `log_likelihood`, and also the filtered probabilities and means of the state."""
+    contributions, probabilities = _run(chain, log_density, data, initial, True)
+    return Filtered(contributions.sum(), contributions, probabilities, dot(probabilities, chain.states))

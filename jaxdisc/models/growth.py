@@ -1,0 +1,213 @@
+"""The stochastic growth model, and two ways to solve it."""
+
+import math
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdisc.base.checks import Rule, as_scalars, is_traced, positive, whole
+from jaxdisc.base.fixed_point import fixed_point
+from jaxdisc.base.linalg import by_precision
+from jaxdisc.base.tree import Parameters
+from jaxdisc.chain.chain import Chain, require_chain
+from jaxdisc.grids.quadrature import unit_interval
+from jaxdisc.models.interpolation import chebyshev_curve, chebyshev_nodes, cubic_curve
+from jaxdisc.models.policy import GrowthSolution
+
+# Steps of policy evaluation between two maximizations.
+_HOWARD_STEPS = 100
+
+
+class Growth(Parameters):
+    """A planner maximizes `E sum beta^t u(c)` subject to `c + G + k' = exp(z) k^alpha + (1 - delta) k`.
+
+    Technology `z` is the chain's first state variable. With `government`, spending is
+    `G = government * exp(g)`, where `g` is the second.
+
+    Args:
+        alpha: The capital share.
+        beta: The discount factor.
+        delta: The depreciation rate.
+        gamma: The relative risk aversion; 1 is log utility.
+        government: Government spending at `g = 0`, or `None` for a model without it.
+        bounds: The range of capital, as multiples of its steady state.
+
+    Example:
+        >>> model = jd.models.Growth(alpha=0.33, beta=0.984, delta=1)
+        >>> solution = model.collocation(jd.rouwenhorst(jd.AR1(rho=0.979, sigma=0.0072), 5))
+        >>> print(f"{solution.moments().std['output']:.4f}")
+        0.0523
+    """
+
+    data = ("alpha", "beta", "delta", "gamma", "government")
+    static = ("bounds",)
+
+    def __init__(
+        self,
+        *,
+        alpha: Any,
+        beta: Any,
+        delta: Any,
+        gamma: Any = 1.0,
+        government: Any = None,
+        bounds: tuple[float, float] = (0.6, 1.6),
+    ) -> None:
+        values = as_scalars(
+            alpha=alpha,
+            beta=beta,
+            delta=delta,
+            gamma=gamma,
+            government=0.0 if government is None else government,
+        )
+        self.alpha, self.beta, self.delta, self.gamma = values[:4]
+        self.government = None if government is None else values[4]
+        if len(bounds) != 2 or not 0 < bounds[0] < 1 < bounds[1] < math.inf:
+            raise ValueError(
+                f"bounds={bounds!r} must lie on either side of the steady state, as (0.6, 1.6) does."
+            )
+        self.bounds = (float(bounds[0]), float(bounds[1]))
+        self.check()
+
+    def rules(self) -> Iterable[Rule]:
+        for name, value in (("alpha", self.alpha), ("beta", self.beta)):
+            yield Rule((value > 0) & (value < 1), name, value, "must lie strictly between 0 and 1")
+        yield Rule((self.delta > 0) & (self.delta <= 1), "delta", self.delta, "must be above 0 and at most 1")
+        yield positive("gamma", self.gamma)
+        if self.government is not None:
+            yield positive("government", self.government)
+
+    @property
+    def steady_state(self) -> Array:
+        """Capital in the steady state without shocks."""
+        return ((1 / self.beta - 1 + self.delta) / self.alpha) ** (1 / (self.alpha - 1))
+
+    def capital_at(self, x: Array) -> Array:
+        """Capital at a position in [-1, 1], which runs evenly in its log between the bounds."""
+        low, high = map(math.log, self.bounds)
+        return self.steady_state * jnp.exp((low + high) / 2 + (high - low) / 2 * x)
+
+    def position_of(self, capital: Array) -> Array:
+        """The inverse of `capital_at`."""
+        low, high = map(math.log, self.bounds)
+        return (2 * jnp.log(capital / self.steady_state) - low - high) / (high - low)
+
+    def budget(self, states: Array, capital: Array) -> tuple[Array, Array, Array]:
+        """Output, what is left to consume or keep as capital, and the gross return on capital.
+
+        `states` has the variables on its last axis, and broadcasts against `capital` without it.
+        """
+        output = jnp.exp(states[..., 0]) * capital**self.alpha
+        spending = 0 if self.government is None else self.government * jnp.exp(states[..., 1])
+        return (
+            output,
+            output + (1 - self.delta) * capital - spending,
+            self.alpha * output / capital + 1 - self.delta,
+        )
+
+    def _solve(self, solver: Any, chain: Chain, n: int) -> GrowthSolution:
+        require_chain(chain)._require_single("A model")
+        if self.government is not None and chain.states.size < 2 * chain.n_states:
+            raise ValueError(
+                "government= needs a chain of two variables, technology and spending: pass one, or leave it out."
+            )
+        model = self.astype(chain.dtype)
+        policy, value = solver(model, chain, whole("n", n, 4))
+        if not is_traced(policy) and jnp.isnan(policy).any():
+            raise ValueError(
+                "The model has no solution on this range of capital: consumption turns negative or the "
+                "iteration diverges. Change bounds, or lower government or the shocks' variance."
+            )
+        return GrowthSolution(model, chain, policy, value)
+
+    def collocation(self, chain: Chain, n: int = 11) -> GrowthSolution:
+        """Solve the Euler equation at `n` Chebyshev nodes of log capital, in every state of the chain."""
+        return self._solve(_collocation, chain, n)
+
+    def value_iteration(self, chain: Chain, n: int = 200) -> GrowthSolution:
+        """Iterate on the value at `n` even points of log capital, with a cubic spline between them."""
+        return self._solve(_value_iteration, chain, n)
+
+
+def _on_grid(model: Growth, chain: Chain, positions: Array) -> tuple[Array, Array, Array]:
+    """Capital, cash and the return, each `(J, N)`."""
+    capital = model.capital_at(positions)[None]
+    _, cash, gross = model.budget(chain.states.reshape(chain.n_states, 1, -1), capital)
+    return jnp.broadcast_to(capital, cash.shape), jnp.where(model.valid(), cash, jnp.nan), gross
+
+
+def _first_guess(model: Growth, cash: Array) -> Array:
+    """The log odds of saving in the steady state, which is exact with log utility and full depreciation."""
+    steady = jnp.asarray(model.steady_state, cash.dtype)
+    consumption = model.budget(jnp.zeros(2, cash.dtype), steady)[1] - steady
+    return jnp.full_like(cash, jnp.log(steady / consumption))
+
+
+@partial(jax.jit, static_argnums=2)
+def _collocation(model: Growth, chain: Chain, n: int) -> tuple[Array, None]:
+    _, cash, gross = _on_grid(model, chain, chebyshev_nodes(n, chain.dtype))
+
+    def update(odds: Array) -> Array:
+        """One Newton step on today's Euler equation, with tomorrow's policy held as it is."""
+        expected = jnp.log(model.beta * chain.expect((cash * jax.nn.sigmoid(-odds)) ** -model.gamma * gross))
+
+        def error(odds: Array) -> Array:
+            tomorrow = chebyshev_curve(expected, model.position_of(cash * jax.nn.sigmoid(odds)))
+            return tomorrow + model.gamma * (jnp.log(cash) + jax.nn.log_sigmoid(-odds))
+
+        value, slope = jax.jvp(error, (odds,), (jnp.ones_like(odds),))
+        return odds - value / slope
+
+    # The shift keeps the iterate away from zero, where a relative tolerance would mean nothing.
+    odds = fixed_point(lambda x: update(x - 10) + 10, _first_guess(model, cash) + 10) - 10
+    return model.position_of(cash * jax.nn.sigmoid(odds)), None
+
+
+@partial(jax.jit, static_argnums=2)
+def _value_iteration(model: Growth, chain: Chain, n: int) -> tuple[Array, Array]:
+    _, cash, _ = _on_grid(model, chain, unit_interval(n, chain.dtype))
+
+    def utility(consumption: Array) -> Array:
+        power, log = 1 - model.gamma, jnp.log(consumption)
+        near_log = jnp.abs(power) < 1e-5
+        return jnp.where(
+            near_log,
+            log + power * log**2 / 2 + power**2 * log**3 / 6,
+            jnp.expm1(power * log) / jnp.where(near_log, 1, power),
+        )
+
+    def worth(expected: Array, choice: Array) -> Array:
+        return utility(cash - model.capital_at(choice)) + model.beta * cubic_curve(expected, choice)
+
+    def best(expected: Array) -> Array:
+        def slope(choice: Array) -> Array:
+            return jax.jvp(partial(worth, expected), (choice,), (jnp.ones_like(choice),))[1]
+
+        def bisect(slope: Any, high: Array) -> Array:
+            def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+                middle = (ends[0] + ends[1]) / 2
+                rising = slope(middle) > 0
+                return jnp.where(rising, middle, ends[0]), jnp.where(rising, ends[1], middle)
+
+            return lax.fori_loop(0, int(by_precision(cash, 48, 24)), halve, (-jnp.ones_like(high), high))[0]
+
+        most = lax.stop_gradient(jnp.minimum(model.position_of(cash), 1))
+        choice = lax.custom_root(slope, most, bisect, lambda linear, y: y / linear(jnp.ones_like(y)))
+        return jnp.where(jnp.abs(choice) < 1 - 1e-6, choice, lax.stop_gradient(choice))
+
+    def bellman(value: Array) -> Array:
+        expected = chain.expect(value)
+        return worth(expected, best(expected))
+
+    def howard(value: Array) -> Array:
+        choice = best(chain.expect(value))
+        return lax.fori_loop(0, _HOWARD_STEPS, lambda _, value: worth(chain.expect(value), choice), value)
+
+    start = utility(cash * jax.nn.sigmoid(-_first_guess(model, cash))) / (
+        1 - model.beta * jax.nn.sigmoid(_first_guess(model, cash))
+    )
+    value = fixed_point(bellman, start, howard)
+    return best(chain.expect(value)) + 0 * value, value

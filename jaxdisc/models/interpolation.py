@@ -1,0 +1,141 @@
+"""Values between a chain's states, and polynomials on an interval."""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdisc.base.checks import as_array, is_traced, whole
+from jaxdisc.base.linalg import by_precision, dot
+from jaxdisc.chain.chain import Chain, require_chain
+from jaxdisc.chain.tabulate import map_blocks
+from jaxdisc.grids.quadrature import cells, tensor, unit_interval
+
+
+def _lagrange(nodes: Array, x: Array, count: int) -> tuple[Array, Array]:
+    """The first of the `count` sorted nodes around `x`, and their weights in the polynomial through them."""
+    first = jnp.clip((nodes < x).sum() - count // 2, 0, len(nodes) - count)
+    near, own = lax.dynamic_slice_in_dim(nodes, first, count), jnp.eye(count, dtype=bool)
+    return first, jnp.where(own, 1, (x - near)[None] / jnp.where(own, 1, near[:, None] - near[None])).prod(1)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _evaluate(
+    shape: tuple[int, ...], degree: int, states: Array, values: Array, points: Array
+) -> tuple[Array, Array]:
+    """Recover the axes from the states, which are a linear image of a tensor grid, and interpolate on them."""
+    strides = [math.prod(shape[k + 1 :]) for k in range(len(shape))]
+    offsets = states - states[:1]
+    inverse = jnp.linalg.inv(
+        jnp.stack([offsets[stride * (n - 1)] for stride, n in zip(strides, shape, strict=True)])
+    )
+    coordinates = dot(offsets, inverse)
+    axes = [
+        coordinates[: stride * n : stride, k]
+        for k, (stride, n) in enumerate(zip(strides, shape, strict=True))
+    ]
+    regular = jnp.abs(coordinates - tensor([cells(axis) for axis in axes]).points).max() < by_precision(
+        states, 1e-6, 1e-2
+    )
+    regular &= jnp.stack([(jnp.diff(axis) > 0).all() for axis in axes]).all()
+
+    def one(point: Array) -> Array:
+        block = values.reshape(shape + values.shape[1:])
+        for nodes, x in zip(axes, dot(point - states[0], inverse), strict=True):
+            first, weights = _lagrange(nodes, x, min(degree + 1, len(nodes)))
+            block = jnp.tensordot(
+                weights,
+                lax.dynamic_slice_in_dim(block, first, len(weights)),
+                1,
+                precision=lax.Precision.HIGHEST,
+            )
+        return jnp.where(regular, block, jnp.nan)
+
+    return map_blocks(one, points, 2**20 // values.size), regular
+
+
+def interpolate(chain: Chain, values: Any, at: Any, *, degree: int = 7) -> Array:
+    """Values on a chain's states, carried to other points by local polynomials along the grid's axes.
+
+    Args:
+        chain: A chain on a tensor grid, which may be rotated.
+        values: `(J, ...)`.
+        at: Points in the user's units: `(M,)` or `(M, K)`, like the states.
+        degree: The polynomials' degree. 1 is linear, and `n - 1` passes through every node.
+
+    Example:
+        >>> chain = jd.rouwenhorst(jd.AR1(rho=0.5, sigma=1), 5)
+        >>> print(jd.models.interpolate(chain, chain.states**2, [0.5]).round(10))
+        [0.25]
+    """
+    states, points = require_chain(chain).states, as_array("at", at, chain.dtype)
+    if points.shape[points.ndim - states.ndim + 1 :] != states.shape[1:]:
+        raise ValueError(
+            f"at has shape {points.shape}, but a state has shape {states.shape[1:]}: pass one point per row."
+        )
+    states, values = states.reshape(chain.n_states, -1), chain._over_states("values", values)
+    regular: Any = states.shape[1] == len(chain.shape) and min(chain.shape) > 1
+    if regular:
+        result, regular = _evaluate(
+            chain.shape, whole("degree", degree, 1), states, values, points.reshape(-1, states.shape[1])
+        )
+    if not is_traced(regular) and not regular:
+        raise ValueError(
+            "The chain's states are not a sorted tensor grid, so it has no values between them: leave at= out."
+        )
+    return result.reshape(points.shape[: points.ndim - chain.states.ndim + 1] + values.shape[1:])
+
+
+def chebyshev_nodes(count: int, dtype: Any) -> Array:
+    """The extrema of a Chebyshev polynomial on [-1, 1], in rising order."""
+    return jnp.sin(math.pi / 2 * unit_interval(count, dtype))
+
+
+def chebyshev_basis(x: Array, count: int) -> Array:
+    """The first `count` Chebyshev polynomials at `x`, along a new last axis."""
+    terms = [jnp.ones_like(x), x]
+    for _ in range(count - 2):
+        terms.append(2 * x * terms[-1] - terms[-2])
+    return jnp.stack(terms, -1)
+
+
+def chebyshev_curve(values: Array, x: Array) -> Array:
+    """The polynomial with `values` of shape `(..., N)` at the nodes, at `x` of shape `(..., M)`.
+
+    Beyond [-1, 1] it continues as a straight line, which keeps iterations that stray there stable.
+    """
+    count, inside = values.shape[-1], jnp.where(x > 1, 1, jnp.where(x < -1, -1, x))
+    orders = jnp.arange(count, dtype=x.dtype)
+    halved = jnp.ones(count, x.dtype).at[0].set(0.5).at[-1].set(0.5)
+    analysis = (
+        jnp.cos(math.pi * jnp.outer(orders[::-1], orders) / (count - 1))
+        * jnp.outer(halved, halved)
+        * 2
+        / (count - 1)
+    )
+    coefs = dot(values, analysis)
+
+    def clenshaw(x: Array) -> Array:
+        def step(carry: tuple[Array, Array], coef: Array) -> tuple[tuple[Array, Array], None]:
+            return (coef[..., None] + 2 * x * carry[0] - carry[1], carry[0]), None
+
+        last, before = lax.scan(step, (jnp.zeros_like(x),) * 2, jnp.moveaxis(coefs, -1, 0), reverse=True)[0]
+        return last - x * before
+
+    value, change = jax.jvp(clenshaw, (inside,), (x - inside,))
+    return value + change
+
+
+def cubic_curve(values: Array, x: Array) -> Array:
+    """As `chebyshev_curve`, for even nodes: a cubic spline with a continuous slope."""
+    count = values.shape[-1]
+    ends = [3 * values[..., a] - 3 * values[..., b] + values[..., c] for a, b, c in ((0, 1, 2), (-1, -2, -3))]
+    extended = jnp.concatenate([ends[0][..., None], values, ends[1][..., None]], -1)
+    position = (x + 1) * (count - 1) / 2
+    cell = jnp.clip(jnp.floor(position), 0, count - 2)
+    t = position - cell
+    a, b, c, d = (jnp.take_along_axis(extended, cell.astype(jnp.int32) + k, -1) for k in range(4))
+    return b + t * ((c - a) + t * ((2 * a - 5 * b + 4 * c - d) + t * (3 * (b - c) + d - a))) / 2

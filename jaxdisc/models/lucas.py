@@ -1,0 +1,134 @@
+"""The Lucas tree."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdisc.base.checks import Rule, as_array, as_scalars, finite, positive, whole
+from jaxdisc.base.linalg import dot
+from jaxdisc.base.tree import Parameters
+from jaxdisc.chain.chain import Chain, require_chain
+from jaxdisc.methods.distribution import Distribution
+from jaxdisc.models.interpolation import chebyshev_basis, chebyshev_nodes, interpolate
+from jaxdisc.models.valuation import finite_price, present_value
+from jaxdisc.processes.linear import LinearProcess, LinearSystem
+
+_REMEDY = "Lower beta, the persistence or the variance of growth, or bring gamma closer to 1"
+
+
+class LucasTree(Parameters):
+    """A claim to dividends, priced by an agent with constant relative risk aversion.
+
+    The price-dividend ratio solves `V = beta E[exp(d' - gamma c') (V' + 1)]`, where `c` and `d` are the log
+    growth of consumption and of dividends. An infinite price is an error, or NaN under tracing.
+
+    Args:
+        beta: The discount factor.
+        gamma: The relative risk aversion.
+        consumption: Which state variable is `c`.
+        dividend: Which is `d`. By default the tree pays aggregate consumption.
+
+    Example:
+        >>> growth = jd.AR1(rho=0.49, unconditional_std=0.029, mean=0.018)
+        >>> tree = jd.models.LucasTree(beta=0.95, gamma=2)
+        >>> print(tree.price_dividend(jd.maxent(growth, 9), at=0.03).round(5), tree.closed_form(growth, 0.03).round(5))
+        14.01786 14.01786
+    """
+
+    data = ("beta", "gamma")
+    static = ("consumption", "dividend")
+
+    def __init__(self, *, beta: Any, gamma: Any, consumption: int = 0, dividend: int | None = None) -> None:
+        self.beta, self.gamma = as_scalars(beta=beta, gamma=gamma)
+        self.consumption = whole("consumption", consumption, 0)
+        self.dividend = self.consumption if dividend is None else whole("dividend", dividend, 0)
+        self.check()
+
+    def rules(self) -> Iterable[Rule]:
+        return positive("beta", self.beta), finite("gamma", self.gamma)
+
+    def _exponent(self, states: Array) -> Array:
+        """`d - gamma c`, for states along the last axis."""
+        if max(self.consumption, self.dividend) >= states.shape[-1]:
+            raise ValueError(
+                f"consumption={self.consumption} and dividend={self.dividend} must name state variables, and "
+                f"there are {states.shape[-1]}, counted from 0."
+            )
+        return (states[..., self.dividend] - self.gamma * states[..., self.consumption]).astype(states.dtype)
+
+    def price_dividend(self, chain: Chain, at: Any = None, *, degree: int = 7) -> Array:
+        """The ratio at each state of a chain, or at other points by `interpolate` with this `degree`."""
+        states = require_chain(chain).states.reshape(chain.n_states, -1)
+        discount = (self.beta * jnp.exp(self._exponent(states))).astype(chain.dtype)
+        ratio = present_value(chain, chain.expect(discount), jnp.ones_like(discount), discount, _REMEDY)
+        return ratio if at is None else interpolate(chain, ratio, at, degree=degree)
+
+    @staticmethod
+    def _linear(process: Any) -> LinearSystem:
+        if not isinstance(process, LinearProcess) or any(axis.size for axis in process.axes):
+            raise TypeError(f"process={process!r} has no such solution: pass an AR1, an AR or a VAR.")
+        return process.system()
+
+    def closed_form(self, process: LinearProcess, at: Any, *, terms: int = 4000) -> Array:
+        """The true ratio: Burnside's series for a Gaussian VAR, and Tsionas's for an AR with any shock that
+        has a moment generating function.
+
+        After `terms` terms the series is geometric to high accuracy, and its tail is summed as such.
+        """
+        system = self._linear(process)
+        points, shock = as_array("at", at, system.dtype), system.shock
+        points = points[..., None] if system.scalar else points
+        if points.shape[-1:] != system.mean.shape:
+            raise ValueError(
+                f"at has shape {points.shape}: pass points of {len(system.mean)} variables, one per row."
+            )
+        first, drift = self._exponent(system.transform.T), jnp.log(self.beta) + self._exponent(system.mean)
+
+        def log_growth(loading: Array) -> Array:
+            """The log of a term's ratio to the last, given its exposure to the shocks."""
+            t = loading[: system.size] / shock.std
+            return drift + (shock.log_mgf(t) - t * shock.mean).sum()
+
+        def extend(loading: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            slope = dot(loading, system.coefs)
+            return first + slope, (log_growth(loading), slope)
+
+        growths, slopes = lax.scan(extend, first, None, whole("terms", terms, 1))[1]
+        limit = jnp.linalg.solve(jnp.eye(len(first), dtype=first.dtype) - system.coefs.T, first)
+        rate = log_growth(limit)
+        y = jnp.linalg.solve(system.transform, (points.reshape(-1, len(first)) - system.mean[None]).T)
+        series = jnp.exp(jnp.cumsum(growths)[:, None] + dot(slopes, y)).sum(0)
+        tail = jnp.exp(growths.sum() + dot(limit - first, y)) / jnp.expm1(-rate)
+        return finite_price((series + tail).reshape(points.shape[:-1]), rate < 0, _REMEDY)
+
+    def projection(
+        self, process: LinearProcess, at: Any, *, n: int = 9, span: float | None = None, nodes: int = 21
+    ) -> Array:
+        """The ratio for an AR(1) by Chebyshev collocation, a baseline that uses no chain.
+
+        Args:
+            process: An AR(1) whose shock is normal or a mixture.
+            at: The points at which to give the ratio.
+            n: The number of polynomials.
+            span: The half-width of their interval, in standard deviations. The default is `sqrt(n - 1)`.
+            nodes: The number of Gaussian quadrature nodes for the shock.
+        """
+        system, n = self._linear(process), whole("n", n, 2)
+        if len(system.mean) > 1:
+            raise TypeError(
+                f"process={process!r} has several state variables: the projection takes an AR(1)."
+            )
+        self.closed_form(process, system.mean[0] if system.scalar else system.mean, terms=1)
+        half = system.std[0] * system.transform[0, 0] * ((n - 1) ** 0.5 if span is None else span)
+        shocks, weights, _ = Distribution.gaussian_quadrature(system.shock.astype(system.dtype), nodes)  # type: ignore[arg-type]
+        shocks = (shocks - system.shock.mean) / system.shock.std * system.transform[0, 0]
+        now = chebyshev_nodes(n, system.dtype)
+        ahead = system.coefs[0, 0] * now[:, None] + shocks[None] / half
+        discount = (
+            self.beta * weights[None] * jnp.exp(self._exponent((system.mean[0] + half * ahead)[..., None]))
+        )
+        equations = chebyshev_basis(now, n) - (discount[..., None] * chebyshev_basis(ahead, n)).sum(1)
+        points = (as_array("at", at, system.dtype) - system.mean[0]) / half
+        return dot(chebyshev_basis(points, n), jnp.linalg.solve(equations, discount.sum(1)))
