@@ -75,7 +75,10 @@ class Comparison(Table):
 
 
 def _defaults(process: MarkovProcess, n_states: int) -> dict[str, Callable[..., Chain]]:
-    methods = {"maxent": METHODS["maxent"], "maxent, even grid": partial(METHODS["maxent"], grid="even")}
+    methods: dict[str, Callable[..., Chain]] = {
+        "maxent": METHODS["maxent"],
+        "maxent, even grid": partial(METHODS["maxent"], grid="even"),
+    }
     return methods | {
         name: METHODS[name]
         for name in applicable(process)

@@ -26,7 +26,8 @@ class Parametrization:
     def __init__(
         self, params: Any, constraints: Mapping[str, Any], fixed: str | Iterable[str] | Mapping[str, Any]
     ) -> None:
-        paths, self._structure = jax.tree.flatten_with_path(params, _is_array)
+        paths, structure = jax.tree.flatten_with_path(params, _is_array)
+        self._structure: Any = structure
         self._names = [
             jax.tree_util.keystr(path, simple=True, separator=".") or "params" for path, _ in paths
         ]
@@ -72,7 +73,7 @@ class Parametrization:
 
     def _leaves(self, params: Any) -> list[Array]:
         leaves, structure = jax.tree.flatten(params, _is_array)
-        if structure != self._structure:
+        if self._structure != structure:
             raise ValueError(
                 f"A start has the structure {structure}: give it that of params, {self._structure}."
             )

@@ -102,10 +102,15 @@ def whole(name: str, value: Any, least: int, reason: str = "") -> int:
     return int(value)
 
 
+def is_sequence(value: Any) -> bool:
+    """Whether a value holds several entries rather than one number."""
+    return isinstance(value, list | tuple | range) or bool(getattr(value, "shape", ()))
+
+
 def per_axis(name: str, value: Any, count: int) -> list[Any]:
     """One value for every axis, from a single value or from one each."""
     value = _plain(value)
-    if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0)):
+    if not is_sequence(value):
         return [value] * count
     if len(value) != count:
         raise ValueError(

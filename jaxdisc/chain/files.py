@@ -1,4 +1,4 @@
-"""Chains in files and in other libraries. The formats are described in docs/files.md."""
+"""Chains in files and in other libraries. The formats are described in docs/chain.md."""
 
 import csv
 import io

@@ -53,7 +53,7 @@ def _forward(cut: int, factors: Sequence[Array], values: Array) -> Array:
 
 
 def _backward(cut: int, factors: Sequence[Array], mass: Array) -> Array:
-    batch, rows, columns = mass.shape
+    batch, _, columns = mass.shape
     spread = row_kron([*factors[cut:], mass])
     moved = jnp.einsum("brn,brm->bnm", row_kron(factors[:cut]), spread, precision=HIGHEST)
     return moved.reshape(batch, -1, columns)

@@ -21,6 +21,10 @@ Label = tuple[str, int]
 _COLUMN = ("column", 0)
 
 
+def _joined(groups: list[list[Label]]) -> list[Label]:
+    return [label for group in groups for label in group]
+
+
 class _Step(NamedTuple):
     axes: list[int]
     batch: list[Label]
@@ -61,7 +65,7 @@ class _Plan:
                 options, key=lambda step: (math.prod(map(self.size, step.after)), self.size(step.batch))
             )
             self.steps.append(step)
-            labels, waiting = sum(step.after, []), [k for k in waiting if k not in step.axes]
+            labels, waiting = _joined(step.after), [k for k in waiting if k not in step.axes]
         self.final = labels
 
     def _step(self, axes: list[int], labels: list[Label]) -> _Step:
@@ -80,7 +84,7 @@ class _Plan:
     def arrange(self, tensor: Array, labels: list[Label], groups: list[list[Label]]) -> Array:
         """Reorder a tensor with dimensions `labels` into one dimension per group."""
         tensor = tensor.reshape([self.sizes[label] for label in labels])
-        tensor = tensor.transpose([labels.index(label) for group in groups for label in group])
+        tensor = tensor.transpose([labels.index(label) for label in _joined(groups)])
         return tensor.reshape([self.size(group) for group in groups])
 
     def run(
@@ -95,7 +99,7 @@ class _Plan:
                 for k in step.axes
             ]
             tensor = kernel.apply(factors, self.arrange(tensor, labels, source), block, transpose)
-            labels = sum(target, [])
+            labels = _joined(target)
         return tensor, labels
 
 

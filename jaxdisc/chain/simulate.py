@@ -104,7 +104,8 @@ def paths(
     ]
 
     def move(state: Array, draws: Array) -> tuple[Array, Array]:
-        now, ahead = unravel(state, layout.rows), {}
+        now = unravel(state, layout.rows)
+        ahead: dict[int, Array] = {}
         for k in layout.order:
             row = ravel(now + [ahead[g] for g in layout.given[k]], tables[k].shape[:-1])
             ahead[k] = inverses[k](row, draws[k])

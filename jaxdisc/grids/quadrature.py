@@ -92,5 +92,6 @@ def clenshaw_curtis(n: int, dtype: Any) -> Nodes:
 
 def tensor(axes: Sequence[Nodes]) -> Nodes:
     """All combinations of the axes' nodes, as points of shape `(J, K)`. The last axis runs fastest."""
-    points, weights = (jnp.meshgrid(*(axis[part] for axis in axes), indexing="ij") for part in (0, 1))
+    points = jnp.meshgrid(*(axis.points for axis in axes), indexing="ij")
+    weights = jnp.meshgrid(*(axis.log_weights for axis in axes), indexing="ij")
     return Nodes(jnp.stack([x.reshape(-1) for x in points], axis=1), reduce(jnp.add, weights).reshape(-1))

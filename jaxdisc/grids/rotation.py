@@ -1,5 +1,7 @@
 """Rotations of a whitened VAR, all of which keep its shocks independent."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -59,7 +61,7 @@ def follow(rotation: Array, coefs: Array, zeros: Array) -> Array:
         system = jnp.block([[damping * identity, jacobian], [jacobian.T, -damping * identity]])
         return jnp.linalg.solve(system, jnp.concatenate([identity, 0 * identity]))[size**2 :]
 
-    def newton(function: jax.tree_util.Partial, start: Array) -> Array:
+    def newton(function: Callable[[Array], Array], start: Array) -> Array:
         def step(_: Array, angles: Array) -> Array:
             error = function(angles)
             move = dot(pseudo_inverse(jax.jacfwd(function)(angles)), error)

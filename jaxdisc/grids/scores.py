@@ -42,7 +42,7 @@ class Dynamics(NamedTuple):
             half = (flat[:, :, :, None] * basis[None, None]).sum(2)
             return (basis[None, :, :, None] * half[:, :, None]).sum(1).reshape(stack.shape)
 
-        return Dynamics(*map(conjugate, self[:3]), self.variances)
+        return Dynamics(conjugate(self.coefs), conjugate(self.cov), conjugate(self.gains), self.variances)
 
     @property
     def std(self) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdisc.base.checks import as_scalar, enforce, is_traced, per_axis, positive, show, whole
+from jaxdisc.base.checks import as_scalar, enforce, is_sequence, is_traced, per_axis, positive, show, whole
 from jaxdisc.base.limits import block_elements, require_room
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout, checked_mesh
@@ -24,7 +24,7 @@ def axis_sizes(process: MarkovProcess, n: Any, least: int, reason: str = "") -> 
     """The number of points on every axis, from one number, one per free axis, or one per axis."""
     axes = process.axes
     free = sum(axis.free for axis in axes)
-    full = hasattr(n, "__len__") and getattr(n, "ndim", 1) > 0 and len(n) == len(axes) != free
+    full = is_sequence(n) and len(n) == len(axes) != free
     counts = [
         whole("n", count, least, reason) for count in (list(n)[:free] if full else per_axis("n", n, free))
     ]
@@ -47,7 +47,7 @@ def axis_spans(process: MarkovProcess, span: Any) -> tuple[Array | None, ...]:
         raise ValueError(
             f"span={show(span)} has no meaning for {type(process).__name__}, whose bounds set the grid: leave it out."
         )
-    single = not (isinstance(span, list | tuple) or getattr(span, "ndim", 0))
+    single = not is_sequence(span)
     values = [
         None if single and not axis.takes_span else x
         for axis, x in zip(free, per_axis("span", span, len(free)), strict=True)

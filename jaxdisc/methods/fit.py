@@ -127,7 +127,7 @@ def _second_search(
         best, error = search.pick(near), None
     errors = scores.axis_errors(dynamics.rotated(best.rotation), best.spans, sizes)
     error = errors.sum(1).max() if error is None else error
-    best = jax.tree.map(lambda a, b, c: jnp.where(inexact, a, jnp.where(needed, b, c)), best, exact, first)
+    best = jax.tree.map(lambda a, b, c: lax.select(inexact, a, lax.select(needed, b, c)), best, exact, first)
     return best, Verdict(jnp.where(inexact, error, 0), errors.max(0).argmax())
 
 

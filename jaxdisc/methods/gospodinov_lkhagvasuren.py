@@ -56,7 +56,7 @@ def _build(frame: Frame, tune: bool, process: Any, shapes: tuple | None) -> tupl
 
     def row(k: int, law: Conditional) -> Any:
         if shapes is not None:
-            return shaped_row(law.mean, steps[k], sizes[k], *shapes[k], tune)
+            return shaped_row(law.mean, steps[k], sizes[k], shapes[k][0], shapes[k][1], tune)
         explained = dot(system.coefs[k], system.cov, system.coefs[k]) / system.cov[k, k]
         rho = jnp.where(explained > 0, jnp.sqrt(jnp.where(explained > 0, explained, 1)), 0)
         return _trials(law.mean / steps[k], rho, sizes[k], tune)

@@ -142,7 +142,7 @@ class LinearSystem(MarkovProcess):
         def double(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             total, power = carry
             moved = total
-            for _ in range(order):
+            for _axis in range(order):
                 moved = jnp.moveaxis(dot(moved, power.T), -1, 0)
             return total + moved, dot(power, power)
 

@@ -49,7 +49,8 @@ class StudentT(Shock):
         return constant - (df + 1) / 2 * jnp.log1p(z**2 / (df - 2))
 
     def standard_moments(self, count: int) -> list[Any]:
-        moments, even = [0.0, 1.0], 1.0
+        moments: list[Any] = [0.0, 1.0]
+        even: Any = 1.0
         for order in range(3, count + 1):
             gap = jnp.where(self.df > order, self.df - order, jnp.nan)
             even = even if order % 2 else even * (order - 1) * (self.df - 2) / gap

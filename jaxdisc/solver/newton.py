@@ -138,7 +138,13 @@ def _step(problem: _Problem, state: _State) -> _State:
     move = tuple(length * entry for entry in direction)
     offset = -length * drift - jnp.where(status == RUNNING, log_mass, 0)
     return _State(
-        Iterate(log_p, multipliers), weights, mass, move, offset, status, state.iterations + running
+        Iterate(log_p, multipliers),
+        weights,
+        mass,
+        move,
+        offset,
+        status,
+        state.iterations + running.astype(jnp.int32),
     )
 
 
@@ -163,7 +169,8 @@ def _iterate(problem: _Problem, state: _State) -> _State:
         .at[jnp.where(running, slot, rows)]
         .set(jnp.arange(rows, dtype=jnp.int32), mode="drop")
     )
-    rest = run(*jax.tree.map(lambda x: jnp.take(x, chosen, axis=1, mode="clip"), (problem, state)), 0)
+    few, their_state = jax.tree.map(lambda x: jnp.take(x, chosen, axis=1, mode="clip"), (problem, state))
+    rest = run(few, their_state, 0)
     return jax.tree.map(
         lambda new, old: jnp.where(running[None], jnp.take(new, slot, axis=1, mode="clip"), old), rest, state
     )

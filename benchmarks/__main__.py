@@ -1,0 +1,73 @@
+"""`python -m benchmarks`: measure on whatever device JAX finds, and write a Markdown table."""
+
+import argparse
+import os
+import platform
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+
+from benchmarks import classic, families, gradients, grids, scale, solver
+from benchmarks.measure import Row
+
+SECTIONS = {
+    "solver": (solver.per_problem, solver.against_port, solver.sweep),
+    "scale": (scale.products, scale.memory),
+    "classic": (classic.methods, classic.simulation),
+    "families": (families.against_port,),
+    "gradients": (gradients.cost, gradients.calibration),
+    "grids": (grids.reference, grids.random),
+}
+
+
+def _hardware() -> str:
+    about = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", about.read_text()) if about.exists() else None
+    host, device = f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores", jax.devices()[0]
+    where = host if device.platform == "cpu" else f"{jax.device_count()} x {device.device_kind}, with peers on {host}"
+    return f"{where}; float{64 if jax.config.jax_enable_x64 else 32}; JAX {jax.__version__}; Python {platform.python_version()}"
+
+
+def _line(row: Row) -> str:
+    ratio = "" if row.ratio is None else f"{row.ratio:,.0f}" if row.ratio >= 100 else f"{row.ratio:.3g}"
+    target = f"≥ {row.at_least:,}" if row.at_least else f"≤ {row.at_most:,}" if row.at_most else ""
+    if target and not (row.at_least or 0) <= row.ratio <= (row.at_most or float("inf")):
+        target += " (missed)"
+    return f"| {row.what} | {row.ours} | {row.other} | {ratio} | {target} |"
+
+
+def _lines(sections: list[str]) -> Iterator[str]:
+    yield f"Measured on {_hardware()}."
+    for name in sections:
+        yield f"\n### {name.capitalize()}\n\n| what | jaxdisc | compared with | ratio | target |\n| --- | --- | --- | --- | --- |"
+        for benchmark in SECTIONS[name]:
+            try:
+                yield from map(_line, benchmark())
+            except ModuleNotFoundError as error:
+                yield _line(Row(benchmark.__name__, f"skipped: {error.name} is not installed"))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
+    parser.add_argument("--out", type=Path, help="also write the table to this file")
+    parser.add_argument("--float32", action="store_true", help="the default on a TPU")
+    flags = parser.parse_args()
+    if unknown := set(flags.sections) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()!r}: use {', '.join(SECTIONS)}")
+    # Some measurements start processes of their own, which need a share of the accelerator's memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    jax.config.update("jax_enable_x64", not flags.float32 and jax.default_backend() != "tpu")
+    warnings.simplefilter("ignore")
+    written = []
+    for line in _lines(flags.sections or list(SECTIONS)):
+        print(line, flush=True)
+        written.append(line)
+        if flags.out:
+            flags.out.write_text("\n".join(written) + "\n", encoding="utf-8")
+
+
+main()

@@ -1,0 +1,80 @@
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import unpinned
+from helpers import VOLATILITY, close, with_roots
+
+import jaxdisc as jd
+
+MESH = jax.sharding.Mesh(np.array(jax.devices()), "states")
+BUILDS = {
+    "dense": lambda **mesh: jd.maxent(jd.AR1(rho=0.9, sigma=1), 9, **mesh),
+    "triangular": lambda **mesh: jd.maxent(
+        jd.VAR(coefs=with_roots(3, [0.9, 0.3], [(0.6, 0.7)]), cov=np.eye(4)), 11, **mesh
+    ),
+    "realized volatility": lambda **mesh: jd.maxent(
+        jd.StochasticVolatility(**VOLATILITY, realized=True), (9, 7), **mesh
+    ),
+}
+
+
+@pytest.mark.parametrize("name", BUILDS)
+def test_a_sharded_chain_equals_the_single_one(name, tmp_path):
+    mesh = jax.make_mesh((2, 2), ("a", "b")) if name == "dense" else MESH
+    single, spread = BUILDS[name](), BUILDS[name](mesh=mesh)
+    v, key = np.random.default_rng(0).random((single.n_states, 2)), jax.random.key(0)
+    largest = max(spread.factors, key=jnp.size)
+    assert {shard.data.size for shard in largest.addressable_shards} == {largest.size // 4}
+    close(spread.states, single.states, 1e-13)
+    close(spread.matched, single.matched)
+    close(spread.expect(v), single.expect(v), 1e-12)
+    close(spread.push(v[:, 0]), single.push(v[:, 0]), 1e-12)
+    close(spread.stationary(), single.stationary(), 1e-12)
+    if name == "realized volatility":
+        close(spread.simulate(key, 20), single.simulate(key, 20), 1e-13)
+        spread.save(tmp_path / "chain.npz")
+        close(jd.load(tmp_path / "chain.npz").P, single.P, 1e-12)
+
+
+def test_gradients_pass_through_a_sharded_chain():
+    def value(rho, mesh):
+        return unpinned(
+            jd.maxent(jd.AR(coefs=[rho, -0.2], shock=jd.Normal(std=0.3)), 5, grid="even", mesh=mesh)
+        )
+
+    gradient = jax.jit(jax.grad(value), static_argnums=1)
+    close(gradient(0.5, MESH), gradient(0.5, None), rtol=1e-10)
+
+
+@pytest.mark.parametrize("options", [{"block": 300}, {"mesh": MESH}], ids=["blocks", "mesh"])
+def test_a_sweep_survives_an_invalid_member(options):
+    rho = np.linspace(-0.9, 0.99, 2001)
+    rho[7] = 1.5
+    chains = jd.sweep(lambda rho: jd.maxent(jd.AR1(rho=rho, sigma=1), 9), rho, **options)
+    P, x, valid = np.asarray(chains.P), np.asarray(chains.states), rho < 1
+    assert np.isnan(P[7]).all() and not np.asarray(chains.matched)[7].any()
+    z = x[:, None] - rho[:, None, None] * x[..., None]
+    close((P * z).sum(2)[valid], 0, 1e-11)
+    close((P * z**2).sum(2)[valid], 1, 1e-11)
+
+
+def test_two_processes_equal_one():
+    """They talk over loopback, inside a network namespace that has nothing else."""
+    enter = ["unshare", "--net", "--map-root-user", "sh", "-c"]
+    if (
+        not (shutil.which("unshare") and shutil.which("ip"))
+        or subprocess.run([*enter, "ip link set lo up"], capture_output=True).returncode
+    ):
+        pytest.skip("no private network namespace can be made here")
+    script = 'ip link set lo up && { "$0" "$1" 1 & other=$!; "$0" "$1" 0 && wait $other; }'
+    worker = Path(__file__).with_name("distributed_worker.py")
+    result = subprocess.run(
+        [*enter, script, sys.executable, worker], capture_output=True, text=True, timeout=300
+    )
+    assert result.returncode == 0 and result.stdout.count("agrees") == 2, result.stderr

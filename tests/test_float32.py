@@ -1,0 +1,45 @@
+import jax
+import numpy as np
+import pytest
+from cases import CASES, chain_of, unpinned
+from helpers import VARS, close, shock_moments, var_shock_errors
+
+import jaxdisc as jd
+
+ONES = np.array([1.0, 1.01, 0.98])
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_case_stays_in_float32_and_agrees_with_float64(name):
+    single, double = (
+        jax.jit(chain_of, static_argnums=0)(name, ONES.astype(dtype)) for dtype in (np.float32, float)
+    )
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(single)} == {"float32", "int32"}
+    close(single.states, double.states, 1e-4)
+    close(single.P, double.P, 2e-3)
+    np.testing.assert_array_equal(single.matched, double.matched)
+
+
+@pytest.mark.parametrize("n", [9, 101])
+def test_persistent_ar1(n):
+    for rho in np.float32([-0.9, 0.5, 0.99, 0.9999]):
+        chain = jd.maxent(jd.AR1(rho=rho, sigma=0.01), n)
+        assert chain.P.min() >= 0 and (np.asarray(chain.matched) == 2).all()
+        close(chain.P.sum(1), 1, 1e-6)
+        if rho < 0.991:
+            close(
+                shock_moments(chain, float(rho) * np.asarray(chain.states, float), 0.01).T, [[0, 1]] * n, 1e-4
+            )
+
+
+def test_the_automatic_grid_of_a_var():
+    for name in ("gospodinov_lkhagvasuren", "schmitt_grohe_uribe", "mixed_persistence"):
+        process = jd.VAR(coefs=np.float32(VARS[name]["coefs"]), cov=np.float32(VARS[name]["cov"]))
+        chain = jd.maxent(process, 9)
+        assert chain.dtype == chain.cov().dtype == np.float32 and (np.asarray(chain.matched) == 2).all()
+        assert var_shock_errors(chain, process).max() < 1e-4
+
+
+def test_gradients_are_finite_at_high_persistence():
+    gradient = jax.jit(jax.grad(lambda rho: unpinned(jd.maxent(jd.AR1(rho=rho, sigma=0.01), 9))))
+    assert np.isfinite([gradient(rho) for rho in np.float32([0, 0.99, 0.9999])]).all()
