@@ -27,7 +27,11 @@ def _hardware() -> str:
     about = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", about.read_text()) if about.exists() else None
     host, device = f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores", jax.devices()[0]
-    where = host if device.platform == "cpu" else f"{jax.device_count()} x {device.device_kind}, with peers on {host}"
+    where = (
+        host
+        if device.platform == "cpu"
+        else f"{jax.device_count()} x {device.device_kind}, with peers on {host}"
+    )
     return f"{where}; float{64 if jax.config.jax_enable_x64 else 32}; JAX {jax.__version__}; Python {platform.python_version()}"
 
 

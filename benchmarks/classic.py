@@ -24,16 +24,37 @@ def methods() -> Iterator[Row]:
             return getattr(markov, name)(n, rho, 0.1).P
 
         for n in (51, 201):
-            yield faster(f"`{name}`, n {n}", timed(partial(ours, n, 0.9)), "QuantEcon", timed(partial(theirs, n, 0.9)).warm, 1)
+            yield faster(
+                f"`{name}`, n {n}",
+                timed(partial(ours, n, 0.9)),
+                "QuantEcon",
+                timed(partial(theirs, n, 0.9)).warm,
+                1,
+            )
         loop = timed(lambda: [theirs(9, rho) for rho in rhos]).warm
-        yield faster(f"`{name}`, vmap over 1,000 values, n 9", timed(partial(jax.jit(jax.vmap(partial(ours, 9))), rhos)), "QuantEcon", loop, 20)
+        yield faster(
+            f"`{name}`, vmap over 1,000 values, n 9",
+            timed(partial(jax.jit(jax.vmap(partial(ours, 9))), rhos)),
+            "QuantEcon",
+            loop,
+            20,
+        )
 
 
 def simulation() -> Iterator[Row]:
     """A million draws, as one path and as a panel."""
     key = jax.random.key(0)
-    for chain in (jd.maxent(jd.AR1(rho=0.9, sigma=0.1), 9), jd.maxent(named_var("gospodinov_lkhagvasuren"), 21)):
+    for chain in (
+        jd.maxent(jd.AR1(rho=0.9, sigma=0.1), 9),
+        jd.maxent(named_var("gospodinov_lkhagvasuren"), 21),
+    ):
         peer = chain.to_quantecon()
-        for label, steps, paths in (("One path of 1,000,000", 10**6, None), ("10,000 paths of 100", 100, 10**4)):
-            ours, theirs = timed(partial(chain.simulate, key, steps, paths=paths)), timed(partial(peer.simulate, steps, num_reps=paths))
+        for label, steps, paths in (
+            ("One path of 1,000,000", 10**6, None),
+            ("10,000 paths of 100", 100, 10**4),
+        ):
+            ours, theirs = (
+                timed(partial(chain.simulate, key, steps, paths=paths)),
+                timed(partial(peer.simulate, steps, num_reps=paths)),
+            )
             yield faster(f"{label}, {chain.n_states} states", ours, "QuantEcon", theirs.warm, 1)

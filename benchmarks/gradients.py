@@ -33,18 +33,38 @@ def cost() -> Iterator[Row]:
         return _payoff(jd.maxent(jd.AR1(rho=t[0], sigma=t[1]), 51))
 
     def vector(t: Array) -> Array:
-        return _payoff(jd.maxent(jd.VAR(coefs=t[:16].reshape(4, 4), cov=jnp.diag(t[16:20]), mean=t[20:]), grid=grid))
+        return _payoff(
+            jd.maxent(jd.VAR(coefs=t[:16].reshape(4, 4), cov=jnp.diag(t[16:20]), mean=t[20:]), grid=grid)
+        )
 
     cases = [
         ("2 parameters (AR(1), n 51)", scalar, jnp.array([0.9, 0.1])),
-        ("24 parameters (VAR, 14,641 states)", vector, jnp.concatenate([process.coefs.ravel(), jnp.ones(4), jnp.zeros(4)])),
+        (
+            "24 parameters (VAR, 14,641 states)",
+            vector,
+            jnp.concatenate([process.coefs.ravel(), jnp.ones(4), jnp.zeros(4)]),
+        ),
     ]
     for label, function, point in cases:
         value, both = (timed(partial(jax.jit(f), point)) for f in (function, jax.value_and_grad(function)))
-        yield Row(f"Value and gradient, {label}", str(both), f"value: {duration(value.warm)}", both.warm / value.warm, at_most=3)
+        yield Row(
+            f"Value and gradient, {label}",
+            str(both),
+            f"value: {duration(value.warm)}",
+            both.warm / value.warm,
+            at_most=3,
+        )
     # Buffers are sized at compile time, when the number of Newton steps is unknown.
-    value, both = (jax.jit(f).lower(point).compile().memory_analysis().temp_size_in_bytes for f in (vector, jax.grad(vector)))
-    yield Row("Working memory of that gradient, for any number of Newton steps", f"{both / 1e6:.0f} MB", f"value: {value / 1e6:.0f} MB", both / value)
+    value, both = (
+        jax.jit(f).lower(point).compile().memory_analysis().temp_size_in_bytes
+        for f in (vector, jax.grad(vector))
+    )
+    yield Row(
+        "Working memory of that gradient, for any number of Newton steps",
+        f"{both / 1e6:.0f} MB",
+        f"value: {value / 1e6:.0f} MB",
+        both / value,
+    )
 
 
 def calibration() -> Iterator[Row]:
@@ -52,8 +72,15 @@ def calibration() -> Iterator[Row]:
     import discretization as port
 
     truth = named_var("gospodinov_lkhagvasuren").population()
-    start, targets = {"coefs": 0.9 * np.eye(2), "cov": 4e-4 * np.eye(2)}, {"cov": truth.cov, "autocov": truth.autocov}
-    ours, found = once(lambda: jd.calibrate(lambda p: jd.maxent(jd.VAR(**p), 9, grid="even"), start, targets=targets, progress=False))
+    start, targets = (
+        {"coefs": 0.9 * np.eye(2), "cov": 4e-4 * np.eye(2)},
+        {"cov": truth.cov, "autocov": truth.autocov},
+    )
+    ours, found = once(
+        lambda: jd.calibrate(
+            lambda p: jd.maxent(jd.VAR(**p), 9, grid="even"), start, targets=targets, progress=False
+        )
+    )
     maps, scale = (MAPS["stationary"], MAPS["covariance"]), np.sqrt(np.outer(*[np.diag(truth.cov)] * 2))
     forward, losses, lower = [jax.jit(each.forward) for each in maps], [], np.tril_indices(2)
 
@@ -65,10 +92,14 @@ def calibration() -> Iterator[Row]:
         law = np.linalg.solve((np.eye(81) - matrix + 1).T, np.ones(81))
         states = states - (states @ law)[:, None]
         moments = ((states * law) @ states.T, states @ matrix.T @ (states * law).T)
-        losses.append(sum((((a - b) / scale) ** 2).sum() for a, b in zip(moments, targets.values(), strict=True)))
+        losses.append(
+            sum((((a - b) / scale) ** 2).sum() for a, b in zip(moments, targets.values(), strict=True))
+        )
         return losses[-1]
 
-    first = [np.asarray(each.inverse(jnp.asarray(value))) for each, value in zip(maps, start.values(), strict=True)]
+    first = [
+        np.asarray(each.inverse(jnp.asarray(value))) for each, value in zip(maps, start.values(), strict=True)
+    ]
     clock, outcome = time.perf_counter(), "stopped unfinished"
     with suppress(TimeoutError):
         minimize(loss, np.r_[first[0].ravel(), first[1][lower]], method="L-BFGS-B")

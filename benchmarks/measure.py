@@ -41,7 +41,9 @@ class Timing(NamedTuple):
 
 def duration(seconds: float) -> str:
     """A time in a unit that suits it."""
-    unit, size = next((pair for pair in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)) if seconds >= pair[1]), ("ns", 1e-9))
+    unit, size = next(
+        (pair for pair in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)) if seconds >= pair[1]), ("ns", 1e-9)
+    )
     return f"{seconds / size:.3g} {unit}" if seconds / size < 999 else f"{seconds / size:.0f} {unit}"
 
 
@@ -67,7 +69,11 @@ def faster(what: str, ours: Timing, name: str, seconds: float, at_least: float |
 
 def fresh_process(code: str) -> tuple[float, str]:
     """The seconds and the output of a new Python process."""
-    seconds, result = once(lambda: subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True, capture_output=True, text=True))
+    seconds, result = once(
+        lambda: subprocess.run(
+            [sys.executable, "-c", code], cwd=ROOT, check=True, capture_output=True, text=True
+        )
+    )
     return seconds, result.stdout
 
 
@@ -86,4 +92,6 @@ def dense_var(size: int) -> jd.VAR:
     pairs = [(0.95, 0.03), (0.7, 0.3), (0.5, 0.7)][: size // 2]
     blocks = [r * np.array([[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]]) for r, a in pairs]
     basis = np.eye(size) + 0.1 * np.random.default_rng(size).normal(size=(size, size))
-    return jd.VAR(coefs=basis @ block_diag(*blocks, *[0.8] * (size % 2)) @ np.linalg.inv(basis), cov=np.eye(size))
+    return jd.VAR(
+        coefs=basis @ block_diag(*blocks, *[0.8] * (size % 2)) @ np.linalg.inv(basis), cov=np.eye(size)
+    )

@@ -43,34 +43,73 @@ def products() -> Iterator[Row]:
     """VARs with dense coefficients and complex roots, at 11 points per axis."""
     chain = jd.maxent(dense_var(4), 11)
     matrix, v = np.asarray(chain.P), _vector(chain)
-    yield faster("`expect`, 14,641 states", timed(partial(chain.expect, v)), "dense NumPy", timed(partial(np.dot, matrix, np.asarray(v))).warm, 20)
+    yield faster(
+        "`expect`, 14,641 states",
+        timed(partial(chain.expect, v)),
+        "dense NumPy",
+        timed(partial(np.dot, matrix, np.asarray(v))).warm,
+        20,
+    )
     del matrix
 
     times = {}
     for size in (6, 5):
         process = dense_var(size)
         build, chain = timed(partial(jd.maxent, process, 11)), jd.maxent(process, 11)
-        times[size] = {"Build": build} | {f"`{name}`": timed(partial(getattr(chain, name), _vector(chain))) for name in ("expect", "push")}
+        times[size] = {"Build": build} | {
+            f"`{name}`": timed(partial(getattr(chain, name), _vector(chain))) for name in ("expect", "push")
+        }
     for name, large in times[6].items():
         small = times[5][name].warm
-        yield Row(f"{name}, 1,771,561 states", str(large), f"161,051 states: {duration(small)}", large.warm / small, at_most=20)
+        yield Row(
+            f"{name}, 1,771,561 states",
+            str(large),
+            f"161,051 states: {duration(small)}",
+            large.warm / small,
+            at_most=20,
+        )
     search, build = timed(partial(jd.fit_grid, process, 11)), times[5]["Build"].warm
-    yield Row("Choosing the grid, 161,051 states", str(search), f"whole build: {duration(build)}", search.warm / build)
+    yield Row(
+        "Choosing the grid, 161,051 states",
+        str(search),
+        f"whole build: {duration(build)}",
+        search.warm / build,
+    )
     law, push = timed(partial(jax.jit(jd.Chain.stationary), chain)), times[5]["`push`"].warm
-    yield Row("`stationary`, 161,051 states", str(law), f"`push`: {duration(push)}", law.warm / push, at_most=300)
+    yield Row(
+        "`stationary`, 161,051 states", str(law), f"`push`: {duration(push)}", law.warm / push, at_most=300
+    )
 
-    general, square = jd.maxent(process, 11, grid="even"), np.random.default_rng(0).random((3000, 3000)).astype(chain.dtype)
+    general, square = (
+        jd.maxent(process, 11, grid="even"),
+        np.random.default_rng(0).random((3000, 3000)).astype(chain.dtype),
+    )
     peak = 2 * 3000**3 / timed(partial(np.dot, square, square)).warm / 1e9
     for name in ("expect", "push"):
         rate = 2 * general.n_states**2 / timed(partial(getattr(general, name), _vector(general))).warm / 1e9
-        yield Row(f"`{name}`, general factors, 161,051 states", f"{rate:.1f} Gflop/s", f"NumPy matmul: {peak:.1f} Gflop/s", rate / peak, 0.5)
+        yield Row(
+            f"`{name}`, general factors, 161,051 states",
+            f"{rate:.1f} Gflop/s",
+            f"NumPy matmul: {peak:.1f} Gflop/s",
+            rate / peak,
+            0.5,
+        )
 
 
 def memory() -> Iterator[Row]:
     """Each is measured in a process of its own. Sharding uses virtual CPU devices."""
     prelude = partial(_PRELUDE.format, x64=jax.config.jax_enable_x64)
     peak = int(fresh_process(prelude(devices=1) + _MEMORY)[1]) / 1e9
-    yield Row("Peak memory: build, `expect` and `push`, 1,771,561 states", f"{peak:.2f} GB", "", peak, at_most=3)
-    (_, whole), *shards = (list(map(int, line.split())) for line in fresh_process(prelude(devices=8) + _SHARDS)[1].splitlines())
+    yield Row(
+        "Peak memory: build, `expect` and `push`, 1,771,561 states", f"{peak:.2f} GB", "", peak, at_most=3
+    )
+    (_, whole), *shards = (
+        list(map(int, line.split())) for line in fresh_process(prelude(devices=8) + _SHARDS)[1].splitlines()
+    )
     for count, size in shards:
-        yield Row(f"Factor bytes on each of {count} devices, 161,051 states", f"{size / 1e6:.2f} MB", f"one device: {whole / 1e6:.2f} MB", whole / size)
+        yield Row(
+            f"Factor bytes on each of {count} devices, 161,051 states",
+            f"{size / 1e6:.2f} MB",
+            f"one device: {whole / 1e6:.2f} MB",
+            whole / size,
+        )

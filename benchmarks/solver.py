@@ -8,7 +8,17 @@ import numpy as np
 from jax import Array, lax
 
 import jaxdisc as jd
-from benchmarks.measure import VARS, Row, duration, faster, fresh_process, named_var, once, port_arguments, timed
+from benchmarks.measure import (
+    VARS,
+    Row,
+    duration,
+    faster,
+    fresh_process,
+    named_var,
+    once,
+    port_arguments,
+    timed,
+)
 from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.chain.tabulate import map_blocks
@@ -26,7 +36,9 @@ def _plain_newton(z: Array) -> Array:
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, gradient, count = state
         move, start = -jnp.linalg.solve(jax.hessian(dual)(x), gradient), dual(x) + tolerance
-        length = lax.while_loop(lambda t: dual(x + t * move) > start + 1e-4 * t * gradient @ move, lambda t: t / 2, 1.0)
+        length = lax.while_loop(
+            lambda t: dual(x + t * move) > start + 1e-4 * t * gradient @ move, lambda t: t / 2, 1.0
+        )
         return x + length * move, jax.grad(dual)(x + length * move), count + 1
 
     first = (jnp.zeros(2), jax.grad(dual)(jnp.zeros(2)), 0)
@@ -43,10 +55,19 @@ def per_problem() -> Iterator[Row]:
     def row(z: Array) -> Array:
         return match_powers(z, -(z**2) / 2, jnp.array([0.0, 1.0]), nearest=True).p
 
-    ours, plain = jax.jit(lambda z: map_blocks(row, z, block_elements() // 13)), jax.jit(jax.vmap(_plain_newton))
+    ours, plain = (
+        jax.jit(lambda z: map_blocks(row, z, block_elements() // 13)),
+        jax.jit(jax.vmap(_plain_newton)),
+    )
     mine, theirs = timed(lambda: ours(z)), timed(lambda: plain(z))
     assert jnp.abs(ours(z) - plain(z)).max() < by_precision(z, 1e-9, 1e-3)
-    yield faster("One dual problem of 200,000, n 13", mine._replace(warm=mine.warm / len(z)), "plain Newton", theirs.warm / len(z), 8)
+    yield faster(
+        "One dual problem of 200,000, n 13",
+        mine._replace(warm=mine.warm / len(z)),
+        "plain Newton",
+        theirs.warm / len(z),
+        8,
+    )
 
 
 def against_port() -> Iterator[Row]:
@@ -71,7 +92,13 @@ def against_port() -> Iterator[Row]:
         f"import discretization; discretization.discrete_var({b}, {coefs}, {cov}, 21)",
     )
     mine, other = np.median([[fresh_process(script)[0] for script in scripts] for _ in range(3)], axis=0)
-    yield Row("Cold process (import, compile, run), n 21", duration(mine), f"port: {duration(other)}", mine / other, at_most=2)
+    yield Row(
+        "Cold process (import, compile, run), n 21",
+        duration(mine),
+        f"port: {duration(other)}",
+        mine / other,
+        at_most=2,
+    )
 
 
 def sweep() -> Iterator[Row]:
@@ -84,4 +111,6 @@ def sweep() -> Iterator[Row]:
     rhos = jnp.linspace(0, 0.99, 10_000)
     ours = timed(lambda: jd.sweep(member, rhos))
     theirs = once(lambda: [port.discrete_ar(0, rho, 0.1, 9) for rho in np.linspace(0, 0.99, 100)])[0] / 100
-    yield faster("One AR(1) in a sweep of 10,000, n 9", ours._replace(warm=ours.warm / len(rhos)), "port", theirs, 3000)
+    yield faster(
+        "One AR(1) in a sweep of 10,000, n 9", ours._replace(warm=ours.warm / len(rhos)), "port", theirs, 3000
+    )

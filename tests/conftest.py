@@ -1,6 +1,14 @@
 """Every test runs in float64 with strict promotion, on four virtual devices."""
 
+import os
+
 import jax
+
+# Compiling is most of the suite's time, and these flags make it three times quicker. CI also runs the
+# core tests with JAXDISC_TEST_OPTIMIZED=1, on the code that users get.
+if not os.environ.get("JAXDISC_TEST_OPTIMIZED"):
+    older = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 10) else ""
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0{older}"
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

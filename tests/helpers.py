@@ -5,6 +5,7 @@ import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
+import jax
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
@@ -18,6 +19,7 @@ MIXTURE = {
     "means": [-0.2282, -0.0027, 0.0766],
     "stds": [0.0513, 0.0316, 0.0454],
 }
+ONES = np.array([1.0, 1.01, 0.98])
 VOLATILITY = PUBLISHED["farmer_toda_table_b3"]["process"]
 
 
@@ -88,3 +90,19 @@ def with_roots(seed, real=(), pairs=()):
     form = block_diag(*blocks, *real)
     basis = np.eye(len(form)) + 0.2 * np.random.default_rng(seed).normal(size=form.shape)
     return basis @ form @ np.linalg.inv(basis)
+
+
+def differences(function, point, step=1e-5):
+    return np.array(
+        [(function(point + h) - function(point - h)) / (2 * step) for h in step * np.eye(len(point))]
+    )
+
+
+def check_gradient(function, has_aux=False):
+    """Compare reverse mode with central differences at `ONES`, and return what `value_and_grad` gives."""
+    both = jax.jit(jax.value_and_grad(function, has_aux=has_aux))
+    result, gradient = both(ONES)
+    size = np.abs(gradient).max()
+    assert size > 1e-5
+    close(gradient, differences(lambda t: jax.tree.leaves(both(t))[0], ONES), 1e-6 * size)
+    return result, gradient

@@ -31,7 +31,7 @@ def random_chain(shape, parents, given=None):
         matrix = matrix * factors[k][(*now, *(index[g][None] for g in (*given[k], k)))]
     states = jnp.asarray(index.T, float)
     return jd.Chain(
-        Layout(shape, given), map(jnp.asarray, factors), states, jnp.zeros(len(states), int), "test"
+        Layout(shape, given), map(jnp.asarray, factors), states, jnp.zeros(len(states), jnp.int32), "test"
     ), matrix
 
 

@@ -59,7 +59,7 @@ def test_kopecky_suen_table_1(p, q):
 def test_rouwenhorst_is_stable_at_1001_points_and_negative_rho():
     chain = jd.rouwenhorst(jd.AR1(rho=-0.98, sigma=1), 1001)
     close(shock_moments(chain, -0.98 * np.asarray(chain.states), 1).T, [[0, 1]] * 1001, 1e-10)
-    close(chain.stationary(), stats.binom.pmf(np.arange(1001), 1000, 0.5), rtol=1e-9)
+    close(chain.stationary(), stats.binom.pmf(np.arange(1001), 1000, 0.5), 1e-307, rtol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore:The API of")
@@ -131,8 +131,7 @@ def test_gl_skewness_and_kurtosis():
         chain = jd.gospodinov_lkhagvasuren(process, 61, skewness=skewness, kurtosis=kurtosis)
         found = shock_moments(chain, 0.95 * np.asarray(chain.states), 1, 4) @ np.asarray(chain.stationary())
         close(found[:2], [0, 1], 1e-8)
-        close(found[2], skewness, 0.02)
-        close(found[3], kurtosis, 0.35)
+        close(found[2:], [skewness, kurtosis], 1e-8, rtol=0.1)
     with pytest.raises(ValueError, match="skewness=2 is out of reach"):
         jd.gospodinov_lkhagvasuren(process, 61, skewness=2)
 

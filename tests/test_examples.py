@@ -12,7 +12,11 @@ from helpers import ROOT
 
 import jaxdisc as jd
 
-MODULES = [importlib.import_module(x.name) for x in pkgutil.walk_packages(jd.__path__, "jaxdisc.") if "__main__" not in x.name]
+MODULES = [
+    importlib.import_module(x.name)
+    for x in pkgutil.walk_packages(jd.__path__, "jaxdisc.")
+    if "__main__" not in x.name
+]
 DOCSTRINGS = [test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -38,7 +42,9 @@ def test_page(page, capsys):
     for code, expected in re.findall(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", text, re.DOTALL):
         exec(code, namespace)
         printed = capsys.readouterr().out
-        assert doctest.OutputChecker().check_output(expected, printed, doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE), printed
+        assert doctest.OutputChecker().check_output(
+            expected, printed, doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+        ), printed
     for target in re.findall(r"\]\(([^):#]+)[#)]", text):
         assert (page.parent / target).exists(), target
 

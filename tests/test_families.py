@@ -115,7 +115,9 @@ def test_kernel_process_finds_curvature_and_changing_variance():
     shocks, series = np.random.default_rng(0).normal(size=6000), [0.0]
     for shock in shocks:
         series.append(0.6 * abs(series[-1]) + (0.6 if series[-1] < 0.7 else 1) * shock)
-    chain = jd.maxent(jd.KernelProcess(data=series), 21)
+    with quiet():
+        chain = jd.maxent(jd.KernelProcess(data=series), 21)
+    assert np.asarray(chain.stationary()) @ (np.asarray(chain.matched) == 2) > 0.99
     (P, x), law = arrays(chain), np.asarray(chain.stationary())
     x = x[:, 0]
     assert law @ np.abs(P @ x - 0.6 * np.abs(x)) < 0.05

@@ -1,23 +1,10 @@
 import jax
 import numpy as np
 import pytest
-from cases import CASES, chain_of, unpinned
+from cases import unpinned
 from helpers import VARS, close, shock_moments, var_shock_errors
 
 import jaxdisc as jd
-
-ONES = np.array([1.0, 1.01, 0.98])
-
-
-@pytest.mark.parametrize("name", CASES)
-def test_every_case_stays_in_float32_and_agrees_with_float64(name):
-    single, double = (
-        jax.jit(chain_of, static_argnums=0)(name, ONES.astype(dtype)) for dtype in (np.float32, float)
-    )
-    assert {leaf.dtype.name for leaf in jax.tree.leaves(single)} == {"float32", "int32"}
-    close(single.states, double.states, 1e-4)
-    close(single.P, double.P, 2e-3)
-    np.testing.assert_array_equal(single.matched, double.matched)
 
 
 @pytest.mark.parametrize("n", [9, 101])

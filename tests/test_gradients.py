@@ -4,30 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import CASES, ar1, chain_of, unpinned
-from helpers import close
+from cases import ar1, unpinned
+from helpers import ONES, check_gradient, close, differences
 
 import jaxdisc as jd
-
-ONES = np.array([1.0, 1.01, 0.98])
-
-
-def differences(function, point, step=1e-5):
-    return np.array(
-        [(function(point + h) - function(point - h)) / (2 * step) for h in step * np.eye(len(point))]
-    )
-
-
-def check_gradient(function, point=ONES):
-    both = jax.jit(jax.value_and_grad(function))
-    gradient = np.asarray(both(point)[1])
-    assert np.abs(gradient).max() > 1e-5
-    close(gradient, differences(lambda t: both(t)[0], point), 1e-6 * np.abs(gradient).max())
-
-
-@pytest.mark.parametrize("name", CASES)
-def test_reverse_mode_against_differences(name):
-    check_gradient(lambda t: unpinned(chain_of(name, t)))
 
 
 def test_forward_and_second_derivatives_of_an_asset_price():

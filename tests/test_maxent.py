@@ -75,6 +75,7 @@ def test_table_b1(n, grid):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Failed to match")
 @pytest.mark.parametrize("name", ["consumption_dividends", "gospodinov_lkhagvasuren"])
 def test_agrees_with_the_authors_port(name):
     port, process = pytest.importorskip("discretization"), named_var(name)

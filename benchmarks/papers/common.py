@@ -51,7 +51,10 @@ class Table(NamedTuple):
 
 def labels(*parts: Any) -> list[str]:
     """Every combination of the parts, the last fastest."""
-    return [" ".join(map(str, (part[k] for part, k in zip(parts, index, strict=True)))) for index in np.ndindex(*map(len, parts))]
+    return [
+        " ".join(map(str, (part[k] for part, k in zip(parts, index, strict=True))))
+        for index in np.ndindex(*map(len, parts))
+    ]
 
 
 def sample_statistics(x: Array) -> Array:
@@ -75,7 +78,9 @@ def _simulate(chain: jd.Chain, start: Array, samples: int, steps: int, variables
 
 def simulate(chain: jd.Chain, samples: int, steps: int, variables: int) -> np.ndarray:
     """`sample_statistics` of many paths from the middle state, each without its first tenth."""
-    return np.asarray(_simulate(chain._replace(method="", moments=0), chain.n_states // 2, samples, steps, variables))
+    return np.asarray(
+        _simulate(chain._replace(method="", moments=0), chain.n_states // 2, samples, steps, variables)
+    )
 
 
 def summarize(errors: np.ndarray, shortened: float) -> np.ndarray:

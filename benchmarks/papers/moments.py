@@ -27,9 +27,16 @@ def ar1(full: bool) -> Iterator[Table]:
         found = simulate(METHODS[method](jd.AR1(rho=rho, sigma=1), n), samples, steps, 1)
         return 1e3 * summarize(found[:, [1, 0]] / [1 - rho, 1 / (1 - rho**2)] - 1, shortened)
 
-    cells = np.array([np.concatenate([cell(n, rho, method) for method in methods], -1) for n in _SIZES for rho in rhos])
+    cells = np.array(
+        [np.concatenate([cell(n, rho, method) for method in methods], -1) for n in _SIZES for rho in rhos]
+    )
     for k in range(3):
-        yield Table(f"working paper {k + 1}", labels(_SIZES, rhos), labels(methods, ("1 - rho", "var")), *cells[:, :, k].transpose(1, 0, 2))
+        yield Table(
+            f"working paper {k + 1}",
+            labels(_SIZES, rhos),
+            labels(methods, ("1 - rho", "var")),
+            *cells[:, :, k].transpose(1, 0, 2),
+        )
 
 
 def _var_parameters(cov: np.ndarray, autocov: np.ndarray) -> np.ndarray:
@@ -41,10 +48,20 @@ def var_simulated(full: bool) -> Iterator[Table]:
     """Working paper, Table 4, and Gospodinov and Lkhagvasuren, Table 1."""
     (samples, steps, shortened), process = _size(full, 2_000_000), named_var("gospodinov_lkhagvasuren")
     truth = _var_parameters(*map(np.asarray, process.population()[1:3]))
-    chains = {(n, method): METHODS[method](process, n) for n in _SIZES for method in ("Tau", "GL0", "GL", "Even")}
-    cells = {key: summarize(simulate(chain, samples, steps, 2)[:, :5] / truth - 1, shortened).reshape(2, 15) for key, chain in chains.items()}
+    chains = {
+        (n, method): METHODS[method](process, n) for n in _SIZES for method in ("Tau", "GL0", "GL", "Even")
+    }
+    cells = {
+        key: summarize(simulate(chain, samples, steps, 2)[:, :5] / truth - 1, shortened).reshape(2, 15)
+        for key, chain in chains.items()
+    }
     rows, methods = labels(_STATISTICS, _PARAMETERS), ("GL0", "GL", "Even")
-    yield Table("working paper 4", rows, labels(_SIZES, methods), *1e3 * np.stack([cells[n, m] for n in _SIZES for m in methods], -1))
+    yield Table(
+        "working paper 4",
+        rows,
+        labels(_SIZES, methods),
+        *1e3 * np.stack([cells[n, m] for n in _SIZES for m in methods], -1),
+    )
 
     def distances(chain: jd.Chain) -> np.ndarray:
         x, law = np.asarray(chain.states), np.asarray(chain.stationary())
@@ -56,7 +73,13 @@ def var_simulated(full: bool) -> Iterator[Table]:
     values, noise = np.stack([cells[n, m] for n in _SIZES for m in methods], -1)
     values = np.vstack([values, np.stack([distances(chains[n, m]) for n in _SIZES for m in methods], -1)])
     rows += ["10 x mean z", "10 x mean g", "cond. var z", "cond. var g"]
-    yield Table("Gospodinov-Lkhagvasuren 1", rows, labels(_SIZES, methods), values, np.pad(noise, ((0, 4), (0, 0))) + 0.002)
+    yield Table(
+        "Gospodinov-Lkhagvasuren 1",
+        rows,
+        labels(_SIZES, methods),
+        values,
+        np.pad(noise, ((0, 4), (0, 0))) + 0.002,
+    )
 
 
 def var_population(full: bool) -> Iterator[Table]:
@@ -89,24 +112,47 @@ def volatility(full: bool) -> Iterator[Table]:
 
     def cell(chain: jd.Chain, rho: float) -> np.ndarray:
         truth, (variance, gap, kurtosis) = _volatility(rho).population(), simulate(chain, samples, steps, 1).T
-        errors = [(1 - gap - rho) / (rho or 1), np.sqrt(variance / truth.cov[0, 0]) - 1, kurtosis / truth.kurtosis[0] - 1]
+        errors = [
+            (1 - gap - rho) / (rho or 1),
+            np.sqrt(variance / truth.cov[0, 0]) - 1,
+            kurtosis / truth.kurtosis[0] - 1,
+        ]
         return summarize(np.stack(errors, -1), 1)
 
     def pair(n: int, rho: float) -> np.ndarray:
-        chains = (jd.tauchen_rouwenhorst(_volatility(rho), n, span=(n - 1) ** 0.5), AUTHORS(_volatility(rho), n, grid="quantile"))
+        chains = (
+            jd.tauchen_rouwenhorst(_volatility(rho), n, span=(n - 1) ** 0.5),
+            AUTHORS(_volatility(rho), n, grid="quantile"),
+        )
         return np.concatenate([cell(chain, rho) for chain in chains], -1)
 
     cells, rows = np.array([pair(n, rho) for n in _SIZES for rho in _LAMBDAS]), labels(_SIZES, _LAMBDAS)
     for k in range(3):
-        yield Table(f"working paper {k + 6}", rows, labels(("TR", "FTT"), ("lambda", "sd", "kurtosis")), cells[:, 0, k], cells[:, 1, k] + 1e-4)
+        yield Table(
+            f"working paper {k + 6}",
+            rows,
+            labels(("TR", "FTT"), ("lambda", "sd", "kurtosis")),
+            cells[:, 0, k],
+            cells[:, 1, k] + 1e-4,
+        )
 
     def biases(n: int, rho: float) -> list[float]:
         process, found = _volatility(rho), []
-        grids = [AUTHORS(process, n, grid=grid, span=((n - 1) / 2) ** 0.5) for grid in ("even", "quantile", "gauss-hermite")]
+        grids = [
+            AUTHORS(process, n, grid=grid, span=((n - 1) / 2) ** 0.5)
+            for grid in ("even", "quantile", "gauss-hermite")
+        ]
         for chain in (jd.tauchen_rouwenhorst(process, n), *grids):
             variance = chain.cov()[0, 0]
             found += [(1 - chain.autocov(1)[0, 0] / variance) / (1 - rho), variance * (1 - rho**2) / 0.007**2]
         return list(np.log10(np.abs(np.array(found) - 1) + 1e-17))
 
     columns = labels(("TR", "Even", "Quant", "Quad"), ("1 - lambda", "var"))
-    yield Table("appendix B.3", rows, columns, [biases(n, rho) for n in _SIZES for rho in _LAMBDAS], 0.05, SOLVER_FLOOR)
+    yield Table(
+        "appendix B.3",
+        rows,
+        columns,
+        [biases(n, rho) for n in _SIZES for rho in _LAMBDAS],
+        0.05,
+        SOLVER_FLOOR,
+    )

@@ -19,23 +19,51 @@ def _log_errors(tree: LucasTree, chain: jd.Chain, process: jd.MarkovProcess, at:
 
 def _on_common_interval(tree: LucasTree, process: jd.AR1, n: int, methods: list[str]) -> np.ndarray:
     chains = [METHODS[method](process, n) for method in methods]
-    at = np.linspace(max(chain.states[0] for chain in chains), min(chain.states[-1] for chain in chains), 1001)
+    at = np.linspace(
+        max(chain.states[0] for chain in chains), min(chain.states[-1] for chain in chains), 1001
+    )
     return np.array([_log_errors(tree, chain, process, at) for chain in chains]).T
 
 
 def ar1(full: bool) -> Iterator[Table]:
     """Working paper, Table 11, and appendix, Table D.1."""
-    sizes, rhos, methods = (9, 15, 21), (0.49, 0.6, 0.7, 0.8, 0.9, 0.95), ["Even", "Quant", "Quad", "R", "Tauchen", "TH"]
+    sizes, rhos, methods = (
+        (9, 15, 21),
+        (0.49, 0.6, 0.7, 0.8, 0.9, 0.95),
+        ["Even", "Quant", "Quad", "R", "Tauchen", "TH"],
+    )
     tree = LucasTree(beta=0.95, gamma=2)
-    cells = [_on_common_interval(tree, jd.AR1(rho=rho, unconditional_std=0.029, mean=0.018), n, methods) for n in sizes for rho in rhos]
-    yield Table("working paper 11", labels(("mean", "max"), sizes, rhos), methods, np.vstack(np.stack(cells, 1)), 0.05, SOLVER_FLOOR - 1.5)
+    cells = [
+        _on_common_interval(tree, jd.AR1(rho=rho, unconditional_std=0.029, mean=0.018), n, methods)
+        for n in sizes
+        for rho in rhos
+    ]
+    yield Table(
+        "working paper 11",
+        labels(("mean", "max"), sizes, rhos),
+        methods,
+        np.vstack(np.stack(cells, 1)),
+        0.05,
+        SOLVER_FLOOR - 1.5,
+    )
 
     methods = ["Even", "Quant", "Quad", "Even(4)", "R", "Tauchen", "TH"]
     cases = [(n, 0.405, 2) for n in (5, 9, 15, 21)] + [(9, rho, 2) for rho in (0.5, 0.6, 0.7, 0.8)]
     cases += [(9, 0.9, 1.5), (15, 0.9, 1.5), (15, 0.95, 1.3), (21, 0.95, 1.3)]
-    errors = [_on_common_interval(LucasTree(beta=0.95, gamma=gamma), jd.AR1(rho=rho, sigma=0.0589, mean=0.0559), n, methods)[0] for n, rho, gamma in cases]
+    errors = [
+        _on_common_interval(
+            LucasTree(beta=0.95, gamma=gamma), jd.AR1(rho=rho, sigma=0.0589, mean=0.0559), n, methods
+        )[0]
+        for n, rho, gamma in cases
+    ]
     dollars = 1e6 * 10 ** np.array(errors)
-    yield Table("appendix D.1", [f"{n} {rho} gamma {gamma}" for n, rho, gamma in cases], methods, dollars, 0.12 * dollars + 0.005)
+    yield Table(
+        "appendix D.1",
+        [f"{n} {rho} gamma {gamma}" for n, rho, gamma in cases],
+        methods,
+        dollars,
+        0.12 * dollars + 0.005,
+    )
 
 
 def var(full: bool) -> Iterator[Table]:
@@ -49,4 +77,6 @@ def var(full: bool) -> Iterator[Table]:
         return _log_errors(tree, chain, process, x[0] + shares @ (x[[n - 1, -n]] - x[0]))
 
     cells = np.array([[errors(METHODS[method](process, n), n) for method in methods] for n in sizes])
-    yield Table("working paper 12", labels(("mean", "max"), sizes), methods, np.vstack(cells.transpose(2, 0, 1)), 0.05)
+    yield Table(
+        "working paper 12", labels(("mean", "max"), sizes), methods, np.vstack(cells.transpose(2, 0, 1)), 0.05
+    )

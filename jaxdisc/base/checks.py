@@ -4,16 +4,22 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.core import Tracer
+
+# Checks run on every call, and for a small chain they would cost more than building it.
+_LEAVES = jax.tree_util.default_registry.flatten
+_FLOAT32, _FLOAT64 = jnp.dtype("float32"), jnp.dtype("float64")
 
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be inspected."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(isinstance(leaf, Tracer) for leaf in _LEAVES(trees)[0])
 
 
 def show(value: Any) -> str:
@@ -34,18 +40,22 @@ def _plain(value: Any) -> Any:
     return value.to_numpy() if hasattr(value, "to_numpy") else value
 
 
+@cache
+def _float_size(dtype: Any) -> int:
+    return dtype.itemsize if jnp.issubdtype(dtype, jnp.floating) else 0
+
+
 def float_dtype(*values: Any) -> Any:
     """The widest explicit floating dtype among `values`, and JAX's default if there is none."""
-    explicit = [
-        jax.dtypes.canonicalize_dtype(leaf.dtype)
-        for leaf in map(_plain, jax.tree.leaves(values))
-        if hasattr(leaf, "dtype")
-        and jnp.issubdtype(leaf.dtype, jnp.floating)
-        and not getattr(leaf, "weak_type", False)
-    ]
-    if not explicit:
-        return jax.dtypes.canonicalize_dtype(float)
-    return max([*explicit, jnp.dtype("float32")], key=lambda dtype: dtype.itemsize)
+    if not jax.config.jax_enable_x64:
+        return _FLOAT32
+    widest = 0
+    for leaf in _LEAVES(values)[0]:
+        if not isinstance(leaf, float) or hasattr(leaf, "dtype"):
+            leaf = _plain(leaf)
+            if hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False):
+                widest = max(widest, _float_size(leaf.dtype))
+    return _FLOAT32 if 0 < widest <= 4 else _FLOAT64
 
 
 def as_array(name: str, value: Any, dtype: Any = None) -> Array:
@@ -70,7 +80,9 @@ def as_array(name: str, value: Any, dtype: Any = None) -> Array:
 def as_scalar(name: str, value: Any, dtype: Any = None) -> Array:
     """One number. At the default dtype it stays a Python float, which costs no device transfer."""
     dtype = dtype or float_dtype(value)
-    stays_on_host = dtype == jax.dtypes.canonicalize_dtype(float) and not is_traced(value)
+    if type(value) is float and dtype == float_dtype():
+        return value  # type: ignore[return-value]
+    stays_on_host = dtype == float_dtype() and not is_traced(value)
     if not (stays_on_host and isinstance(value, numbers.Real) and not isinstance(value, bool)):
         value = as_array(name, value, dtype)
         if value.ndim:
@@ -89,6 +101,8 @@ def as_scalars(**values: Any) -> list[Array]:
 
 def whole(name: str, value: Any, least: int, reason: str = "") -> int:
     """A whole number that fixes a shape, and so cannot be traced."""
+    if type(value) is int and value >= least:
+        return value
     if is_traced(value):
         raise TypeError(f"{name} is traced, but it fixes a shape: pass a Python int, or mark it static.")
     if getattr(value, "shape", None) == ():
@@ -175,7 +189,7 @@ def inside_unit(name: str, value: Any) -> Rule:
 def enforce(rules: Iterable[Rule]) -> None:
     """Raise for the first rule that visibly fails. Rules on traced values are left to `all_hold`."""
     for rule in rules:
-        if not is_traced(rule.holds) and not rule.holds:
+        if not isinstance(rule.holds, Tracer) and not rule.holds:
             raise ValueError(f"{rule.name}={show(rule.value)} {rule.remedy}.")
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -23,7 +24,7 @@ def gmres(operator: Operator, rhs: Array, start: Array, tol: float, max_products
     which rounding allows however ill-conditioned the system is.
     """
     size, dtype = min(_RESTART, len(rhs)), rhs.dtype
-    index = jnp.arange(size + 1)
+    index = jnp.arange(size + 1, dtype=jnp.int32)
 
     def cycle(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, products, _ = carry
@@ -84,4 +85,5 @@ def solve(operator: Operator, rhs: Array, tol: float, max_products: int) -> Arra
         x, products = gmres(matvec, b, jnp.zeros_like(b), tol, max_products)
         return jnp.where(products < max_products, x, jnp.nan)
 
-    return lax.custom_linear_solve(operator, rhs, run, run)
+    # An operator with loops in it can be transposed only once it has been linearized.
+    return lax.custom_linear_solve(jax.linearize(operator, jnp.zeros_like(rhs))[1], rhs, run, run)

@@ -108,7 +108,11 @@ def _rebuild(arrays: dict[str, np.ndarray]) -> Chain:
     if states.ndim > 2 or not len(states) == matched.size == math.prod(layout.shape):
         raise ValueError("its states do not fit the grid")
     names = about["names"] and tuple(about["names"])
-    values = ([jnp.asarray(factor) for factor in factors], jnp.asarray(states), jnp.asarray(matched))
+    values = (
+        [jnp.asarray(factor) for factor in factors],
+        jnp.asarray(states),
+        jnp.asarray(matched, jnp.int32),
+    )
     return Chain(layout, *values, about["method"], about["moments"], names)
 
 

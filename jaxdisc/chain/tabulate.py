@@ -1,8 +1,8 @@
 """Fill a chain's factors row by row: batched with `vmap`, in blocks, and on each device's own slabs."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -116,9 +116,10 @@ def over_states(layout: Layout, function: Callable[[list[Array]], Any]) -> Any:
     return layout.on_each_device(fill, (True,), True)(jnp.arange(layout.rows[0], dtype=jnp.int32))
 
 
-def factor_bytes(layout: Layout, parents: Sequence[Sequence[int]], itemsize: int) -> float:
-    """What the factors take on one device."""
-    total = 0.0
+@lru_cache(maxsize=256)
+def chain_bytes(layout: Layout, parents: tuple[tuple[int, ...], ...], itemsize: int) -> float:
+    """What the states and the factors take on one device."""
+    total = layout.n_states * (len(layout.shape) * itemsize + 4) / layout.devices
     for k, axes in enumerate(parents):
         dims = layout.dims(axes)
         entries = math.prod(dims) * math.prod(layout.shape[g] for g in (*layout.given[k], k))

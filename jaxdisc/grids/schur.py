@@ -47,7 +47,7 @@ def _generic(size: int, dtype: jnp.dtype) -> Array:
 def _deflate(matrix: Array, wanted: Array, guided: Array) -> Schur:
     """Split roots off the bottom of an upper Schur form, in the order `wanted` if `guided`."""
     size, dtype = len(matrix), matrix.dtype
-    index, identity = jnp.arange(size), jnp.eye(size, dtype=dtype)
+    index, identity = jnp.arange(size, dtype=jnp.int32), jnp.eye(size, dtype=dtype)
     norm = jnp.sqrt((matrix**2).sum())
     tolerance = 4 * epsilon(matrix) * norm
 
@@ -71,7 +71,7 @@ def _deflate(matrix: Array, wanted: Array, guided: Array) -> Schur:
         taken = state.taken
         for done in (one | two, two):
             nearest = jnp.argmin(jnp.where(taken, jnp.inf, jnp.abs(wanted - root[None]).sum(1)))
-            taken = taken | (done & (index == nearest))
+            taken = taken | (done & (index == nearest.astype(jnp.int32)))
         here = ((one | two) & (index == last)) | (two & (index == last - 1))
 
         # The wanted root is missed on purpose by a little. In a repeated root's eigenspace the direction
@@ -84,6 +84,13 @@ def _deflate(matrix: Array, wanted: Array, guided: Array) -> Schur:
         shifted = jnp.where(imaginary > 0, dot(shifted, shifted) + imaginary**2 * identity, shifted)
         shifted = jnp.where(steering & (state.steps == 0), dot(shifted, _generic(size, dtype)), shifted)
         turned = dot(basis, jnp.linalg.qr(jnp.where(inside, shifted, identity))[0])
+        # With a pair as the shift, the last vector and its image span the candidate. That is what
+        # splits one pair off an equal one. Kept up for long, it would stall on a defective root.
+        row = jnp.where(index < last, dot(turned[:, last], matrix, turned), 0)
+        mirror = row.at[last - 1].add(jnp.copysign(jnp.sqrt((row**2).sum()), row[last - 1]))
+        early = (imaginary > 0) & (state.steps < 2 * _GUIDED_STEPS) & (jnp.abs(row).max() > tolerance)
+        weight = jnp.where(early, 2 / (mirror**2).sum(), 0)
+        turned = turned - weight * jnp.outer(dot(turned, mirror), mirror)
         found = Schur(
             jnp.where(one | two, basis, turned),
             jnp.where(here[:, None], root[None], state.found.roots),
@@ -140,4 +147,4 @@ def orderings(matrix: Array) -> Schur:
 def zeros_of(paired: Array) -> Array:
     """Where the Schur form with these blocks is zero."""
     index = jnp.arange(len(paired))
-    return index[None] > (index + paired)[:, None]
+    return index[None] > (index + paired.astype(index.dtype))[:, None]

@@ -82,6 +82,27 @@ def margins(system: Dynamics, spans: Array, sizes: tuple[int, ...]) -> Array:
     )
 
 
+def widened(system: Dynamics, spans: Array, sizes: tuple[int, ...]) -> Array:
+    """The least spans, at or above these, on which no row's mean or variance runs off the grid's ends.
+
+    Widening one axis pulls the others' means outward, so this is a fixed point. Where there is none,
+    spans stop at a spacing that is too coarse for any row anyway.
+    """
+    dtype, least = spans.dtype, spans * system.std
+    identity = jnp.eye(len(sizes), dtype=dtype)
+    own = jnp.minimum(jnp.abs(system.coefs[0] * identity).sum(1), 1 - 1e-6)
+    others = jnp.abs(system.coefs).sum(0) - identity * own[None]
+    most = jnp.maximum(least, jnp.asarray(sizes, dtype))
+
+    def widen(_: Array, half: Array) -> Array:
+        pull, variance = (others * half[None]).sum(1), 1.1 * system.variances[1]
+        return jnp.clip(
+            (own * pull + jnp.sqrt(pull**2 + variance * (1 - own**2))) / (1 - own**2), least, most
+        )
+
+    return jax.lax.fori_loop(0, 2 * len(sizes) + 2, widen, least) / system.std
+
+
 def _departure(system: Dynamics, spans: Array, sizes: tuple[int, ...], moments: int) -> Array:
     """How far the spans are from those with the best tails and higher moments."""
     return (jnp.log(spans / ideal_spans(system, sizes, moments)) ** 2).sum()

@@ -63,18 +63,23 @@ def neighbours(choice: Choice, planes: Array | None, number: Array, count: int, 
 
 
 def _descend(
-    score: Callable[[Array, Array], Array], start: Choice, planes: Array | None, rounds: Any, count: int
+    score: Callable[[Array, Array], tuple[Array, Array]],
+    start: Choice,
+    planes: Array | None,
+    rounds: Any,
+    count: int,
 ) -> Choice:
     """Move to the best of `count` neighbours, round after round. Kinks in the scores rule out gradients.
 
-    The start's own score is added to the result, so a basis that is not allowed stays so.
+    `score(rotation, spans)` returns the spans, which it may mend, and their score. The start's own score is added to the result, so a basis that is not allowed stays so.
     """
 
     def improve(number: Array, carry: tuple[Choice, Array]) -> tuple[Choice, Array]:
         best, radius = carry
         near = stack(best, neighbours(best, planes, number, count, radius))
-        found = pick(near._replace(score=jax.vmap(score)(near.rotation, near.spans)))
-        moved = (found.spans != best.spans).any() | (found.rotation != best.rotation).any()
+        spans, values = jax.vmap(score)(near.rotation, near.spans)
+        found = pick(near._replace(spans=spans, score=values))
+        moved = found.score < values[0]
         return found, jnp.where(moved, jnp.minimum(1.2 * radius, 1), 0.75 * radius)
 
     found = lax.fori_loop(0, rounds, improve, (start, jnp.asarray(0.8, start.spans.dtype)))[0]
@@ -111,6 +116,15 @@ def negligible(coefs: Array) -> Array:
     return 32 * epsilon(coefs) * jnp.sqrt((coefs**2).sum())
 
 
+def _mended(system: Dynamics, spans: Array, sizes: tuple[int, ...], moments: int) -> tuple[Array, Array]:
+    spans = scores.widened(system, spans, sizes)
+    return spans, scores.exactness(system, spans, sizes, moments)
+
+
+def _estimated(system: Dynamics, spans: Array, sizes: tuple[int, ...], moments: int) -> tuple[Array, Array]:
+    return spans, scores.log_error(system, spans, sizes, moments)
+
+
 def search_spans(system: Dynamics, sizes: tuple[int, ...], moments: int, free: bool) -> tuple[Choice, Choice]:
     """The best spans in the candidate bases as they are. Returns the best choice, and all of them."""
     starts = _candidates(system, sizes, moments, free)
@@ -118,7 +132,7 @@ def search_spans(system: Dynamics, sizes: tuple[int, ...], moments: int, free: b
     def improve(start: Choice) -> Choice:
         rotated = system.rotated(start.rotation)
         return _descend(
-            lambda _, spans: scores.exactness(rotated, spans, sizes, moments), start, None, 30, 4 * len(sizes)
+            lambda _, spans: _mended(rotated, spans, sizes, moments), start, None, 30, 4 * len(sizes)
         )
 
     found = jax.vmap(improve)(starts)
@@ -141,15 +155,13 @@ def search_rotations(
     Nothing is searched unless `needed`, which under `vmap` saves what a `cond` would not.
     """
 
-    def improve(score: Callable[..., Array], starts: Choice, wanted: Array) -> Choice:
-        def turned(basis: Array, spans: Array) -> Array:
+    def improve(score: Callable[..., tuple[Array, Array]], starts: Choice, wanted: Array) -> Choice:
+        def turned(basis: Array, spans: Array) -> tuple[Array, Array]:
             return score(system.rotated(basis), spans, sizes, moments)
 
         rounds = jnp.where(wanted, 40 if free else 16, 0)
         return jax.vmap(lambda start: _descend(turned, start, free | ~start.zeros, rounds, 12))(starts)
 
-    exact = pick(improve(scores.exactness, starts, needed))
+    exact = pick(improve(_mended, starts, needed))
     ideal = jax.vmap(lambda basis: scores.ideal_spans(system.rotated(basis), sizes, moments))(starts.rotation)
-    return exact, improve(
-        scores.log_error, starts._replace(spans=ideal), needed & ~(exact.score < scores.INEXACT)
-    )
+    return exact, improve(_estimated, starts._replace(spans=ideal), needed & ~(exact.score < scores.INEXACT))

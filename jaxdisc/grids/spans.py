@@ -8,6 +8,8 @@ from jax import Array
 
 # The widest spacing, in standard deviations, on which a row can have a normal's kurtosis.
 NORMAL_SPACING = math.sqrt(3)
+# Equal exponents would make this pi. Aliasing has the larger constant in front, which calls for less.
+_BALANCE = 2.5
 
 
 def balanced_span(
@@ -21,7 +23,7 @@ def balanced_span(
     """The half-width of an even grid, in unconditional standard deviations.
 
     An even grid errs in two ways. Cutting off at `s` standard deviations loses `exp(-s^2 / 2)`, and a
-    spacing of `d` shock deviations aliases `exp(-2 pi^2 / d^2)`. The span makes them equal, with a spacing
+    spacing of `d` shock deviations aliases `exp(-2 pi^2 / d^2)`. The span balances them, with a spacing
     of at most `spacing`.
 
     For a persistent axis that is less than the papers' `sqrt(n - 1)`, which matches two moments at any
@@ -36,7 +38,7 @@ def balanced_span(
         spacing: The widest spacing, in shock standard deviations.
     """
     finest = calm * (n - 1) * spacing / 2 / ratio
-    balanced = jnp.minimum(jnp.sqrt(math.pi * (n - 1) * calm * tails / ratio), finest)
+    balanced = jnp.minimum(jnp.sqrt(_BALANCE * (n - 1) * calm * tails / ratio), finest)
     floor = calm * jnp.sqrt(jnp.asarray(n - 1, balanced.dtype))
     if moments > 2:
         floor = jnp.where(finest > 3, jnp.minimum(floor, 0.97 * finest), floor)

@@ -12,7 +12,7 @@ from jaxdisc.base.checks import as_scalar, enforce, is_sequence, is_traced, per_
 from jaxdisc.base.limits import block_elements, require_room
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout, checked_mesh
-from jaxdisc.chain.tabulate import Rows, factor_bytes, over_states, tabulate
+from jaxdisc.chain.tabulate import Rows, chain_bytes, over_states, tabulate
 from jaxdisc.grids.search import negligible
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess
 
@@ -125,10 +125,16 @@ def frame_for(
     return Frame(layout, axes, block_elements())
 
 
-def require_frame_room(layout: Layout, parents: Sequence[Sequence[int]], dtype: Any) -> None:
+def drops_only_rounding(frame: Frame, system: Any) -> Array:
+    """Whether the coefficients that narrowed factors leave out are zero but for rounding."""
+    size = len(system.coefs)
+    unused = jnp.asarray([[j not in axis.parents for j in range(size)] for axis in frame.axes[:size]])
+    return (jnp.where(unused, jnp.abs(system.coefs), 0) <= 4 * negligible(system.coefs)).all()
+
+
+def require_frame_room(layout: Layout, parents: Sequence[tuple[int, ...]], dtype: Any) -> None:
     """Refuse a chain whose states and factors would pass the limit."""
-    per_state = (len(layout.shape) * dtype.itemsize + 4) / layout.devices
-    require_room(layout.n_states, layout.n_states * per_state + factor_bytes(layout, parents, dtype.itemsize))
+    require_room(layout.n_states, chain_bytes(layout, tuple(parents), dtype.itemsize))
 
 
 def all_points(system: MarkovProcess, free_points: Sequence[Array]) -> list[Array]:

@@ -26,5 +26,5 @@ def two_state_trials(
 
     `stay_low` and `stay_high` are the chances of staying and of leaving.
     """
-    high = jnp.arange(n - 1) < index
+    high = jnp.arange(n - 1, dtype=index.dtype) < index
     return jnp.where(high, stay_high[0], stay_low[1]), jnp.where(high, stay_high[1], stay_low[0])

@@ -9,32 +9,28 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base.checks import is_traced, whole
-from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import by_precision, dot
-from jaxdisc.chain import stationary
-from jaxdisc.chain.layout import Layout
 from jaxdisc.grids import scores, search
 from jaxdisc.grids.pinned import Grid
 from jaxdisc.grids.search import Choice
-from jaxdisc.methods.assemble import Frame, axis_sizes
-from jaxdisc.methods.duals import Aims, solve_axes
+from jaxdisc.methods import trials
+from jaxdisc.methods.assemble import axis_sizes
 from jaxdisc.processes.linear import LinearSystem
 from jaxdisc.processes.markov import MarkovProcess, require_process
 
 # Up to this many states a grid may take any rotation, and is judged by the chain that it gives. A larger
 # one keeps to Schur bases, whose products are fast, and is judged by closed-form scores.
 ANY_ROTATION = 10_000
-# Roughly the multiplications that may be spent on trial chains, per step of their stationary laws.
-_TRIAL_BUDGET = 1e8
-_MOST_TRIALS = 320
-_TRIALS_PER_ROUND = 4
+# Up to this many states, a two-variable VAR may also get an oblique grid, whose rows cost a dense matrix.
+_OBLIQUE = 225
 
 
 class Verdict(NamedTuple):
-    """The covariance error of an automatic grid, and the axis that causes most of it."""
+    """The covariance error of an automatic grid, the axis that causes most of it, and whether it is oblique."""
 
     error: Array
     axis: Array
+    oblique: Array
 
 
 def rule_spans(system: MarkovProcess, shape: tuple[int, ...], moments: int) -> Array:
@@ -49,59 +45,8 @@ def _is_free(system: LinearSystem, shape: tuple[int, ...]) -> bool:
     return math.prod(shape) <= ANY_ROTATION or len(shape) == 2 or len(shape) > system.size
 
 
-def _true_score(
-    system: LinearSystem, shape: tuple[int, ...], rotation: Array, spans: Array
-) -> tuple[Array, Array]:
-    """The log of a grid's covariance error plus a share of its conditional error, and the former alone.
-
-    The share keeps the search from settling on large conditional errors that happen to cancel.
-    """
-    turned = system.rotated(rotation)
-    frame = Frame(Layout.of(shape), system.axes, block_elements())
-    nodes = [turned.auto_nodes(k, shape[k], spans[k], spans[k]) for k in frame.free]
-    chain, short = solve_axes(frame, Aims(2, True), turned, nodes, jnp.zeros(()), jnp.asarray(True), None)
-    law, _ = stationary.iterate(
-        frame.layout, frame.block, by_precision(spans, 1e-11, 1e-6), 600, chain.factors
-    )
-    size = len(system.mean)
-    deviations, truth = (
-        chain.states[:, :size] - system.mean[None],
-        dot(system.transform, system.cov, system.transform.T),
-    )
-    scale = jnp.sqrt(jnp.outer(jnp.diagonal(truth), jnp.diagonal(truth)))
-    error = (jnp.abs(dot(deviations.T, law[:, None] * deviations) - truth) / scale).max()
-    return jnp.log(error + 0.05 * short[4] + by_precision(spans, 1e-9, 1e-5)), error
-
-
-def _search_chains(
-    system: LinearSystem, shape: tuple[int, ...], starts: Choice, needed: Array
-) -> tuple[Choice, Array]:
-    """Build trial chains: the starts, the papers' grid, and as many neighbours as the budget allows."""
-    sizes, dtype = shape[: system.size], starts.spans.dtype
-    trials = min(_TRIAL_BUDGET / (math.prod(shape) * math.prod(sizes)), _MOST_TRIALS)
-    rounds = int(trials) // _TRIALS_PER_ROUND
-    if not rounds:
-        starts = search.stack(search.pick(starts))
-    starts = search.stack(search.papers_grid(system.dynamics(), sizes), starts)
-    count, planes = len(starts.score), jnp.ones(starts.zeros.shape[1:], bool)
-
-    # One loop makes every trial, so that the solver is compiled once.
-    def trial(number: Array, carry: tuple[Choice, Array, Array, Array]) -> tuple[Choice, Array, Array, Array]:
-        best, error, ceiling, radius = carry
-        listed = jax.tree.map(lambda x: x[jnp.minimum(number, count - 1)], starts)
-        nearby = jax.tree.map(lambda x: x[0], search.neighbours(best, planes, number, 1, radius))
-        choice = jax.tree.map(partial(jnp.where, number < count), listed, nearby)
-        score, its_error = _true_score(system, shape, choice.rotation, choice.spans)
-        better = (number == 0) | ((score < best.score - 1e-3) & (its_error <= ceiling))
-        best, error = jax.tree.map(
-            partial(jnp.where, better), (choice._replace(score=score), its_error), (best, error)
-        )
-        radius = jnp.where(number < count, radius, jnp.clip(radius * jnp.where(better, 1.5, 0.95), 0.02, 0.6))
-        return best, error, jnp.where(number == 0, its_error, ceiling), radius
-
-    zero = jnp.zeros((), dtype)
-    first = (search.pick(starts), zero, zero, zero + 0.3)
-    return lax.fori_loop(0, jnp.where(needed, count + rounds * _TRIALS_PER_ROUND, 0), trial, first)[:2]
+def _may_be_oblique(process: MarkovProcess, shape: tuple[int, ...], moments: int) -> bool:
+    return process.gaussian and len(shape) == moments == 2 and math.prod(shape) <= _OBLIQUE
 
 
 @partial(jax.jit, static_argnums=(1, 2))
@@ -121,14 +66,19 @@ def _second_search(
     dynamics, sizes = system.dynamics(), shape[: system.size]
     exact, near = search.search_rotations(dynamics, starts, sizes, moments, _is_free(system, shape), needed)
     inexact = needed & ~(exact.score < scores.INEXACT)
+    best, error, is_oblique = search.pick(near), None, jnp.asarray(False)
     if math.prod(shape) <= ANY_ROTATION:
-        best, error = _search_chains(system, shape, near, inexact)
-    else:
-        best, error = search.pick(near), None
+        best, error, ceiling = trials.best_rotated(system, shape, near, inexact)
     errors = scores.axis_errors(dynamics.rotated(best.rotation), best.spans, sizes)
-    error = errors.sum(1).max() if error is None else error
+    error, axis = errors.sum(1).max() if error is None else error, errors.max(0).argmax()
+    if _may_be_oblique(process, shape, moments):
+        other = trials.best_oblique(system, shape, jax.tree.map(lambda x: x[1], starts), inexact)
+        is_oblique = (other.choice.score < best.score - 1e-3) & ~(other.error > ceiling)
+        best, error = jax.tree.map(
+            partial(lax.select, is_oblique), (other.choice, other.error), (best, error)
+        )
     best = jax.tree.map(lambda a, b, c: lax.select(inexact, a, lax.select(needed, b, c)), best, exact, first)
-    return best, Verdict(jnp.where(inexact, error, 0), errors.max(0).argmax())
+    return best, Verdict(jnp.where(inexact, error, 0), axis, is_oblique)
 
 
 @jax.jit
@@ -137,7 +87,7 @@ def _distinct_roots(process: Any, rotation: Array, zeros: Array) -> Array:
     form = dot(rotation.T, process.system().coefs, rotation)
     identity, mask = jnp.eye(len(form), dtype=form.dtype), zeros.reshape(-1)
     sylvester = jnp.kron(form, identity) - jnp.kron(identity, form.T)
-    restricted = jnp.where(mask[:, None] & mask[None], sylvester, jnp.diag(~mask))
+    restricted = jnp.where(mask[:, None] & mask[None], sylvester, jnp.diag(~mask).astype(form.dtype))
     return jnp.abs(jnp.linalg.inv(restricted)).max() < by_precision(form, 1e6, 1e3)
 
 
@@ -158,6 +108,10 @@ def choose(process: MarkovProcess, shape: tuple[int, ...], moments: int) -> tupl
     if is_traced(needed) or needed:
         best, verdict = _second_search(process, shape, moments, best, starts, needed)
     grid = Grid(shape, _both_sides(best.spans), best.rotation)
+    if verdict is not None and _may_be_oblique(process, shape, moments):
+        if is_traced(verdict):
+            return grid._replace(_either=verdict.oblique), verdict
+        return grid._replace(oblique=bool(verdict.oblique)), verdict
     if math.prod(shape) <= ANY_ROTATION or len(shape) > len(best.spans):
         return grid, verdict
     if is_traced(best):

@@ -87,7 +87,7 @@ def gospodinov_lkhagvasuren(
         n: The number of points per axis: an integer, or one per axis.
         tune: Whether to tune each row so that its variance is right too. `False` is the paper's GL0.
         skewness: A skewness for the whitened shocks, or one each, as in the paper's section 5.2. Rows are
-            then shifted binomials, which have it approximately. It cannot exceed the grid's spacing in
+            then shifted binomials, which have it on average, to about a tenth. It cannot exceed the grid's spacing in
             shock standard deviations.
         kurtosis: Likewise a kurtosis of 3 or more, by mixing a narrow row with a wide one.
 

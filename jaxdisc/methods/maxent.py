@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxdisc.base.checks import Rule, all_hold, as_scalar, enforce, is_traced, one_of, show, whole
 from jaxdisc.base.linalg import by_precision
@@ -17,18 +17,19 @@ from jaxdisc.grids import named, quadrature
 from jaxdisc.grids.pinned import Grid
 from jaxdisc.grids.quadrature import Nodes
 from jaxdisc.grids.rotation import equal_variances, follow
-from jaxdisc.grids.search import negligible
 from jaxdisc.methods import fit, shortfall
 from jaxdisc.methods.assemble import (
     Frame,
     axis_spans,
     dense_frame,
+    drops_only_rounding,
     frame_for,
     require_frame_room,
     spans_valid,
 )
 from jaxdisc.methods.duals import Aims, solve_axes
 from jaxdisc.methods.joint import solve_joint
+from jaxdisc.methods.oblique import as_oblique, solve_oblique
 from jaxdisc.methods.own_points import own_points, points_rules
 from jaxdisc.processes.markov import MarkovProcess, require_process
 
@@ -93,7 +94,7 @@ def _floor_rule(floor: Array) -> Rule:
 
 
 @partial(jax.jit, static_argnums=0)
-def _build(plan: _Plan, process: MarkovProcess, grid: Any, spans: tuple, floor: Array) -> tuple[Chain, Array]:
+def _build(plan: _Plan, process: Any, grid: Any, spans: tuple, floor: Array) -> tuple[Chain, Array]:
     frame = plan.frame
     rules = [_floor_rule(floor), *process.moment_rules(plan.aims.moments)]
     valid = (
@@ -109,15 +110,28 @@ def _build(plan: _Plan, process: MarkovProcess, grid: Any, spans: tuple, floor: 
         else:
             nodes = Nodes(grid, jnp.zeros(len(grid), grid.dtype))
         return solve_joint(frame, plan.aims, process, nodes, floor, valid)
-    system = _system(plan.grid, process, grid)
-    if frame.axes != process.axes:
-        # A narrowed factor must leave out nothing but rounding error.
-        size = len(system.coefs)
-        unused = jnp.asarray([[j not in axis.parents for j in range(size)] for axis in frame.axes[:size]])
-        valid &= (jnp.where(unused, jnp.abs(system.coefs), 0) <= 4 * negligible(system.coefs)).all()
-    return solve_axes(
-        frame, plan.aims, system, _nodes(plan, system, grid, spans), floor, valid, process.names
-    )
+
+    def rotated() -> tuple[Chain, Array]:
+        system = _system(plan.grid, process, grid)
+        sound = valid if frame.axes == process.axes else valid & drops_only_rounding(frame, system)
+        return solve_axes(
+            frame, plan.aims, system, _nodes(plan, system, grid, spans), floor, sound, process.names
+        )
+
+    def oblique() -> tuple[Chain, Array]:
+        pinned = jax.tree.map(lambda x: x.astype(process.dtype), grid)
+        chosen = [own if span is None else span for own, span in zip(pinned.spans[:, 0], spans, strict=True)]
+        return solve_oblique(
+            frame, plan.aims, process.system(), pinned.rotation, chosen, floor, valid, process.names
+        )
+
+    def rotated_as_oblique() -> tuple[Chain, Array]:
+        chain, summary = rotated()
+        return as_oblique(chain), summary
+
+    if plan.grid == _PINNED and grid._either is not None:
+        return lax.cond(grid._either, oblique, rotated_as_oblique)
+    return oblique() if plan.grid == _PINNED and grid.oblique else rotated()
 
 
 def _resolve(process: MarkovProcess, n: Any, grid: Any, moments: int) -> tuple[str, Any, tuple[int, ...]]:
@@ -207,7 +221,8 @@ def maxent(
     """
     process, moments = require_process(process), whole("moments", moments, 1)
     nearest = one_of("fallback", fallback, ("nearest", "drop")) == "nearest"
-    floor = as_scalar("prior_floor", prior_floor, process.dtype)
+    dtype = process.dtype
+    floor = as_scalar("prior_floor", prior_floor, dtype)
     enforce([_floor_rule(floor), *process.moment_rules(moments)])
     kind, grid, shape = _resolve(process, n, grid, moments)
     if span is not None and kind not in ("auto", *named.ON_INTERVAL):
@@ -218,14 +233,14 @@ def maxent(
         kind == _OWN and not (isinstance(grid, tuple) and process.accepts_axis_points())
     )
     if joint:
-        frame = dense_frame(math.prod(shape), process.dtype, mesh)
+        frame = dense_frame(math.prod(shape), dtype, mesh)
     else:
         if kind == "auto" and process.rotatable:
-            require_frame_room(Layout.of(shape, checked_mesh(mesh)), [()] * len(shape), process.dtype)
+            require_frame_room(Layout.of(shape, checked_mesh(mesh)), [()] * len(shape), dtype)
             kind, (grid, verdict) = _PINNED, fit.choose(process, shape, moments)
         frame = frame_for(process, shape, mesh, (_system, kind, process, grid), getattr(grid, "_reach", None))
-    plan = _Plan(frame, Aims(moments, nearest, is_traced(floor) or bool(floor > 0)), kind, shape, joint)
+    plan = _Plan(frame, Aims(moments, nearest, is_traced(floor) or float(floor) > 0), kind, shape, joint)
     chain, summary = _build(plan, process, grid, spans, floor)
-    if not is_traced(chain):
+    if not is_traced(summary, chain._matched):
         _review(plan, process, chain, summary, verdict if span is None else None)
     return chain

@@ -88,24 +88,20 @@ def _matching_span(variant: Variant, process: MarkovProcess) -> Array:
         )
         return jnp.log(variances[jnp.asarray(takers)] / truth).mean()
 
-    def bisect(function: Callable[[Array], Array], high: Array) -> Array:
-        # A grid so wide that its moves underflow has no variance, and counts as too wide.
-        def halve(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def bisect(function: Callable[[Array], Array], low: Array) -> Array:
+        # Far too wide a grid has too little variance again, so the search climbs to the first root.
+        # A grid whose moves underflow has no variance at all, and counts as too wide.
+        def narrow(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             low, high, error = state
-            middle = (low + high) / 2
+            middle = jnp.minimum(1.25 * low, (low + high) / 2)
             value = function(middle)
-            return (
-                jnp.where(value < 0, middle, low),
-                jnp.where(value < 0, high, middle),
-                jnp.where(value < 0, value, error),
-            )
+            return jax.tree.map(partial(jnp.where, value < 0), (middle, high, value), (low, middle, error))
 
-        low, _, error = lax.fori_loop(0, int(by_precision(high, 52, 26)), halve, (high / 32, high, high))
-        return jnp.where(jnp.abs(error) < by_precision(high, 1e-8, 1e-3), low, jnp.nan)
+        low, _, error = lax.fori_loop(0, int(by_precision(low, 60, 34)), narrow, (low, 32 * low, low))
+        return jnp.where(jnp.abs(error) < by_precision(low, 1e-8, 1e-3), low, jnp.nan)
 
-    return lax.custom_root(
-        excess, jnp.asarray(16, process.dtype), bisect, lambda slope, y: y / slope(jnp.ones_like(y))
-    )
+    start = jnp.asarray(0.5, process.dtype)
+    return lax.custom_root(excess, start, bisect, lambda slope, y: y / slope(jnp.ones_like(y)))
 
 
 def spanned(variant: Variant, process: MarkovProcess, span: Any) -> Chain:

@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxdisc.base.checks import as_array, is_traced, whole
@@ -37,11 +37,13 @@ def least_squares(data: Any, lags: int) -> tuple[Array, Array, Array, int]:
         )
     past = jnp.concatenate([series[lags - lag : length - lag] for lag in range(1, lags + 1)], axis=1)
     regressors, targets = (x - x.mean(0, keepdims=True) for x in (past, series[lags:]))
-    q, r = jnp.linalg.qr(regressors)
+    r = jnp.linalg.qr(lax.stop_gradient(regressors), mode="r")
     collinear = (jnp.abs(jnp.diagonal(r)) <= 64 * epsilon(r) * jnp.sqrt((past**2).sum(0))).any()
     if not is_traced(collinear) and collinear:
         raise ValueError("data has a column that is constant or that the others determine: drop it.")
-    slopes = solve_triangular(r, dot(q.T, targets))
+    # The factor only preconditions, because the derivative of `qr` multiplies at reduced precision.
+    q = solve_triangular(r, regressors.T, trans=1)
+    slopes = solve_triangular(r, jnp.linalg.solve(dot(q, q.T), dot(q, targets)))
     intercept = series[lags:].mean(0) - dot(past.mean(0), slopes)
     return (
         slopes.reshape(lags, size, size).transpose(0, 2, 1),

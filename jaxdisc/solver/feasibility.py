@@ -47,8 +47,13 @@ def nearest_row(z: Array, support: Array, ends: Bracket) -> Array:
     """
     inside = (ends.lowest < 0) & (ends.highest > 0)
     too_narrow = inside & (-ends.lowest * ends.highest - 1 < 1 + ends.below * ends.above)
-    left = z == jnp.where(too_narrow, ends.lowest, ends.below)
-    right = z == jnp.where(too_narrow, ends.highest, ends.above)
+    # Nodes are picked by index: XLA may round `z` differently where it computes it a second time.
+    index = jnp.arange(len(z), dtype=z.dtype)
+    sides = ((support, -index), (support & (z <= 0), index), (support, index))
+    first, below, last = maxima([jnp.where(mask, x, -jnp.inf) for mask, x in sides])
+    above = jnp.where(support & (index > below), index, last).min()
+    left = index == jnp.where(too_narrow, -first, jnp.maximum(below, -first))
+    right = index == jnp.where(too_narrow, last, above)
     sliver = jnp.where(support, jnp.asarray(SLIVER / len(z), z.dtype), 0)
     spent, moved, low, high = (
         x.sum() for x in (sliver, sliver * z, jnp.where(left, z, 0), jnp.where(right, z, 0))
