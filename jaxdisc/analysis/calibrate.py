@@ -130,12 +130,13 @@ def calibrate(
         state, run = jax.jit(jax.vmap(begin))(points), jax.jit(jax.vmap(advance, (0, None)))
     else:
         state, run = jax.jit(begin)(points[0]), jax.jit(advance)
-    state = run(state, 1)
+    with jax.numpy_dtype_promotion("standard"):  # optax's own counters mix dtypes
+        compiled = run.lower(state, 1).compile()
     with progress_bar(max_steps, "calibrate", progress) as report:
-        done, stretch = 1, 1
+        done, stretch = 0, 1
         while done < max_steps and descent.RUNNING in state.status.reshape(-1).tolist():
             clock, done = time.perf_counter(), min(done + stretch, max_steps)
-            state = run(state, done)
+            state = compiled(state, done)
             report(done, f"loss {min(state.loss.reshape(-1).tolist()):.3g}")
             stretch = min(4 * stretch, math.ceil(stretch * _STRETCH_SECONDS / (time.perf_counter() - clock)))
 

@@ -75,11 +75,9 @@ def advance(
         at_rounding = (idle >= _IDLE_STEPS) & (size <= jnp.maximum(100 * eps**0.5 * scale, 100 * eps))
         converged = improved & ((size <= tol * scale) | at_rounding)
         status = jnp.where(converged, CONVERGED, jnp.where(idle >= _IDLE_STEPS, STALLED, RUNNING))
-        # optax's own counters mix dtypes, which strict promotion would refuse.
-        with jax.numpy_dtype_promotion("standard"):
-            updates, memory = optimizer.update(
-                gradient, state.optimizer, state.point, value=value, grad=gradient, value_fn=loss
-            )
+        updates, memory = optimizer.update(
+            gradient, state.optimizer, state.point, value=value, grad=gradient, value_fn=loss
+        )
         return Descent(
             optax.apply_updates(state.point, updates),  # type: ignore[arg-type]
             memory,

@@ -28,7 +28,7 @@ limits = Limits()
 
 def block_elements() -> int:
     """The block size in force."""
-    return limits.block_elements or (2**15 if jax.default_backend() == "cpu" else 2**24)
+    return limits.block_elements or (2**17 if jax.default_backend() == "cpu" else 2**24)
 
 
 def format_bytes(count: float) -> str:

@@ -24,6 +24,14 @@ def by_precision(x: Array, double: float, single: float) -> float:
     return double if x.dtype == jnp.float64 else single
 
 
+def extremes(x: Array) -> tuple[Array, Array]:
+    """The least and the greatest entry of a vector.
+
+    The derivative of `max` looks for the entry by value, and is NaN if XLA rounds it differently then.
+    """
+    return x[x.argmin()], x[x.argmax()]
+
+
 def lyapunov(coefs: Array, cov: Array) -> Array:
     """The solution `X` of `X = coefs @ X @ coefs.T + cov`."""
     size = coefs.shape[0]

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxdisc.base.linalg import HIGHEST
 
 # Products do less per element than the solver does, so they take larger blocks.
-_BLOCKS_PER_PRODUCT = 8
+_BLOCKS_PER_PRODUCT = 2
 
 
 def row_kron(factors: Sequence[Array]) -> Array:
@@ -79,7 +79,8 @@ def apply(factors: Sequence[Array], operand: Array, block: int, transpose: bool)
         result = lax.map(lambda job: whole(*job), _chunks((factors, operand), _divisor(batch, target / rows)))
         return result.reshape(batch, -1, columns)
 
-    size = _divisor(rows, target)
+    # Every block of rows passes over the whole operand, so these blocks are larger still.
+    size = _divisor(rows, 4 * target)
 
     def one_batch(job: tuple[Sequence[Array], Array]) -> Array:
         parts = [part[:, None] for part in _chunks(list(job[0]), size)]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+from jax import lax
 
 from jaxdisc.base.linalg import dot
 from jaxdisc.chain.chain import Chain
@@ -26,7 +27,7 @@ def to_levels(chain: Chain, *, columns: Sequence[int] | None = None) -> Chain:
         raise ValueError(
             f"columns={columns!r} does not fit the states: pass numbers from 0 to {len(every) - 1}."
         )
-    levels = jnp.exp(logs - logs.max(0, keepdims=True))
+    levels = jnp.exp(logs - lax.stop_gradient(logs).max(0, keepdims=True))
     chosen = jnp.asarray([columns is None or k in columns for k in every])
     states = jnp.where(chosen[None], levels / dot(chain.stationary(), levels)[None], logs)
     return chain.with_states(states.reshape(chain.states.shape))

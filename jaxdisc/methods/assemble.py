@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdisc.base.checks import as_scalar, enforce, is_sequence, is_traced, per_axis, positive, show, whole
 from jaxdisc.base.limits import block_elements, require_room
@@ -15,6 +15,7 @@ from jaxdisc.chain.layout import Layout, checked_mesh
 from jaxdisc.chain.tabulate import Rows, chain_bytes, over_states, tabulate
 from jaxdisc.grids.search import negligible
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess
+from jaxdisc.solver.algebra import entry
 
 # Up to this many states, factors keep every axis whatever the parameters, so that nothing recompiles.
 ALWAYS_GENERAL = 2500
@@ -152,10 +153,7 @@ def all_points(system: MarkovProcess, free_points: Sequence[Array]) -> list[Arra
 
 def values_at(points: Sequence[Array], index: Sequence[Array]) -> list[Array]:
     """The value on every axis, from an index on each."""
-    return [
-        lax.dynamic_index_in_dim(x, i, keepdims=False, allow_negative_indices=False)
-        for x, i in zip(points, index, strict=True)
-    ]
+    return [entry(x, i) for x, i in zip(points, index, strict=True)]
 
 
 def fill(

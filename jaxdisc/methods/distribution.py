@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base.checks import Rule, as_array, enforce, finite, positive, whole
-from jaxdisc.base.linalg import dot
+from jaxdisc.base.linalg import dot, extremes
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout
 from jaxdisc.grids import quadrature
@@ -118,10 +118,8 @@ class Distribution(NamedTuple):
             [sample.mean(), *(((sample - sample.mean()) ** k).mean() for k in range(2, max(count, 2) + 1))]
         )
         if "grid" not in options and "span" not in options:
-            margin = sample.std() / 2
-            options["grid"] = jnp.linspace(
-                sample.min() - margin, sample.max() + margin, whole("n", n, count + 1)
-            )
+            (low, high), margin = extremes(sample), sample.std() / 2
+            options["grid"] = jnp.linspace(low - margin, high + margin, whole("n", n, count + 1))
         return cls.from_density(
             _WithMoments(GaussianMixture.from_sample(sample), central), n, moments=count, **options
         )

@@ -33,7 +33,7 @@ def _boxes(edges: Sequence[Array], root: Array, count: int) -> Array:
     masses = STANDARD_NORMAL.cell_masses(cuts)
     if len(edges) == 1:
         return masses
-    far = jnp.abs(cuts).max() + 9
+    far = jnp.abs(jax.lax.stop_gradient(cuts)).max() + 9
     low, high = jnp.concatenate([-far[None], cuts]), jnp.concatenate([cuts, far[None]])
     # Leave out the part of a cell where the density is below exp(-24) of its peak in that cell.
     reach = jnp.sqrt(jnp.clip(0, low, high) ** 2 + 48)

@@ -33,8 +33,9 @@ class LucasTree(Parameters):
     Example:
         >>> growth = jd.AR1(rho=0.49, unconditional_std=0.029, mean=0.018)
         >>> tree = jd.models.LucasTree(beta=0.95, gamma=2)
-        >>> print(tree.price_dividend(jd.maxent(growth, 9), at=0.03).round(5), tree.closed_form(growth, 0.03).round(5))
-        14.01786 14.01786
+        >>> on_chain, true = tree.price_dividend(jd.maxent(growth, 9), at=0.03), tree.closed_form(growth, 0.03)
+        >>> print(f"{on_chain:.5f} {true:.5f}")
+        14.01864 14.01864
     """
 
     data = ("beta", "gamma")

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdisc.base.checks import Rule, as_scalar, finite, positive
+from jaxdisc.base.linalg import extremes
 from jaxdisc.grids.named import Scales
 from jaxdisc.processes.least_squares import checked_sample, least_squares
 from jaxdisc.processes.markov import Conditional, MarkovProcess
@@ -66,7 +67,7 @@ class KernelProcess(MarkovProcess):
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         _, std, shock_std = self.scales(k)
         # Beyond the data, the residuals are those at its edge.
-        distances = (jnp.clip(now[0], self.past.min(), self.past.max()) - self.past) / (self.bandwidth * std)
+        distances = (jnp.clip(now[0], *extremes(self.past)) - self.past) / (self.bandwidth * std)
         weights = jax.nn.softmax(-(distances**2) / 2)
         center = (weights * self.residuals).sum()
         shrink = (1 + self.bandwidth**2) ** -0.5

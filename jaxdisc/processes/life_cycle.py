@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base.checks import Rule, as_array, as_scalar, finite, float_dtype, positive, whole
-from jaxdisc.base.linalg import dot
+from jaxdisc.base.linalg import dot, extremes
 from jaxdisc.chain.chain import Chain
 from jaxdisc.grids.named import Scales
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
@@ -192,7 +192,7 @@ class LifeCycleAR1(MarkovProcess):
         )
 
     def scales(self, k: int) -> Scales:
-        shock_std = self._standardized()[3].min()
+        shock_std = extremes(self._standardized()[3])[0]
         return Scales(0 * shock_std, jnp.ones_like(shock_std), shock_std)
 
     def persistence(self, k: int, now: Sequence[Array]) -> Array:

@@ -69,8 +69,13 @@ class Shock(Parameters):
     def cell_masses(self, edges: Array) -> Array:
         """The probabilities of the cells that sorted `edges` cut the line into, accurate in both tails."""
         below, above = self.tails(edges)
-        between = jnp.where(below[:-1] < 0.5, below[1:] - below[:-1], above[:-1] - above[1:])
-        return jnp.concatenate([below[:1], jnp.maximum(between, 0), above[-1:]])
+        # Each edge keeps its smaller tail, negated above the mean. The cell across the mean adds the one.
+        upper = edges > 0
+        signed = jnp.pad(jnp.where(upper, -above, below), 1)
+        crossing = jnp.pad(~upper, (1, 0), constant_values=True) & jnp.pad(
+            upper, (0, 1), constant_values=True
+        )
+        return jnp.maximum(jnp.diff(signed) + crossing.astype(signed.dtype), 0)
 
 
 def require_shock(name: str, shock: Any) -> Shock:

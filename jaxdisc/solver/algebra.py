@@ -22,15 +22,20 @@ def inner(left: Iterable[Array], right: Iterable[Array]) -> Array:
     return reduce(add, (a * b for a, b in zip(left, right, strict=True)))
 
 
+def entry(vector: Array, index: Array) -> Array:
+    """`vector[index]`, for an index that is not negative."""
+    return lax.dynamic_index_in_dim(vector, index, keepdims=False, allow_negative_indices=False)
+
+
 def sums(arrays: Sequence[Array]) -> list[Array]:
     """The sums of several vectors, in a single pass over them."""
     zeros = (jnp.zeros((), arrays[0].dtype),) * len(arrays)
     return list(lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(add, a, b)), (0,)))
 
 
-def maxima(arrays: Sequence[Array]) -> list[Array]:
+def maxima(arrays: Sequence[Array], floor: float = -math.inf) -> list[Array]:
     """The maxima of several vectors, in a single pass over them."""
-    floors = (jnp.asarray(-jnp.inf, arrays[0].dtype),) * len(arrays)
+    floors = (jnp.asarray(floor, arrays[0].dtype),) * len(arrays)
     return list(lax.reduce(tuple(arrays), floors, lambda a, b: tuple(map(lax.max, a, b)), (0,)))
 
 

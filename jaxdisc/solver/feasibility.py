@@ -8,18 +8,19 @@ Nodes `z` are sorted and in shock units, so the targets are a mean of zero and a
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxdisc.base.linalg import epsilon
-from jaxdisc.solver.algebra import maxima
+from jaxdisc.solver.algebra import entry, maxima, sums
 
 # How far inside the boundary a row that falls back stays.
 SLIVER = 1e-10
 
 
 class Bracket(NamedTuple):
-    """The ends of a row's support, and its nodes on either side of the mean."""
+    """The ends of a row's support and its nodes on either side of the mean, as indices and as values."""
 
+    indices: tuple[Array, ...]
     lowest: Array
     below: Array
     above: Array
@@ -32,12 +33,18 @@ class Bracket(NamedTuple):
         variance = (-self.below * self.above < 1 - slack) & (-self.lowest * self.highest > 1 + slack)
         return jnp.where(mean, jnp.where(variance, 2, 1), 0).astype(jnp.int32)
 
+    def nearest(self) -> Array:
+        """The index of the node nearest to the mean."""
+        return jnp.where(self.above < -self.below, self.indices[2], self.indices[1])
+
 
 def bracket(z: Array, support: Array) -> Bracket:
     """Bracket the mean. A mean beyond the support gets the nearest end for both neighbours."""
-    sides = ((support, -z), (support & (z <= 0), z), (support & (z > 0), -z), (support, z))
-    lowest, below, above, highest = maxima([jnp.where(mask, x, -jnp.inf) for mask, x in sides])
-    return Bracket(-lowest, jnp.maximum(below, -lowest), jnp.minimum(-above, highest), highest)
+    index = jnp.arange(len(z), dtype=jnp.int32)
+    sides = ((support, -index), (support & (z <= 0), index), (support & (z > 0), -index), (support, index))
+    first, below, above, last = maxima([jnp.where(mask, x, -len(z)) for mask, x in sides], -len(z))
+    indices = (-first, jnp.maximum(below, -first), jnp.minimum(-above, last), last)
+    return Bracket(indices, *(entry(z, k) for k in indices))
 
 
 def nearest_row(z: Array, support: Array, ends: Bracket) -> Array:
@@ -47,16 +54,11 @@ def nearest_row(z: Array, support: Array, ends: Bracket) -> Array:
     """
     inside = (ends.lowest < 0) & (ends.highest > 0)
     too_narrow = inside & (-ends.lowest * ends.highest - 1 < 1 + ends.below * ends.above)
-    # Nodes are picked by index: XLA may round `z` differently where it computes it a second time.
-    index = jnp.arange(len(z), dtype=z.dtype)
-    sides = ((support, -index), (support & (z <= 0), index), (support, index))
-    first, below, last = maxima([jnp.where(mask, x, -jnp.inf) for mask, x in sides])
-    above = jnp.where(support & (index > below), index, last).min()
-    left = index == jnp.where(too_narrow, -first, jnp.maximum(below, -first))
-    right = index == jnp.where(too_narrow, last, above)
+    first, below, above, last = ends.indices
+    left, low = jnp.where(too_narrow, first, below), jnp.where(too_narrow, ends.lowest, ends.below)
+    right, high = jnp.where(too_narrow, last, above), jnp.where(too_narrow, ends.highest, ends.above)
     sliver = jnp.where(support, jnp.asarray(SLIVER / len(z), z.dtype), 0)
-    spent, moved, low, high = (
-        x.sum() for x in (sliver, sliver * z, jnp.where(left, z, 0), jnp.where(right, z, 0))
-    )
-    upper = jnp.clip((-moved / (1 - spent) - low) / jnp.where(high > low, high - low, 1), 0, 1)
-    return jnp.where(left, (1 - spent) * (1 - upper), 0) + jnp.where(right, (1 - spent) * upper, 0) + sliver
+    spent, moved = sums([sliver, sliver * lax.stop_gradient(z)])
+    upper = jnp.clip((-moved - (1 - spent) * low) / jnp.where(right > left, high - low, 1), 0, 1 - spent)
+    index = jnp.arange(len(z), dtype=jnp.int32)
+    return jnp.where(index == left, 1 - spent - upper, 0) + jnp.where(index == right, upper, 0) + sliver

@@ -79,11 +79,11 @@ def match_features(log_prior: Array, features: Array, orders: tuple[int, ...], *
     return _judge(_inside(row), bounded)
 
 
-def _search_powers(nearest: bool, log_prior: Array, features: Vector, level: Array) -> Settled:
-    count, n = len(features), len(log_prior)
+def _search_powers(nearest: bool, log_prior: Array, features: Vector, hints: tuple[Array, Array]) -> Settled:
+    count, n, (level, center) = len(features), len(log_prior), hints
     orders = tuple(range(1, count + 1))
     if count > 1 and n > 2:
-        start = three_point(features[0], log_prior, count, level == 2)
+        start = three_point(features[0], log_prior, count, center, level == 2)
     else:
         start = from_prior(log_prior, count)
     if count > 2:
@@ -107,12 +107,12 @@ def match_powers(z: Array, log_prior: Array, targets: Array, *, nearest: bool) -
     ]
     features = tuple(_bounded((z ** (k + 1) - targets[k]) / sizes[k]) for k in range(count))
     support = log_prior != -jnp.inf
-    ends = bracket(lax.stop_gradient(z), support)
+    ends = bracket(z, support)
     level = jnp.minimum(ends.level(), count)
     feasible = level == min(count, 2)
     if nearest:
         level = jnp.where(feasible, level, 0)
-    row = settle(partial(_search_powers, nearest), log_prior, features, level)
+    row = settle(partial(_search_powers, nearest), log_prior, features, (level, ends.nearest()))
     p = _inside(row) if count > 2 else row.p
     if nearest:
         p = jnp.where(feasible | jnp.isnan(p), p, nearest_row(z, support, ends))
