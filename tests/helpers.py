@@ -19,6 +19,10 @@ MIXTURE = {
     "means": [-0.2282, -0.0027, 0.0766],
     "stds": [0.0513, 0.0316, 0.0454],
 }
+# The compiler options that undo the quick compilation of conftest.py.
+OPTIMIZED = {"xla_backend_optimization_level": 3}
+if jax.__version_info__ < (0, 10):
+    OPTIMIZED["xla_cpu_use_fusion_emitters"] = True
 ONES = np.array([1.0, 1.01, 0.98])
 VOLATILITY = PUBLISHED["farmer_toda_table_b3"]["process"]
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from helpers import (
     MIXTURE,
+    OPTIMIZED,
     PUBLISHED,
     arrays,
     close,
@@ -83,6 +84,15 @@ def test_tauchen_keeps_both_tails():
     close(chain.P, chain.P[::-1, ::-1], rtol=1e-11)
     single = jd.tauchen(jd.AR1(rho=np.float32(0.995), sigma=1), 5)
     close(np.diag(single.P, 1), np.diag(jd.tauchen(jd.AR1(rho=0.995, sigma=1), 5).P, 1), rtol=1e-3)
+
+
+def test_tauchen_rows_sum_to_one_when_a_mean_falls_on_an_edge():
+    def row_sums(rho, span):
+        return jd.tauchen(jd.AR1(rho=rho, sigma=1), 21, span=span).P.sum(1)
+
+    sweep = jax.jit(jax.vmap(row_sums, (None, 0)), compiler_options=OPTIMIZED)
+    for rho in (0.5, 0.9, 0.95):
+        close(sweep(rho, np.linspace(1, 6, 200)), 1, 1e-14)
 
 
 def test_tauchen_can_match_the_variance():

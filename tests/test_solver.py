@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from helpers import MIXTURE, close
+from helpers import MIXTURE, OPTIMIZED, close
 from scipy.optimize import linprog
 
 import jaxdisc as jd
@@ -30,10 +30,7 @@ def random_nodes(rows, n, widest):
 def test_a_large_batch_against_numpy():
     """Small batches hide compiler faults, and so might the quick compilation that other tests use."""
     z = random_nodes(40_000, 11, 2.6)
-    optimized = {"xla_backend_optimization_level": 3}
-    if jax.__version_info__ < (0, 10):
-        optimized["xla_cpu_use_fusion_emitters"] = True
-    rows = jax.jit(solver(), compiler_options=optimized)(z, -(z**2) / 2, jnp.array([0.0, 1.0]))
+    rows = jax.jit(solver(), compiler_options=OPTIMIZED)(z, -(z**2) / 2, jnp.array([0.0, 1.0]))
     p, matched = np.asarray(rows.p), np.asarray(count_matched(rows.errors, (1, 2)))
     below, above = np.where(z <= 0, z, -np.inf).max(1), np.where(z > 0, z, np.inf).min(1)
     least, most = -below * above, -z[:, 0] * z[:, -1]

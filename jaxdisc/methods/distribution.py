@@ -1,12 +1,14 @@
 """Discretize a single distribution: a process that does not depend on its past."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdisc.base.checks import Rule, as_array, enforce, finite, positive, whole
+from jaxdisc.base.checks import Rule, as_array, finite, positive, whole
 from jaxdisc.base.linalg import dot, extremes
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout
@@ -45,6 +47,28 @@ class _WithMoments(Shock):
 
 def _independent(shock: Shock) -> AR:
     return AR(coefs=[0], shock=shock)
+
+
+@partial(jax.jit, static_argnums=1)
+def _mixture_rule(shock: GaussianMixture, n: int) -> tuple[Array, Array, Array]:
+    """Each component's own rule has the same moments, and the Lanczos process on their union is stable."""
+    hermite, (shares, means, stds) = quadrature.gauss_hermite(n + 1, shock.dtype), shock.standardized()
+    points = (means + stds * hermite.points[None]).reshape(-1)
+    weights = (shares * jnp.exp(hermite.log_weights)[None]).reshape(-1)
+
+    def lanczos(basis: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
+        vector = points * basis[k]
+        diagonal = dot(weights * basis[k], vector)
+        for _ in range(2):
+            vector = vector - dot(dot(basis, weights * vector), basis)
+        norm = jnp.sqrt(dot(weights, vector**2))
+        return basis.at[k + 1].set(vector / norm), (diagonal, norm)
+
+    constant = jnp.zeros((n + 1, len(points)), shock.dtype).at[0].set(1)
+    diagonal, norms = lax.scan(lanczos, constant, jnp.arange(n))[1]
+    rule, valid = quadrature.gauss(diagonal, norms[:-1]), shock.valid()
+    weights = jnp.where(valid, jnp.exp(rule.log_weights), jnp.nan)
+    return shock.mean + shock.std * rule.points, weights, jnp.where(valid, 2 * n - 1, 0).astype(jnp.int32)
 
 
 class Distribution(NamedTuple):
@@ -136,30 +160,7 @@ class Distribution(NamedTuple):
             raise TypeError(
                 f"shock={shock!r} has no Gaussian rule here: pass a jd.Normal or a jd.GaussianMixture."
             )
-        enforce(shock.rules())
-        n = whole("n", n, 1)
-        # Each component's own rule has the same moments, and the Lanczos process on their union is stable.
-        hermite, (shares, means, stds) = quadrature.gauss_hermite(n + 1, shock.dtype), shock.standardized()
-        points = (means + stds * hermite.points[None]).reshape(-1)
-        weights = (shares * jnp.exp(hermite.log_weights)[None]).reshape(-1)
-
-        def lanczos(basis: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
-            vector = points * basis[k]
-            diagonal = dot(weights * basis[k], vector)
-            for _ in range(2):
-                vector = vector - dot(dot(basis, weights * vector), basis)
-            norm = jnp.sqrt(dot(weights, vector**2))
-            return basis.at[k + 1].set(vector / norm), (diagonal, norm)
-
-        diagonal, norms = lax.scan(
-            lanczos, jnp.zeros((n + 1, len(points)), shock.dtype).at[0].set(1), jnp.arange(n)
-        )[1]
-        rule, valid = quadrature.gauss(diagonal, norms[:-1]), shock.valid()
-        return cls(
-            shock.mean + shock.std * rule.points,
-            jnp.where(valid, jnp.exp(rule.log_weights), jnp.nan),
-            jnp.where(valid, 2 * n - 1, 0),
-        )
+        return cls(*_mixture_rule(shock, whole("n", n, 1)))
 
     def to_chain(self) -> Chain:
         """The chain of independent draws, to combine with others by `Chain.product`."""

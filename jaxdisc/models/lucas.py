@@ -1,8 +1,10 @@
 """The Lucas tree."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,6 +18,7 @@ from jaxdisc.models.valuation import finite_price, present_value
 from jaxdisc.processes.linear import LinearProcess, LinearSystem
 
 _REMEDY = "Lower beta, the persistence or the variance of growth, or bring gamma closer to 1"
+_system_of = jax.jit(lambda process: process.system())
 
 
 class LucasTree(Parameters):
@@ -70,7 +73,7 @@ class LucasTree(Parameters):
     def _linear(process: Any) -> LinearSystem:
         if not isinstance(process, LinearProcess) or any(axis.size for axis in process.axes):
             raise TypeError(f"process={process!r} has no such solution: pass an AR1, an AR or a VAR.")
-        return process.system()
+        return _system_of(process)
 
     def closed_form(self, process: LinearProcess, at: Any, *, terms: int = 4000) -> Array:
         """The true ratio: Burnside's series for a Gaussian VAR, and Tsionas's for an AR with any shock that
@@ -79,12 +82,20 @@ class LucasTree(Parameters):
         After `terms` terms the series is geometric to high accuracy, and its tail is summed as such.
         """
         system = self._linear(process)
-        points, shock = as_array("at", at, system.dtype), system.shock
+        points = as_array("at", at, system.dtype)
         points = points[..., None] if system.scalar else points
         if points.shape[-1:] != system.mean.shape:
             raise ValueError(
                 f"at has shape {points.shape}: pass points of {len(system.mean)} variables, one per row."
             )
+        ratio, converges = self._series(
+            system, points.reshape(-1, len(system.mean)), whole("terms", terms, 1)
+        )
+        return finite_price(ratio.reshape(points.shape[:-1]), converges, _REMEDY)
+
+    @partial(jax.jit, static_argnums=3)
+    def _series(self, system: LinearSystem, points: Array, terms: int) -> tuple[Array, Array]:
+        shock = system.shock
         first, drift = self._exponent(system.transform.T), jnp.log(self.beta) + self._exponent(system.mean)
 
         def log_growth(loading: Array) -> Array:
@@ -96,13 +107,13 @@ class LucasTree(Parameters):
             slope = dot(loading, system.coefs)
             return first + slope, (log_growth(loading), slope)
 
-        growths, slopes = lax.scan(extend, first, None, whole("terms", terms, 1))[1]
+        growths, slopes = lax.scan(extend, first, None, terms)[1]
         limit = jnp.linalg.solve(jnp.eye(len(first), dtype=first.dtype) - system.coefs.T, first)
         rate = log_growth(limit)
-        y = jnp.linalg.solve(system.transform, (points.reshape(-1, len(first)) - system.mean[None]).T)
+        y = jnp.linalg.solve(system.transform, (points - system.mean[None]).T)
         series = jnp.exp(jnp.cumsum(growths)[:, None] + dot(slopes, y)).sum(0)
         tail = jnp.exp(growths.sum() + dot(limit - first, y)) / jnp.expm1(-rate)
-        return finite_price((series + tail).reshape(points.shape[:-1]), rate < 0, _REMEDY)
+        return series + tail, rate < 0
 
     def projection(
         self, process: LinearProcess, at: Any, *, n: int = 9, span: float | None = None, nodes: int = 21

@@ -69,12 +69,11 @@ class Shock(Parameters):
     def cell_masses(self, edges: Array) -> Array:
         """The probabilities of the cells that sorted `edges` cut the line into, accurate in both tails."""
         below, above = self.tails(edges)
-        # Each edge keeps its smaller tail, negated above the mean. The cell across the mean adds the one.
-        upper = edges > 0
-        signed = jnp.pad(jnp.where(upper, -above, below), 1)
-        crossing = jnp.pad(~upper, (1, 0), constant_values=True) & jnp.pad(
-            upper, (0, 1), constant_values=True
-        )
+        # Each edge keeps its smaller tail, negated above the mean, and the cell where the sign changes
+        # adds the one. Reading that off the signs keeps it right however an edge near zero is rounded.
+        zero = jnp.zeros(1, edges.dtype)
+        signed = jnp.concatenate([zero, jnp.where(edges > 0, -above, below), -zero])
+        crossing = jnp.signbit(signed[1:]) & ~jnp.signbit(signed[:-1])
         return jnp.maximum(jnp.diff(signed) + crossing.astype(signed.dtype), 0)
 
 
