@@ -34,7 +34,7 @@ def balanced_span(
         ratio: The unconditional standard deviation over the shock's.
         moments: How many moments the rows must match.
         calm: The smallest shock standard deviation that matters, over the typical one.
-        tails: How many times further than a normal's the tails reach.
+        tails: How many times further than a normal's the tails reach, times how smooth the density is.
         spacing: The widest spacing, in shock standard deviations.
     """
     finest = calm * (n - 1) * spacing / 2 / ratio

@@ -74,7 +74,7 @@ def report(found: Shortfall, layout: Layout, moments: int, automatic: bool, cova
     """Give the one warning. `covariance` is a sentence on the unconditional error, if that is known."""
     text = (
         f"{int(found.rows):,} of {layout.n_states:,} rows cannot match {moments} conditional moments; "
-        f"they hold roughly {100 * found.mass:.2g}% of the stationary mass. "
+        f"the process spends roughly {100 * found.mass:.2g}% of its time there, and the chain may spend more. "
     )
     if max(found.mean_error, found.variance_error) > _ERROR_THAT_MATTERS:
         text += (
@@ -88,4 +88,4 @@ def report(found: Shortfall, layout: Layout, moments: int, automatic: bool, cova
         *([] if automatic else ["grid='auto'"]),
         *(["fewer moments"] * (moments > 2)),
     ]
-    warn(f"{text}{covariance}Use {' or '.join(options)}; chain.matched marks the rows.", MomentWarning)
+    warn(f"{text}{covariance}Use {' or '.join(options)}; jd.accuracy gives the exact errors.", MomentWarning)

@@ -119,9 +119,13 @@ class LinearSystem(MarkovProcess):
         return -half, half
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
-        spacing = self.shock.spacing(moments, self.coefs.dtype)
+        spacing, smoothness = (
+            self.shock.spacing(moments, self.coefs.dtype),
+            self.shock.smoothness(self.coefs.dtype),
+        )
         below, above = (
-            balanced_span(shape[k], self.std[k], moments, 1, tail, spacing) for tail in self.shock.reach()
+            balanced_span(shape[k], self.std[k], moments, 1, smoothness * tail, spacing)
+            for tail in self.shock.reach()
         )
         return below, above
 

@@ -56,6 +56,18 @@ class Shock(Parameters):
         """The widest spacing of a grid, in standard deviations, that suits this many moments."""
         return widest_spacing(self.skewness, self.kurtosis, dtype) if moments > 3 else NORMAL_SPACING
 
+    def smoothness(self, dtype: Any) -> Any:
+        """The standard deviation of a normal density that is as sharp: one over the root of Fisher's information."""
+        z = jnp.linspace(-5, 5, 51, dtype=dtype)
+        log_density = self.log_density(z)
+        information = (
+            4
+            * (jnp.diff(jnp.exp(log_density / 2)) ** 2).sum()
+            / jnp.exp(log_density).sum()
+            / (z[1] - z[0]) ** 2
+        )
+        return jnp.clip(information**-0.5, 0.3, 1)
+
     @property
     def skewness(self) -> Any:
         """The standardized third moment."""
@@ -69,12 +81,8 @@ class Shock(Parameters):
     def cell_masses(self, edges: Array) -> Array:
         """The probabilities of the cells that sorted `edges` cut the line into, accurate in both tails."""
         below, above = self.tails(edges)
-        # Each edge keeps its smaller tail, negated above the mean, and the cell where the sign changes
-        # adds the one. Reading that off the signs keeps it right however an edge near zero is rounded.
-        zero = jnp.zeros(1, edges.dtype)
-        signed = jnp.concatenate([zero, jnp.where(edges > 0, -above, below), -zero])
-        crossing = jnp.signbit(signed[1:]) & ~jnp.signbit(signed[:-1])
-        return jnp.maximum(jnp.diff(signed) + crossing.astype(signed.dtype), 0)
+        between = jnp.where(below[:-1] < 0.5, below[1:] - below[:-1], above[:-1] - above[1:])
+        return jnp.concatenate([below[:1], jnp.maximum(between, 0), above[-1:]])
 
 
 def require_shock(name: str, shock: Any) -> Shock:
@@ -139,6 +147,9 @@ class Normal(Shock):
 
     def reach(self) -> tuple[Any, Any]:
         return 1.0, 1.0
+
+    def smoothness(self, dtype: Any) -> Any:
+        return 1.0
 
     def log_mgf(self, t: Array) -> Array:
         return t * self.mean + (t * self.std) ** 2 / 2
