@@ -32,7 +32,8 @@ def _hardware() -> str:
         if device.platform == "cpu"
         else f"{jax.device_count()} x {device.device_kind}, with peers on {host}"
     )
-    return f"{where}; float{64 if jax.config.jax_enable_x64 else 32}; JAX {jax.__version__}; Python {platform.python_version()}"
+    bits = 64 if jax.config.jax_enable_x64 else 32
+    return f"{where}; float{bits}; JAX {jax.__version__}; Python {platform.python_version()}"
 
 
 def _line(row: Row) -> str:
@@ -46,7 +47,8 @@ def _line(row: Row) -> str:
 def _lines(sections: list[str]) -> Iterator[str]:
     yield f"Measured on {_hardware()}."
     for name in sections:
-        yield f"\n### {name.capitalize()}\n\n| what | jaxdisc | compared with | ratio | target |\n| --- | --- | --- | --- | --- |"
+        yield f"\n### {name.capitalize()}\n"
+        yield "| what | jaxdisc | compared with | ratio | target |\n| --- | --- | --- | --- | --- |"
         for benchmark in SECTIONS[name]:
             try:
                 yield from map(_line, benchmark())

@@ -90,8 +90,8 @@ class Parametrization:
             free = jnp.where(self._masks[k], 0, jax.jit(self._maps[k].inverse)(leaves[k]))
             if not jnp.isfinite(free).all():
                 raise ValueError(
-                    f"{self._names[k]}={show(leaves[k])} is not strictly inside its constraint, {self._constraints[k]!r}: "
-                    "start elsewhere, hold it with fixed=, or change it with constraints=."
+                    f"{self._names[k]}={show(leaves[k])} is not strictly inside its constraint, "
+                    f"{self._constraints[k]!r}: start elsewhere, hold it with fixed=, or change it with constraints=."
                 )
             parts.append(free.reshape(-1))
         return jnp.concatenate(parts)

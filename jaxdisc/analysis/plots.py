@@ -30,6 +30,11 @@ def _variable(chain: Chain, index: int) -> tuple[np.ndarray, str]:
     return states[:, index], name.replace("$", r"\$")
 
 
+def _legend_below(ax: Any) -> Any:
+    spacing = {"columnspacing": 0.8, "handletextpad": 0.3, "fontsize": "small"}
+    return ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, frameon=False, **spacing)
+
+
 def _cell_widths(points: np.ndarray) -> np.ndarray:
     return np.gradient(points) if len(points) > 1 else np.ones(1)
 
@@ -105,16 +110,7 @@ def plot_grid(chain: Chain, *, variables: tuple[int, int] = (0, 1), ax: Any = No
         label = f"fell short ({law[short].sum():.1%} of the mass)"
         ax.scatter(x[short], y[short], s=16, marker="x", color=_ORANGE, linewidths=0.9, label=label)
     ax.set(xlabel=x_name, ylabel=y_name, title=f"Grid: {chain.method}")
-    legend = ax.legend(
-        loc="upper center",
-        bbox_to_anchor=(0.5, -0.15),
-        ncols=3,
-        frameon=False,
-        fontsize="small",
-        columnspacing=0.8,
-        handletextpad=0.1,
-    )
-    legend.legend_handles[1].set_sizes([40])
+    _legend_below(ax).legend_handles[1].set_sizes([40])
     return ax
 
 
@@ -143,12 +139,5 @@ def plot_errors(comparison: Comparison, *, ax: Any = None) -> Any:
         xlabel="relative error",
         title=comparison.title,
     )
-    ax.legend(
-        loc="upper center",
-        bbox_to_anchor=(0.5, -0.15),
-        ncols=3,
-        frameon=False,
-        fontsize="small",
-        columnspacing=0.8,
-    )
+    _legend_below(ax)
     return ax

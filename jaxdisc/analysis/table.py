@@ -50,7 +50,8 @@ class Table:
             return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
         rows = "".join(line("td", row) for row in body)
-        return f"<table><caption>{html.escape(title)}</caption><thead>{line('th', head)}</thead><tbody>{rows}</tbody></table>"
+        caption = f"<caption>{html.escape(title)}</caption>"
+        return f"<table>{caption}<thead>{line('th', head)}</thead><tbody>{rows}</tbody></table>"
 
     def to_pandas(self) -> Any:
         """The table as a `pandas.DataFrame`, indexed by its first column."""

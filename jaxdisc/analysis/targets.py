@@ -66,7 +66,8 @@ class Targets:
         """The scaled errors of a chain, or of a dictionary of the user's own moments."""
         if not isinstance(result, Chain | Mapping):
             raise TypeError(
-                f"With targets=, the function must return a chain or a dictionary of moments, not {type(result).__name__}."
+                f"With targets=, the function must return a chain or a dictionary of moments, "
+                f"not {type(result).__name__}."
             )
         errors = []
         for key, target in self._values.items():

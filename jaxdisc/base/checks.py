@@ -47,7 +47,7 @@ def _float_size(dtype: Any) -> int:
 
 def float_dtype(*values: Any) -> Any:
     """The widest explicit floating dtype among `values`, and JAX's default if there is none."""
-    if not jax.config.jax_enable_x64:
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         return _FLOAT32
     widest = 0
     for leaf in _LEAVES(values)[0]:

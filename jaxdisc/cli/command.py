@@ -3,6 +3,7 @@
 import argparse
 import inspect
 import math
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -154,10 +155,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         content = _BUILT_IN if flags.file is None else process_file.read(flags.file)
         return _one(content, flags) if isinstance(content, dict) else _many(content, flags)
     except (ValueError, TypeError, OSError) as error:
-        print(
-            f"error: {str(error).replace('jd.limits.chain_bytes', '--max-gib').replace('jd.limits.dense_bytes', '--max-gib')}",
-            file=sys.stderr,
-        )
+        print("error:", re.sub(r"jd\.limits\.\w+_bytes", "--max-gib", str(error)), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("Interrupted. Files that were saved are whole; --resume skips them.", file=sys.stderr)

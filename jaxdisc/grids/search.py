@@ -71,7 +71,8 @@ def _descend(
 ) -> Choice:
     """Move to the best of `count` neighbours, round after round. Kinks in the scores rule out gradients.
 
-    `score(rotation, spans)` returns the spans, which it may mend, and their score. The start's own score is added to the result, so a basis that is not allowed stays so.
+    `score(rotation, spans)` returns the spans, which it may mend, and their score. The start's own
+    score is added to the result, so a basis that is not allowed stays so.
     """
 
     def improve(number: Array, carry: tuple[Choice, Array]) -> tuple[Choice, Array]:

@@ -18,7 +18,10 @@ _WIDE = 0.1
 def shape_rules(step: Array, skewness: Array, kurtosis: Array) -> list[Rule]:
     """What binomials on a grid with this spacing can reach."""
     most = 3 / _WIDE
-    too_skewed = f"is out of reach on a grid whose spacing is {show(step)} shock deviations: use a smaller n, or jd.maxent"
+    too_skewed = (
+        f"is out of reach on a grid whose spacing is {show(step)} shock deviations: "
+        "use a smaller n, or jd.maxent"
+    )
     return [
         Rule(abs(skewness) < step, "skewness", skewness, too_skewed),
         Rule(

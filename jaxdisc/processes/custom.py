@@ -218,11 +218,12 @@ class Process(MarkovProcess):
 
         failures = jax.lax.map(inspect, points)
         causes = (
-            "log_density returns NaN or infinity on the grid from x={}: return a number, or -inf where the density is zero.",
-            "log_density returns NaN, or is nowhere positive, when integrated from x={}: return -inf where the "
-            "density is zero, or pass support= or moments=.",
-            "A conditional moment does not exist at x={}: its integral diverges, it is NaN, or the variance is not "
-            "positive. Match fewer moments, or pass features= that have a mean.",
+            "log_density returns NaN or infinity on the grid from x={}: return a number, or -inf where "
+            "the density is zero.",
+            "log_density returns NaN, or is nowhere positive, when integrated from x={}: return -inf "
+            "where the density is zero, or pass support= or moments=.",
+            "A conditional moment does not exist at x={}: its integral diverges, it is NaN, or the "
+            "variance is not positive. Match fewer moments, or pass features= that have a mean.",
         )
         cause = int(failures.any(0).argmax()) if failures.any() else 0
         return causes[cause].format(show(states[failures[:, cause].argmax()]))

@@ -40,7 +40,10 @@ class StudentT(Shock):
         )
 
     def moment_rules(self, count: int) -> Iterable[Rule]:
-        remedy = f"is too low: moment {count} of a t law does not exist unless df is above {count}. Raise df, or match fewer moments"
+        remedy = (
+            f"is too low: moment {count} of a t law does not exist unless df is above {count}. "
+            "Raise df, or match fewer moments"
+        )
         return (Rule(self.df > count, "df", self.df, remedy),)
 
     def log_density(self, z: Array) -> Array:
