@@ -86,6 +86,8 @@ def test_schur_bases_against_numpy():
         np.kron(np.eye(2), with_roots(0, pairs=[(0.9, 0.5)])),
         0.9 * np.eye(4) + np.eye(4, k=1),
         np.roll(np.eye(4), 1, 0),
+        np.eye(4, k=1),
+        0.7 * np.eye(4) + np.diag([0.2, 0.2, 0], 1),
     ]
     turn = np.linalg.qr(rng.normal(size=(4, 4)))[0]
     matrices = np.array([*rng.normal(size=(60, 4, 4)), *hard, *(turn @ x @ turn.T for x in hard)])

@@ -137,6 +137,7 @@ def test_table_b3_and_the_default_grid():
     y, x = arrays(chain)[1].T
     level = np.log(0.007**2) - 0.06**2 / 0.19 / 2
     check_rows(chain, 0.95 * y, np.exp(0.1 * level + 0.9 * x + 0.06**2 / 2))
+    close(bias(jd.maxent(process, 9, grid="quantile", span=2)), -5.034, 0.01)
     baseline = jd.tauchen_rouwenhorst(process, 9)
     assert bias(baseline) < -8
     close(np.log10(abs((1 - baseline.autocov(1)[0, 0] / baseline.cov()[0, 0]) / 0.05 - 1)), -0.718, 0.005)

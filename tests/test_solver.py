@@ -53,18 +53,17 @@ def test_one_row_against_fifty_digits():
     prior, targets = np.asarray(shock.log_density(jnp.asarray(z))), [0, 1, -0.7, 4.5]
     with mpmath.workdps(50):
 
+        def powers(x):
+            return [mpmath.mpf(x) ** k for k in (1, 2, 3, 4)]
+
         def law(*multipliers):
             weights = [
-                mpmath.exp(q + mpmath.polyval([*multipliers[::-1], 0], x))
-                for q, x in zip(prior, z, strict=True)
+                mpmath.exp(q + mpmath.fdot(multipliers, powers(x))) for q, x in zip(prior, z, strict=True)
             ]
             return [w / sum(weights) for w in weights]
 
         def errors(*multipliers):
-            return [
-                mpmath.fdot(law(*multipliers), [mpmath.mpf(x) ** (k + 1) for x in z]) - targets[k]
-                for k in range(4)
-            ]
+            return [mpmath.fdot(law(*multipliers), [powers(x)[k] for x in z]) - targets[k] for k in range(4)]
 
         expected = [float(x) for x in law(*mpmath.findroot(errors, [0.0] * 4))]
     found = solver()(np.tile(z, (150, 1)), np.tile(prior, (150, 1)), jnp.array(targets, float)).p[0]

@@ -85,7 +85,7 @@ def _cycle(moments: BusinessCycle) -> list[float]:
 
 @cache
 def _solved(method: str, n: int, rho: float, sigma: float, delta: float) -> GrowthSolution:
-    bounds = (0.02, 50) if sigma > 0.05 else (0.7, 1.4)
+    bounds = (0.02, 50) if sigma > 0.05 else (0.5, 2) if n > 10 else (0.7, 1.4)
     chain = METHODS[method](jd.AR1(rho=rho, sigma=sigma), n)._replace(method="", moments=0)
     return Growth(alpha=_ALPHA, beta=_BETA, delta=delta, bounds=bounds).value_iteration(chain)
 

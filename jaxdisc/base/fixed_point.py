@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxdisc.base import krylov
 from jaxdisc.base.linalg import by_precision
 
-_MAX_STEPS = 20_000
+_MAX_STEPS, _MAX_FASTER_STEPS = 20_000, 300
 
 
 def fixed_point(
@@ -18,7 +18,7 @@ def fixed_point(
 
     `faster` may stand in for `update` in the iteration, if it has the same fixed point.
     """
-    tolerance = by_precision(start, 1e-13, 2e-6)
+    tolerance, most = by_precision(start, 1e-13, 2e-6), _MAX_FASTER_STEPS if faster else _MAX_STEPS
 
     def iterate(_: Callable[[Array], Array], start: Array) -> Array:
         def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -26,9 +26,7 @@ def fixed_point(
             return new, jnp.abs(new - state[0]).max() / jnp.abs(new).max(), state[2] + 1
 
         first = (start, jnp.ones((), start.dtype), jnp.int32(0))
-        x, change, _ = lax.while_loop(
-            lambda state: (state[1] > tolerance) & (state[2] < _MAX_STEPS), step, first
-        )
+        x, change, _ = lax.while_loop(lambda state: (state[1] > tolerance) & (state[2] < most), step, first)
         return jnp.where(change <= tolerance, x, jnp.nan)
 
     def tangent(linear: Callable[[Array], Array], y: Array) -> Array:

@@ -14,7 +14,7 @@ from jaxdisc.base.linalg import by_precision, dot, epsilon, plane_rotation
 
 # Steps with a wanted root as the shift, before shifts are read off the matrix.
 _GUIDED_STEPS = 4
-_MAX_STEPS = 150
+_MAX_STEPS = 300
 
 
 class Schur(NamedTuple):
@@ -77,12 +77,16 @@ def _deflate(matrix: Array, wanted: Array, guided: Array) -> Schur:
         # The wanted root is missed on purpose by a little. In a repeated root's eigenspace the direction
         # is then set by the constant matrix, and not by rounding.
         aim = wanted[jnp.argmin(state.taken)].at[0].add(by_precision(matrix, 1e-6, 1e-3) * (norm + 1e-3))
-        jolt = jnp.where(state.steps % 40 == 19, 0.37 * norm, 0)
+        jolt = jnp.where(state.steps % 100 == 49, 0.37 * norm, 0)
         real, imaginary = jnp.where(steering, aim, root.at[0].add(jolt))
+        # Near a defective root, one step from a fresh vector leaves a far smaller residual than many do.
+        probing = (state.steps % 100 >= 2 * _GUIDED_STEPS) & (state.steps % 100 < 49)
+        afresh = probing & (state.steps % 3 == 0) & (imaginary < 1e-3 * norm)
+        imaginary, afresh = jnp.where(afresh, 0, imaginary), afresh | (steering & (state.steps == 0))
         inside = (index <= last)[:, None] & (index <= last)[None]
         shifted = jnp.where(inside, form - real * identity, 0)
         shifted = jnp.where(imaginary > 0, dot(shifted, shifted) + imaginary**2 * identity, shifted)
-        shifted = jnp.where(steering & (state.steps == 0), dot(shifted, _generic(size, dtype)), shifted)
+        shifted = jnp.where(afresh, dot(shifted, _generic(size, dtype)), shifted)
         turned = dot(basis, jnp.linalg.qr(jnp.where(inside, shifted, identity))[0])
         # With a pair as the shift, the last vector and its image span the candidate. That is what
         # splits one pair off an equal one. Kept up for long, it would stall on a defective root.

@@ -225,7 +225,8 @@ def maxent(
     floor = as_scalar("prior_floor", prior_floor, dtype)
     enforce([_floor_rule(floor), *process.moment_rules(moments)])
     kind, grid, shape = _resolve(process, n, grid, moments)
-    if span is not None and kind not in ("auto", *named.ON_INTERVAL):
+    stays_even = kind in named.NAMES and any(axis.always_even for axis in process.axes)
+    if span is not None and kind not in ("auto", *named.ON_INTERVAL) and not stays_even:
         raise ValueError(f"span={show(span)} has no meaning on this grid: leave it out, or use grid='even'.")
     spans, verdict = axis_spans(process, span), None
 

@@ -119,7 +119,7 @@ class Growth(Parameters):
         if not is_traced(policy) and jnp.isnan(policy).any():
             raise ValueError(
                 "The model has no solution on this range of capital: consumption turns negative or the "
-                "iteration diverges. Change bounds, or lower government or the shocks' variance."
+                "iteration does not settle. Change bounds, or lower government or the shocks' variance."
             )
         return GrowthSolution(model, chain, policy, value)
 
