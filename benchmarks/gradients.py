@@ -16,7 +16,7 @@ from benchmarks.measure import Row, dense_var, duration, named_var, once, timed
 from jaxdisc.analysis.constraints import MAPS
 
 # SciPy is stopped once it has taken this many times as long as we did.
-_PATIENCE = 12
+_PATIENCE = 11
 
 
 def _payoff(chain: jd.Chain) -> Array:

@@ -52,5 +52,5 @@ def random() -> Iterator[Row]:
             )
         yield Row(
             f"{size} variables: worse than even",
-            str((errors[:, 0, 0] > np.maximum(errors[:, 1, 0], 1e-10)).sum()),
+            str((errors[:, 0, 0] > errors[:, 1, 0] + 1e-10).sum()),
         )

@@ -15,6 +15,7 @@ from jaxdisc.chain import stationary
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout
 from jaxdisc.grids import search
+from jaxdisc.grids.scores import NARROWEST
 from jaxdisc.grids.search import Choice
 from jaxdisc.methods import oblique
 from jaxdisc.methods.assemble import Frame
@@ -93,7 +94,11 @@ def best_rotated(system: LinearSystem, shape: tuple[int, ...], starts: Choice, n
         )
 
     extra = int(min(_BUDGET / (math.prod(shape) * math.prod(sizes)), _MOST_TRIALS))
-    starts, extra = (starts, extra) if extra >= _FEWEST_TRIALS else (search.pick(starts), 0)
+    if extra < _FEWEST_TRIALS:
+        # The estimate behind the starts errs most where a coarse grid adds variance, which narrowing undoes.
+        best, extra = search.pick(starts), 0
+        narrower = (jnp.maximum(factor * best.spans, NARROWEST) for factor in (1, 0.8, 0.62, 0.45))
+        starts = search.stack(*(best._replace(spans=spans) for spans in narrower))
     starts = search.stack(search.papers_grid(system.dynamics(), sizes), starts)
     return _improve(
         judge, starts, jnp.ones((len(sizes),) * 2, bool), jnp.where(needed, len(starts.score) + extra, 0)
