@@ -15,7 +15,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 notebooks: .venv/.dev
-	$(BIN)/python -m pytest -q -n 2 tests/run_notebooks.py
+	JAXDISC_TEST_OPTIMIZED=1 $(BIN)/python -m pytest -q -n 2 tests/run_notebooks.py
 
 benchmark: .venv/.dev
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -5,7 +5,7 @@ import os
 import jax
 
 # Compiling is most of the suite's time, and these flags make it three times quicker. CI also runs the
-# core tests with JAXDISC_TEST_OPTIMIZED=1, on the code that users get.
+# numerical core with JAXDISC_TEST_OPTIMIZED=1, on the code that users get.
 if not os.environ.get("JAXDISC_TEST_OPTIMIZED"):
     older = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 10) else ""
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0{older}"
