@@ -11,7 +11,7 @@ def test_a_notebook_is_valid_runs_and_draws(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)
     # The kernel is reached through socket files, so no port is opened.
-    client = nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}})
+    client = nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": str(tmp_path)}})
     client.create_kernel_manager().transport = "ipc"
     client.km.ip = str(tmp_path / "kernel")
     client.execute()
