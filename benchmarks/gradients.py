@@ -1,8 +1,6 @@
 """The cost of a gradient, and of a whole calibration."""
 
-import time
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import partial
 
 import jax
@@ -13,10 +11,8 @@ from scipy.optimize import minimize
 
 import jaxdisc as jd
 from benchmarks.measure import Row, dense_var, duration, named_var, once, timed
-from jaxdisc.analysis.constraints import MAPS
-
-# SciPy is stopped once it has taken this many times as long as we did.
-_PATIENCE = 11
+from jaxdisc.analysis.parameters import Parametrization
+from jaxdisc.analysis.targets import Targets
 
 
 def _payoff(chain: jd.Chain) -> Array:
@@ -68,47 +64,36 @@ def cost() -> Iterator[Row]:
 
 
 def calibration() -> Iterator[Row]:
-    """Both match a VAR's covariance and autocovariance from 0.9 times the identity, with the same maps."""
+    """Both match a VAR's covariance and autocovariance from 0.9 times the identity, with one loss and one map."""
     import discretization as port
 
-    truth = named_var("gospodinov_lkhagvasuren").population()
-    start, targets = (
-        {"coefs": 0.9 * np.eye(2), "cov": 4e-4 * np.eye(2)},
-        {"cov": truth.cov, "autocov": truth.autocov},
-    )
+    process = named_var("gospodinov_lkhagvasuren")
+    truth, start = process.population(), {"coefs": 0.9 * np.eye(2), "cov": 4e-4 * np.eye(2)}
+    targets = {"cov": truth.cov, "autocov": truth.autocov}
     ours, found = once(
         lambda: jd.calibrate(
             lambda p: jd.maxent(jd.VAR(**p), 9, grid="even"), start, targets=targets, progress=False
         )
     )
-    maps, scale = (MAPS["stationary"], MAPS["covariance"]), np.sqrt(np.outer(*[np.diag(truth.cov)] * 2))
-    forward, losses, lower = [jax.jit(each.forward) for each in maps], [], np.tril_indices(2)
+
+    space, goal = Parametrization(start, {}, ()), Targets(targets)
+    # The covariance's map ignores the entry above the diagonal, so SciPy need not difference it.
+    to_params = jax.jit(lambda x: space.to_params(jnp.insert(x, 5, 0)))
+    distance = jax.jit(lambda *arrays: (goal.errors(jd.Chain.from_matrix(*arrays)) ** 2).sum())
 
     def loss(x: np.ndarray) -> float:
-        if time.perf_counter() - clock > _PATIENCE * ours:
-            raise TimeoutError
-        coefs, cov = forward[0](x[:4].reshape(2, 2)), forward[1](np.array([[x[4], 0], x[5:]]))
-        matrix, states = port.discrete_var(np.zeros(2), np.asarray(coefs), np.asarray(cov), 9)
-        law = np.linalg.solve((np.eye(81) - matrix + 1).T, np.ones(81))
-        states = states - (states @ law)[:, None]
-        moments = ((states * law) @ states.T, states @ matrix.T @ (states * law).T)
-        losses.append(
-            sum((((a - b) / scale) ** 2).sum() for a, b in zip(moments, targets.values(), strict=True))
-        )
-        return losses[-1]
+        params = jax.tree.map(np.asarray, to_params(x))
+        matrix, states = port.discrete_var(np.zeros(2), params["coefs"], params["cov"], 9)
+        return float(distance(matrix, states.T))
 
-    first = [
-        np.asarray(each.inverse(jnp.asarray(value))) for each, value in zip(maps, start.values(), strict=True)
-    ]
-    clock, outcome = time.perf_counter(), "stopped unfinished"
-    with suppress(TimeoutError):
-        minimize(loss, np.r_[first[0].ravel(), first[1][lower]], method="L-BFGS-B")
-        outcome = "finished"
-    theirs = time.perf_counter() - clock
+    first = np.delete(space.to_vector(start), 5)
+    loss(first)  # Our compilation is not charged to SciPy.
+    theirs, other = once(lambda: minimize(loss, first, method="L-BFGS-B", options={"maxcor": 30}))
+    errors = [np.abs(params["coefs"] - process.coefs).max() for params in (found.params, to_params(other.x))]
     yield Row(
         "Calibrating a two-variable VAR, n 9, compile included",
-        f"{duration(ours)}, {found.status}, loss {found.loss:.0e}",
-        f"SciPy and port: {duration(theirs)}, {outcome}, loss {min(losses):.0e}",
+        f"{duration(ours)}, coefficients within {errors[0]:.0e}",
+        f"SciPy and port: {duration(theirs)}, within {errors[1]:.0e}",
         theirs / ours,
         10,
     )

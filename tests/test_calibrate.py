@@ -27,14 +27,36 @@ def test_an_ar1_from_its_moments_with_several_starts_and_one_trace():
         assert run.history[-1] < 1e-12 < run.history[0]
 
 
-def test_a_var_from_its_moments_starting_at_a_repeated_root():
-    truth = named_var("consumption_dividends")
+def test_a_persistent_var_from_its_moments_starting_at_a_repeated_root():
+    truth = named_var("gospodinov_lkhagvasuren")
     targets = {"cov": true_cov(truth), "autocov": np.asarray(truth.coefs) @ true_cov(truth)}
-    start = {"coefs": 0.9 * np.eye(2), "cov": [[0.001, 0], [0, 0.001]]}
-    found = jd.calibrate(lambda params: jd.maxent(jd.VAR(**params), 9, grid="even"), start, targets=targets)
-    assert found.converged
-    close(found.params["coefs"], truth.coefs, 1e-6)
-    close(found.params["cov"], truth.cov, rtol=1e-6)
+    near, far = ({"coefs": 0.9 * np.eye(2), "cov": [[v, 0], [0, v]]} for v in (4e-4, 1))
+    found = jd.calibrate(
+        lambda params: jd.maxent(jd.VAR(**params), 9, grid="even"), near, targets=targets, starts=[far]
+    )
+    for run in found.runs:
+        assert run.converged and len(run.history) < 150
+        close(run.params["coefs"], truth.coefs, 1e-6)
+        close(run.params["cov"], truth.cov, 1e-6 * np.diag(truth.cov).min())
+
+
+def two_states(params):
+    """Its standard deviation is `std`, and its autocorrelation at lag k is `rho ** k`."""
+    stay = (1 + params["rho"]) / 2
+    return jd.Chain.from_matrix([[stay, 1 - stay], [1 - stay, stay]], [-params["std"], params["std"]])
+
+
+def test_covariance_targets_at_several_lags_and_impossible_ones():
+    start = {"rho": 0.1, "std": 50}
+    targets = {"autocov(2)": 4 * 0.99**2, "cov": 4, "autocov(1)": 4 * 0.99, "autocov(5)": 4 * 0.99**5}
+    found = jd.calibrate(two_states, start, targets=targets)
+    close([found.params["rho"], found.params["std"]], [0.99, 2], 1e-6)
+    # No process has these, and the nearest lies where rho reaches one.
+    found = jd.calibrate(two_states, start, targets={"cov": 4, "autocov": 5})
+    assert found.params["rho"] > 0.999 and found.loss > 0.01
+    with pytest.raises(ValueError, match="'std'.* not above zero"):
+        jd.calibrate(two_states, start, targets={"std": -1})
+    close(jd.calibrate(lambda x: {"cov": 2 * x}, 1.0, targets={"cov": -1}).params, -0.5, 1e-9)
 
 
 def test_the_skewness_and_kurtosis_of_a_mixture_shock():
@@ -72,6 +94,26 @@ def test_any_optimizer_masks_and_an_honest_status(capsys):
     assert found.status == "max_steps" and not found.converged and len(found.history) == 20
     assert found.params["x"][0] == 1 < found.params["x"][1] < 2
     assert "calibrate" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-8, 0), (1e12, 0), (1, 1e4)])
+def test_convergence_depends_on_neither_the_start_nor_the_scale(scale, offset):
+    found = jd.calibrate(
+        lambda p: offset + scale * (p["sigma"] ** 2 - 1e-2) ** 2 / 1e-4,
+        {"sigma": 100},
+        starts=[{"sigma": 0.1}],
+    )
+    for run in found.runs:
+        assert run.converged
+        close(run.params["sigma"], 0.1, rtol=1e-6)
+
+
+def test_a_binding_constraint_converges_but_a_jump_or_tiny_steps_stall():
+    bound = jd.calibrate(lambda p: (p["rho"] - 2) ** 2, {"rho": 0.5})
+    assert bound.converged and bound.params["rho"] > 1 - 1e-9
+    jump = jd.calibrate(lambda x: (x - 3) ** 2 + 10.0 * (x > 2), 0.0)
+    assert jump.status == "stalled" and 1.9 < jump.params <= 2
+    assert jd.calibrate(lambda x: (x - 3) ** 2, 0.0, optimizer=optax.sgd(1e-12)).status == "stalled"
 
 
 @pytest.mark.parametrize("optimizer", [None, optax.sgd(0.1)], ids=["lbfgs", "sgd"])

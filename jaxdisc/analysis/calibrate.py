@@ -54,7 +54,7 @@ def _message(status: str, steps: int, loss: float, matching: bool) -> str:
         "converged": f"Converged in {steps} steps.",
         "max_steps": f"Not converged after {steps} steps: raise max_steps, or restart from these parameters.",
         "stalled": f"Stalled after {steps} steps with a gradient that is not zero: the loss may have a kink or a "
-        "jump here. Pin the grid with jd.fit_grid, or try other starts.",
+        "jump here, or the steps are too small. Pin the grid with jd.fit_grid, or try other starts.",
         "nan": f"The loss or its gradient became NaN after {steps} steps, and these are the last good parameters: "
         "add constraints, or take smaller steps.",
     }[status]
@@ -87,10 +87,10 @@ def calibrate(
             "coefs", "cov" and "weights", get their natural constraint by default.
         fixed: The names of parameters to hold, or a dictionary from names to boolean masks.
         starts: More starting points, which run beside the first by `vmap`. The best result is returned.
-        optimizer: Any optax optimizer. The default is `optax.lbfgs()`.
+        optimizer: Any optax optimizer. The default is `optax.lbfgs(memory_size=30)`.
         max_steps: The most steps to take.
-        tol: It has converged when the gradient falls to this share of its size at the start. The default
-            is 1e-11 in float64 and 1e-5 in float32.
+        tol: It stops when five steps in a row move no unconstrained number `x` by more than
+            `tol * (1 + abs(x))`, or leave the loss unchanged. The default is 1e-9 in float64 and 1e-5 in float32.
         progress: Whether to show a progress bar. By default a long run does.
 
     Example:
@@ -108,9 +108,9 @@ def calibrate(
     space, max_steps = Parametrization(params, constraints or {}, fixed), whole("max_steps", max_steps, 1)
     goal = None if targets is None else Targets(targets)
     points = jnp.stack([space.to_vector(start) for start in (params, *starts)])
-    tol = by_precision(points, 1e-11, 1e-5) if tol is None else tol
+    tol = by_precision(points, 1e-9, 1e-5) if tol is None else tol
     enforce([positive("tol", tol)])
-    optimizer = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
+    optimizer = optax.with_extra_args_support(optax.lbfgs(memory_size=30) if optimizer is None else optimizer)
 
     @jax.jit
     def loss(point: Array) -> Array:
@@ -122,32 +122,28 @@ def calibrate(
             )
         return jnp.asarray(value, point.dtype)
 
-    begin, advance = (
-        partial(descent.begin, optimizer, max_steps=max_steps),
-        partial(descent.advance, loss, optimizer, tol),
-    )
-    if starts:
-        state, run = jax.jit(jax.vmap(begin))(points), jax.jit(jax.vmap(advance, (0, None)))
-    else:
-        state, run = jax.jit(begin)(points[0]), jax.jit(advance)
+    def each(step: Callable[..., Any], *axes: int | None) -> Any:
+        return jax.jit(jax.vmap(step, axes) if starts else step)
+
+    begin = each(partial(descent.begin, optimizer, max_steps=max_steps), 0)
+    state = begin(points if starts else points[0])
     with jax.numpy_dtype_promotion("standard"):  # optax's own counters mix dtypes
-        compiled = run.lower(state, 1).compile()
+        advance = each(partial(descent.advance, loss, optimizer, tol), 0, None).lower(state, 1).compile()
     with progress_bar(max_steps, "calibrate", progress) as report:
         done, stretch = 0, 1
         while done < max_steps and descent.RUNNING in state.status.reshape(-1).tolist():
             clock, done = time.perf_counter(), min(done + stretch, max_steps)
-            state = compiled(state, done)
-            report(done, f"loss {min(state.loss.reshape(-1).tolist()):.3g}")
+            state = advance(state, done)
+            report(done, f"loss {min(state.best.loss.reshape(-1).tolist()):.3g}")
             stretch = min(4 * stretch, math.ceil(stretch * _STRETCH_SECONDS / (time.perf_counter() - clock)))
+    beyond = advance(begin(each(partial(descent.downhill, tol=tol), 0)(state)), 1).last
+    state = state._replace(status=each(descent.verdict, 0, 0)(state, beyond))
+    to_params = jax.jit(space.to_params)
 
     def result(end: descent.Descent) -> Calibration:
-        status, steps, value = descent.STATUSES[int(end.status)], int(end.steps), float(end.loss)
-        # A line search backs away from NaN, and so stalls beside it.
-        beyond = end.best - epsilon(points) ** 0.25 * jnp.sign(end.gradient)
-        if status == "stalled" and jnp.isnan(loss(beyond)):
-            status = "nan"
+        status, steps, value = descent.STATUSES[int(end.status)], int(end.steps), float(end.best.loss)
         message = _message(status, steps, value, goal is not None)
-        return Calibration(jax.jit(space.to_params)(end.best), value, status, message, end.history[:steps])
+        return Calibration(to_params(end.best.x), value, status, message, end.history[:steps])
 
     if not starts:
         return result(state)

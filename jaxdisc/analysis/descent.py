@@ -1,4 +1,8 @@
-"""Minimize a function of a vector with an optax optimizer, a compiled stretch of steps at a time."""
+"""Minimize a function of a vector with an optax optimizer, a compiled stretch of steps at a time.
+
+Nothing here compares with the loss or the gradient at the start: from a far start they are so large that any
+point would pass for a minimum.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,80 +19,104 @@ RUNNING, CONVERGED, STALLED, NAN = range(4)
 _IDLE_STEPS = 5
 
 
+class Point(NamedTuple):
+    """A vector, with the loss and its gradient there."""
+
+    x: Array
+    loss: Array
+    gradient: Array
+
+
 class Descent(NamedTuple):
     """The state of one run. `best` is the best point at which the loss and its gradient were finite."""
 
-    point: Array
+    last: Point
+    best: Point
     optimizer: Any
-    best: Array
-    loss: Array
-    gradient: Array
-    scale: Array
     idle: Array
     steps: Array
     status: Array
     history: Array
 
 
-def begin(optimizer: Any, point: Array, max_steps: int) -> Descent:
-    """The state before the first step."""
-    infinity, zero = jnp.full((), jnp.inf, point.dtype), jnp.int32(0)
-    history = jnp.full(max_steps, jnp.nan, point.dtype)
-    state = Descent(
-        point,
-        optimizer.init(point),
-        point,
-        infinity,
-        jnp.zeros_like(point),
-        infinity,
-        zero,
-        zero,
-        zero,
-        history,
-    )
+def _choose(condition: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def begin(optimizer: Any, x: Array, max_steps: int) -> Descent:
+    """The state before the first step, which only evaluates `x`."""
+    point, zero = Point(x, jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x)), jnp.int32(0)
+    state = Descent(point, point, optimizer.init(x), zero, zero, zero, jnp.full(max_steps, jnp.nan, x.dtype))
     # Weakly typed leaves would change type in the first step, and compile the loop a second time.
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+
+
+def _move(loss: Callable[[Array], Array], optimizer: Any, state: Descent) -> tuple[Point, Any]:
+    """The next point and the optimizer's next state.
+
+    A line search has evaluated the point that it accepts. The start goes through it too, held in place, so
+    that the compiler sees one copy of the loss and not two.
+    """
+    (x, value, gradient), first = state.last, state.steps == 0
+
+    def held(trial: Array) -> Array:
+        return loss(jnp.where(first, x + (trial - lax.stop_gradient(trial)), trial))
+
+    updates, memory = optimizer.update(
+        gradient, state.optimizer, x, value=value, grad=gradient, value_fn=held
+    )
+    x = _choose(first, x, optax.apply_updates(x, updates))
+    found: Any = [optax.tree_utils.tree_get(memory, key) for key in ("value", "grad")]
+    if any(part is None for part in found):
+        found = jax.value_and_grad(loss)(x)
+    return Point(x, *found), _choose(first, state.optimizer, memory)
 
 
 def advance(
     loss: Callable[[Array], Array], optimizer: Any, tol: float, state: Descent, until: Array
 ) -> Descent:
-    """Take steps until step number `until`, or until the run ends."""
-    # A line search has already evaluated the point that it accepts.
-    searched = all(optax.tree_utils.tree_get(state.optimizer, key) is not None for key in ("value", "grad"))
+    """Take steps until step number `until`, or until the run ends. One that stops moving has STALLED."""
 
     def step(state: Descent) -> Descent:
-        if searched:
-            value, gradient = optax.value_and_grad_from_state(loss)(state.point, state=state.optimizer)
-        else:
-            value, gradient = jax.value_and_grad(loss)(state.point)
-        size, eps = jnp.abs(gradient).max(), epsilon(gradient)
-        sound = jnp.isfinite(value) & jnp.isfinite(size)
-        scale = jnp.where(state.steps == 0, jnp.maximum(size, jnp.abs(value)), state.scale)
-        previous = state.history[state.steps - 1]
-        idle = jnp.where(
-            (state.steps > 0) & (jnp.abs(value - previous) <= 8 * eps * jnp.abs(value)), state.idle + 1, 0
-        )
-        improved = sound & (value <= state.loss + 8 * eps * jnp.abs(value))
-
-        # Rounding hides further gains once the gradient is near the square root of epsilon.
-        at_rounding = (idle >= _IDLE_STEPS) & (size <= jnp.maximum(100 * eps**0.5 * scale, 100 * eps))
-        converged = improved & ((size <= tol * scale) | at_rounding)
-        status = jnp.where(converged, CONVERGED, jnp.where(idle >= _IDLE_STEPS, STALLED, RUNNING))
-        updates, memory = optimizer.update(
-            gradient, state.optimizer, state.point, value=value, grad=gradient, value_fn=loss
-        )
+        point, memory = _move(loss, optimizer, state)
+        rounding = 8 * epsilon(point.x) * jnp.abs(point.loss)
+        sound = jnp.isfinite(point.loss) & jnp.isfinite(point.gradient).all()
+        still = (jnp.abs(point.x - state.last.x) <= tol * (1 + jnp.abs(point.x))).all()
+        idle = jnp.where(still | (jnp.abs(point.loss - state.last.loss) <= rounding), state.idle + 1, 0)
         return Descent(
-            optax.apply_updates(state.point, updates),  # type: ignore[arg-type]
+            point,
+            _choose(sound & (point.loss <= state.best.loss + rounding), point, state.best),
             memory,
-            jnp.where(improved, state.point, state.best),
-            jnp.where(improved, value, state.loss),
-            jnp.where(improved, gradient, state.gradient),
-            scale,
             idle,
             state.steps + 1,
-            jnp.where(sound, status, NAN).astype(jnp.int32),
-            state.history.at[state.steps].set(value),
+            jnp.where(sound, jnp.where(idle >= _IDLE_STEPS, STALLED, RUNNING), NAN).astype(jnp.int32),
+            state.history.at[state.steps].set(point.loss),
         )
 
     return lax.while_loop(lambda state: (state.status == RUNNING) & (state.steps < until), step, state)
+
+
+def _reach(x: Array, tol: float) -> float:
+    return max(epsilon(x) ** 0.25, min(100 * tol, 0.1))
+
+
+def downhill(state: Descent, tol: float) -> Array:
+    """A vector a little past the best one, at which `verdict` needs the gradient."""
+    x, _, gradient = state.best
+    size = jnp.abs(gradient).max()
+    return x - _reach(x, tol) * (1 + jnp.abs(x)) * gradient / jnp.where(size > 0, size, 1)
+
+
+def verdict(state: Descent, beyond: Point) -> Array:
+    """The final status. A run that stopped moving has converged if the slope turns right beside it.
+
+    At a kink or a jump the gradient is as large as its change. A line search backs away from NaN, and so
+    stops beside it.
+    """
+    x, value, gradient = state.best
+    size, change = jnp.abs(gradient).max(), jnp.abs(beyond.gradient - gradient).max()
+    # What is left to gain, within one unit of x. It is also nil where a constraint binds.
+    gain = size * jnp.fmin(1, jnp.abs(beyond.x - x).max() * size / change)
+    converged = (size <= 0.05 * change) | (gain <= 100 * epsilon(x) * jnp.abs(value))
+    stopped = jnp.where(converged, CONVERGED, jnp.where(jnp.isfinite(beyond.loss + change), STALLED, NAN))
+    return jnp.where(state.status == STALLED, stopped, state.status)

@@ -1,29 +1,40 @@
 """Named moments, and how far a chain is from targets for them."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from jaxdisc.base.checks import as_array, enforce, finite, one_of
 from jaxdisc.chain import moments
 from jaxdisc.chain.chain import Chain
 
 _NAMES = ("mean", "std", "variance", "cov", "autocov", "autocorr", "skewness", "kurtosis")
+# The power that turns each into a standard deviation.
+_SPREADS = {"std": 1, "variance": 0.5, "cov": 0.5}
+# Variances are inflated by this share, so that a chain that never moves still has a Cholesky factor.
+_RIDGE = 1e-4
 
 
 def _diagonal(x: Array) -> Array:
     return jnp.diagonal(x) if x.ndim == 2 else x
 
 
-def _moment(chain: Chain, key: str) -> tuple[str, Array]:
-    """A moment's kind and value. "autocov(3)" and "autocorr(3)" name a lag; the default is one."""
+def _parse(key: str) -> tuple[str, int]:
+    """A moment's kind and lag. "autocov(3)" and "autocorr(3)" name a lag; the default is one."""
     lagged = re.fullmatch(r"(autocov|autocorr)\((\d+)\)", key)
-    kind, lag = (lagged[1], int(lagged[2])) if lagged else (one_of("targets", key, _NAMES), 1)
+    return (lagged[1], int(lagged[2])) if lagged else (one_of("targets", key, _NAMES), 1)
+
+
+def _moment(chain: Chain, key: str) -> Array:
+    kind, lag = _parse(key)
     if kind in ("skewness", "kurtosis"):
-        return kind, moments.shape(chain.stationary(), chain.states)[kind == "kurtosis"]
+        return moments.shape(chain.stationary(), chain.states)[kind == "kurtosis"]
     values = {
         "mean": chain.mean,
         "std": lambda: jnp.sqrt(_diagonal(chain.cov())),
@@ -32,7 +43,26 @@ def _moment(chain: Chain, key: str) -> tuple[str, Array]:
         "autocov": lambda: chain.autocov(lag),
         "autocorr": lambda: _diagonal(chain.autocov(lag)) / _diagonal(chain.cov()),
     }
-    return kind, values[kind]()
+    return values[kind]()
+
+
+def _joint_root(autocovs: list[Array]) -> Array:
+    """The Cholesky factor of the covariance of successive periods, from lags 0, 1 and so on."""
+    size, lags = math.isqrt(autocovs[0].size), range(len(autocovs))
+    blocks = [x.reshape(size, size) for x in autocovs]
+    joint = jnp.block([[blocks[i - j] if i >= j else blocks[j - i].T for j in lags] for i in lags])
+    return jnp.linalg.cholesky(joint + _RIDGE * jnp.diag(jnp.diagonal(joint)))
+
+
+def _joint_errors(values: list[Array], targets: list[Array]) -> Array:
+    """Errors in the regressions on the past and in their residual variances, as a Gaussian likelihood has them.
+
+    A persistent process's autocovariance is nearly its covariance. Entry by entry their errors say almost the
+    same thing, and the dynamics are left in a narrow, curved valley that L-BFGS does not get through.
+    """
+    ratio = solve_triangular(_joint_root(values), _joint_root(targets), lower=True)
+    scales = jnp.diagonal(ratio)
+    return jnp.concatenate([jnp.log(scales), (ratio / scales[:, None])[jnp.tril_indices(len(ratio), -1)]])
 
 
 class Targets:
@@ -45,12 +75,24 @@ class Targets:
             )
         self._values = {key: as_array(f"targets[{key!r}]", value) for key, value in targets.items()}
         enforce(finite(f"targets[{key!r}]", value) for key, value in self._values.items())
-        spreads = [
-            _diagonal(self._values[key]) ** power
-            for key, power in (("std", 1), ("variance", 0.5), ("cov", 0.5))
-            if key in targets
-        ]
-        self._std = spreads[0] if spreads else None
+        spreads = {key: _diagonal(self._values[key]) for key in _SPREADS if key in targets}
+        self._std = next((value ** _SPREADS[key] for key, value in spreads.items()), None)
+        # These are impossible for a chain only: in the user's own dictionary the names can mean anything.
+        self._impossible = [key for key, value in spreads.items() if (value <= 0).any()]
+        self._joint = self._successive()
+
+    def _successive(self) -> list[str]:
+        """The keys of "cov" and of lags 1, 2 and so on, as far as some process could have those values."""
+        keys: list[str] = []
+        first = "autocov" if "autocov" in self._values else "autocov(1)"
+        for key in ("cov", first, *(f"autocov({lag})" for lag in range(2, len(self._values)))):
+            found = [self._values[k] for k in (*keys, key) if k in self._values]
+            if key not in self._values or any(x.size != math.isqrt(found[0].size) ** 2 for x in found):
+                break
+            if not jnp.isfinite(jax.jit(_joint_root)(found)).all():
+                break
+            keys.append(key)
+        return keys
 
     def _scale(self, kind: str, target: Array) -> Array:
         if kind in ("autocorr", "skewness"):
@@ -69,10 +111,11 @@ class Targets:
                 f"With targets=, the function must return a chain or a dictionary of moments, "
                 f"not {type(result).__name__}."
             )
-        errors = []
+        joint = self._joint if isinstance(result, Chain) else []
+        errors, pairs = [], {}
         for key, target in self._values.items():
             kind, value = (
-                _moment(result, key)
+                (_parse(key)[0], _moment(result, key))
                 if isinstance(result, Chain)
                 else ("", jnp.asarray(result[one_of("targets", key, list(result))]))
             )
@@ -80,9 +123,15 @@ class Targets:
                 raise ValueError(
                     f"targets[{key!r}] has shape {target.shape}, but that moment has shape {value.shape}: match it."
                 )
-            errors.append(
-                ((value.reshape(target.shape) - target) / self._scale(kind, target))
-                .astype(value.dtype)
-                .reshape(-1)
-            )
-        return jnp.concatenate(errors)
+            value = value.reshape(target.shape)
+            if kind and key in self._impossible:
+                raise ValueError(f"targets[{key!r}] asks for a variance that is not above zero: correct it.")
+            if key in joint:
+                pairs[key] = value, target.astype(value.dtype)
+            elif kind in ("std", "variance"):
+                errors.append(jnp.log(value / target).astype(value.dtype))
+            else:
+                errors.append(((value - target) / self._scale(kind, target)).astype(value.dtype))
+        if joint:
+            errors.append(_joint_errors(*([pairs[key][side] for key in joint] for side in (0, 1))))
+        return jnp.concatenate([error.reshape(-1) for error in errors])
