@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import ar1, unpinned
+from cases import ar1, chain_of, unpinned
 from helpers import ONES, check_gradient, close, differences
 
 import jaxdisc as jd
@@ -38,6 +38,24 @@ def test_rows_that_fell_back_have_their_own_derivative(fallback):
         return chain.expect(jnp.cos(3 * chain.states)).sum()
 
     check_gradient(value)
+
+
+@pytest.mark.parametrize("name", ["maxent mixture", "maxent joint"])
+def test_reverse_over_reverse_through_rows_at_their_nearest_value(name):
+    direction = np.array([1.0, -2, 0.5])
+
+    def value(t):
+        chain = chain_of(name, t)
+        return unpinned(chain), chain.matched
+
+    def slope(t):
+        gradient, matched = jax.grad(value, has_aux=True)(t)
+        return gradient @ direction, matched
+
+    both = jax.jit(jax.value_and_grad(slope, has_aux=True))
+    (_, matched), curvature = both(ONES)
+    assert matched.min() < matched.max()
+    close(curvature, differences(lambda t: both(t)[0][0], ONES, 3e-5), 1e-5 * np.abs(curvature).max())
 
 
 def test_the_automatic_grid_is_held_fixed():

@@ -6,6 +6,7 @@ and higher derivatives from it, and nothing is kept from the iterations.
 
 from collections.abc import Callable
 from functools import partial
+from operator import add, mul, sub
 from typing import Any
 
 import jax
@@ -39,11 +40,25 @@ def _settle_jvp(search: Callable[..., Settled], primals: tuple, tangents: tuple)
 
     # Differentiate E_p[T] + ridge * lambda = 0, where d log p is the centred change of the exponent.
     centred, d_features = [centre(x) for x in used(features)], used(tangents[1])
-    push = centre(jnp.where(reached, tangents[0], 0) + inner(row.multipliers, d_features))
-    drift = [-(p * (dx + x * push)).sum() for x, dx in zip(centred, d_features, strict=True)]
     hessian = [[(p * x * y).sum() for y in centred[: i + 1]] for i, x in enumerate(centred)]
     for i, line in enumerate(hessian):
-        line[i] += row.ridge[i] + (1 - row.active[i])
-    d_multipliers = solve_semidefinite(hessian, drift, [line[-1] for line in hessian])
-    d_p = p * (push + inner(d_multipliers, centred))
-    return row, Settled(d_p, d_multipliers, *jax.tree.map(jnp.zeros_like, row[2:]))
+        line[i] += 1 - row.active[i] + (row.ridge[i] if row.ridge else 0)
+
+    def restore(push: Array, pulls: Vector) -> tuple[Array, Vector]:
+        """Add to a change in the exponent the change in the multipliers that keeps the conditions true."""
+        push = centre(push)
+        drift = [-(p * (dx + x * push)).sum() for x, dx in zip(centred, d_features, strict=True)]
+        drift = [*map(sub, drift, pulls)] if pulls else drift
+        move = solve_semidefinite(hessian, drift, [line[-1] for line in hessian])
+        return push + inner(move, centred), move
+
+    d_log_p, d_multipliers = restore(
+        jnp.where(reached, tangents[0], 0) + inner(row.multipliers, d_features), ()
+    )
+    # A penalized multiplier is of the order of 1 / ridge, and so are the terms that have just cancelled.
+    # A second derivative would multiply their rounding by as much again, so further passes remove it.
+    # Forward mode needs one of them, and reverse over reverse needs two.
+    for _ in range(2 if row.ridge else 0):
+        d_log_p, move = restore(d_log_p, tuple(map(mul, row.ridge, d_multipliers)))
+        d_multipliers = tuple(map(add, d_multipliers, move))
+    return row, Settled(p * d_log_p, d_multipliers, *jax.tree.map(jnp.zeros_like, row[2:]))

@@ -90,7 +90,7 @@ def _search_powers(nearest: bool, log_prior: Array, features: Vector, hints: tup
         return descend(start, features, orders, jnp.where(level == 2, count, level), nearest)
     active = tuple((order <= level).astype(log_prior.dtype) for order in orders)
     result = minimize(start, features, active)
-    return Settled(result.p, result.iterate.multipliers, active, tuple(map(jnp.zeros_like, active)), result.p)
+    return Settled(result.p, result.iterate.multipliers, active, (), result.p)
 
 
 def match_powers(z: Array, log_prior: Array, targets: Array, *, nearest: bool) -> Row:
