@@ -116,6 +116,14 @@ def test_a_binding_constraint_converges_but_a_jump_or_tiny_steps_stall():
     assert jd.calibrate(lambda x: (x - 3) ** 2, 0.0, optimizer=optax.sgd(1e-12)).status == "stalled"
 
 
+def test_float32_converges_and_rounding_is_not_taken_for_a_minimum():
+    start = {"rho": np.float32(0.5), "std": np.float32(1)}
+    found = jd.calibrate(two_states, start, targets={"autocorr": 0.99, "std": 0.01})
+    assert found.converged and found.params["rho"].dtype == np.float32
+    close([found.params["rho"], found.params["std"]], [0.99, 0.01], rtol=1e-5)
+    assert not jd.calibrate(lambda x: -x, np.float32(0)).converged
+
+
 @pytest.mark.parametrize("optimizer", [None, optax.sgd(0.1)], ids=["lbfgs", "sgd"])
 def test_a_nan_loss_stops_at_the_last_good_point(optimizer):
     found = jd.calibrate(lambda x: jnp.where(x < 2, (x - 3) ** 2, jnp.nan), 0.0, optimizer=optimizer)

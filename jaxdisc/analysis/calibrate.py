@@ -90,7 +90,7 @@ def calibrate(
         optimizer: Any optax optimizer. The default is `optax.lbfgs(memory_size=30)`.
         max_steps: The most steps to take.
         tol: It stops when five steps in a row move no unconstrained number `x` by more than
-            `tol * (1 + abs(x))`, or leave the loss unchanged. The default is 1e-9 in float64 and 1e-5 in float32.
+            `tol * (1 + abs(x))`, or leave the loss unchanged. The default is 1e-9 in float64 and 1e-6 in float32.
         progress: Whether to show a progress bar. By default a long run does.
 
     Example:
@@ -108,7 +108,7 @@ def calibrate(
     space, max_steps = Parametrization(params, constraints or {}, fixed), whole("max_steps", max_steps, 1)
     goal = None if targets is None else Targets(targets)
     points = jnp.stack([space.to_vector(start) for start in (params, *starts)])
-    tol = by_precision(points, 1e-9, 1e-5) if tol is None else tol
+    tol = by_precision(points, 1e-9, 1e-6) if tol is None else tol
     enforce([positive("tol", tol)])
     optimizer = optax.with_extra_args_support(optax.lbfgs(memory_size=30) if optimizer is None else optimizer)
 
@@ -136,8 +136,8 @@ def calibrate(
             state = advance(state, done)
             report(done, f"loss {min(state.best.loss.reshape(-1).tolist()):.3g}")
             stretch = min(4 * stretch, math.ceil(stretch * _STRETCH_SECONDS / (time.perf_counter() - clock)))
-    beyond = advance(begin(each(partial(descent.downhill, tol=tol), 0)(state)), 1).last
-    state = state._replace(status=each(descent.verdict, 0, 0)(state, beyond))
+    beyond = advance(begin(each(partial(descent.downhill, tol), 0)(state)), 1).last
+    state = state._replace(status=each(partial(descent.verdict, tol), 0, 0)(state, beyond))
     to_params = jax.jit(space.to_params)
 
     def result(end: descent.Descent) -> Calibration:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxdisc.base.linalg import epsilon
+from jaxdisc.base.linalg import by_precision, epsilon
 
 STATUSES = ("max_steps", "converged", "stalled", "nan")
 RUNNING, CONVERGED, STALLED, NAN = range(4)
@@ -97,26 +97,29 @@ def advance(
 
 
 def _reach(x: Array, tol: float) -> float:
-    return max(epsilon(x) ** 0.25, min(100 * tol, 0.1))
+    """How far `verdict` looks. Like every distance here, it is a share of `1 + abs(x)`."""
+    return max(epsilon(x) ** 0.25, min(200 * tol, 0.1))
 
 
-def downhill(state: Descent, tol: float) -> Array:
+def downhill(tol: float, state: Descent) -> Array:
     """A vector a little past the best one, at which `verdict` needs the gradient."""
     x, _, gradient = state.best
-    size = jnp.abs(gradient).max()
-    return x - _reach(x, tol) * (1 + jnp.abs(x)) * gradient / jnp.where(size > 0, size, 1)
+    unit = 1 + jnp.abs(x)
+    size = jnp.abs(unit * gradient).max()
+    return x - _reach(x, tol) * unit * (unit * gradient / jnp.where(size > 0, size, 1))
 
 
-def verdict(state: Descent, beyond: Point) -> Array:
+def verdict(tol: float, state: Descent, beyond: Point) -> Array:
     """The final status. A run that stopped moving has converged if the slope turns right beside it.
 
     At a kink or a jump the gradient is as large as its change. A line search backs away from NaN, and so
     stops beside it.
     """
     x, value, gradient = state.best
-    size, change = jnp.abs(gradient).max(), jnp.abs(beyond.gradient - gradient).max()
-    # What is left to gain, within one unit of x. It is also nil where a constraint binds.
-    gain = size * jnp.fmin(1, jnp.abs(beyond.x - x).max() * size / change)
-    converged = (size <= 0.05 * change) | (gain <= 100 * epsilon(x) * jnp.abs(value))
-    stopped = jnp.where(converged, CONVERGED, jnp.where(jnp.isfinite(beyond.loss + change), STALLED, NAN))
-    return jnp.where(state.status == STALLED, stopped, state.status)
+    size, change = (jnp.abs((1 + jnp.abs(x)) * g).max() for g in (gradient, beyond.gradient - gradient))
+    distance = _reach(x, tol) * size / change
+    near = (distance <= max(10 * tol, by_precision(x, 1e-7, 1e-5))) & (size <= 0.1 * change)
+    # What is left to gain may be lost in the loss's rounding, as it is where a constraint binds.
+    spent = size * jnp.fmin(1, distance) <= 100 * epsilon(x) * jnp.abs(value)
+    failure = jnp.where(jnp.isfinite(beyond.loss + change), STALLED, NAN)
+    return jnp.where(state.status == STALLED, jnp.where(near | spent, CONVERGED, failure), state.status)
