@@ -6,14 +6,15 @@ and higher derivatives from it, and nothing is kept from the iterations.
 
 from collections.abc import Callable
 from functools import partial
-from operator import add, mul, sub
-from typing import Any
+from operator import mul
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdisc.solver.algebra import Vector, inner, solve_semidefinite
+from jaxdisc.base.linalg import epsilon
+from jaxdisc.solver.algebra import Vector, inner
 from jaxdisc.solver.ladder import Settled
 
 
@@ -26,6 +27,47 @@ def settle(search: Callable[..., Settled], log_prior: Array, features: Vector, h
     return search(log_prior, features, hints)
 
 
+class _Move(NamedTuple):
+    """A change in the log probabilities, and the change in the leading multipliers behind it."""
+
+    log_p: Array
+    multipliers: Vector
+
+    def less(self, share: Array, other: "_Move") -> "_Move":
+        count = len(other.multipliers)
+        leading = (a - share * b for a, b in zip(self.multipliers[:count], other.multipliers, strict=True))
+        return _Move(self.log_p - share * other.log_p, (*leading, *self.multipliers[count:]))
+
+
+def _centre(p: Array, x: Array) -> Array:
+    return x - (p * x).sum()
+
+
+def _curvature(p: Array, ridge: Vector, move: _Move, along: _Move) -> Array:
+    """The dual's Hessian between two centred moves. `along` may have fewer multipliers."""
+    return (p * move.log_p * along.log_p).sum() + sum(
+        map(mul, map(mul, ridge, move.multipliers), along.multipliers)
+    )
+
+
+def _conjugate(p: Array, ridge: Vector, features: list[Array]) -> list[tuple[_Move, Array]]:
+    """Moves in which the Hessian is diagonal, each with its curvature, by Gram-Schmidt on the features.
+
+    A row at its nearest value has one curvature near `ridge` and multipliers near its inverse. Forming the
+    Hessian would square that conditioning, and second derivatives would then have no correct digit.
+    """
+    basis: list[tuple[_Move, Array]] = []
+    zero, noise = jnp.zeros((), p.dtype), 4 * epsilon(p)
+    for feature in features:
+        move = _Move(_centre(p, feature), (*[zero] * len(basis), zero + 1))
+        floor = noise * (_curvature(p, ridge, move, move) + noise)
+        for along, size in basis:
+            move = move.less(_curvature(p, ridge, move, along) / size, along)
+        move = move._replace(log_p=_centre(p, move.log_p)) if basis else move
+        basis.append((move, jnp.maximum(_curvature(p, ridge, move, move), floor)))
+    return basis
+
+
 @settle.defjvp
 def _settle_jvp(search: Callable[..., Settled], primals: tuple, tangents: tuple) -> tuple[Settled, Settled]:
     log_prior, features, hints = primals
@@ -35,30 +77,16 @@ def _settle_jvp(search: Callable[..., Settled], primals: tuple, tangents: tuple)
     def used(arrays: Vector) -> list[Array]:
         return [jnp.where((flag > 0) & reached, x, 0) for flag, x in zip(row.active, arrays, strict=True)]
 
-    def centre(x: Array) -> Array:
-        return x - (p * x).sum()
-
     # Differentiate E_p[T] + ridge * lambda = 0, where d log p is the centred change of the exponent.
-    centred, d_features = [centre(x) for x in used(features)], used(tangents[1])
-    hessian = [[(p * x * y).sum() for y in centred[: i + 1]] for i, x in enumerate(centred)]
-    for i, line in enumerate(hessian):
-        line[i] += 1 - row.active[i] + (row.ridge[i] if row.ridge else 0)
-
-    def restore(push: Array, pulls: Vector) -> tuple[Array, Vector]:
-        """Add to a change in the exponent the change in the multipliers that keeps the conditions true."""
-        push = centre(push)
-        drift = [-(p * (dx + x * push)).sum() for x, dx in zip(centred, d_features, strict=True)]
-        drift = [*map(sub, drift, pulls)] if pulls else drift
-        move = solve_semidefinite(hessian, drift, [line[-1] for line in hessian])
-        return push + inner(move, centred), move
-
-    d_log_p, d_multipliers = restore(
-        jnp.where(reached, tangents[0], 0) + inner(row.multipliers, d_features), ()
-    )
-    # A penalized multiplier is of the order of 1 / ridge, and so are the terms that have just cancelled.
-    # A second derivative would multiply their rounding by as much again, so further passes remove it.
-    # Forward mode needs one of them, and reverse over reverse needs two.
-    for _ in range(2 if row.ridge else 0):
-        d_log_p, move = restore(d_log_p, tuple(map(mul, row.ridge, d_multipliers)))
-        d_multipliers = tuple(map(add, d_multipliers, move))
-    return row, Settled(p * d_log_p, d_multipliers, *jax.tree.map(jnp.zeros_like, row[2:]))
+    ridge = tuple(1 - flag + (row.ridge[k] if row.ridge else 0) for k, flag in enumerate(row.active))
+    basis, d_features = _conjugate(p, ridge, used(features)), used(tangents[1])
+    drift = [(p * dx).sum() for dx in d_features]
+    push = jnp.where(reached, tangents[0], 0) + inner(row.multipliers, d_features)
+    move = _Move(push, tuple(map(jnp.zeros_like, drift)))
+    # With a penalty, terms as large as the multipliers cancel, and a second pass removes their rounding.
+    for _ in range(2 if row.ridge else 1):
+        move = move._replace(log_p=_centre(p, move.log_p))
+        for along, size in basis:
+            error = _curvature(p, ridge, move, along) + sum(map(mul, drift, along.multipliers))
+            move = move.less(error / size, along)
+    return row, Settled(p * move.log_p, move.multipliers, *jax.tree.map(jnp.zeros_like, row[2:]))
