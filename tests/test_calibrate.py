@@ -27,6 +27,16 @@ def test_an_ar1_from_its_moments_with_several_starts_and_one_trace():
         assert run.history[-1] < 1e-12 < run.history[0]
 
 
+def test_a_var_from_its_moments_starting_at_a_repeated_root():
+    truth = named_var("consumption_dividends")
+    targets = {"cov": true_cov(truth), "autocov": np.asarray(truth.coefs) @ true_cov(truth)}
+    start = {"coefs": 0.9 * np.eye(2), "cov": [[0.001, 0], [0, 0.001]]}
+    found = jd.calibrate(lambda params: jd.maxent(jd.VAR(**params), 9, grid="even"), start, targets=targets)
+    assert found.converged
+    close(found.params["coefs"], truth.coefs, 1e-6)
+    close(found.params["cov"], truth.cov, rtol=1e-6)
+
+
 def test_a_persistent_var_from_its_moments_starting_at_a_repeated_root():
     truth = named_var("gospodinov_lkhagvasuren")
     targets = {"cov": true_cov(truth), "autocov": np.asarray(truth.coefs) @ true_cov(truth)}

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from optax.tree_utils import tree_get, tree_where
 
 from jaxdisc.base.linalg import by_precision, epsilon
 
@@ -39,10 +40,6 @@ class Descent(NamedTuple):
     history: Array
 
 
-def _choose(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
-
-
 def begin(optimizer: Any, x: Array, max_steps: int) -> Descent:
     """The state before the first step, which only evaluates `x`."""
     point, zero = Point(x, jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x)), jnp.int32(0)
@@ -65,11 +62,11 @@ def _move(loss: Callable[[Array], Array], optimizer: Any, state: Descent) -> tup
     updates, memory = optimizer.update(
         gradient, state.optimizer, x, value=value, grad=gradient, value_fn=held
     )
-    x = _choose(first, x, optax.apply_updates(x, updates))
-    found: Any = [optax.tree_utils.tree_get(memory, key) for key in ("value", "grad")]
+    x = tree_where(first, x, optax.apply_updates(x, updates))
+    found: Any = [tree_get(memory, key) for key in ("value", "grad")]
     if any(part is None for part in found):
         found = jax.value_and_grad(loss)(x)
-    return Point(x, *found), _choose(first, state.optimizer, memory)
+    return Point(x, *found), tree_where(first, state.optimizer, memory)
 
 
 def advance(
@@ -85,7 +82,7 @@ def advance(
         idle = jnp.where(still | (jnp.abs(point.loss - state.last.loss) <= rounding), state.idle + 1, 0)
         return Descent(
             point,
-            _choose(sound & (point.loss <= state.best.loss + rounding), point, state.best),
+            tree_where(sound & (point.loss <= state.best.loss + rounding), point, state.best),
             memory,
             idle,
             state.steps + 1,

@@ -25,16 +25,12 @@ def _diagonal(x: Array) -> Array:
     return jnp.diagonal(x) if x.ndim == 2 else x
 
 
-def _parse(key: str) -> tuple[str, int]:
-    """A moment's kind and lag. "autocov(3)" and "autocorr(3)" name a lag; the default is one."""
+def _moment(chain: Chain, key: str) -> tuple[str, Array]:
+    """A moment's kind and value. "autocov(3)" and "autocorr(3)" name a lag; the default is one."""
     lagged = re.fullmatch(r"(autocov|autocorr)\((\d+)\)", key)
-    return (lagged[1], int(lagged[2])) if lagged else (one_of("targets", key, _NAMES), 1)
-
-
-def _moment(chain: Chain, key: str) -> Array:
-    kind, lag = _parse(key)
+    kind, lag = (lagged[1], int(lagged[2])) if lagged else (one_of("targets", key, _NAMES), 1)
     if kind in ("skewness", "kurtosis"):
-        return moments.shape(chain.stationary(), chain.states)[kind == "kurtosis"]
+        return kind, moments.shape(chain.stationary(), chain.states)[kind == "kurtosis"]
     values = {
         "mean": chain.mean,
         "std": lambda: jnp.sqrt(_diagonal(chain.cov())),
@@ -43,7 +39,7 @@ def _moment(chain: Chain, key: str) -> Array:
         "autocov": lambda: chain.autocov(lag),
         "autocorr": lambda: _diagonal(chain.autocov(lag)) / _diagonal(chain.cov()),
     }
-    return values[kind]()
+    return kind, values[kind]()
 
 
 def _joint_root(autocovs: list[Array]) -> Array:
@@ -115,7 +111,7 @@ class Targets:
         errors, pairs = [], {}
         for key, target in self._values.items():
             kind, value = (
-                (_parse(key)[0], _moment(result, key))
+                _moment(result, key)
                 if isinstance(result, Chain)
                 else ("", jnp.asarray(result[one_of("targets", key, list(result))]))
             )
