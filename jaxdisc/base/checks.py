@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.core import Tracer
 
@@ -68,8 +69,12 @@ def as_array(name: str, value: Any, dtype: Any = None) -> Array:
     try:
         if is_traced(value):
             return jnp.asarray(value, dtype or float_dtype(value))
+        dtype = dtype or float_dtype(value)
         with jax.ensure_compile_time_eval():
-            return jnp.asarray(value, dtype or float_dtype(value))
+            if isinstance(value, Array):
+                return jnp.asarray(value, dtype)
+            # Converting on the host compiles nothing.
+            return jax.device_put(np.array(value, dtype))
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name}={show(value)} is not an array of numbers: give every row the same length, "

@@ -5,6 +5,8 @@ import warnings
 from pathlib import Path
 from types import FrameType
 
+from jaxdisc.base.progress import waiting
+
 _PACKAGE = str(Path(__file__).parent.parent)
 
 
@@ -22,4 +24,5 @@ def warn(message: str, category: type[Warning]) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
+    waiting.erase()
     warnings.warn(message, category, stacklevel=level)

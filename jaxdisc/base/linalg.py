@@ -1,12 +1,16 @@
 """Linear algebra on small matrices that lowers for every backend and has derivatives."""
 
+from collections.abc import Sequence
 from functools import reduce
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import block_diag
 
 HIGHEST = lax.Precision.HIGHEST
+# The largest system that `solve` eliminates by itself.
+_SMALL = 16
 
 
 def dot(*matrices: Array) -> Array:
@@ -24,6 +28,11 @@ def by_precision(x: Array, double: float, single: float) -> float:
     return double if x.dtype == jnp.float64 else single
 
 
+def negligible(coefs: Array) -> Array:
+    """The size below which a rotated coefficient is the rounding error of a zero."""
+    return 32 * epsilon(coefs) * jnp.sqrt((coefs**2).sum())
+
+
 def extremes(x: Array) -> tuple[Array, Array]:
     """The least and the greatest entry of a vector.
 
@@ -32,13 +41,78 @@ def extremes(x: Array) -> tuple[Array, Array]:
     return x[x.argmin()], x[x.argmax()]
 
 
+def diagonal(matrix: Array) -> Array:
+    """The diagonal of a square matrix, as a slice, which compiles sooner than `jnp.diagonal`."""
+    return lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    """Square blocks along a diagonal."""
+    return blocks[0] if len(blocks) == 1 else block_diag(*blocks)
+
+
+# LAPACK's versions of the next few cost a first call more to load than these do to compile, and a batch of tiny
+# matrices more to run.
+@jax.jit
+def cholesky(matrix: Array) -> Array:
+    """The lower Cholesky factor of a small symmetric matrix. It holds NaN unless the matrix is positive definite."""
+    index, rest, columns = jnp.arange(len(matrix)), (matrix + matrix.T) / 2, []
+    for k in range(len(matrix)):
+        columns.append(jnp.where(index >= k, rest[k] / jnp.sqrt(rest[k, k]), 0))
+        rest = rest - columns[-1][:, None] * columns[-1][None]
+    return jnp.stack(columns, 1)
+
+
+@jax.jit
+def solve_lower(lower: Array, rhs: Array) -> Array:
+    """Forward substitution, for a small lower triangular matrix and `rhs` of shape `(K, M)`."""
+    rows = []
+    for k in range(len(lower)):
+        rows.append(rhs[k : k + 1] / lower[k, k])
+        rhs = rhs - lower[:, k : k + 1] * rows[-1]
+    return jnp.concatenate(rows)
+
+
+@jax.jit
+def _eliminate(matrix: Array, rhs: Array) -> Array:
+    """Gauss-Jordan elimination with partial pivoting, for `rhs` of shape `(K, M)`."""
+    index = jnp.arange(len(matrix), dtype=jnp.int32)[:, None]
+
+    def clear(k: Array, table: Array) -> Array:
+        column = lax.dynamic_slice_in_dim(table, k, 1, 1, allow_negative_indices=False)
+        best = lax.argmax(jnp.where(index >= k, jnp.abs(column), -1)[:, 0], 0, jnp.int32)
+        pivot, own = (lax.dynamic_slice_in_dim(table, i, 1, allow_negative_indices=False) for i in (best, k))
+        table = jnp.where(index == best, own, table)
+        pivot = pivot / lax.dynamic_slice_in_dim(pivot, k, 1, 1, allow_negative_indices=False)
+        column = lax.dynamic_slice_in_dim(table, k, 1, 1, allow_negative_indices=False)
+        return jnp.where(index == k, pivot, table - column * pivot)
+
+    table = lax.concatenate([matrix, rhs], 1)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), clear, table)[:, len(matrix) :]
+
+
+@jax.custom_jvp
+def solve(matrix: Array, rhs: Array) -> Array:
+    """The solution of a small linear system, for a vector or a matrix."""
+    if len(matrix) > _SMALL:
+        return jnp.linalg.solve(matrix, rhs)
+    return _eliminate(matrix, rhs.reshape(len(rhs), -1)).reshape(rhs.shape)
+
+
+@solve.defjvp
+def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    matrix, solution = primals[0], solve(*primals)
+    inverse = solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    return solution, dot(inverse, tangents[1] - dot(tangents[0], solution))
+
+
 def lyapunov(coefs: Array, cov: Array) -> Array:
     """The solution `X` of `X = coefs @ X @ coefs.T + cov`."""
     size = coefs.shape[0]
     if size == 1:
         return cov / ((1 - coefs) * (1 + coefs))
-    operator = jnp.eye(size**2, dtype=coefs.dtype) - jnp.kron(coefs, coefs)
-    solution = jnp.linalg.solve(operator, cov.reshape(-1)).reshape(size, size)
+    pairs = (coefs[:, None, :, None] * coefs[None, :, None]).reshape(size**2, size**2)
+    solution = solve(jnp.eye(size**2, dtype=coefs.dtype) - pairs, cov.reshape(-1)).reshape(size, size)
     return (solution + solution.T) / 2
 
 
@@ -80,7 +154,7 @@ def smallest_eigenvalue(matrix: Array) -> Array:
 def cayley(skew: Array) -> Array:
     """The rotation `(I - X/2)^-1 (I + X/2)` of a skew-symmetric `X`; near zero it is `exp(X)`."""
     identity = jnp.eye(skew.shape[0], dtype=skew.dtype)
-    return jnp.linalg.solve(identity - skew / 2, identity + skew / 2)
+    return solve(identity - skew / 2, identity + skew / 2)
 
 
 def plane_rotation(size: int, first: Array | int, second: Array | int, angle: Array) -> Array:

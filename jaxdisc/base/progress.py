@@ -1,11 +1,97 @@
-"""A progress bar that appears only once a run has proved long."""
+"""Progress bars and notices, which appear only once a run has proved long."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any, ClassVar
 
-_PATIENCE_SECONDS = 2.0
+_PATIENCE_SECONDS, _GLANCE_SECONDS = 2.0, 0.2
+
+
+def _watched() -> bool:
+    """Whether someone is at a terminal or a notebook, and no other progress is on show."""
+    if waiting.muted or threading.current_thread() is not threading.main_thread():
+        return False
+    stream = sys.stderr
+    if stream is not waiting.stream:
+        notebook = type(stream).__module__.startswith(("ipykernel", "google.colab"))
+        try:
+            waiting.stream, waiting.terminal = stream, notebook or stream.isatty()
+        except (AttributeError, ValueError):
+            return False
+    return waiting.terminal
+
+
+class waiting:
+    """A block that says what it is doing once it has lasted two seconds, and erases that when it ends.
+
+    Blocks nest: the outermost one keeps the time, and the innermost names the step. The notice comes from a thread,
+    because compiling does not return to Python.
+    """
+
+    __slots__ = ("doing", "since")
+    stack: ClassVar[list["waiting"]] = []
+    lock: ClassVar[threading.Lock] = threading.Lock()
+    stream: ClassVar[Any] = None
+    terminal = muted = watching = False
+    shown = ""
+
+    def __init__(self, doing: str) -> None:
+        self.doing, self.since = doing, 0.0
+
+    def __enter__(self) -> None:
+        if not _watched():
+            return
+        self.since = time.monotonic()
+        with waiting.lock:
+            waiting.stack.append(self)
+            if not waiting.watching:
+                waiting.watching = True
+                threading.Thread(target=waiting._watch, daemon=True).start()
+
+    def __exit__(self, *_: Any) -> None:
+        if self.since:
+            with waiting.lock:
+                waiting.stack.pop()
+                if not waiting.stack:
+                    waiting._show("")
+
+    @staticmethod
+    def erase() -> None:
+        """Clear the line for other output."""
+        with waiting.lock:
+            waiting._show("")
+
+    @staticmethod
+    def _show(text: str) -> None:
+        if text != waiting.shown:
+            line = text.ljust(len(waiting.shown))
+            print(f"\r{line}", end="" if text else "\r", file=waiting.stream, flush=True)
+            waiting.shown = text
+
+    @staticmethod
+    def _watch() -> None:
+        while True:
+            time.sleep(_GLANCE_SECONDS)
+            with waiting.lock:
+                if not waiting.stack:
+                    waiting.watching = False
+                    return
+                seconds = time.monotonic() - waiting.stack[0].since
+                if seconds >= _PATIENCE_SECONDS:
+                    doing = waiting.stack[-1].doing
+                    waiting._show(f"jaxdisc: {doing} ({seconds:.0f} s; a first call also compiles)")
+
+
+@contextmanager
+def _muted(mute: bool) -> Iterator[None]:
+    before, waiting.muted = waiting.muted, waiting.muted or mute
+    try:
+        yield
+    finally:
+        waiting.muted = before
 
 
 @contextmanager
@@ -28,7 +114,7 @@ def progress_bar(total: int, label: str, show: bool | None = None) -> Iterator[C
 
         yield report
         return
-    with tqdm(total=total, desc=label, delay=delay, disable=show is False) as bar:
+    with tqdm(total=total, desc=label, delay=delay, disable=show is False) as bar, _muted(show is not False):
 
         def advance(done: int, note: str) -> None:
             bar.set_postfix_str(note, refresh=False)

@@ -31,8 +31,12 @@ def seed_from(key: Array) -> Array:
 
 
 def uniform(seed: Array, stream: Array | int, count: int, dtype: Any) -> Array:
-    """The first `count` draws on [0, 1) of a numbered stream."""
-    high, low = threefry(seed, jnp.asarray(stream, jnp.uint32), jnp.arange(count, dtype=jnp.uint32))
+    """The first `count` draws on [0, 1) of a numbered stream, or of each of a vector of them."""
+    stream = jnp.asarray(stream, jnp.uint32)
+    shape = (*stream.shape, count)
+    high, low = threefry(
+        seed, jnp.broadcast_to(stream[..., None], shape), lax.broadcasted_iota(jnp.uint32, shape, stream.ndim)
+    )
     if dtype == jnp.float32:
         return (high >> 8).astype(jnp.int32).astype(dtype) * 2.0**-24
     bits = (high.astype(jnp.uint64) << 20) | (low >> 12).astype(jnp.uint64) | jnp.uint64(0x3FF << 52)

@@ -2,10 +2,8 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
-from functools import wraps
 from numbers import Integral
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,29 +11,15 @@ from jax import Array
 
 from jaxdisc.base.checks import as_array, enforce, finite, float_dtype, is_traced, show, whole
 from jaxdisc.base.errors import ConvergenceWarning, warn
-from jaxdisc.base.limits import block_elements, format_bytes, limits
+from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import by_precision
-from jaxdisc.base.tree import Tree
-from jaxdisc.chain import moments, products, simulate, stationary
+from jaxdisc.chain import compose, files, moments, products, simulate, stationary
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.matrix import transition_rules
-
-Method = TypeVar("Method", bound=Callable[..., Any])
-
-
-def _per_member(method: Method) -> Method:
-    """Let a method work on the stack of chains that `vmap` returns."""
-
-    @wraps(method)
-    def mapped(chain: "Chain", *args: Any, **options: Any) -> Any:
-        if not chain.batch_shape:
-            return method(chain, *args, **options)
-        return jax.vmap(lambda member: mapped(member, *args, **options))(chain)
-
-    return cast(Method, mapped)
+from jaxdisc.chain.stored import Stored, per_member
 
 
-class Chain(Tree):
+class Chain(Stored):
     """A finite Markov chain, stored as one factor per axis: `p_k(next index on axis k | current state)`.
 
     Methods such as `jd.maxent` return it, and `Chain.from_matrix` wraps a matrix of your own. It is a
@@ -52,22 +36,6 @@ class Chain(Tree):
         >>> print(chain.stationary())
         [0.75 0.25]
     """
-
-    data = ("factors", "_states", "_matched")
-    static = ("_layout", "method", "moments", "names")
-
-    def __init__(
-        self,
-        layout: Layout,
-        factors: Sequence[Array],
-        states: Array,
-        matched: Array,
-        method: str,
-        moments: int = 0,
-        names: tuple[str, ...] | None = None,
-    ) -> None:
-        self.factors, self._states, self._matched = tuple(factors), states, matched
-        self._layout, self.method, self.moments, self.names = layout, method, moments, names
 
     @classmethod
     def from_matrix(cls, P: Any, states: Any = None) -> "Chain":
@@ -93,61 +61,9 @@ class Chain(Tree):
     @staticmethod
     def product(*chains: "Chain") -> "Chain":
         """The joint chain of independent chains. Their factors stay apart, and the last runs fastest."""
-        from jaxdisc.chain.compose import product
-
-        return product(chains)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The number of points on each axis."""
-        return self._layout.shape
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The leading dimensions of a stack of chains from `vmap`; empty for a single chain."""
-        return self._matched.shape[:-1]
-
-    @property
-    def n_states(self) -> int:
-        """The number of states, `J`."""
-        return self._layout.n_states
-
-    @property
-    def dtype(self) -> Any:
-        """The dtype of the probabilities and the states."""
-        return self.factors[0].dtype
-
-    @property
-    def states(self) -> Array:
-        """The states in the user's units: `(J,)` for one state variable, and `(J, K)` otherwise."""
-        return self._layout.gather(self._states, len(self.batch_shape))
-
-    @property
-    def matched(self) -> Array:
-        """`(J,)` integers: how many leading conditional moments hold in each row."""
-        return self._layout.gather(self._matched, len(self.batch_shape))
-
-    @property
-    @_per_member
-    def P(self) -> Array:
-        """The dense `(J, J)` transition matrix, built on request up to `jd.limits.dense_bytes`."""
-        needed = self.n_states**2 * self.dtype.itemsize
-        if self.factors[0].shape == (self.n_states,) * 2 and len(self.shape) == 1 and not self._layout.mesh:
-            return self.factors[0]
-        if needed > limits.dense_bytes:
-            raise ValueError(
-                f"P would take {format_bytes(needed)} for {self.n_states:,} states, past the limit of "
-                f"{format_bytes(limits.dense_bytes)}. Use chain.expect(v) for P @ v and chain.push(d) for "
-                "d @ P, or raise jd.limits.dense_bytes."
-            )
-        return products.dense(self._layout, self.factors)
-
-    def _require_single(self, action: str) -> None:
-        if self.batch_shape:
-            raise ValueError(
-                f"{action} needs one chain, but this is a stack of shape {self.batch_shape}: use jax.vmap, "
-                "or pick one with jax.tree.map(lambda x: x[i], chains)."
-            )
+        if not chains or not all(isinstance(chain, Chain) for chain in chains):
+            raise TypeError("Chain.product takes one or more chains: Chain.product(first, second, ...).")
+        return compose.product(chains)
 
     def _over_states(self, name: str, value: Any) -> Array:
         self._require_single("A product")
@@ -172,7 +88,7 @@ class Chain(Tree):
             )
         return products.push(self._layout, block_elements(), self.factors, mass)
 
-    @_per_member
+    @per_member
     def stationary(self, *, tol: float | None = None, max_products: int = 5000) -> Array:
         """The stationary distribution, `(J,)`.
 
@@ -206,7 +122,7 @@ class Chain(Tree):
             )
         return found.law
 
-    @_per_member
+    @per_member
     def mean(self) -> Array:
         """The mean of the states under the stationary law."""
         return moments.mean(self.stationary(), self.states)
@@ -215,7 +131,7 @@ class Chain(Tree):
         """The covariance of the states under the stationary law; a scalar for `(J,)` states."""
         return self.autocov(0)
 
-    @_per_member
+    @per_member
     def autocov(self, lag: int = 1) -> Array:
         """`Cov(x[t + lag], x[t])` under the stationary law; a scalar for `(J,)` states."""
         if isinstance(lag, Integral) and lag < 0:
@@ -268,17 +184,13 @@ class Chain(Tree):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the chain to a `.npz`, `.mat` or `.csv` file. `jd.load` reads the `.npz` back."""
-        from jaxdisc.chain.files import save
-
         self._require_single("Saving")
-        save(self, path)
+        files.save(self, path)
 
     def to_quantecon(self) -> Any:
         """The chain as a `quantecon.MarkovChain`."""
-        from jaxdisc.chain.files import to_quantecon
-
         self._require_single("QuantEcon")
-        return to_quantecon(self)
+        return files.to_quantecon(self)
 
     def __repr__(self) -> str:
         parts = [self.method, f"{self.n_states:,} states"]
@@ -288,7 +200,8 @@ class Chain(Tree):
             parts.append(str(self.dtype))
             if self.batch_shape:
                 parts.append(f"stack of {' x '.join(map(str, self.batch_shape))}")
-            elif self.moments and not is_traced(full := (self.matched >= self.moments).sum()):
+            elif self.moments and not is_traced(matched := self.matched):
+                full = (jax.device_get(matched) >= self.moments).sum()
                 rows = "all" if full == self.n_states else f"{int(full):,}"
                 parts.append(f"{self.moments} moments matched in {rows} rows")
         return f"Chain({', '.join(parts)})"

@@ -1,19 +1,20 @@
 """Join independent chains."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdisc.base.limits import require_room
-from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout
+from jaxdisc.chain.stored import Stored
+
+Chain = TypeVar("Chain", bound=Stored)
 
 
 def product(chains: Sequence[Chain]) -> Chain:
     """The chain of all the given chains moving side by side. It lives on one device."""
-    if not chains or not all(isinstance(chain, Chain) for chain in chains):
-        raise TypeError("Chain.product takes one or more chains: Chain.product(first, second, ...).")
     dtype = jnp.result_type(*(chain.dtype.type for chain in chains))
     shape = tuple(size for chain in chains for size in chain.shape)
     counts = [chain.n_states for chain in chains]
@@ -43,6 +44,6 @@ def product(chains: Sequence[Chain]) -> Chain:
     names = tuple(name for chain in chains for name in chain.names or ()) if named else None
     method = " x ".join(dict.fromkeys(chain.method for chain in chains))
     moments = min(chain.moments for chain in chains)
-    return Chain(
+    return type(chains[0])(
         Layout(shape, tuple(given)), factors, states, jnp.minimum(matched, moments), method, moments, names
     )

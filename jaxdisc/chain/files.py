@@ -1,30 +1,24 @@
-"""Chains in files and in other libraries. The formats are described in docs/chain.md."""
+"""Write chains to files, and hand them to other libraries. The formats are described in docs/chain.md."""
 
 import csv
 import io
 import json
-import math
 import os
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxdisc.base.checks import is_traced
-from jaxdisc.base.errors import warn
 from jaxdisc.base.files import optional, replacing
-from jaxdisc.chain.chain import Chain
-from jaxdisc.chain.layout import Layout
+from jaxdisc.chain.stored import Stored
 
 FORMAT_VERSION = 1
 # A .npz also holds P up to this many states, for readers without jaxdisc.
 _DENSE_COPY = 1000
 
 
-def _write_npz(chain: Chain, stream: BinaryIO) -> None:
+def _write_npz(chain: Stored, stream: BinaryIO) -> None:
     about = {
         "method": chain.method,
         "moments": chain.moments,
@@ -40,7 +34,7 @@ def _write_npz(chain: Chain, stream: BinaryIO) -> None:
     np.savez(stream, format_version=FORMAT_VERSION, **arrays)
 
 
-def _write_mat(chain: Chain, stream: BinaryIO) -> None:
+def _write_mat(chain: Stored, stream: BinaryIO) -> None:
     from scipy.io import savemat
 
     if chain.n_states**2 * chain.dtype.itemsize >= 2**31:
@@ -60,7 +54,7 @@ def _as_text(cell: str) -> str:
     )
 
 
-def _write_csv(chain: Chain, stream: BinaryIO) -> None:
+def _write_csv(chain: Stored, stream: BinaryIO) -> None:
     states = np.asarray(chain.states).reshape(chain.n_states, -1)
     names = chain.names or [f"x{k + 1}" for k in range(states.shape[1])]
     header = io.StringIO()
@@ -79,7 +73,7 @@ def checked_path(path: str | os.PathLike[str]) -> Path:
     return Path(path)
 
 
-def save(chain: Chain, path: str | os.PathLike[str]) -> None:
+def save(chain: Stored, path: str | os.PathLike[str]) -> None:
     """Write a chain in the format that the path's ending names."""
     if is_traced(chain):
         raise TypeError("A traced chain cannot be saved: return it from the jitted function, then save it.")
@@ -88,72 +82,7 @@ def save(chain: Chain, path: str | os.PathLike[str]) -> None:
         WRITERS[target.suffix.lower()](chain, stream)
 
 
-def _read_npz(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
-    with open(path, "rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
-        return {name: archive[name] for name in archive.files}
-
-
-def _rebuild(arrays: dict[str, np.ndarray]) -> Chain:
-    about = json.loads(str(arrays["about"]))
-    layout = Layout(tuple(arrays["shape"].tolist()), tuple(tuple(axes) for axes in about["given"]))
-    factors = [arrays[f"factor_{k}"] for k in range(len(layout.shape))]
-    for k, (factor, given) in enumerate(zip(factors, layout.given, strict=True)):
-        now, ahead = factor.shape[: len(factors)], factor.shape[len(factors) :]
-        fits = all(size in (1, full) for size, full in zip(now, layout.shape, strict=True))
-        if not fits or ahead != tuple(layout.shape[axis] for axis in (*given, k)):
-            raise ValueError(f"factor_{k} has shape {factor.shape}, which does not fit the grid")
-        if (factor < 0).any() or (abs(factor.sum(-1) - 1) > 1e-3).any():
-            raise ValueError(f"the rows of factor_{k} are not probabilities")
-    states, matched = arrays["states"], arrays["matched"]
-    if states.ndim > 2 or not len(states) == matched.size == math.prod(layout.shape):
-        raise ValueError("its states do not fit the grid")
-    names = about["names"] and tuple(about["names"])
-    values = (
-        [jnp.asarray(factor) for factor in factors],
-        jnp.asarray(states),
-        jnp.asarray(matched, jnp.int32),
-    )
-    return Chain(layout, *values, about["method"], about["moments"], names)
-
-
-def load(path: str | os.PathLike[str]) -> Chain:
-    """Read a chain that `Chain.save` wrote to a `.npz` file."""
-    try:
-        arrays = _read_npz(path)
-        version = int(arrays["format_version"])
-        chain = _rebuild(arrays) if version <= FORMAT_VERSION else None
-    except (FileNotFoundError, IsADirectoryError, PermissionError):
-        raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        OSError,
-        EOFError,
-        RuntimeError,
-        LookupError,
-        TypeError,
-        ValueError,
-    ) as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else error
-        raise ValueError(
-            f"path={os.fspath(path)!r} is damaged, or is not a .npz file that jaxdisc saved ({cause}): "
-            "save the chain again as .npz."
-        ) from error
-    if chain is None:
-        raise ValueError(
-            f"path={os.fspath(path)!r} has format version {version}, and this jaxdisc reads up to "
-            f"{FORMAT_VERSION}: upgrade jaxdisc."
-        )
-    if chain.dtype != arrays["factor_0"].dtype:
-        warn(
-            f"{os.fspath(path)} holds float64, which JAX has rounded to float32. To keep every digit, call "
-            "jax.config.update('jax_enable_x64', True) first.",
-            UserWarning,
-        )
-    return chain
-
-
-def to_quantecon(chain: Chain) -> Any:
+def to_quantecon(chain: Stored) -> Any:
     """A `quantecon.MarkovChain` in float64."""
     quantecon = optional("quantecon", "Chain.to_quantecon")
     return quantecon.MarkovChain(

@@ -12,7 +12,7 @@ the padding is at the end of the flat state index.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -60,7 +60,7 @@ class Layout:
         """The layout of a chain whose axes move independently, given the current state."""
         return cls(tuple(shape), ((),) * len(shape), mesh)
 
-    @property
+    @cached_property
     def n_states(self) -> int:
         return math.prod(self.shape)
 
@@ -68,7 +68,7 @@ class Layout:
     def devices(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
 
-    @property
+    @cached_property
     def split(self) -> int:
         """How many leading axes form the slabs: the fewest that waste under an eighth on padding."""
         for count in range(1, len(self.shape)):
@@ -81,7 +81,7 @@ class Layout:
     def slabs(self) -> int:
         return math.prod(self.shape[: self.split])
 
-    @property
+    @cached_property
     def rows(self) -> tuple[int, ...]:
         """The dimensions of the current state, padding included."""
         return (self.slabs + -self.slabs % self.devices, *self.shape[self.split :])

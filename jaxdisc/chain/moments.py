@@ -1,24 +1,22 @@
 """Population moments from the stationary law and products."""
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base.linalg import dot
+from jaxdisc.base.programs import heavy, program
 from jaxdisc.chain import products
 from jaxdisc.chain.layout import Layout
 
 
-@jax.jit
+@program("computing moments", work=lambda law, states: states.size)
 def mean(law: Array, states: Array) -> Array:
     """`E[x]`, summed around a state so that a large common level costs no accuracy."""
     origin = lax.stop_gradient(states[len(states) // 2])
     return origin + dot(law, states - origin[None])
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@program("computing moments", static=3, work=heavy)
 def autocov(
     layout: Layout, block: int, lag: int, factors: tuple[Array, ...], law: Array, states: Array
 ) -> Array:

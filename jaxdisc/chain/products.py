@@ -6,13 +6,12 @@ factors for the current indices that they depend on. `push` runs the transposed 
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base.programs import heavy, program
 from jaxdisc.chain import kernel
 from jaxdisc.chain.layout import Layout
 
@@ -107,7 +106,7 @@ def _sharded(factors: Sequence[Array]) -> tuple[bool, ...]:
     return tuple(factor.shape[0] > 1 for factor in factors)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program("taking an expectation", static=2, work=heavy)
 def expect(layout: Layout, block: int, factors: tuple[Array, ...], values: Array) -> Array:
     """`P @ values`, for values of shape `(J, ...)`."""
     dtype = jnp.result_type(factors[0], values)
@@ -124,7 +123,7 @@ def expect(layout: Layout, block: int, factors: tuple[Array, ...], values: Array
     return layout.place(result, False)[: layout.n_states].reshape(values.shape)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program("pushing a distribution forward", static=2, work=heavy)
 def push(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) -> Array:
     """`mass @ P`, for mass of shape `(J,)`."""
     dtype = jnp.result_type(factors[0], mass)
@@ -143,7 +142,7 @@ def push(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) ->
     )
 
 
-@partial(jax.jit, static_argnums=0)
+@program("building the matrix", static=1, work=lambda layout, _: layout.n_states**2 / 8)
 def dense(layout: Layout, factors: tuple[Array, ...]) -> Array:
     """The `(J, J)` matrix."""
     rank, axes = len(layout.rows), range(len(layout.shape))

@@ -7,12 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdisc.base import krylov
+from jaxdisc.base import krylov, thresholds
+from jaxdisc.base.programs import program
 from jaxdisc.chain import gth, products
 from jaxdisc.chain.layout import Layout
-
-# The most states that are solved by elimination.
-DIRECT_STATES = 2500
 
 
 class Stationary(NamedTuple):
@@ -64,10 +62,10 @@ def _iterate_jvp(
     return (law, used), (change, jnp.zeros_like(used))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@program("finding the stationary law", static=4, work=lambda layout, *_: layout.n_states**2 / 8)
 def solve(layout: Layout, block: int, tol: float, limit: int, factors: tuple[Array, ...]) -> Stationary:
     """The stationary law of the chain with these factors."""
-    if layout.n_states <= DIRECT_STATES:
+    if layout.n_states <= thresholds.DENSE:
         matrix = products.dense(layout, factors)
         law = gth.stationary(matrix)
         unique = ~jnp.isnan(law[0]) | jnp.isnan(matrix).any()

@@ -1,7 +1,7 @@
 """Fill a chain's factors row by row: batched with `vmap`, in blocks, and on each device's own slabs."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -105,15 +105,44 @@ def tabulate(
     return layout.on_each_device(fill, (True,), sharded)(jnp.arange(layout.rows[0], dtype=jnp.int32))
 
 
-def over_states(layout: Layout, function: Callable[[list[Array]], Any]) -> Any:
-    """`function` of the index on every axis, for each state and the padding, on the device that owns it."""
+def flat_rows(layout: Layout, dims: Sequence[int], rows: Rows) -> Any:
+    """`make` of every row of a factor with these dimensions, at once and in one dimension, on a single device."""
+    rank = len(layout.rows)
 
-    def fill(slabs: Array) -> Any:
-        shape = (len(slabs), *layout.rows[1:])
-        first, *rest = (lax.broadcasted_iota(jnp.int32, shape, dim).reshape(-1) for dim in range(len(shape)))
-        return jax.vmap(function)(layout.indices([first + slabs[0], *rest]))
+    def make(row: Array) -> Any:
+        index = unravel(row, dims)
+        return rows.make(layout.indices(index[:rank]), index[rank:])
 
-    return layout.on_each_device(fill, (True,), True)(jnp.arange(layout.rows[0], dtype=jnp.int32))
+    return jax.vmap(make)(jnp.arange(math.prod(dims), dtype=jnp.int32))
+
+
+def along_rows(layout: Layout, vectors: Sequence[Array], slabs: Array | None = None) -> list[Array]:
+    """A vector for each axis, shaped to broadcast to the layout's rows, or to these slabs of them."""
+    rank, split = len(layout.rows), layout.split
+    leading = list(vectors[:split])
+    if layout.mesh is not None:
+        index = layout.indices([jnp.arange(layout.rows[0], dtype=jnp.int32) if slabs is None else slabs])
+        leading = [x[i] for x, i in zip(leading, index, strict=True)]
+    dims = [0] * split + list(range(1, rank))
+    return [
+        x.reshape([-1 if other == dim else 1 for other in range(rank)])
+        for x, dim in zip([*leading, *vectors[split:]], dims, strict=True)
+    ]
+
+
+def over_states(layout: Layout, vectors: Sequence[Array], function: Callable[[list[Array]], Any]) -> Any:
+    """`function` of each axis's entry of its vector, for each state and the padding, on the device that owns it."""
+
+    def fill(slabs: Array, vectors: Sequence[Array]) -> Any:
+        mapped: Any = jax.jit(function)
+        for dim in reversed(range(len(layout.rows))):
+            axes = [0 if max(k - layout.split + 1, 0) == dim else None for k in range(len(vectors))]
+            mapped = jax.vmap(mapped, (axes,))
+        results = mapped([x.reshape(-1) for x in along_rows(layout, vectors, slabs)])
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(layout.rows) :]), results)
+
+    slabs = jnp.arange(layout.rows[0], dtype=jnp.int32)
+    return layout.on_each_device(fill, (True, False), True)(slabs, list(vectors))
 
 
 @lru_cache(maxsize=256)

@@ -13,8 +13,7 @@ from typing import Any
 
 import jax
 
-from jaxdisc.analysis.accuracy import accuracy
-from jaxdisc.analysis.compare import compare
+from jaxdisc.base.cache import enable_cache, ignore_cache_trouble
 from jaxdisc.base.checks import one_of
 from jaxdisc.base.limits import GIB, limits
 from jaxdisc.base.progress import progress_bar
@@ -22,6 +21,8 @@ from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.files import checked_path
 from jaxdisc.cli import process_file
 from jaxdisc.methods.catalog import METHODS
+from jaxdisc.reports.accuracy import accuracy
+from jaxdisc.reports.compare import compare
 
 _BUILT_IN = {
     "coefs": [[0.9809, 0.0028], [0.0410, 0.9648]],
@@ -70,6 +71,7 @@ def _parser() -> argparse.ArgumentParser:
         help="compare all methods (default: unless --out or --method is given)",
     )
     add("--max-gib", type=float, help="raise or lower the limits on the size of a chain and of P")
+    add("--no-cache", action="store_true", help="do not keep compiled programs in your cache folder")
     return parser
 
 
@@ -77,6 +79,7 @@ def _parser() -> argparse.ArgumentParser:
 def _plain_warnings(prefix: str = "") -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
+        ignore_cache_trouble()
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {prefix}{message}", file=sys.stderr)
         yield
 
@@ -141,6 +144,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. The status is 0, 1 if some of many failed, 2 for bad input, and 130 if interrupted."""
     flags = _parser().parse_args(arguments)
     jax.config.update("jax_enable_x64", True)
+    if flags.no_cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+    else:
+        enable_cache()
     try:
         if flags.max_gib is not None:
             if not 0 < flags.max_gib < math.inf:

@@ -14,13 +14,13 @@ from jaxdisc.processes.ar1 import AR1
 from jaxdisc.processes.cir import CIR
 from jaxdisc.processes.kernel import KernelProcess
 from jaxdisc.processes.life_cycle import LifeCycleAR1
-from jaxdisc.processes.lognormal import LogNormal
-from jaxdisc.processes.mixture import GaussianMixture
 from jaxdisc.processes.resilience import Resilience
-from jaxdisc.processes.shock import Normal
-from jaxdisc.processes.student import StudentT
 from jaxdisc.processes.var import VAR
 from jaxdisc.processes.volatility import StochasticVolatility
+from jaxdisc.shocks.lognormal import LogNormal
+from jaxdisc.shocks.mixture import GaussianMixture
+from jaxdisc.shocks.shock import Normal
+from jaxdisc.shocks.student import StudentT
 
 PROCESSES: tuple[type, ...] = (
     AR1,

@@ -1,29 +1,32 @@
 """What every method shares: sizes, the layout, and the step from rows to a chain."""
 
+import math
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdisc.base import thresholds
 from jaxdisc.base.checks import as_scalar, enforce, is_sequence, is_traced, per_axis, positive, show, whole
 from jaxdisc.base.limits import block_elements, require_room
+from jaxdisc.base.linalg import negligible
+from jaxdisc.base.programs import program
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout, checked_mesh
 from jaxdisc.chain.tabulate import Rows, chain_bytes, over_states, tabulate
-from jaxdisc.grids.search import negligible
+from jaxdisc.processes.linear import is_rotatable
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess
 from jaxdisc.solver.algebra import entry
-
-# Up to this many states, factors keep every axis whatever the parameters, so that nothing recompiles.
-ALWAYS_GENERAL = 2500
 
 
 def axis_sizes(process: MarkovProcess, n: Any, least: int, reason: str = "") -> tuple[int, ...]:
     """The number of points on every axis, from one number, one per free axis, or one per axis."""
     axes = process.axes
+    if type(n) is int and n >= least and len(axes) == 1 and axes[0].free:
+        return (n,)
     free = sum(axis.free for axis in axes)
     full = is_sequence(n) and len(n) == len(axes) != free
     counts = [
@@ -76,52 +79,59 @@ class Frame(NamedTuple):
     def free(self) -> list[int]:
         return [k for k, axis in enumerate(self.axes) if axis.free]
 
+    def rows(self, k: int) -> tuple[int, ...]:
+        """The dimensions of factor `k`, without its last."""
+        return (
+            *self.layout.dims(self.axes[k].parents),
+            *(self.layout.shape[g] for g in self.layout.given[k]),
+        )
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _couplings(prepare: Callable[..., Any], options: Any, *arguments: Any) -> Array:
-    coefs = prepare(options, *arguments).coefs
+
+@lru_cache(maxsize=256)
+def _entries(frame: Frame) -> int:
+    return sum(math.prod(frame.rows(k)) * size for k, size in enumerate(frame.layout.shape))
+
+
+def frame_work(frame: Frame, *_: Any) -> int:
+    """The `work` of a program whose first argument is a frame."""
+    return _entries(frame) + frame.layout.n_states
+
+
+@program("finding the zero coefficients")
+def _couplings(process: MarkovProcess, grid: Any) -> Array:
+    coefs = (process.system() if grid is None else grid.system(process)).coefs  # type: ignore[union-attr]
     return ~(jnp.abs(coefs) <= negligible(coefs))
 
 
-def plain_system(_: None, process: MarkovProcess) -> MarkovProcess:
-    """The `prepare` of a method that does not rotate."""
-    return process.system()
+@lru_cache(maxsize=256)
+def _layout(shape: tuple[int, ...], axes: tuple[Axis, ...], mesh: Any) -> Layout:
+    return Layout(shape, tuple(axis.given for axis in axes), mesh)
 
 
-def frame_for(
-    process: MarkovProcess,
-    shape: tuple[int, ...],
-    mesh: Any = None,
-    system: tuple[Any, ...] | None = None,
-    reach: tuple[int, ...] | None = None,
-) -> Frame:
+def frame_for(process: MarkovProcess, shape: tuple[int, ...], mesh: Any = None, grid: Any = None) -> Frame:
     """Decide what each factor depends on, and refuse a chain that is too large.
 
     Args:
         process: The process.
         shape: Its points per axis.
         mesh: The user's mesh.
-        system: `(prepare, options, *arguments)`, where `prepare(options, *arguments)` is the linear system
-            that will be discretized. If it is concrete, its zero coefficients narrow the factors.
-        reach: Otherwise, how many leading axes each axis is known to depend on.
+        grid: A grid of `maxent`, which may rotate the process. The zeros among concrete coefficients narrow the
+            factors. For traced ones its `reach` may tell how many leading axes each axis depends on.
     """
     axes = process.axes
-    layout = Layout(shape, tuple(axis.given for axis in axes), checked_mesh(mesh))
-    if process.rotatable and layout.n_states > ALWAYS_GENERAL:
-        couplings = _couplings(*(system or (plain_system, None, process)))
+    layout = _layout(shape, axes, checked_mesh(mesh))
+    if layout.n_states > thresholds.DENSE and is_rotatable(process):
+        couplings, keep = _couplings(process, grid), None
         if not is_traced(couplings):
             used = couplings.tolist()
             keep = [
                 [j for j in axis.parents if not axis.free or j >= len(used) or used[k][j]]
                 for k, axis in enumerate(axes)
             ]
-            axes = tuple(
-                axis._replace(parents=tuple(parents)) for axis, parents in zip(axes, keep, strict=True)
-            )
-        elif reach:
-            axes = tuple(
-                axis._replace(parents=tuple(range(count))) for axis, count in zip(axes, reach, strict=True)
-            )
+        elif grid is not None and grid.reach:
+            keep = [list(range(count)) for count in grid.reach]
+        if keep is not None:
+            axes = tuple(axis._replace(parents=tuple(x)) for axis, x in zip(axes, keep, strict=True))
     require_frame_room(layout, [axis.parents for axis in axes], process.dtype)
     return Frame(layout, axes, block_elements())
 
@@ -156,6 +166,24 @@ def values_at(points: Sequence[Array], index: Sequence[Array]) -> list[Array]:
     return [entry(x, i) for x, i in zip(points, index, strict=True)]
 
 
+def rows_of(
+    frame: Frame,
+    system: MarkovProcess,
+    points: Sequence[Array],
+    row: Callable[[int, Conditional], Any],
+    k: int,
+) -> Rows:
+    """`row(k, law)` as a function of the indices that the law of axis `k` depends on."""
+    if frame.axes != system.axes:
+        system = system.narrowed(frame.axes)  # type: ignore[attr-defined]
+
+    def make(now: list[Array], ahead: list[Array]) -> Any:
+        given = values_at([points[g] for g in frame.axes[k].given], ahead)
+        return row(k, system.conditional(k, values_at(points, now), given))
+
+    return Rows(frame.axes[k].parents, make)
+
+
 def fill(
     frame: Frame,
     system: MarkovProcess,
@@ -165,14 +193,7 @@ def fill(
     axes: Sequence[int] | None = None,
 ) -> dict[int, Any]:
     """`finish(row(k, law))` for every distinct conditional law of the free axes, or of `axes`."""
-    if frame.axes != system.axes:
-        system = system.narrowed(frame.axes)  # type: ignore[attr-defined]
-
-    def make(k: int, now: list[Array], ahead: list[Array]) -> Any:
-        given = values_at([points[g] for g in frame.axes[k].given], ahead)
-        return row(k, system.conditional(k, values_at(points, now), given))
-
-    rows = {k: Rows(frame.axes[k].parents, partial(make, k)) for k in axes or frame.free}
+    rows = {k: rows_of(frame, system, points, row, k) for k in axes or frame.free}
     return tabulate(frame.layout, rows, frame.block, finish)
 
 
@@ -189,7 +210,7 @@ def assemble(
 ) -> Chain:
     """A chain from the factors of the free axes. Unless `valid`, it is all NaN with nothing matched.
 
-    `matched` broadcasts to the layout's rows.
+    `matched` broadcasts to the layout's rows. A factor that is left out is `None`, for the caller to put in.
     """
     layout, dtype = frame.layout, points[0].dtype
 
@@ -202,8 +223,11 @@ def assemble(
     rows = {k: Rows(axis.parents, partial(fixed, k)) for k, axis in enumerate(frame.axes) if not axis.free}
     factors = factors | (tabulate(layout, rows, frame.block) if rows else {})
     poison = jnp.where(valid, 1, jnp.nan).astype(dtype)
-    placed = [layout.place(poison * factors[k], len(factors[k]) > 1) for k in sorted(factors)]
-    states = over_states(layout, lambda index: poison * system.to_state(values_at(points, index)))
+    placed: list[Any] = [
+        layout.place(poison * factors[k], len(factors[k]) > 1) if k in factors else None
+        for k in range(len(points))
+    ]
+    states = over_states(layout, points, lambda values: poison * system.to_state(values))
     matched = jnp.broadcast_to(jnp.where(valid, matched, 0).astype(jnp.int32), layout.rows).reshape(-1)
     return Chain(layout, placed, states, layout.place(matched, True), method, moments, names)
 

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 
 from jaxdisc.chain.chain import Chain
-from jaxdisc.methods.adda_cooper import adda_cooper
-from jaxdisc.methods.gospodinov_lkhagvasuren import gospodinov_lkhagvasuren
-from jaxdisc.methods.maxent import maxent
-from jaxdisc.methods.rouwenhorst import rouwenhorst
-from jaxdisc.methods.tauchen import tauchen, tauchen_rouwenhorst
-from jaxdisc.methods.tauchen_hussey import tauchen_hussey
-from jaxdisc.methods.terry_knotek import terry_knotek
+from jaxdisc.methods.classic.adda_cooper import adda_cooper
+from jaxdisc.methods.classic.gospodinov_lkhagvasuren import gospodinov_lkhagvasuren
+from jaxdisc.methods.classic.rouwenhorst import rouwenhorst
+from jaxdisc.methods.classic.tauchen import tauchen, tauchen_rouwenhorst
+from jaxdisc.methods.classic.tauchen_hussey import tauchen_hussey
+from jaxdisc.methods.classic.terry_knotek import terry_knotek
+from jaxdisc.methods.maxent.call import maxent
 
 METHODS: dict[str, Callable[..., Chain]] = {
     "maxent": maxent,

@@ -10,15 +10,15 @@ from jax import Array, lax
 
 from jaxdisc.base.checks import Rule, as_array, finite, positive, whole
 from jaxdisc.base.linalg import dot, extremes
+from jaxdisc.base.series import checked_sample
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout
 from jaxdisc.grids import quadrature
-from jaxdisc.methods.maxent import maxent
+from jaxdisc.methods.maxent.call import maxent
 from jaxdisc.processes.ar import AR
 from jaxdisc.processes.custom import Process
-from jaxdisc.processes.least_squares import checked_sample
-from jaxdisc.processes.mixture import GaussianMixture
-from jaxdisc.processes.shock import STANDARD_NORMAL, Normal, Shock
+from jaxdisc.shocks.mixture import GaussianMixture
+from jaxdisc.shocks.shock import STANDARD_NORMAL, Normal, Shock
 
 
 class _WithMoments(Shock):

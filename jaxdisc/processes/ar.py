@@ -3,21 +3,22 @@
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdisc.base.checks import Rule, as_array, as_scalar, enforce, finite, float_dtype, location
 from jaxdisc.base.linalg import companion, spectral_radius
+from jaxdisc.base.programs import program
+from jaxdisc.base.series import checked_sample
 from jaxdisc.processes.lags import lag_axes
-from jaxdisc.processes.least_squares import checked_sample, least_squares
+from jaxdisc.processes.least_squares import least_squares
 from jaxdisc.processes.linear import LinearProcess, LinearSystem, stationarity
 from jaxdisc.processes.markov import Axis
-from jaxdisc.processes.mixture import GaussianMixture
-from jaxdisc.processes.shock import Normal, Shock, require_shock
+from jaxdisc.shocks.mixture import GaussianMixture
+from jaxdisc.shocks.shock import Normal, Shock, require_shock
 
 
-@jax.jit
+@program("checking the process")
 def _radius(coefs: Array) -> Array:
     return jnp.abs(coefs[0]) if len(coefs) == 1 else spectral_radius(companion(coefs[:, None, None]))
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdisc.base.checks import Rule, as_scalars, enforce, finite, inside_unit, location, positive
 from jaxdisc.processes.linear import LinearProcess, LinearSystem
-from jaxdisc.processes.shock import STANDARD_NORMAL
+from jaxdisc.shocks.shock import STANDARD_NORMAL
 
 
 class AR1(LinearProcess):

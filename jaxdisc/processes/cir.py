@@ -15,7 +15,7 @@ from jaxdisc.grids.named import Scales
 from jaxdisc.grids.quadrature import Nodes
 from jaxdisc.grids.spans import balanced_span
 from jaxdisc.processes.markov import Conditional, MarkovProcess, Population
-from jaxdisc.processes.shock import Shock, moments_from_cumulants
+from jaxdisc.shocks.shock import Shock, moments_from_cumulants
 
 
 class _NoncentralChiSquare(Shock):

@@ -12,8 +12,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxdisc.base.checks import Rule, as_array, finite, float_dtype, show
 from jaxdisc.grids import adaptive, named
 from jaxdisc.grids.quadrature import Nodes
-from jaxdisc.processes.markov import Axis, Conditional, Joint, MarkovProcess, checked_names, power_features
-from jaxdisc.processes.shock import Shock
+from jaxdisc.processes.joint import Joint, JointProcess, power_features
+from jaxdisc.processes.markov import Axis, Conditional, checked_names
+from jaxdisc.shocks.shock import Shock
 
 
 class _Given(Shock):
@@ -29,7 +30,7 @@ class _Given(Shock):
         return [0.0, 1.0, *self._moments(count)[2:]][:count]
 
 
-class Process(MarkovProcess):
+class Process(JointProcess):
     """Any first-order Markov process, from its conditional log density.
 
     Write the functions with `jax.numpy`. `x` and `x_next` are numbers if `bounds` are numbers, and vectors
@@ -169,6 +170,11 @@ class Process(MarkovProcess):
             return jax.vmap(lambda x: self._log_density(x[None], state))(mean + std * z) + jnp.log(std)
 
         return Conditional(mean, std, _Given(log_density, lambda count: moments(0, count)))
+
+    def orders(self, moments: int) -> int:
+        if self._features is None:
+            return moments
+        return jax.eval_shape(lambda x: jnp.asarray(self._call(self._features, x, x)), self.low).size
 
     def joint(self, now: Array, points: Array, moments: int) -> Joint:
         log_density = jax.vmap(lambda ahead: self._log_density(ahead, now))(points)

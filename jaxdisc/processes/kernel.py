@@ -9,10 +9,11 @@ from jax import Array
 
 from jaxdisc.base.checks import Rule, as_scalar, finite, positive
 from jaxdisc.base.linalg import extremes
+from jaxdisc.base.series import checked_sample
 from jaxdisc.grids.named import Scales
-from jaxdisc.processes.least_squares import checked_sample, least_squares
+from jaxdisc.processes.least_squares import least_squares
 from jaxdisc.processes.markov import Conditional, MarkovProcess
-from jaxdisc.processes.mixture import GaussianMixture, silverman
+from jaxdisc.shocks.mixture import GaussianMixture, silverman
 
 
 class KernelProcess(MarkovProcess):

@@ -12,7 +12,7 @@ from jaxdisc.base.linalg import dot, extremes
 from jaxdisc.chain.chain import Chain
 from jaxdisc.grids.named import Scales
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
-from jaxdisc.processes.shock import STANDARD_NORMAL, Normal, Shock, require_shock
+from jaxdisc.shocks.shock import STANDARD_NORMAL, Normal, Shock, require_shock
 
 
 class ByAge(NamedTuple):

@@ -1,21 +1,21 @@
 """Linear processes in whitened coordinates, which AR1, AR and VAR all reduce to."""
 
-from collections.abc import Sequence
-from typing import ClassVar, Self
+import operator
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import block_diag
 
 from jaxdisc.base.checks import Rule, is_traced, show
-from jaxdisc.base.linalg import dot, epsilon, lyapunov, smallest_eigenvalue
+from jaxdisc.base.linalg import block_diagonal, diagonal, dot, epsilon, lyapunov, smallest_eigenvalue, solve
+from jaxdisc.base.programs import is_eager, program
 from jaxdisc.grids.named import Scales
-from jaxdisc.grids.scores import Dynamics
 from jaxdisc.grids.spans import balanced_span
 from jaxdisc.processes.lags import lag_axes
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
-from jaxdisc.processes.shock import Normal, Shock
+from jaxdisc.shocks.shock import Normal, Shock
 
 
 def stationarity(radius: Array, coefs: Array) -> Rule:
@@ -28,7 +28,41 @@ def stationarity(radius: Array, coefs: Array) -> Rule:
     return Rule((radius if is_traced(radius) else radius.item()) < bound, "coefs", coefs, remedy)
 
 
-class LinearSystem(MarkovProcess):
+class LinearProcess(MarkovProcess):
+    """A process whose `system()` is a `LinearSystem`, which also gives its true moments."""
+
+    #: Whether the state moves only the mean of an axis's law.
+    shifts: ClassVar[bool] = True
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return lag_axes((1,))
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether its shocks are normal, with a fixed variance."""
+        return True
+
+    @property
+    def rotatable(self) -> bool:
+        """Whether its free axes may be rotated."""
+        return False
+
+    @property
+    def has_tails(self) -> bool:
+        return True
+
+    def system(self) -> "LinearSystem":
+        raise NotImplementedError
+
+    def conditional_moments(self, state: Array) -> tuple[Array, Array]:
+        return self.system().conditional_moments(state)
+
+    def population(self) -> Population:
+        return self.system().population()
+
+
+class LinearSystem(LinearProcess):
     """`y' = coefs @ y + shocks`, for the user's state `mean + transform @ y`.
 
     The free axes come first, and each has its own independent shock of variance one.
@@ -38,19 +72,31 @@ class LinearSystem(MarkovProcess):
         scalar: Whether the user's state is a number rather than a vector.
     """
 
-    data: ClassVar[tuple[str, ...]] = ("coefs", "cov", "mean", "transform", "shock")
-    static = ("_axes", "scalar")
+    data: ClassVar[tuple[str, ...]] = ("coefs", "cov", "mean", "transform", "shock", "sound")
+    static = ("_axes", "scalar", "_about")
+    # What `prepared` keeps of the process that it stands in for.
+    names, gaussian, rotatable, has_tails = (property(lambda self, k=k: self._about[k]) for k in range(4))  # type: ignore[assignment,misc]
 
     def __init__(
         self, coefs: Array, mean: Array, transform: Array, shock: Shock, axes: tuple[Axis, ...], scalar: bool
     ) -> None:
         self.coefs, self.mean, self.transform, self.shock = coefs, mean, transform, shock
-        self._axes, self.scalar = axes, scalar
+        self._axes, self.scalar, self._about = axes, scalar, (None, False, False, False)
+        self.sound: Any = None
         self.cov = lyapunov(coefs, self._shock_cov())
 
     @property
     def axes(self) -> tuple[Axis, ...]:
         return self._axes
+
+    def system(self) -> Self:
+        return self
+
+    def valid(self) -> Array:
+        return self.sound
+
+    def moment_rules(self, count: int) -> Iterable[Rule]:
+        return self.shock.moment_rules(count)
 
     @property
     def size(self) -> int:
@@ -60,14 +106,19 @@ class LinearSystem(MarkovProcess):
     @property
     def std(self) -> Array:
         """The unconditional standard deviation of each free axis."""
-        return jnp.sqrt(jnp.diagonal(self.cov)[: self.size])
+        return jnp.sqrt(diagonal(self.cov)[: self.size])
+
+    @property
+    def slopes(self) -> Array:
+        """The coefficients in the user's units."""
+        return solve(self.transform.T, dot(self.transform, self.coefs).T).T
 
     def _shock_cov(self) -> Array:
         return jnp.diag((jnp.arange(len(self.coefs)) < self.size).astype(self.coefs.dtype))
 
     def rotated(self, rotation: Array) -> Self:
         """The same process on other axes. Every lag turns with the current values."""
-        basis = block_diag(*[rotation] * (len(self.coefs) // self.size))
+        basis = block_diagonal([rotation] * (len(self.coefs) // self.size))
         coefs, cov = (dot(basis.T, matrix, basis) for matrix in (self.coefs, self.cov))
         return self._replace(coefs=coefs, cov=cov, transform=dot(self.transform, basis))
 
@@ -78,19 +129,6 @@ class LinearSystem(MarkovProcess):
     def variance_range(self) -> Array:
         """The least and the greatest conditional variance of a shock."""
         return jnp.ones(2, self.coefs.dtype)
-
-    def dynamics(self) -> Dynamics:
-        """What the search for a grid needs to know."""
-        size, lags = self.size, len(self.coefs) // self.size
-        rows = self.transform[:size]
-        variances = jnp.diagonal(dot(rows, self.cov, rows.T))
-        gains = jax.vmap(lambda row: lyapunov(self.coefs.T, jnp.outer(row, row))[:size, :size])(rows)
-        return Dynamics(
-            self.coefs[:size].reshape(size, lags, size).transpose(1, 0, 2),
-            self.cov.reshape(lags, size, lags, size).transpose(0, 2, 1, 3),
-            gains / variances[:, None, None],
-            self.variance_range(),
-        )
 
     def scales(self, k: int) -> Scales:
         one = jnp.ones((), self.coefs.dtype)
@@ -130,15 +168,18 @@ class LinearSystem(MarkovProcess):
         return below, above
 
     def log_weight(self, values: Sequence[Array]) -> Array:
-        precision = 1 / self.cov if len(self.cov) == 1 else jnp.linalg.inv(self.cov)
+        precision = (
+            1 / self.cov
+            if len(self.cov) == 1
+            else solve(self.cov, jnp.eye(len(self.cov), dtype=self.cov.dtype))
+        )
         count = range(len(self.cov))
         terms = [values[i] * sum(precision[i, j] * values[j] for j in count) for i in count]
         return -sum(terms[1:], terms[0]) / 2
 
     def conditional_moments(self, state: Array) -> tuple[Array, Array]:
-        now = jnp.linalg.solve(self.transform, state - self.mean)
         cov = dot(self.transform, self._shock_cov(), self.transform.T)
-        return self.mean + dot(self.transform, self.coefs, now), cov
+        return self.mean + dot(self.slopes, state - self.mean), cov
 
     def _cumulants(self, order: int) -> Array:
         """Each variable's cumulant per unit of the single shock's: the sum of its responses to that power."""
@@ -165,26 +206,33 @@ class LinearSystem(MarkovProcess):
         return Population(self.mean, cov, autocov, skewness, kurtosis)
 
 
-class LinearProcess(MarkovProcess):
-    """A process whose `system()` is a `LinearSystem`, which also gives its true moments."""
+@program("whitening the process")
+def _prepare(process: LinearProcess) -> LinearSystem:
+    about = (process.names, process.gaussian, process.rotatable, process.has_tails)
+    return process.system()._replace(sound=process.valid(), _about=about)
 
-    @property
-    def axes(self) -> tuple[Axis, ...]:
-        return lag_axes((1,))
 
-    @property
-    def gaussian(self) -> bool:
-        return True
+def prepared(process: Any) -> Any:
+    """A process that gives the same chains, with the algebra that every method needs done by one shared program.
 
-    @property
-    def has_tails(self) -> bool:
-        return True
+    A concrete process remembers it for as long as it holds the same arrays.
+    """
+    if not isinstance(process, LinearProcess) or isinstance(process, LinearSystem) or len(process.axes) == 1:
+        return process
+    if not is_eager():
+        return _prepare(process)
+    leaves, structure = jax.tree.flatten(process)
+    known = process.__dict__.get("_prepared")
+    if known is None or known[0] != structure or not all(map(operator.is_, leaves, known[1])):
+        known = process.__dict__["_prepared"] = structure, leaves, _prepare(process)
+    return known[2]
 
-    def system(self) -> LinearSystem:
-        raise NotImplementedError
 
-    def conditional_moments(self, state: Array) -> tuple[Array, Array]:
-        return self.system().conditional_moments(state)
+def is_gaussian(process: MarkovProcess) -> bool:
+    """Whether a process is a Gaussian autoregression."""
+    return isinstance(process, LinearProcess) and process.gaussian
 
-    def population(self) -> Population:
-        return self.system().population()
+
+def is_rotatable(process: MarkovProcess) -> bool:
+    """Whether a process is linear, with several free axes that may be rotated."""
+    return isinstance(process, LinearProcess) and process.rotatable

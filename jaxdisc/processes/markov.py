@@ -1,19 +1,15 @@
 """The one interface between processes and methods."""
 
-import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdisc.base.checks import Rule
 from jaxdisc.base.tree import Parameters
-from jaxdisc.grids import named, quadrature
-from jaxdisc.grids.named import Scales
-from jaxdisc.grids.quadrature import Nodes
-from jaxdisc.grids.spans import balanced_span
-from jaxdisc.processes.shock import STANDARD_NORMAL, Shock
+from jaxdisc.grids.rules import GridRules
+from jaxdisc.shocks.shock import STANDARD_NORMAL, Shock
 
 
 class Axis(NamedTuple):
@@ -52,20 +48,6 @@ class Conditional(NamedTuple):
     shock: Shock = STANDARD_NORMAL
 
 
-class Joint(NamedTuple):
-    """The law of the whole next state, on a set of `J` points.
-
-    Attributes:
-        log_density: `(J,)`, up to a constant.
-        features: `(L, J)`: moment functions less their targets, scaled so that an error of one is large.
-        orders: Each feature's order, rising from 1. An order is matched or given up as a whole.
-    """
-
-    log_density: Array
-    features: Array
-    orders: tuple[int, ...]
-
-
 class Population(NamedTuple):
     """The stationary moments of the `K` state variables, with `autocov` at lag one."""
 
@@ -76,16 +58,14 @@ class Population(NamedTuple):
     kurtosis: Array
 
 
-class MarkovProcess(Parameters):
+class MarkovProcess(Parameters, GridRules):
     """The base of every process. Subclass it to add a family that every method can discretize.
 
     A process lives on axes, in coordinates of its own choosing, and each axis moves by a law on the line.
     A subclass names its parameters in `data` and provides `axes`, `scales` and `conditional`, and for
-    `jd.accuracy` also `population`. The rest has defaults. Methods never test a process's type.
+    `jd.accuracy` also `population`. The rest has defaults.
     """
 
-    #: The named grids that suit the process's support.
-    grids: ClassVar[tuple[str, ...]] = named.NAMES
     names: tuple[str, ...] | None = None
 
     @property
@@ -94,43 +74,17 @@ class MarkovProcess(Parameters):
         return (Axis((0,)),)
 
     @property
-    def gaussian(self) -> bool:
-        """Whether it is a Gaussian autoregression, so that `system()` is a `LinearSystem`."""
-        return False
-
-    @property
     def has_tails(self) -> bool:
         """Whether the shock of every `conditional` has `tails`."""
         return False
-
-    @property
-    def rotatable(self) -> bool:
-        """Whether `system()` is a `LinearSystem` whose free axes may be rotated."""
-        return False
-
-    @property
-    def separable(self) -> bool:
-        """Whether it has `conditional`. If not, it is discretized through `joint`, as a dense matrix."""
-        return True
 
     def system(self) -> "MarkovProcess":
         """The process in the coordinates that methods work in. It answers the hooks below."""
         return self
 
-    def scales(self, k: int) -> Scales:
-        """Where axis `k` lives."""
-        raise NotImplementedError
-
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         """The law of axis `k`, given the current value of every axis and the next value of its `given`."""
         raise NotImplementedError
-
-    def joint(self, now: Array, points: Array, moments: int) -> Joint:
-        """The law of the next state on `points` of shape `(J, K)`, from `now`. Both are in the user's units."""
-        raise ValueError(
-            f"{type(self).__name__} cannot be discretized on an arbitrary set of points: "
-            "pass one array of points per axis, or a named grid."
-        )
 
     def transitions(self, k: int) -> Array:
         """The transition matrix of an axis with a `size`. The values on that axis are 0, 1, ..."""
@@ -139,31 +93,6 @@ class MarkovProcess(Parameters):
     def to_state(self, values: Sequence[Array]) -> Array:
         """A state in the user's units, from its value on every axis."""
         return values[0] if len(values) == 1 else jnp.stack(list(values))
-
-    def from_points(self, k: int, points: Array) -> Array:
-        """The user's own points for axis `k`, in the coordinates of that axis."""
-        return points
-
-    def accepts_axis_points(self) -> bool:
-        """Whether each axis is one of the user's variables, so that `from_points` makes sense."""
-        return True
-
-    def interval(self, k: int, n: int, span: Array | None) -> tuple[Array, Array]:
-        """The ends of a named grid on axis `k`."""
-        center, std, _ = self.scales(k)
-        half = std * (math.sqrt(n - 1) if span is None else span)
-        return center - half, center + half
-
-    def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
-        """How far the automatic grid reaches below and above the center, in standard deviations."""
-        _, std, shock_std = self.scales(k)
-        span = balanced_span(shape[k], std / shock_std, moments)
-        return span, span
-
-    def auto_nodes(self, k: int, n: int, below: Array, above: Array) -> Nodes:
-        """The automatic grid with these spans."""
-        center, std, _ = self.scales(k)
-        return quadrature.even(center - below * std, center + above * std, n, self.dtype)
 
     def persistence(self, k: int, now: Sequence[Array]) -> Array:
         """The slope of an `autoregressive` axis's next value in its current one."""
@@ -214,22 +143,3 @@ def checked_names(names: Any, size: int) -> tuple[str, ...] | None:
     if len(names) != size or len(set(names)) != size:
         raise ValueError(f"names={names!r} does not fit {size} variables: pass one distinct name for each.")
     return names
-
-
-def power_features(
-    z: Array, marginal_moments: Callable[[int], list[Any]], moments: int
-) -> tuple[Array, tuple[int, ...]]:
-    """Features and orders for a `Joint`, from points `z` of shape `(K, J)` with target mean 0 and covariance I.
-
-    Order two holds every cross product. Higher orders hold each variable's own power.
-    """
-    size = len(z)
-    features, orders = list(z), [1] * size
-    if moments > 1:
-        pairs = [(i, j) for i in range(size) for j in range(i + 1)]
-        features += [z[i] * z[j] - float(i == j) for i, j in pairs]
-        orders += [2] * len(pairs)
-    for order in range(3, moments + 1):
-        features += [z[i] ** order - marginal_moments(i)[order - 1] for i in range(size)]
-        orders += [order] * size
-    return jnp.stack(features), tuple(orders)

@@ -21,6 +21,7 @@ class _RegimeSystem(LinearSystem):
     """A linear system whose last axis is the regime. Each shock has variance one on average."""
 
     data = (*LinearSystem.data, "matrix", "law", "stds", "labels")
+    shifts = False
 
     def __init__(self, base: LinearSystem, matrix: Array, labels: Array, axes: tuple[Axis, ...]) -> None:
         self.matrix, self.law, self.labels = matrix, gth.stationary(matrix), labels
@@ -119,6 +120,7 @@ class RegimeVAR(LinearProcess):
     """
 
     data = ("var", "volatility")
+    shifts = False
 
     def __init__(self, *, var: VAR, volatility: Chain) -> None:
         if not isinstance(var, VAR) or not isinstance(volatility, Chain):

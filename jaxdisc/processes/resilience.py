@@ -14,7 +14,7 @@ from jaxdisc.grids.feasible import feasible_spans
 from jaxdisc.grids.quadrature import Nodes
 from jaxdisc.grids.spans import balanced_span
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess
-from jaxdisc.processes.shock import Shock
+from jaxdisc.shocks.shock import Shock
 
 # The grid stops this share of the range short of each bound, where the conditional variance is zero.
 _MARGIN = 1e-3

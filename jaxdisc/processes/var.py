@@ -1,39 +1,66 @@
 """The Gaussian VAR."""
 
 from collections.abc import Iterable, Sequence
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxdisc.base.checks import Rule, as_array, enforce, finite, float_dtype, is_traced, location
-from jaxdisc.base.linalg import by_precision, companion, dot, epsilon, spectral_radius
+from jaxdisc.base.linalg import (
+    block_diagonal,
+    by_precision,
+    cholesky,
+    companion,
+    diagonal,
+    dot,
+    epsilon,
+    solve,
+    solve_lower,
+    spectral_radius,
+)
+from jaxdisc.base.programs import program
 from jaxdisc.processes import lags as lag_structure
+from jaxdisc.processes.joint import Joint, JointProcess, power_features
 from jaxdisc.processes.least_squares import least_squares
 from jaxdisc.processes.linear import LinearProcess, LinearSystem, stationarity
-from jaxdisc.processes.markov import Axis, Joint, checked_names, power_features
-from jaxdisc.processes.shock import STANDARD_NORMAL, normal_moments
+from jaxdisc.processes.markov import Axis, checked_names
+from jaxdisc.shocks.shock import STANDARD_NORMAL, normal_moments
 
 
 def _one_lag(coefs: Array) -> Array:
     return coefs if coefs.ndim == 2 else companion(coefs)
 
 
-@partial(jax.jit, static_argnums=0)
+def _long_run(coefs: Array) -> Array:
+    total = coefs if coefs.ndim == 2 else coefs.sum(0)
+    return jnp.eye(len(total), dtype=total.dtype) - total
+
+
+def _block(matrix: Array, order: tuple[int, ...]) -> Array:
+    """The rows and columns in this order."""
+    if order == tuple(range(len(order))):
+        return matrix[: len(order), : len(order)]
+    return matrix[jnp.ix_(jnp.asarray(order), jnp.asarray(order))]
+
+
+@program("checking the VAR", static=1)
 def _diagnose(shocked: tuple[int, ...], coefs: Array, cov: Array, level: Array) -> tuple[Array, ...]:
-    """Everything that the rules need, in one compiled call."""
-    matrix, inner = _one_lag(coefs), cov[jnp.ix_(jnp.asarray(shocked), jnp.asarray(shocked))]
-    scale = jnp.sqrt(jnp.abs(jnp.outer(jnp.diagonal(cov), jnp.diagonal(cov))))
-    symmetric = (jnp.abs(cov - cov.T) <= by_precision(cov, 1e-8, 1e-4) * scale).all()
-    definite = (jnp.diagonal(jnp.linalg.cholesky(inner)) ** 2 > 8 * epsilon(cov) * jnp.diagonal(inner)).all()
-    radius = spectral_radius(matrix)
-    return *(finite("", x).holds for x in (coefs, cov, level)), symmetric, definite, radius
+    """Everything that the rules need."""
+    matrix, inner = _one_lag(coefs), _block(cov, shocked)
+    stds = jnp.sqrt(jnp.abs(diagonal(cov)))
+    symmetric = (jnp.abs(cov - cov.T) <= by_precision(cov, 1e-8, 1e-4) * stds[:, None] * stds[None]).all()
+    definite = (diagonal(cholesky(inner)) ** 2 > 8 * epsilon(cov) * diagonal(inner)).all()
+    return *(finite("", x).holds for x in (coefs, cov, level)), symmetric, definite, spectral_radius(matrix)
 
 
-class VAR(LinearProcess):
+@program("checking the VAR")
+def _mean_from(coefs: Array, intercept: Array) -> Array:
+    return solve(_long_run(coefs), intercept)
+
+
+class VAR(LinearProcess, JointProcess):
     """`x[t] = intercept + coefs[0] @ x[t-1] + ... + coefs[p-1] @ x[t-p] + e[t]`, with normal `e`.
 
     The state is `(x[t], ..., x[t-p+1])`, and each lag is an exact shift on the grid.
@@ -90,7 +117,7 @@ class VAR(LinearProcess):
             enforce(finite(place, x) for x in self.mean.tolist())
         self.check()
         if intercept is not None:
-            self.mean = jnp.linalg.solve(self._long_run(), self.mean)
+            self.mean = _mean_from(self.coefs, self.mean)
 
     @classmethod
     def fit(cls, data: Any, lags: int = 1) -> "VAR":
@@ -135,14 +162,10 @@ class VAR(LinearProcess):
         yield Rule(definite, "cov", self.cov, remedy)
         yield stationarity(radius, self.coefs)
 
-    def _long_run(self) -> Array:
-        total = self.coefs if self.coefs.ndim == 2 else self.coefs.sum(0)
-        return jnp.eye(len(total), dtype=total.dtype) - total
-
     @property
     def intercept(self) -> Array:
         """The constant term."""
-        return dot(self._long_run(), self.mean)
+        return dot(_long_run(self.coefs), self.mean)
 
     @property
     def names(self) -> tuple[str, ...] | None:  # type: ignore[override]
@@ -166,14 +189,13 @@ class VAR(LinearProcess):
         return not any(x for i, row in enumerate(self.cov.tolist()) for x in row[:i])
 
     def system(self) -> LinearSystem:
-        order, shocked = jnp.asarray(self._lags.variables), jnp.asarray(self._lags.shocked)
-        root = jnp.linalg.cholesky(self.cov[jnp.ix_(shocked, shocked)])
-        factor = jax.scipy.linalg.block_diag(*(root[:count, :count] for count in self._lags.counts))
-        matrix = _one_lag(self.coefs)[jnp.ix_(order, order)]
-        coefs = solve_triangular(factor, dot(matrix, factor), lower=True)
-        mean = jnp.tile(self.mean, len(order) // len(self.mean))
-        rows = jnp.asarray([self._lags.variables.index(k) for k in range(len(order))])
-        return LinearSystem(coefs, mean, factor[rows], STANDARD_NORMAL, self.axes, False)
+        order, root = self._lags.variables, cholesky(_block(self.cov, self._lags.shocked))
+        factor = block_diagonal([root[:count, :count] for count in self._lags.counts])
+        coefs = solve_lower(factor, dot(_block(_one_lag(self.coefs), order), factor))
+        mean = jnp.concatenate([self.mean] * (len(order) // len(self.mean)))
+        rows = [order.index(k) for k in range(len(order))]
+        transform = factor if rows == sorted(rows) else factor[jnp.asarray(rows)]
+        return LinearSystem(coefs, mean, transform, STANDARD_NORMAL, self.axes, False)
 
     def joint(self, now: Array, points: Array, moments: int) -> Joint:
         if len(self._lags.shocked) < len(self.axes):

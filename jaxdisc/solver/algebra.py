@@ -64,8 +64,9 @@ def solve_semidefinite(
 
 
 def rough_log(x: Array) -> Array:
-    """The logarithm of a positive number to within 0.07, read off its bits at a fraction of the cost."""
-    info = jnp.finfo(x.dtype)
-    bits = lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}"))
-    leading = (bits >> (info.nmant - 8)).astype(jnp.int32).astype(x.dtype)
-    return (leading / 256 - (info.maxexp - 1)) * math.log(2)
+    """The logarithm of a positive number to within 0.07, read off its bits at a fraction of the cost.
+
+    They are those of a float32, which every backend can read, so the result stays within -88 and 89.
+    """
+    bits = lax.bitcast_convert_type(x.astype(jnp.float32), jnp.int32)
+    return bits.astype(x.dtype) * (math.log(2) / 2**23) - 127 * math.log(2)

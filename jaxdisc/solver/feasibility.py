@@ -33,9 +33,10 @@ class Bracket(NamedTuple):
         variance = (-self.below * self.above < 1 - slack) & (-self.lowest * self.highest > 1 + slack)
         return jnp.where(mean, jnp.where(variance, 2, 1), 0).astype(jnp.int32)
 
-    def nearest(self) -> Array:
-        """The index of the node nearest to the mean."""
-        return jnp.where(self.above < -self.below, self.indices[2], self.indices[1])
+    def middle(self) -> Array:
+        """The index of the node nearest to the mean, among those that have two neighbours."""
+        first, below, above, last = self.indices
+        return lax.clamp(first + 1, lax.select(self.above < -self.below, above, below), last - 1)
 
 
 def bracket(z: Array, support: Array) -> Bracket:
@@ -47,18 +48,18 @@ def bracket(z: Array, support: Array) -> Bracket:
     return Bracket(indices, *(entry(z, k) for k in indices))
 
 
-def nearest_row(z: Array, support: Array, ends: Bracket) -> Array:
+def nearest_row(z: Array, support: Array, ends: Bracket, size: Array) -> Array:
     """The row with the nearest attainable mean and, given that, the nearest attainable variance.
 
-    A sliver of mass is spread over the whole support, which keeps the chain irreducible.
+    A sliver of mass is spread over the support among the `size` nodes, which keeps the chain irreducible.
     """
     inside = (ends.lowest < 0) & (ends.highest > 0)
     too_narrow = inside & (-ends.lowest * ends.highest - 1 < 1 + ends.below * ends.above)
     first, below, above, last = ends.indices
     left, low = jnp.where(too_narrow, first, below), jnp.where(too_narrow, ends.lowest, ends.below)
     right, high = jnp.where(too_narrow, last, above), jnp.where(too_narrow, ends.highest, ends.above)
-    sliver = jnp.where(support, jnp.asarray(SLIVER / len(z), z.dtype), 0)
-    spent, moved = sums([sliver, sliver * lax.stop_gradient(z)])
+    sliver = jnp.where(support, SLIVER / size.astype(z.dtype), 0)
+    spent, moved = sums([sliver, sliver * z])
     upper = jnp.clip((-moved - (1 - spent) * low) / jnp.where(right > left, high - low, 1), 0, 1 - spent)
     index = jnp.arange(len(z), dtype=jnp.int32)
     return jnp.where(index == left, 1 - spent - upper, 0) + jnp.where(index == right, upper, 0) + sliver

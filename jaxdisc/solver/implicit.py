@@ -81,7 +81,7 @@ def _settle_jvp(search: Callable[..., Settled], primals: tuple, tangents: tuple)
     ridge = tuple(1 - flag + (row.ridge[k] if row.ridge else 0) for k, flag in enumerate(row.active))
     basis, d_features = _conjugate(p, ridge, used(features)), used(tangents[1])
     drift = [(p * dx).sum() for dx in d_features]
-    push = jnp.where(reached, tangents[0], 0) + inner(row.multipliers, d_features)
+    push = jnp.where(reached & (row.tilted > 0), tangents[0], 0) + inner(row.multipliers, d_features)
     move = _Move(push, tuple(map(jnp.zeros_like, drift)))
     # With a penalty, terms as large as the multipliers cancel, and a second pass removes their rounding.
     for _ in range(2 if row.ridge else 1):

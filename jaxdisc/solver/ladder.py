@@ -14,15 +14,16 @@ from jaxdisc.solver.newton import CONVERGED, Iterate, minimize
 class Settled(NamedTuple):
     """A row, with the dual problem that it solves.
 
-    `active`, in ones and zeros, and `ridge` are as in `minimize`. `interior` is the row before any
-    nearest-value step.
+    `active`, in ones and zeros, and `ridge` are as in `minimize`. `tilted` is zero for a row that was found in
+    closed form, and so does not move with the prior. `interior` is the row before any nearest-value step.
     """
 
     p: Array
     multipliers: Vector
     active: Vector
     ridge: Vector
-    interior: Array
+    tilted: Array
+    interior: Array | None = None
 
 
 def descend(start: Iterate, features: Vector, orders: tuple[int, ...], top: Array, nearest: bool) -> Settled:
@@ -31,7 +32,7 @@ def descend(start: Iterate, features: Vector, orders: tuple[int, ...], top: Arra
     With `nearest`, the first order that was given up then comes back under a steep quadratic
     penalty, which takes it to its closest attainable value and keeps the lower orders exact.
     """
-    dtype = start.log_p.dtype
+    dtype, one = start.log_p.dtype, jnp.ones((), start.log_p.dtype)
     penalty = jnp.asarray(by_precision(start.log_p, 1e-6, 1e-3), dtype)
 
     def attempt(state: tuple[Array, Array, Array, Iterate, Settled]) -> tuple:
@@ -40,8 +41,8 @@ def descend(start: Iterate, features: Vector, orders: tuple[int, ...], top: Arra
         active = tuple((order <= level).astype(dtype) for order in orders)
         result = minimize(base, features, active, ridge)
         solved = (result.status == CONVERGED) | (level == 0)
-        interior = jnp.where(penalized, best.interior, result.p)
-        found = Settled(result.p, result.iterate.multipliers, active, ridge, interior)
+        interior = jnp.where(penalized, best.interior, result.p)  # type: ignore[arg-type]
+        found = Settled(result.p, result.iterate.multipliers, active, ridge, one, interior)
         base, best = jax.tree.map(
             lambda new, old: jnp.where(solved, new, old), (result.iterate, found), (base, best)
         )
@@ -49,6 +50,6 @@ def descend(start: Iterate, features: Vector, orders: tuple[int, ...], top: Arra
         return (solved | penalized) & ~climb, jnp.where(climb, level + 1, level - 1), climb, base, best
 
     blank = jnp.zeros_like(start.log_p)
-    nothing = Settled(blank, start.multipliers, start.multipliers, start.multipliers, blank)
+    nothing = Settled(blank, start.multipliers, start.multipliers, start.multipliers, one, blank)
     first = (jnp.asarray(False), top, jnp.asarray(False), start, nothing)
     return lax.while_loop(lambda state: ~state[0], attempt, first)[-1]

@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,16 +17,34 @@ from jaxdisc.solver.newton import minimize
 from jaxdisc.solver.start import from_prior, three_point
 
 
+class Problem(NamedTuple):
+    """One row, in shock units.
+
+    Attributes:
+        z: The nodes, in rising order.
+        log_prior: The prior at each, up to a constant. Minus infinity rules a node out.
+        targets: The first moments, which start with 0 and 1.
+        size: How many leading nodes are real. The rest are padding, and get no mass.
+    """
+
+    z: Array
+    log_prior: Array
+    targets: Array
+    size: Array
+
+
 class Row(NamedTuple):
     """A solved row.
 
     Attributes:
         p: The probabilities.
         errors: Each feature's mean under `p`, which should be zero. It has no derivative.
+        dual: The problem that the row ended on, and its multipliers, without the probabilities.
     """
 
     p: Array
     errors: Vector
+    dual: Any = None
 
 
 def _usable(log_prior: Array, problem: Array) -> Array:
@@ -50,13 +69,11 @@ def count_matched(errors: Sequence[Array], orders: Sequence[int]) -> Array:
     return reduce(jnp.minimum, held).astype(jnp.int32)
 
 
-def _judge(p: Array, features: Vector) -> Row:
-    return Row(p, tuple(sums([lax.stop_gradient(p * feature) for feature in features])))
-
-
-def _inside(row: Settled) -> Array:
-    """The row, moved just off the boundary on which a nearest value lies."""
-    return row.p + SLIVER * lax.stop_gradient(row.interior - row.p)
+def _judge(row: Settled, features: Vector) -> Row:
+    """The row, moved just off the boundary on which a nearest value lies, with its errors."""
+    p = row.p if row.interior is None else row.p + SLIVER * lax.stop_gradient(row.interior - row.p)
+    errors = sums([lax.stop_gradient(p * feature) for feature in features])
+    return Row(p, tuple(errors), lax.stop_gradient(row._replace(p=None, interior=None)))  # type: ignore[arg-type]
 
 
 def _search_features(
@@ -76,44 +93,56 @@ def match_features(log_prior: Array, features: Array, orders: tuple[int, ...], *
     """
     bounded = tuple(map(_bounded, features))
     row = settle(partial(_search_features, orders, nearest), _usable(log_prior, features), bounded, None)
-    return _judge(_inside(row), bounded)
+    return _judge(row, bounded)
 
 
-def _search_powers(nearest: bool, log_prior: Array, features: Vector, hints: tuple[Array, Array]) -> Settled:
-    count, n, (level, center) = len(features), len(log_prior), hints
-    orders = tuple(range(1, count + 1))
-    if count > 1 and n > 2:
-        start = three_point(features[0], log_prior, count, center, level == 2)
-    else:
-        start = from_prior(log_prior, count)
-    if count > 2:
-        return descend(start, features, orders, jnp.where(level == 2, count, level), nearest)
-    active = tuple((order <= level).astype(log_prior.dtype) for order in orders)
-    result = minimize(start, features, active)
-    return Settled(result.p, result.iterate.multipliers, active, (), result.p)
-
-
-def match_powers(z: Array, log_prior: Array, targets: Array, *, nearest: bool) -> Row:
-    """The law closest to a prior whose first moments on sorted nodes `z` are `targets`.
-
-    Nodes are in shock units, so `targets` starts with 0 and 1. The mean and the variance are tested
-    for feasibility in closed form, so a hopeless row costs its batch no iterations.
-    """
-    count = len(targets)
-    log_prior = _usable(log_prior, targets)
+def power_features(z: Array, targets: Any) -> Vector:
+    """The powers of the nodes, less their targets."""
     # High moments are large, and an odd one can be zero: each is scaled by the even one at or below it.
-    sizes = [
-        1 if k < 2 else jnp.maximum(1, lax.stop_gradient(targets[k - 1 + k % 2]) / 8) for k in range(count)
-    ]
-    features = tuple(_bounded((z ** (k + 1) - targets[k]) / sizes[k]) for k in range(count))
-    support = log_prior != -jnp.inf
+    return tuple(
+        _bounded(gap if k < 2 else gap / jnp.maximum(1, lax.stop_gradient(targets[k - 1 + k % 2]) / 8))
+        for k, gap in enumerate(z ** (k + 1) - target for k, target in enumerate(targets))
+    )
+
+
+def _search_powers(nearest: bool, log_prior: Array, features: Vector, size: Array) -> Settled:
+    z, count = features[0], len(features)
+    orders, support = tuple(range(1, count + 1)), log_prior != -jnp.inf
     ends = bracket(z, support)
     level = jnp.minimum(ends.level(), count)
     feasible = level == min(count, 2)
-    if nearest:
-        level = jnp.where(feasible, level, 0)
-    row = settle(partial(_search_powers, nearest), log_prior, features, (level, ends.nearest()))
-    p = _inside(row) if count > 2 else row.p
-    if nearest:
-        p = jnp.where(feasible | jnp.isnan(p), p, nearest_row(z, support, ends))
-    return _judge(p, features)
+    tried = jnp.where(feasible, level, 0) if nearest else level
+    if count > 1 and len(z) > 2:
+        start = three_point(z, log_prior, count, ends.middle(), tried == 2)
+    else:
+        start = from_prior(log_prior, count)
+    if count > 2:
+        row = descend(start, features, orders, jnp.where(tried == 2, count, tried), nearest)
+    else:
+        active = tuple((order <= tried).astype(z.dtype) for order in orders)
+        result = minimize(start, features, active)
+        row = Settled(result.p, result.iterate.multipliers, active, (), jnp.ones((), z.dtype))
+    if not nearest:
+        return row
+    # The nearest row is the solution, from itself as the prior, of the problem that holds the mean alone.
+    p = jnp.where(feasible | jnp.isnan(row.p), row.p, nearest_row(z, support, ends, size))
+    return row._replace(
+        p=p,
+        active=((level > 0).astype(z.dtype), *row.active[1:]),
+        tilted=feasible.astype(z.dtype),
+        interior=None if row.interior is None else jnp.where(feasible, row.interior, p),
+    )
+
+
+@partial(jax.jit, static_argnames="nearest")
+def match_powers(problem: Problem, *, nearest: bool) -> Row:
+    """The law closest to a prior whose first moments on sorted nodes are the targets.
+
+    The mean and the variance are tested for feasibility in closed form, so a hopeless row costs its batch no
+    iterations.
+    """
+    z, log_prior, targets, size = problem
+    real = jnp.arange(len(z), dtype=jnp.int32) < size
+    log_prior = jnp.where(real, _usable(jnp.where(real, log_prior, -jnp.inf), targets), -jnp.inf)
+    features = power_features(z, targets)
+    return _judge(settle(partial(_search_powers, nearest), log_prior, features, size), features)

@@ -26,7 +26,7 @@ RUNNING, CONVERGED, INFEASIBLE, STALLED = range(4)
 # A Newton step lowers the objective as long as no log probability rises by more than 1.79.
 _SAFE_RISE = 1.75
 # The smallest batch whose slowest rows are worth setting apart.
-_STRAGGLERS_FROM = 256
+_STRAGGLERS_FROM = 512
 
 
 class Iterate(NamedTuple):
@@ -68,6 +68,17 @@ class _State(NamedTuple):
     iterations: Array
 
 
+class _Local(NamedTuple):
+    """An iterate's weights and their sum, the features' means and mean squares, and the dual's gradient there."""
+
+    weights: Array
+    mass: Array
+    mean: list[Array]
+    gradient: list[Array]
+    scale: list[Array]
+    direction: Vector
+
+
 def _expand(log_p: Array, features: Vector) -> tuple[Array, Array, list[Array], list[list[Array]]]:
     """The row's weights and their sum, with the sum's gradient and lower Hessian in the multipliers.
 
@@ -91,15 +102,8 @@ def _expand(log_p: Array, features: Vector) -> tuple[Array, Array, list[Array], 
     )
 
 
-def _step(problem: _Problem, state: _State) -> _State:
-    """One Newton step. Arrays are `(n, rows)` and scalars `(1, rows)`; a finished row stays where it is."""
-    features, ridge, log_size, size = problem
-    log_p, multipliers = state.iterate
-    running = state.status == RUNNING
-    log_p = jnp.where(running, log_p + (inner(state.move, features) + state.offset), log_p)
-    multipliers = tuple(jnp.where(running, a + b, a) for a, b in zip(multipliers, state.move, strict=True))
-
-    tolerance = by_precision(log_p, 2e-13, 4e-6)
+def _newton(log_p: Array, features: Vector, ridge: Vector = (), multipliers: Vector = ()) -> _Local:
+    """The dual around an iterate, and the step to its quadratic model's minimum."""
     weights, mass, first, second = _expand(log_p, features)
     share = 1 / mass
     mean = [total * share for total in first]
@@ -112,6 +116,35 @@ def _step(problem: _Problem, state: _State) -> _State:
         gradient[i] += weight * multipliers[i]
         hessian[i][i] += weight
     direction = solve_semidefinite(hessian, [-entry for entry in gradient], scale)
+    return _Local(weights, mass, mean, gradient, scale, direction)
+
+
+def polish(log_p: Array, features: Vector) -> tuple[Array, Vector, Array]:
+    """One last step on a batch of rows that are nearly solved. Arrays are `(n, rows)`.
+
+    Returns the rows, the change in their multipliers, and which rows the step solved. It is taken to first order,
+    which meets the moments exactly, and leaves an error in the probabilities as small as Newton's decrement.
+    """
+    weights, mass, mean, gradient, _, direction = _newton(log_p, features)
+    # A row's features are largest at its ends, and no node may move far.
+    reach = inner(map(jnp.abs, direction), (jnp.abs(x[:1]) + jnp.abs(x[-1:]) + 1 for x in features))
+    small = jnp.abs(inner(gradient, direction)) <= by_precision(log_p, 1e-13, 1e-7)
+    sound = small & (reach < 0.1) & (mass > 0.25) & (mass < 4)
+    # The barrier keeps XLA from repeating the algebra for every node.
+    base, *slopes = lax.optimization_barrier([x / mass for x in (1 - inner(direction, mean), *direction)])
+    return weights * (base + inner(slopes, features)), direction, sound[0]
+
+
+def _step(problem: _Problem, state: _State) -> _State:
+    """One Newton step. Arrays are `(n, rows)` and scalars `(1, rows)`; a finished row stays where it is."""
+    features, ridge, log_size, size = problem
+    log_p, multipliers = state.iterate
+    running = state.status == RUNNING
+    log_p = jnp.where(running, log_p + (inner(state.move, features) + state.offset), log_p)
+    multipliers = tuple(jnp.where(running, a + b, a) for a, b in zip(multipliers, state.move, strict=True))
+
+    tolerance = by_precision(log_p, 2e-13, 4e-6)
+    weights, mass, mean, gradient, scale, direction = _newton(log_p, features, ridge, multipliers)
     drift, log_mass = inner(direction, mean), rough_log(mass)
     change = inner(direction, features)
 

@@ -12,13 +12,12 @@ def from_prior(log_prior: Array, count: int) -> Iterate:
     return Iterate(log_prior - log_prior.max(), (jnp.zeros((), log_prior.dtype),) * count)
 
 
-def three_point(z: Array, log_prior: Array, count: int, nearest: Array, wanted: Array) -> Iterate:
-    """Tilt the prior so that the `nearest` node and its two neighbours alone hold the mean and the variance.
+def three_point(z: Array, log_prior: Array, count: int, middle: Array, wanted: Array) -> Iterate:
+    """Tilt the prior so that the `middle` node and its two neighbours alone hold the mean and the variance.
 
     On a coarse grid the prior sits on one node, where the Hessian is singular, and the solution sits
     on about three. Where that picture fails, or the tilt is not `wanted`, this returns the prior.
     """
-    middle = jnp.clip(nearest, 1, len(z) - 2)
     (a, b, c), priors = ([entry(x, middle + shift) for shift in (-1, 0, 1)] for x in (z, log_prior))
     masses = [(1 + v * w) / ((u - v) * (u - w)) for u, v, w in ((a, b, c), (b, a, c), (c, a, b))]
     at_a, at_b, at_c = (jnp.log(mass) - prior for mass, prior in zip(masses, priors, strict=True))

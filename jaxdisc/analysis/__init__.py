@@ -1,1 +1,0 @@
-"""Accuracy reports, comparisons, plots, calibration and the likelihood."""

@@ -1,0 +1,96 @@
+"""Small compiled programs, joined by Python when the input is concrete.
+
+Most scripts call a method once, so compiling is the time that users feel. A call is therefore split into
+programs that are compiled only if it reaches them, and that other sizes and families share. Under tracing the
+same programs are inlined into the caller's.
+"""
+
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import Any, TypeVar, cast
+
+import jax
+from jax import lax
+from jax.extend.core import take_current_trace
+
+from jaxdisc.base.checks import is_traced
+from jaxdisc.base.progress import waiting
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+State = TypeVar("State")
+
+# Up to this many numbers, machine code that is not optimized costs only microseconds more.
+_LIGHT_WORK = 1024
+
+with jax.core.eval_context(), take_current_trace() as _trace:
+    _UNTRACED = type(_trace)
+
+
+def is_eager() -> bool:
+    """Whether no `jit`, `vmap` or `grad` is in force, so that a program runs when it is called."""
+    with take_current_trace() as trace:
+        return type(trace) is _UNTRACED
+
+
+def _options(light: bool) -> dict[str, Any]:
+    """What halves the time to compile for a CPU. Level 1 runs these programs as fast as the default does."""
+    if jax.default_backend() != "cpu":
+        return {}
+    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 10) else {}
+    return older | {"xla_backend_optimization_level": 0 if light else 1}
+
+
+def program(
+    doing: str, static: int = 0, work: Callable[..., float] | None = None
+) -> Callable[[Function], Function]:
+    """`jax.jit`, with quick compilation where the program is the outermost one.
+
+    Args:
+        doing: What to tell a user who is kept waiting.
+        static: How many leading arguments are static.
+        work: Takes the arguments, and returns roughly how many numbers the program handles. By default, few.
+    """
+
+    def decorate(function: Any) -> Any:
+        jit = partial(jax.jit, function, static_argnums=tuple(range(static)))
+        inner, outermost = jit(), {}
+
+        @wraps(function)
+        def call(*arguments: Any) -> Any:
+            if not is_eager():
+                return inner(*arguments)
+            light = work is None or work(*arguments) <= _LIGHT_WORK
+            if light not in outermost:
+                outermost[light] = jit(compiler_options=_options(light))
+            with waiting(doing):
+                return outermost[light](*arguments)
+
+        return call
+
+    return cast(Callable[[Function], Function], decorate)
+
+
+def heavy(*_: Any) -> float:
+    """The `work` of a program that is always worth optimizing."""
+    return float("inf")
+
+
+def reached(flag: Any) -> bool:
+    """Whether a stage that runs only on `flag` has to be called. A traced flag must then idle it from inside."""
+    return is_traced(flag) or bool(flag)
+
+
+def either(flag: Any, first: State, second: State) -> State:
+    """One of two pytrees."""
+    if is_traced(flag):
+        return jax.tree.map(partial(lax.select, flag), first, second)
+    return first if flag else second
+
+
+def repeat(count: int, wanted: Any, step: Callable[[State], State], state: State) -> State:
+    """Take `count` steps if `wanted`. A loop in Python calls the programs in `step` without another copy of them."""
+    if is_traced(wanted):
+        return lax.fori_loop(0, lax.select(wanted, count, 0), lambda _, state: step(state), state)
+    for _ in range(count if wanted else 0):
+        state = step(state)
+    return state

@@ -1,0 +1,10 @@
+"""The numbers of states at which results are reached another way, each with its reason."""
+
+# Up to here a two-variable VAR may get an oblique grid, whose rows cost as much as a dense matrix.
+OBLIQUE = 225
+# Up to here a dense matrix is cheap: the stationary law is found by elimination, and factors keep every axis
+# whatever the parameters, so that new values never recompile.
+DENSE = 2500
+# Up to here a VAR's grid may take any rotation, and is judged by the chain that it gives. A larger one keeps to
+# Schur bases, whose products are fast, and is judged in closed form.
+ANY_ROTATION = 10_000

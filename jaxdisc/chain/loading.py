@@ -1,0 +1,80 @@
+"""Read a saved chain. The format is described in docs/chain.md."""
+
+import json
+import math
+import os
+import zipfile
+import zlib
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdisc.base.errors import warn
+from jaxdisc.chain.chain import Chain
+from jaxdisc.chain.files import FORMAT_VERSION
+from jaxdisc.chain.layout import Layout
+
+
+def _read_npz(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
+    with open(path, "rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
+        return {name: archive[name] for name in archive.files}
+
+
+def _rebuild(arrays: dict[str, np.ndarray]) -> Chain:
+    about = json.loads(str(arrays["about"]))
+    layout = Layout(tuple(arrays["shape"].tolist()), tuple(tuple(axes) for axes in about["given"]))
+    factors = [arrays[f"factor_{k}"] for k in range(len(layout.shape))]
+    for k, (factor, given) in enumerate(zip(factors, layout.given, strict=True)):
+        now, ahead = factor.shape[: len(factors)], factor.shape[len(factors) :]
+        fits = all(size in (1, full) for size, full in zip(now, layout.shape, strict=True))
+        if not fits or ahead != tuple(layout.shape[axis] for axis in (*given, k)):
+            raise ValueError(f"factor_{k} has shape {factor.shape}, which does not fit the grid")
+        if (factor < 0).any() or (abs(factor.sum(-1) - 1) > 1e-3).any():
+            raise ValueError(f"the rows of factor_{k} are not probabilities")
+    states, matched = arrays["states"], arrays["matched"]
+    if states.ndim > 2 or not len(states) == matched.size == math.prod(layout.shape):
+        raise ValueError("its states do not fit the grid")
+    names = about["names"] and tuple(about["names"])
+    values = (
+        [jnp.asarray(factor) for factor in factors],
+        jnp.asarray(states),
+        jnp.asarray(matched, jnp.int32),
+    )
+    return Chain(layout, *values, about["method"], about["moments"], names)
+
+
+def load(path: str | os.PathLike[str]) -> Chain:
+    """Read a chain that `Chain.save` wrote to a `.npz` file."""
+    try:
+        arrays = _read_npz(path)
+        version = int(arrays["format_version"])
+        chain = _rebuild(arrays) if version <= FORMAT_VERSION else None
+    except (FileNotFoundError, IsADirectoryError, PermissionError):
+        raise
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        OSError,
+        EOFError,
+        RuntimeError,
+        LookupError,
+        TypeError,
+        ValueError,
+    ) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise ValueError(
+            f"path={os.fspath(path)!r} is damaged, or is not a .npz file that jaxdisc saved ({cause}): "
+            "save the chain again as .npz."
+        ) from error
+    if chain is None:
+        raise ValueError(
+            f"path={os.fspath(path)!r} has format version {version}, and this jaxdisc reads up to "
+            f"{FORMAT_VERSION}: upgrade jaxdisc."
+        )
+    if chain.dtype != arrays["factor_0"].dtype:
+        warn(
+            f"{os.fspath(path)} holds float64, which JAX has rounded to float32. To keep every digit, call "
+            "jax.config.update('jax_enable_x64', True) first.",
+            UserWarning,
+        )
+    return chain

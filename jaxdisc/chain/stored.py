@@ -1,0 +1,99 @@
+"""What a chain holds. `Chain` adds everything that is computed from it."""
+
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import jax
+from jax import Array
+
+from jaxdisc.base.limits import format_bytes, limits
+from jaxdisc.base.tree import Tree
+from jaxdisc.chain import products
+from jaxdisc.chain.layout import Layout
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def per_member(method: Method) -> Method:
+    """Let a method work on the stack of chains that `vmap` returns."""
+
+    @wraps(method)
+    def mapped(chain: "Stored", *args: Any, **options: Any) -> Any:
+        if not chain.batch_shape:
+            return method(chain, *args, **options)
+        return jax.vmap(lambda member: mapped(member, *args, **options))(chain)
+
+    return cast(Method, mapped)
+
+
+class Stored(Tree):
+    """Factors, states and labels."""
+
+    data = ("factors", "_states", "_matched")
+    static = ("_layout", "method", "moments", "names")
+
+    def __init__(
+        self,
+        layout: Layout,
+        factors: Sequence[Array],
+        states: Array,
+        matched: Array,
+        method: str,
+        moments: int = 0,
+        names: tuple[str, ...] | None = None,
+    ) -> None:
+        self.factors, self._states, self._matched = tuple(factors), states, matched
+        self._layout, self.method, self.moments, self.names = layout, method, moments, names
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of points on each axis."""
+        return self._layout.shape
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading dimensions of a stack of chains from `vmap`; empty for a single chain."""
+        return self._matched.shape[:-1]
+
+    @property
+    def n_states(self) -> int:
+        """The number of states, `J`."""
+        return self._layout.n_states
+
+    @property
+    def dtype(self) -> Any:
+        """The dtype of the probabilities and the states."""
+        return self.factors[0].dtype
+
+    @property
+    def states(self) -> Array:
+        """The states in the user's units: `(J,)` for one state variable, and `(J, K)` otherwise."""
+        return self._layout.gather(self._states, len(self.batch_shape))
+
+    @property
+    def matched(self) -> Array:
+        """`(J,)` integers: how many leading conditional moments hold in each row."""
+        return self._layout.gather(self._matched, len(self.batch_shape))
+
+    @property
+    @per_member
+    def P(self) -> Array:
+        """The dense `(J, J)` transition matrix, built on request up to `jd.limits.dense_bytes`."""
+        needed = self.n_states**2 * self.dtype.itemsize
+        if self.factors[0].shape == (self.n_states,) * 2 and len(self.shape) == 1 and not self._layout.mesh:
+            return self.factors[0]
+        if needed > limits.dense_bytes:
+            raise ValueError(
+                f"P would take {format_bytes(needed)} for {self.n_states:,} states, past the limit of "
+                f"{format_bytes(limits.dense_bytes)}. Use chain.expect(v) for P @ v and chain.push(d) for "
+                "d @ P, or raise jd.limits.dense_bytes."
+            )
+        return products.dense(self._layout, self.factors)
+
+    def _require_single(self, action: str) -> None:
+        if self.batch_shape:
+            raise ValueError(
+                f"{action} needs one chain, but this is a stack of shape {self.batch_shape}: use jax.vmap, "
+                "or pick one with jax.tree.map(lambda x: x[i], chains)."
+            )

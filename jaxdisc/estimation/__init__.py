@@ -1,0 +1,1 @@
+"""Calibration by gradient, and the likelihood."""

@@ -1,0 +1,106 @@
+"""A user's pytree of parameters as one unconstrained vector."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdisc.base.checks import as_array, float_dtype, show
+from jaxdisc.estimation.constraints import BY_NAME, constraint_map
+
+
+def _is_array(node: Any) -> bool:
+    """Whether a node is a list of numbers, which users mean as one array."""
+    return isinstance(node, list) and all(_is_array(x) or isinstance(x, int | float) for x in node)
+
+
+class Parametrization:
+    """Knows each leaf's name, shape and constraint, and which entries are held fixed.
+
+    A leaf is named by its last key, such as "stds", or by its whole path, such as "shock.stds".
+    """
+
+    def __init__(
+        self, params: Any, constraints: Mapping[str, Any], fixed: str | Iterable[str] | Mapping[str, Any]
+    ) -> None:
+        paths, structure = jax.tree.flatten_with_path(params, _is_array)
+        self._structure: Any = structure
+        self._names = [
+            jax.tree_util.keystr(path, simple=True, separator=".") or "params" for path, _ in paths
+        ]
+        self._dtype = float_dtype(params)
+        self._values = self._leaves(params)
+        held = (
+            dict(fixed)
+            if isinstance(fixed, Mapping)
+            else dict.fromkeys([fixed] if isinstance(fixed, str) else fixed, True)
+        )
+        for argument, names in (("constraints", constraints), ("fixed", held)):
+            for key in names:
+                if not any(key in self._keys(name) for name in self._names):
+                    raise ValueError(
+                        f"{argument} names {key!r}, which is not a parameter: use {', '.join(self._names)}."
+                    )
+        self._constraints = [
+            self._find(name, constraints, self._find(name, BY_NAME, "free")) for name in self._names
+        ]
+        self._maps = [constraint_map(*pair) for pair in zip(self._names, self._constraints, strict=True)]
+        self._masks = [
+            jnp.broadcast_to(jnp.asarray(self._find(name, held, False), bool), value.shape)
+            for name, value in zip(self._names, self._values, strict=True)
+        ]
+        self._moving = [k for k, mask in enumerate(self._masks) if not mask.all()]
+        if not self._moving:
+            raise ValueError(
+                "params has nothing to calibrate: pass at least one parameter that is not fixed."
+            )
+        for k in self._moving:
+            if self._masks[k].any() and not self._maps[k].elementwise:
+                raise ValueError(
+                    f"Part of {self._names[k]} is fixed, but its {self._constraints[k]!r} constraint ties its entries "
+                    f"together: also pass constraints={{{self._names[k]!r}: 'free'}}."
+                )
+
+    @staticmethod
+    def _keys(name: str) -> tuple[str, str]:
+        return name, name.rsplit(".", 1)[-1]
+
+    def _find(self, name: str, table: Mapping[str, Any], default: Any) -> Any:
+        return next((table[key] for key in self._keys(name) if key in table), default)
+
+    def _leaves(self, params: Any) -> list[Array]:
+        leaves, structure = jax.tree.flatten(params, _is_array)
+        if self._structure != structure:
+            raise ValueError(
+                f"A start has the structure {structure}: give it that of params, {self._structure}."
+            )
+        return [as_array(name, leaf, self._dtype) for name, leaf in zip(self._names, leaves, strict=True)]
+
+    def to_vector(self, params: Any) -> Array:
+        """The unconstrained vector of a concrete starting point."""
+        leaves, parts = self._leaves(params), []
+        for k in self._moving:
+            if leaves[k].shape != self._values[k].shape:
+                raise ValueError(
+                    f"{self._names[k]} has shape {leaves[k].shape} in a start: pass {self._values[k].shape}."
+                )
+            free = jnp.where(self._masks[k], 0, jax.jit(self._maps[k].inverse)(leaves[k]))
+            if not jnp.isfinite(free).all():
+                raise ValueError(
+                    f"{self._names[k]}={show(leaves[k])} is not strictly inside its constraint, "
+                    f"{self._constraints[k]!r}: start elsewhere, hold it with fixed=, or change it with constraints=."
+                )
+            parts.append(free.reshape(-1))
+        return jnp.concatenate(parts)
+
+    def to_params(self, vector: Array) -> Any:
+        """The user's pytree at an unconstrained vector."""
+        leaves, start = list(self._values), 0
+        for k in self._moving:
+            shape = leaves[k].shape
+            moved = self._maps[k].forward(vector[start : start + math.prod(shape)].reshape(shape))
+            leaves[k], start = jnp.where(self._masks[k], leaves[k], moved), start + math.prod(shape)
+        return jax.tree.unflatten(self._structure, leaves)

@@ -1,0 +1,48 @@
+"""Where the grid of each axis goes. These defaults suit a law that is roughly normal; a family overrides the rest."""
+
+import math
+from typing import Any, ClassVar
+
+from jax import Array
+
+from jaxdisc.grids import named, quadrature
+from jaxdisc.grids.named import Scales
+from jaxdisc.grids.quadrature import Nodes
+from jaxdisc.grids.spans import balanced_span
+
+
+class GridRules:
+    """The part of a process that places nodes. All of it follows from `scales`."""
+
+    #: The named grids that suit the process's support.
+    grids: ClassVar[tuple[str, ...]] = named.NAMES
+    dtype: Any
+
+    def scales(self, k: int) -> Scales:
+        """Where axis `k` lives."""
+        raise NotImplementedError
+
+    def from_points(self, k: int, points: Array) -> Array:
+        """The user's own points for axis `k`, in the coordinates of that axis."""
+        return points
+
+    def accepts_axis_points(self) -> bool:
+        """Whether each axis is one of the user's variables, so that `from_points` makes sense."""
+        return True
+
+    def interval(self, k: int, n: int, span: Array | None) -> tuple[Array, Array]:
+        """The ends of a named grid on axis `k`."""
+        center, std, _ = self.scales(k)
+        half = std * (math.sqrt(n - 1) if span is None else span)
+        return center - half, center + half
+
+    def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
+        """How far the automatic grid reaches below and above the center, in standard deviations."""
+        _, std, shock_std = self.scales(k)
+        span = balanced_span(shape[k], std / shock_std, moments)
+        return span, span
+
+    def auto_nodes(self, k: int, n: int, below: Array, above: Array) -> Nodes:
+        """The automatic grid with these spans."""
+        center, std, _ = self.scales(k)
+        return quadrature.even(center - below * std, center + above * std, n, self.dtype)

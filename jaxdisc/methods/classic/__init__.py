@@ -1,0 +1,1 @@
+"""The classic methods, one to a file."""

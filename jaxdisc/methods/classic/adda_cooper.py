@@ -1,0 +1,66 @@
+"""Adda and Cooper's method: equally likely intervals, and the chance of moving between them."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdisc.base.programs import program
+from jaxdisc.chain.chain import Chain
+from jaxdisc.grids.named import normal_quantiles
+from jaxdisc.grids.quadrature import gauss_legendre
+from jaxdisc.methods.assemble import Frame, assemble, axis_sizes, frame_for, frame_work
+from jaxdisc.methods.classic.applicability import require
+from jaxdisc.processes.markov import MarkovProcess
+from jaxdisc.shocks.shock import STANDARD_NORMAL
+
+_NODES = 96
+
+
+def _excess_over_independence(cuts: Array, rho: Array) -> Array:
+    """The bivariate normal distribution function at all pairs of cuts, less its value at correlation zero.
+
+    That is the integral of the density over the correlation, from 0 to `rho >= 0`. With the correlation
+    as `cos(t)`, the integrand varies on the scale of `t` itself, so the rule is spread evenly in `log t`.
+    """
+    rule = gauss_legendre(_NODES, cuts.dtype)
+    length = -jnp.log(jnp.arccos(rho) / (math.pi / 2))
+    angles = math.pi / 2 * jnp.exp(-length * (rule.points + 1) / 2)
+    a, b = cuts[:, None], cuts[None]
+
+    @jax.checkpoint
+    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        t, weight = node
+        return total + weight * jnp.exp(
+            -((a - b) ** 2) / (2 * jnp.sin(t) ** 2) - a * b / (1 + jnp.cos(t))
+        ), None
+
+    weights = jnp.exp(rule.log_weights) * angles * length / (2 * math.pi)
+    return lax.scan(add, jnp.zeros((len(cuts),) * 2, cuts.dtype), (angles, weights))[0]
+
+
+@program("building the chain", static=1, work=frame_work)
+def _build(frame: Frame, process: Any) -> Chain:
+    system, n = process.system(), frame.layout.n_states
+    rho, cuts = system.coefs[0, 0], normal_quantiles(jnp.arange(1, n, dtype=system.dtype), n)
+    points = -n * system.std[0] * jnp.diff(jnp.pad(jnp.exp(STANDARD_NORMAL.log_density(cuts)), 1))
+    excess = jnp.pad(_excess_over_independence(cuts, jnp.where(rho < 0, -rho, rho)), 1)
+    matrix = jnp.maximum(1 / n + n * jnp.diff(jnp.diff(excess, axis=0), axis=1), 0)
+    matrix = jnp.where(rho < 0, matrix[:, ::-1], matrix) / matrix.sum(1, keepdims=True)
+    return assemble(frame, system, [points], {0: matrix}, process.valid(), "adda_cooper", process.names)
+
+
+def adda_cooper(process: MarkovProcess, n: Any) -> Chain:
+    """Adda and Cooper's chain for a Gaussian AR(1).
+
+    The line is cut into `n` equally likely intervals. Each state is the mean of its interval, and each
+    probability is that of moving from one interval to another.
+
+    Example:
+        >>> print(jd.adda_cooper(jd.AR1(rho=0.5, sigma=1), 2).P.round(4))
+        [[0.6667 0.3333]
+         [0.3333 0.6667]]
+    """
+    return _build(frame_for(require("adda_cooper", process), axis_sizes(process, n, 2)), process)

@@ -1,0 +1,114 @@
+"""Rouwenhorst's method."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdisc.base.checks import Rule, all_hold, as_scalars, enforce, finite, float_dtype, positive, whole
+from jaxdisc.base.programs import program
+from jaxdisc.chain.chain import Chain
+from jaxdisc.chain.tabulate import Rows, tabulate
+from jaxdisc.grids.quadrature import unit_interval
+from jaxdisc.methods.assemble import (
+    Frame,
+    all_points,
+    assemble,
+    axis_sizes,
+    dense_chain,
+    dense_frame,
+    frame_for,
+    frame_work,
+    values_at,
+)
+from jaxdisc.methods.classic.applicability import require
+from jaxdisc.methods.classic.bernoulli import successes, two_state_trials
+from jaxdisc.processes.markov import MarkovProcess
+
+
+def rouwenhorst_points(system: MarkovProcess, k: int, n: int) -> Array:
+    """Even points over `sqrt(n - 1)` standard deviations."""
+    center, std, _ = system.scales(k)
+    return center + std * math.sqrt(n - 1) * unit_interval(n, system.dtype)
+
+
+def rouwenhorst_factors(
+    frame: Frame, system: MarkovProcess, points: Sequence[Array], axes: Sequence[int]
+) -> dict[int, Array]:
+    """The factors of autoregressive axes whose points are `rouwenhorst_points`."""
+
+    def trials(k: int, now: list[Array], _: list[Array]) -> tuple[Array, Array]:
+        rho = system.persistence(k, values_at(points, now))
+        stay = ((1 + rho) / 2, (1 - rho) / 2)
+        return two_state_trials(now[k], frame.layout.shape[k], stay, stay)
+
+    return tabulate(
+        frame.layout,
+        {k: Rows(frame.axes[k].parents, partial(trials, k)) for k in axes},
+        frame.block,
+        successes,
+    )
+
+
+@program("building the chain", static=1, work=frame_work)
+def _build(frame: Frame, process: MarkovProcess) -> Chain:
+    system = process.system()
+    points = all_points(system, [rouwenhorst_points(system, k, frame.layout.shape[k]) for k in frame.free])
+    factors = rouwenhorst_factors(frame, system, points, frame.free)
+    return assemble(frame, system, points, factors, process.valid(), "rouwenhorst", process.names, 2, 2)
+
+
+def rouwenhorst(process: MarkovProcess, n: Any) -> Chain:
+    """Rouwenhorst's chain, which has the conditional mean and variance of any AR(1) exactly.
+
+    It is the sum of `n - 1` two-state chains, so its stationary law is binomial. For a `LifeCycleAR1` it
+    is the extension of Fella, Gallipoli and Pan, with a grid and a persistence for each age.
+
+    Example:
+        >>> print(jd.rouwenhorst(jd.AR1(rho=0.9, sigma=0.1), 3).stationary())
+        [0.25 0.5  0.25]
+    """
+    return _build(frame_for(require("rouwenhorst", process), axis_sizes(process, n, 2)), process)
+
+
+def _rules(p: Array, q: Array, half_width: Array, center: Array) -> list[Rule]:
+    remedy = "is a chance of staying, and must lie strictly between 0 and 1"
+    chances = [Rule((x > 0) & (x < 1), name, x, remedy) for name, x in (("p", p), ("q", q))]
+    return [*chances, positive("half_width", half_width), finite("center", center)]
+
+
+@program("building the chain", static=1, work=frame_work)
+def _build_asymmetric(frame: Frame, p: Array, q: Array, half_width: Array, center: Array) -> Chain:
+    n, dtype = frame.layout.n_states, float_dtype(p)
+    p, q = jnp.asarray(p, dtype), jnp.asarray(q, dtype)
+    rows = Rows((0,), lambda now, _: two_state_trials(now[0], n, (p, 1 - p), (q, 1 - q)))
+    matrix = tabulate(frame.layout, {0: rows}, frame.block, successes)[0]
+    states = center + half_width * unit_interval(n, dtype)
+    return dense_chain(
+        frame.layout, matrix, states, all_hold(_rules(p, q, half_width, center)), "rouwenhorst", None
+    )
+
+
+def rouwenhorst_asymmetric(n: int, *, p: Any, q: Any, half_width: Any = 1.0, center: Any = 0.0) -> Chain:
+    """Rouwenhorst's chain with unequal chances of staying low and staying high.
+
+    Its autocorrelation is `p + q - 1`, and its stationary law is binomial with `n - 1` trials and a
+    chance of `(1 - p) / (2 - p - q)`.
+
+    Args:
+        n: The number of states.
+        p: The chance that a two-state component stays low.
+        q: The chance that it stays high.
+        half_width: The distance from the center to each end of the even grid.
+        center: The middle of the grid.
+
+    Example:
+        >>> print(jd.rouwenhorst_asymmetric(2, p=0.9, q=0.7).stationary())
+        [0.75 0.25]
+    """
+    values = as_scalars(p=p, q=q, half_width=half_width, center=center)
+    enforce(_rules(*values))
+    return _build_asymmetric(dense_frame(whole("n", n, 2), float_dtype(values)), *values)

@@ -1,0 +1,157 @@
+"""Tauchen's method: the probability of the cell around each node of an even grid."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdisc.base.checks import is_traced, one_of
+from jaxdisc.base.linalg import by_precision
+from jaxdisc.base.programs import heavy, program
+from jaxdisc.chain.chain import Chain
+from jaxdisc.grids.quadrature import midpoints, unit_interval
+from jaxdisc.methods.assemble import (
+    Frame,
+    all_points,
+    assemble,
+    axis_sizes,
+    axis_spans,
+    fill,
+    frame_for,
+    frame_work,
+    spans_valid,
+)
+from jaxdisc.methods.classic.applicability import require
+from jaxdisc.methods.classic.rouwenhorst import rouwenhorst_factors, rouwenhorst_points
+from jaxdisc.processes.linear import prepared
+from jaxdisc.processes.markov import Conditional, MarkovProcess
+
+_DEFAULT_SPAN = 3.0
+Spans = Sequence[Array | float | None]
+
+
+class Variant(NamedTuple):
+    """A member of Tauchen's family. `build(frame, process, spans, shape)` gives its chain."""
+
+    frame: Frame
+    build: Callable[[Frame, MarkovProcess, Spans, tuple[int, ...]], Chain]
+    shape: tuple[int, ...]
+
+
+def even_points(center: Array, std: Array, span: Array | float | None, n: int) -> Array:
+    """`n` even points over `span` standard deviations on each side."""
+    return center + std * (_DEFAULT_SPAN if span is None else span) * unit_interval(n, jnp.result_type(std))
+
+
+def _cells(method: str, frame: Frame, process: MarkovProcess, spans: Spans, shape: tuple[int, ...]) -> Chain:
+    system = process.system()
+    exact = [k for k in frame.free if method == "tauchen_rouwenhorst" and frame.axes[k].autoregressive]
+    free = [
+        rouwenhorst_points(system, k, shape[k])
+        if k in exact
+        else even_points(*system.scales(k)[:2], span, shape[k])
+        for k, span in zip(frame.free, spans, strict=True)
+    ]
+    points = all_points(system, free)
+
+    def row(k: int, law: Conditional) -> Array:
+        return law.shock.cell_masses((midpoints(points[k]) - law.mean) / law.std)
+
+    factors = fill(frame, system, points, row, axes=[k for k in frame.free if k not in exact])
+    factors |= rouwenhorst_factors(frame, system, points, exact)
+    return assemble(
+        frame, system, points, factors, process.valid() & spans_valid(spans), method, process.names
+    )
+
+
+_TAUCHEN, _TAUCHEN_ROUWENHORST = partial(_cells, "tauchen"), partial(_cells, "tauchen_rouwenhorst")
+
+
+@program("building the chain", static=1, work=lambda variant, *_: frame_work(variant.frame))
+def _with_spans(variant: Variant, process: MarkovProcess, spans: Spans) -> Chain:
+    return variant.build(variant.frame, process, spans, variant.shape)
+
+
+@program("searching for the span", static=1, work=heavy)
+def _matching_span(variant: Variant, process: MarkovProcess) -> Array:
+    """The one span at which the variances are right on geometric average, or NaN if there is none."""
+    takers = [k for k, axis in enumerate(process.axes) if axis.free and axis.takes_span]
+    population = process.population()
+    assert population is not None
+    truth = jnp.diagonal(population.cov)[jnp.asarray(takers)]
+
+    def excess(span: Array) -> Array:
+        spans = [span if axis.takes_span else None for axis in process.axes if axis.free]
+        variances = jnp.diagonal(
+            jnp.atleast_2d(variant.build(variant.frame, process, spans, variant.shape).cov())
+        )
+        return jnp.log(variances[jnp.asarray(takers)] / truth).mean()
+
+    def bisect(function: Callable[[Array], Array], low: Array) -> Array:
+        # Far too wide a grid has too little variance again, so the search climbs to the first root.
+        # A grid whose moves underflow has no variance at all, and counts as too wide.
+        def narrow(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            low, high, error = state
+            middle = jnp.minimum(1.25 * low, (low + high) / 2)
+            value = function(middle)
+            return jax.tree.map(partial(jnp.where, value < 0), (middle, high, value), (low, middle, error))
+
+        low, _, error = lax.fori_loop(0, int(by_precision(low, 60, 34)), narrow, (low, 32 * low, low))
+        return jnp.where(jnp.abs(error) < by_precision(low, 1e-8, 1e-3), low, jnp.nan)
+
+    start = jnp.asarray(0.5, process.dtype)
+    return lax.custom_root(excess, start, bisect, lambda slope, y: y / slope(jnp.ones_like(y)))
+
+
+def spanned(variant: Variant, process: MarkovProcess, span: Any) -> Chain:
+    """The variant's chain, for any of the ways to give a span."""
+    if isinstance(span, str) and one_of("span", span, ("floden", "variance")) == "floden":
+        span = [1.2 * math.log(n) for n, axis in zip(variant.shape, process.axes, strict=True) if axis.free]
+    elif isinstance(span, str):
+        span = _matching_span(variant, process)
+        if not is_traced(span) and math.isnan(span):
+            raise ValueError(
+                "span='variance' has no solution: the process is so persistent that moves between nodes "
+                "underflow to zero. Use a larger n, float64, or jd.maxent."
+            )
+    return _with_spans(variant, prepared(process), axis_spans(process, span))
+
+
+def tauchen(process: MarkovProcess, n: Any, *, span: Any = 3.0) -> Chain:
+    """Tauchen's chain: each probability is that of the cell around a node of an even grid.
+
+    A VAR with correlated shocks is first whitened by a Cholesky factor; `terry_knotek` keeps the
+    original axes. For a `LifeCycleAR1` the grid follows each age's mean and standard deviation, as in
+    Fella, Gallipoli and Pan.
+
+    Args:
+        process: A process whose shocks have a distribution function in closed form.
+        n: The number of points per axis: an integer, or one per axis.
+        span: The half-width in unconditional standard deviations, or one per axis; "floden" for
+            `1.2 ln n`; or "variance" for the span that matches the unconditional variance.
+
+    Example:
+        >>> chain = jd.tauchen(jd.AR1(rho=0.6, sigma=0.8), 5, span="variance")
+        >>> print(f"{chain.cov():.8f}")
+        1.00000000
+    """
+    shape = axis_sizes(require("tauchen", process), n, 2)
+    return spanned(Variant(frame_for(process, shape), _TAUCHEN, shape), process, span)
+
+
+def tauchen_rouwenhorst(process: MarkovProcess, n: Any, *, span: Any = "variance") -> Chain:
+    """The usual baseline for stochastic volatility: Rouwenhorst for the log variance, Tauchen for the level.
+
+    `span` is the level's, in the forms that `tauchen` takes.
+
+    Example:
+        >>> process = jd.StochasticVolatility(rho=0.95, sigma=0.007, vol_rho=0.9, vol_sigma=0.06)
+        >>> jd.tauchen_rouwenhorst(process, 5, span=2)
+        Chain(tauchen_rouwenhorst, 25 states (5 x 5), float64)
+    """
+    shape = axis_sizes(require("tauchen_rouwenhorst", process), n, 2)
+    return spanned(Variant(frame_for(process, shape), _TAUCHEN_ROUWENHORST, shape), process, span)

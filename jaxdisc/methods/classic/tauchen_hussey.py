@@ -1,0 +1,64 @@
+"""Tauchen and Hussey's method: Gauss-Hermite nodes, weighted by the conditional density."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxdisc.base.checks import one_of
+from jaxdisc.base.linalg import dot
+from jaxdisc.base.programs import program
+from jaxdisc.chain.chain import Chain
+from jaxdisc.grids.named import gauss_hermite
+from jaxdisc.methods.assemble import Frame, all_points, assemble, axis_sizes, fill, frame_for, frame_work
+from jaxdisc.methods.classic.applicability import require
+from jaxdisc.processes.linear import prepared
+from jaxdisc.processes.markov import Conditional, MarkovProcess
+
+
+@program("building the chain", static=2, work=frame_work)
+def _build(frame: Frame, base: str, process: Any) -> Chain:
+    system = process.system()
+
+    def base_std(k: int) -> Array:
+        _, std, shock_std = system.scales(k)
+        rho = dot(system.coefs[k], system.cov[:, k]) / std**2
+        weight = {"conditional": 1, "unconditional": 0, "floden": 0.5 + rho / 4}[base]
+        return weight * shock_std + (1 - weight) * std
+
+    nodes = [
+        gauss_hermite(system.scales(k).center, base_std(k), frame.layout.shape[k], system.dtype)
+        for k in frame.free
+    ]
+    points = all_points(system, [axis.points for axis in nodes])
+
+    def row(k: int, law: Conditional) -> Array:
+        return jax.nn.softmax(law.shock.log_density((points[k] - law.mean) / law.std) + nodes[k].log_weights)
+
+    return assemble(
+        frame,
+        system,
+        points,
+        fill(frame, system, points, row),
+        process.valid(),
+        "tauchen_hussey",
+        process.names,
+    )
+
+
+def tauchen_hussey(process: MarkovProcess, n: Any, *, base: str = "conditional") -> Chain:
+    """Tauchen and Hussey's quadrature chain, for a Gaussian AR(1) or VAR.
+
+    Args:
+        process: The process. A VAR is whitened by a Cholesky factor.
+        n: The number of points per axis: an integer, or one per axis.
+        base: The normal law whose Gauss-Hermite nodes form the grid. Its standard deviation is the
+            shock's ("conditional"), the process's ("unconditional"), or Flodén's average of the two with
+            weight `1/2 + rho/4` on the shock's ("floden").
+
+    Example:
+        >>> print(jd.tauchen_hussey(jd.AR1(rho=0.5, sigma=1), 3).states.round(4))
+        [-1.7321  0.      1.7321]
+    """
+    frame = frame_for(require("tauchen_hussey", process), axis_sizes(process, n, 2))
+    return _build(frame, one_of("base", base, ("conditional", "unconditional", "floden")), prepared(process))

@@ -1,0 +1,1 @@
+"""The maximum-entropy method. `call.py` leads through it: choose, pose, solve, assemble, review."""

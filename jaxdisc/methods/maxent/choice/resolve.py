@@ -1,0 +1,117 @@
+"""From what the user passed as `n`, `grid` and `span` to one value. A new kind of grid is a `Placer` and a line here."""
+
+from typing import Any
+
+from jaxdisc.base.checks import enforce, one_of, show, whole
+from jaxdisc.base.progress import waiting
+from jaxdisc.chain.layout import Layout, checked_mesh
+from jaxdisc.grids import named
+from jaxdisc.methods.assemble import axis_sizes, axis_spans, require_frame_room
+from jaxdisc.methods.maxent.choice import automatic
+from jaxdisc.methods.maxent.choice.named import Named
+from jaxdisc.methods.maxent.choice.own import OwnAxes, OwnStates, own_points
+from jaxdisc.methods.maxent.choice.pinned import ByRule, Grid, with_spans
+from jaxdisc.methods.maxent.placer import Placer
+from jaxdisc.methods.maxent.review import Verdict
+from jaxdisc.processes.joint import JointProcess
+from jaxdisc.processes.linear import is_rotatable
+from jaxdisc.processes.markov import MarkovProcess, require_process
+
+_NAMES = ("auto", *named.NAMES)
+
+
+def resolve(
+    process: MarkovProcess, n: Any, grid: Any, span: Any, moments: int, mesh: Any
+) -> tuple[Placer, Verdict | None]:
+    """The grid, and its error if it is the automatic one of a VAR and is not exact."""
+    if isinstance(grid, str):
+        name, shape = one_of("grid", grid, _NAMES), checked_sizes(process, n, moments)
+        if name == "auto":
+            return _automatic(process, shape, span, moments, mesh)
+        return _named(process, name, shape, span), None
+    placer = _pinned(process, grid, moments) if isinstance(grid, Grid) else _own(process, grid, moments)
+    _refuse_span(span)
+    if n is not None and isinstance(placer, OwnStates):
+        if whole("n", n, 2) != (count := placer.shape[0]):
+            raise ValueError(f"n={n!r}, but grid has {count} points: pass n={count}, or leave n out.")
+    elif n is not None and checked_sizes(process, n, moments) != placer.shape:
+        raise ValueError(f"n={show(n)}, but grid has {placer.shape} points: pass that n, or leave n out.")
+    return placer, None
+
+
+def _refuse_span(span: Any) -> None:
+    if span is not None:
+        raise ValueError(f"span={show(span)} has no meaning on this grid: leave it out, or use grid='even'.")
+
+
+def _automatic(
+    process: MarkovProcess, shape: tuple[int, ...], span: Any, moments: int, mesh: Any
+) -> tuple[Placer, Verdict | None]:
+    spans = axis_spans(process, span)
+    if not is_rotatable(process):
+        return ByRule(shape, spans), None
+    require_frame_room(Layout.of(shape, checked_mesh(mesh)), [()] * len(shape), process.dtype)
+    grid, verdict = automatic.choose(process, shape, moments)
+    return (grid, verdict) if span is None else (with_spans(grid, spans), None)
+
+
+def _named(process: MarkovProcess, name: str, shape: tuple[int, ...], span: Any) -> Named:
+    if name not in process.grids:
+        raise ValueError(
+            f"grid={name!r} could leave the support of {type(process).__name__}: use 'auto' or one of "
+            f"{', '.join(map(repr, process.grids))}."
+        )
+    if name not in named.ON_INTERVAL and not any(axis.always_even for axis in process.axes):
+        _refuse_span(span)
+    return Named(shape, axis_spans(process, span), name)
+
+
+def _pinned(process: MarkovProcess, grid: Grid, moments: int) -> Grid:
+    if len(grid.shape) != len(process.axes) or (grid.rotation is not None) != is_rotatable(process):
+        raise ValueError(
+            f"grid={grid!r} was fitted to another kind of process: call jd.fit_grid on this one."
+        )
+    checked_sizes(process, grid.shape, moments)
+    return grid
+
+
+def _own(process: MarkovProcess, grid: Any, moments: int) -> Placer:
+    points = own_points(process, grid)
+    placer: Placer
+    if isinstance(points, tuple):
+        placer = OwnAxes(checked_sizes(process, tuple(map(len, points)), moments), points)
+    else:
+        placer = OwnStates(points)
+    enforce(placer.rules())
+    if placer.is_joint(process) and not isinstance(process, JointProcess):
+        raise ValueError(
+            f"{type(process).__name__} cannot be discretized on an arbitrary set of points: "
+            "pass one array of points per axis, or a named grid."
+        )
+    return placer
+
+
+def checked_sizes(process: MarkovProcess, n: Any, moments: int) -> tuple[int, ...]:
+    """The points per axis, which must leave room for the moments."""
+    return axis_sizes(process, n, moments + 1, f" to match moments={moments}")
+
+
+def fit_grid(process: MarkovProcess, n: Any, *, moments: int = 2) -> Grid:
+    """The choice that `grid="auto"` makes, as a value to pass back as `grid=`.
+
+    Pinning the grid skips the search in later calls, and makes the chain a smooth function of the
+    parameters, which is what calibration needs.
+
+    Args:
+        process: The process to suit.
+        n: The number of points per axis: an integer, or one per axis.
+        moments: The number of moments that `maxent` will be asked for.
+
+    Example:
+        >>> grid = jd.fit_grid(jd.AR1(rho=0.9, sigma=0.1), 9)
+        >>> jd.maxent(jd.AR1(rho=0.91, sigma=0.1), 9, grid=grid)
+        Chain(maxent, 9 states, float64, 2 moments matched in all rows)
+    """
+    process, moments = require_process(process), whole("moments", moments, 1)
+    with waiting("choosing the grid"):
+        return automatic.choose(process, checked_sizes(process, n, moments), moments)[0]

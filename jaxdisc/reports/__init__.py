@@ -1,0 +1,1 @@
+"""Accuracy reports, comparisons and plots."""

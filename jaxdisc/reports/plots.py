@@ -1,0 +1,144 @@
+"""Pictures of chains. Each function draws on the Matplotlib axes that it is given, or on new ones, and returns them."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdisc.base.checks import whole
+from jaxdisc.base.files import optional
+from jaxdisc.chain.chain import Chain, require_chain
+from jaxdisc.processes.linear import is_gaussian
+from jaxdisc.processes.markov import MarkovProcess, require_process
+from jaxdisc.reports.accuracy import REFERENCE_POINTS, reference_chain
+from jaxdisc.reports.compare import Comparison
+
+_BLUE, _ORANGE = "#3b75af", "#d9541e"
+# Errors below this are rounding, and are drawn at this value.
+_FLOOR = 1e-16
+
+
+def _axes(ax: Any) -> Any:
+    return (
+        ax if ax is not None else optional("matplotlib.pyplot", "Plotting").subplots(layout="constrained")[1]
+    )
+
+
+def _variable(chain: Chain, index: int) -> tuple[np.ndarray, str]:
+    states = np.asarray(require_chain(chain).states).reshape(chain.n_states, -1)
+    if whole("variable", index, 0) >= states.shape[1]:
+        raise ValueError(f"variable={index} does not exist: the chain has {states.shape[1]}, counted from 0.")
+    name = chain.names[index] if chain.names else f"x{index + 1}" if states.shape[1] > 1 else "state"
+    return states[:, index], name.replace("$", r"\$")
+
+
+def _legend_below(ax: Any) -> Any:
+    spacing = {"columnspacing": 0.8, "handletextpad": 0.3, "fontsize": "small"}
+    return ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, frameon=False, **spacing)
+
+
+def _cell_widths(points: np.ndarray) -> np.ndarray:
+    return np.gradient(points) if len(points) > 1 else np.ones(1)
+
+
+def plot_transition(chain: Chain, *, ax: Any = None) -> Any:
+    """The transition matrix as a heat map, on a square-root scale that keeps rare moves visible."""
+    ax, colors = _axes(ax), optional("matplotlib.colors", "Plotting")
+    image = ax.imshow(np.asarray(require_chain(chain).P), cmap="Blues", norm=colors.PowerNorm(0.5, vmin=0))
+    ax.figure.colorbar(image, ax=ax, label="probability")
+    ax.set(xlabel="next state", ylabel="current state", title=f"Transitions: {chain.method}")
+    ax.locator_params(integer=True)
+    return ax
+
+
+def plot_stationary(
+    chain: Chain, process: MarkovProcess | None = None, *, variable: int = 0, ax: Any = None
+) -> Any:
+    """One variable's stationary law as a density, against the true one if `process` is given.
+
+    The true density is the normal one for a Gaussian process, and that of a fine chain for any other
+    scalar process. For the rest there is none to draw.
+    """
+    ax, (values, name), law = _axes(ax), _variable(chain, variable), np.asarray(chain.stationary())
+    points, inverse = np.unique(values, return_inverse=True)
+    if len(points) <= max(chain.shape) and (len(chain.shape) > 1 or chain.states.ndim == 1):
+        edges = np.concatenate([points[:1], points[1:] + points[:-1], points[-1:]]) / 2
+        edges[[0, -1]] = points[[0, -1]] + _cell_widths(points)[[0, -1]] * [-0.5, 0.5]
+        mass = np.bincount(inverse, law)
+    else:
+        # On a rotated grid every state has its own value.
+        seen = values[law > 1e-6 * law.max()]
+        mass, edges = np.histogram(values, min(max(chain.shape), 25), (seen.min(), seen.max()), weights=law)
+    ax.bar(
+        edges[:-1],
+        mass / np.diff(edges),
+        np.diff(edges),
+        align="edge",
+        color=_BLUE,
+        alpha=0.55,
+        edgecolor="white",
+        label=chain.method,
+    )
+    if process is not None and is_gaussian(require_process(process)) and (truth := process.population()):
+        mean, std = float(truth.mean[variable]), float(truth.cov[variable, variable]) ** 0.5
+        x = np.linspace(min(edges[0], mean - 3.5 * std), max(edges[-1], mean + 3.5 * std), 400)
+        ax.plot(
+            x,
+            np.exp(-(((x - mean) / std) ** 2) / 2) / (std * np.sqrt(2 * np.pi)),
+            color=_ORANGE,
+            label="true",
+        )
+    elif process is not None and len(process.axes) == 1:
+        fine = reference_chain(process)
+        x = np.asarray(fine.states).reshape(-1)
+        shown = (x >= edges[0]) & (x <= edges[-1])
+        density = np.asarray(fine.stationary()) / _cell_widths(x)
+        ax.plot(x[shown], density[shown], color=_ORANGE, label=f"true ({REFERENCE_POINTS} points)")
+    ax.set(xlabel=name, ylabel="density", title="Stationary law")
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_grid(chain: Chain, *, variables: tuple[int, int] = (0, 1), ax: Any = None) -> Any:
+    """The states in the plane of two variables. A disc's area is its mass; crosses mark rows that fell short."""
+    ax, ((x, x_name), (y, y_name)) = _axes(ax), (_variable(chain, index) for index in variables)
+    law, short = np.asarray(chain.stationary()), np.asarray(chain.matched) < chain.moments
+    largest = min(600, 25_000 / chain.n_states)
+    ax.scatter(x, y, s=3, color="0.6", linewidths=0, label="state")
+    ax.scatter(
+        x, y, s=largest * law / law.max(), color=_BLUE, alpha=0.6, linewidths=0, label="stationary mass"
+    )
+    if short.any():
+        label = f"fell short ({law[short].sum():.1%} of the mass)"
+        ax.scatter(x[short], y[short], s=16, marker="x", color=_ORANGE, linewidths=0.9, label=label)
+    ax.set(xlabel=x_name, ylabel=y_name, title=f"Grid: {chain.method}")
+    _legend_below(ax).legend_handles[1].set_sizes([40])
+    return ax
+
+
+def plot_errors(comparison: Comparison, *, ax: Any = None) -> Any:
+    """The errors of each method in a result of `jd.compare`, on a log scale."""
+    if not isinstance(comparison, Comparison):
+        raise TypeError(f"comparison={comparison!r} is not a comparison: pass jd.compare(process, n).")
+    ax, found = _axes(ax), [entry.accuracy for entry in comparison.entries.values()]
+    series = {
+        "covariance": lambda report: report.cov_error,
+        "autocovariance": lambda report: report.autocov_error,
+        "conditional variance": lambda report: report.conditional_variance.weighted,
+    }
+    rows = np.arange(len(found))
+    for k, (label, error) in enumerate(series.items()):
+        values = np.array(
+            [np.nan if report is None else max(float(error(report)), _FLOOR) for report in found]
+        )
+        ax.barh(rows + 0.26 * (k - 1), values, 0.26, color=(_BLUE, "#9dc3e6", _ORANGE)[k], label=label)
+    labels = [label + (" (failed)" if entry.note else "") for label, entry in comparison.entries.items()]
+    ax.set_yticks(rows, [label.replace("$", r"\$") for label in labels])
+    ax.set(
+        xscale="log",
+        xlim=(_FLOOR / 3, None),
+        ylim=(len(found) - 0.4, -0.6),
+        xlabel="relative error",
+        title=comparison.title,
+    )
+    _legend_below(ax)
+    return ax

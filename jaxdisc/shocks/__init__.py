@@ -1,0 +1,1 @@
+"""Laws on the line, which drive processes: one file per family."""

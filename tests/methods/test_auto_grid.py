@@ -1,0 +1,151 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import VARS, check_gradient, close, cov_error, named_var, quiet, var_shock_errors, with_roots
+
+import jaxdisc as jd
+from jaxdisc.methods.maxent.choice import schur
+
+CORRELATED = [[1, 0.3, 0.1], [0.3, 1, -0.2], [0.1, -0.2, 1]]
+ROOTS = {
+    "repeated": 0.9 * np.eye(3),
+    "partly repeated": np.diag([0.8, 0.5, 0.8]),
+    "complex": with_roots(0, [0.9], [(0.6, 0.8)]),
+    "negative": with_roots(1, [-0.9, -0.4, 0.5]),
+    "zero": np.zeros((3, 3)),
+    "singular": with_roots(2, [0.9, 0, 0]),
+    "defective": np.array([[0.7, 0.2, 0], [0, 0.7, 0.2], [0, 0, 0.7]]),
+    "nilpotent": np.array([[0, 0.5, 0.1], [0, 0, 0.5], [0, 0, 0]]),
+}
+LARGE = with_roots(3, [0.9, 0.3], [(0.6, 0.7)])
+
+
+@pytest.mark.parametrize("name", list(VARS)[:5])
+def test_real_vars_are_exact(name):
+    process = named_var(name)
+    chain = jd.maxent(process, 9)
+    assert max(cov_error(chain, process, lag) for lag in (0, 1)) < 1e-10
+    assert var_shock_errors(chain, process).max() < 1e-11
+
+
+@pytest.mark.parametrize("name", ["correlated_shocks", "cycle"])
+def test_without_an_exact_grid_the_error_is_small_and_reported(name):
+    process = named_var(name)
+    with pytest.warns(jd.MomentWarning, match=r"larger n on axis \d") as caught:
+        error = cov_error(jd.maxent(process, 9), process)
+    assert error < 1e-2 and len(caught) == 1
+    assert f"off by {error:.2g} " in str(caught[0].message)
+
+
+def test_correlated_shocks_get_an_oblique_grid_with_small_conditional_errors():
+    process = named_var("correlated_shocks")
+    grid = jd.fit_grid(process, 9)
+    with quiet():
+        chain = jd.maxent(process, grid=grid)
+    errors = var_shock_errors(chain, process)
+    assert grid.oblique and np.asarray(chain.stationary()) @ errors < 1e-2
+    np.testing.assert_array_equal(np.asarray(chain.matched) == 2, errors < 1e-9)
+
+    def value(t):
+        moved = jd.VAR(coefs=process.coefs * t[0] ** 0.1, cov=process.cov * jnp.outer(t[1:], t[1:]))
+        return jnp.cos(chain.states[:, 1]) @ jd.maxent(moved, grid=grid).push(chain.stationary())
+
+    check_gradient(value)
+
+
+def test_never_worse_than_the_papers_grid():
+    rng = np.random.default_rng(0)
+    for seed in range(6):
+        process = jd.VAR(
+            coefs=with_roots(seed, pairs=[(rng.uniform(0.8, 0.99), rng.uniform(0, 2))]), cov=np.eye(2)
+        )
+        with quiet():
+            auto, even = (cov_error(jd.maxent(process, 9, grid=grid), process) for grid in ("auto", "even"))
+        assert auto <= max(even, 1e-11)
+
+
+@pytest.mark.parametrize("kind", ROOTS)
+def test_every_kind_of_root_is_exact_in_any_units(kind):
+    process, units = jd.VAR(coefs=ROOTS[kind], cov=CORRELATED), np.array([1e-6, 1, 1e4])
+    chain = jd.maxent(process, 9)
+    assert var_shock_errors(chain, process).max() < 1e-11
+    other = jd.maxent(
+        jd.VAR(coefs=ROOTS[kind] * np.outer(units, 1 / units), cov=CORRELATED * np.outer(units, units)), 9
+    )
+    assert (np.asarray(other.matched) == 2).all()
+    # Rounding moves the invariant subspaces of a defective matrix by far more than itself.
+    if kind not in ("defective", "nilpotent"):
+        close(np.asarray(other.states) / units, chain.states, 1e-6)
+        close(other.P, chain.P, 1e-6)
+
+
+def test_schur_bases_against_numpy():
+    rng = np.random.default_rng(1)
+    hard = [
+        np.kron(np.eye(2), with_roots(0, pairs=[(0.9, 0.5)])),
+        0.9 * np.eye(4) + np.eye(4, k=1),
+        np.roll(np.eye(4), 1, 0),
+        np.eye(4, k=1),
+        0.7 * np.eye(4) + np.diag([0.2, 0.2, 0], 1),
+    ]
+    turn = np.linalg.qr(rng.normal(size=(4, 4)))[0]
+    matrices = np.array([*rng.normal(size=(60, 4, 4)), *hard, *(turn @ x @ turn.T for x in hard)])
+    found = jax.jit(jax.vmap(schur.orderings))(matrices)
+    zeros = np.asarray(jax.vmap(jax.vmap(schur.zeros_of))(found.paired))
+    for matrix, bases, masks in zip(matrices, np.asarray(found.basis), zeros, strict=True):
+        close(bases @ bases.mT, [np.eye(4)] * len(bases), 1e-14)
+        close((bases.mT @ matrix @ bases)[masks], 0, 2e-14)
+    moduli = -np.sort(-np.abs(np.linalg.eigvals(matrices[:60])))
+    close(np.linalg.norm(found.roots[:60, 0], axis=-1), moduli, 1e-10)
+
+
+def test_the_same_chain_pinned_and_under_jit_and_vmap():
+    processes = [
+        named_var(name) for name in ("schmitt_grohe_uribe", "mixed_persistence", "correlated_shocks")
+    ]
+    stack = jax.jit(jax.vmap(lambda process: jd.maxent(process, 9)))(
+        jax.tree.map(lambda *x: jnp.stack(x), *processes)
+    )
+    for k, process in enumerate(processes):
+        with quiet():
+            chain, pinned = jd.maxent(process, 9), jd.maxent(process, grid=jd.fit_grid(process, 9))
+        close(stack.P[k], chain.P, 1e-10)
+        close(stack.states[k], chain.states, 1e-10)
+        close(pinned.P, chain.P)
+
+
+def test_a_large_var_keeps_only_the_axes_that_it_needs():
+    process = jd.VAR(coefs=LARGE, cov=np.eye(4))
+    chain = jd.maxent(process, 11)
+    assert sum(factor.size for factor in chain.factors) < 2.3 * 11 * chain.n_states
+    close(chain.expect(chain.states), np.asarray(chain.states) @ LARGE.T, 1e-11)
+    assert cov_error(chain, process) < 1e-10
+    assert jd.accuracy(chain, process).conditional_variance.worst < 1e-10
+
+
+def test_a_large_pinned_grid_stays_triangular_and_smooth_under_jit():
+    grid, direction = (
+        jd.fit_grid(jd.VAR(coefs=LARGE, cov=np.eye(4)), 11),
+        np.random.default_rng(0).normal(size=(4, 4)),
+    )
+
+    def value(t):
+        chain = jd.maxent(jd.VAR(coefs=LARGE + t * direction, cov=np.eye(4)), grid=grid)
+        assert sum(factor.size for factor in chain.factors) < 2.3 * 11 * chain.n_states
+        return chain.expect(jnp.cos(chain.states.sum(1)))[3000]
+
+    function = jax.jit(jax.value_and_grad(value))
+    for t in (0.0, 0.003):
+        close(function(t)[1], (function(t + 1e-6)[0] - function(t - 1e-6)[0]) / 2e-6, rtol=1e-6)
+
+
+def test_a_large_traced_var_gets_hessenberg_factors():
+    shapes = jax.eval_shape(lambda coefs: jd.maxent(jd.VAR(coefs=coefs, cov=np.eye(4)), 11).factors, LARGE)
+    assert [factor.size for factor in shapes] == [11**3, 11**4, 11**5, 11**5]
+
+
+def test_independent_variables_keep_their_own_small_factors():
+    chain = jd.maxent(jd.VAR(coefs=np.diag([0.3, 0.99, 0.6, 0.6]), cov=np.eye(4)), 11)
+    assert [factor.size for factor in chain.factors] == [121] * 4
+    close(chain.factors[1].reshape(11, 11), jd.maxent(jd.AR1(rho=0.99, sigma=1), 11).P, 1e-12)
