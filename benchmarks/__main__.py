@@ -10,16 +10,19 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import classic, families, gradients, grids, scale, solver
+from benchmarks import classic, families, first_call, gradients, grids, profiles, scale, solver
 from benchmarks.measure import Row
 
 SECTIONS = {
+    "first-call": (first_call.processes, first_call.within_a_process),
     "solver": (solver.per_problem, solver.against_port, solver.sweep),
-    "scale": (scale.products, scale.memory),
+    "scale": (scale.products, scale.against_release, scale.memory),
     "classic": (classic.methods, classic.simulation),
     "families": (families.against_port,),
-    "gradients": (gradients.cost, gradients.calibration),
+    "gradients": (gradients.cost,),
+    "calibration": (gradients.calibration,),
     "grids": (grids.reference, grids.random),
+    "profiles": (profiles.near_targets,),
 }
 
 
@@ -47,7 +50,7 @@ def _line(row: Row) -> str:
 def _lines(sections: list[str]) -> Iterator[str]:
     yield f"Measured on {_hardware()}."
     for name in sections:
-        yield f"\n### {name.capitalize()}\n"
+        yield f"\n## {name.capitalize().replace('-', ' ')}\n"
         yield "| what | jaxdisc | compared with | ratio | target |\n| --- | --- | --- | --- | --- |"
         for benchmark in SECTIONS[name]:
             try:

@@ -9,7 +9,7 @@ import jaxdisc as jd
 from benchmarks.measure import Row, faster, timed
 
 # US dividend growth, as a mixture of three normal laws.
-_MIXTURE = {
+MIXTURE = {
     "weights": [0.0304, 0.8489, 0.1207],
     "means": [-0.2282, -0.0027, 0.0766],
     "stds": [0.0513, 0.0316, 0.0454],
@@ -30,19 +30,19 @@ def against_port() -> Iterator[Row]:
     """Each takes the same n in both libraries."""
     import discretization as port
 
-    shock = jd.GaussianMixture(**_MIXTURE)
+    shock = jd.GaussianMixture(**MIXTURE)
     cases = [
         (
             "Mixture AR(1), n 21",
             jd.AR(coefs=[0.405], shock=shock),
             21,
-            partial(port.discrete_gaussian_mixture_ar, 0, [0.405], *_MIXTURE.values(), 21),
+            partial(port.discrete_gaussian_mixture_ar, 0, [0.405], *MIXTURE.values(), 21),
         ),
         (
             "Mixture AR(2), n 15",
             jd.AR(coefs=[0.6, -0.2], shock=shock),
             15,
-            partial(port.discrete_gaussian_mixture_ar, 0, [0.6, -0.2], *_MIXTURE.values(), 15),
+            partial(port.discrete_gaussian_mixture_ar, 0, [0.6, -0.2], *MIXTURE.values(), 15),
         ),
         (
             "Stochastic volatility, n 9",

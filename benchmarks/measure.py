@@ -67,13 +67,10 @@ def faster(what: str, ours: Timing, name: str, seconds: float, at_least: float |
     return Row(what, str(ours), f"{name}: {duration(seconds)}", seconds / ours.warm, at_least)
 
 
-def fresh_process(code: str) -> tuple[float, str]:
+def fresh_process(code: str, **options: Any) -> tuple[float, str]:
     """The seconds and the output of a new Python process."""
-    seconds, result = once(
-        lambda: subprocess.run(
-            [sys.executable, "-c", code], cwd=ROOT, check=True, capture_output=True, text=True
-        )
-    )
+    options = {"cwd": ROOT, "check": True, "capture_output": True, "text": True} | options
+    seconds, result = once(lambda: subprocess.run([sys.executable, "-c", code], **options))
     return seconds, result.stdout
 
 

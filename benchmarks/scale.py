@@ -1,5 +1,7 @@
 """Large chains: products, growth with the number of states, memory, and sharding."""
 
+import subprocess
+import tempfile
 from collections.abc import Iterator
 from functools import partial
 
@@ -8,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdisc as jd
-from benchmarks.measure import Row, dense_var, duration, faster, fresh_process, timed
+from benchmarks.measure import ROOT, Row, Timing, dense_var, duration, faster, fresh_process, timed
 
 _PRELUDE = """
 import jax, numpy as np, warnings
@@ -19,12 +21,19 @@ import jaxdisc as jd
 from benchmarks.measure import dense_var
 """
 _MEMORY = """
-chain = jd.maxent(dense_var(6), 11)
-jax.block_until_ready((chain.expect(chain.states[:, 0]), chain.push(chain.states[:, 0])))
+chain = jd.maxent(dense_var({size}), 11)
+jax.block_until_ready({work})
 stats = jax.devices()[0].memory_stats()
 peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
 print(stats["peak_bytes_in_use"] if stats else 1024 * int(peak.split()[1]))
 """
+_BUILD = """
+from benchmarks.measure import timed
+process = dense_var(6)
+print(timed(lambda: jd.maxent(process, 11)).warm)
+"""
+# The release that building is compared with.
+_RELEASE = "fa518b1"
 _SHARDS = """
 process, devices = dense_var(5), jax.devices("cpu")
 with jax.default_device(devices[0]):
@@ -96,13 +105,26 @@ def products() -> Iterator[Row]:
         )
 
 
+def against_release() -> Iterator[Row]:
+    """The same large build by the first release, which is taken from the checkout's history."""
+    script = _PRELUDE.format(x64=jax.config.jax_enable_x64, devices=1) + _BUILD
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", _RELEASE], cwd=ROOT, check=True, capture_output=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        before, now = (float(fresh_process(script, cwd=x)[1]) for x in (folder, ROOT))
+    yield faster("Build, 1,771,561 states", Timing(now, 0), _RELEASE, before, 3)
+
+
 def memory() -> Iterator[Row]:
     """Each is measured in a process of its own. Sharding uses virtual CPU devices."""
     prelude = partial(_PRELUDE.format, x64=jax.config.jax_enable_x64)
-    peak = int(fresh_process(prelude(devices=1) + _MEMORY)[1]) / 1e9
-    yield Row(
-        "Peak memory: build, `expect` and `push`, 1,771,561 states", f"{peak:.2f} GB", "", peak, at_most=3
-    )
+    products = "(chain.expect(chain.states[:, 0]), chain.push(chain.states[:, 0]))"
+    for label, start, size, work, target in (
+        ("build, `expect` and `push`, 1,771,561 states", prelude(devices=1), 6, products, 3),
+        ("build, 19,487,171 states in float32", prelude(devices=1, x64=False), 7, "chain", 4),
+    ):
+        peak = int(fresh_process(start + _MEMORY.format(size=size, work=work))[1]) / 1e9
+        yield Row(f"Peak memory: {label}", f"{peak:.2f} GB", "", peak, at_most=target)
     (_, whole), *shards = (
         list(map(int, line.split())) for line in fresh_process(prelude(devices=8) + _SHARDS)[1].splitlines()
     )

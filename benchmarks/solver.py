@@ -9,20 +9,14 @@ from jax import Array, lax
 
 import jaxdisc as jd
 from benchmarks.measure import (
-    VARS,
     Row,
-    duration,
     faster,
-    fresh_process,
     named_var,
     once,
     port_arguments,
     timed,
 )
-from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import by_precision
-from jaxdisc.chain.tabulate import map_blocks
-from jaxdisc.solver.match import match_powers
 
 
 def _plain_newton(z: Array) -> Array:
@@ -47,58 +41,46 @@ def _plain_newton(z: Array) -> Array:
 
 
 def per_problem() -> Iterator[Row]:
-    """Both solvers on the feasible rows of 15,385 AR(1) processes with 13 points."""
-    rho = np.random.default_rng(0).uniform(0, 0.95, 15_385)[:, None, None]
-    nodes = np.linspace(-1, 1, 13) * np.sqrt(12 / (1 - rho**2))
-    z = jnp.asarray((nodes - rho * nodes.transpose(0, 2, 1)).reshape(-1, 13)[:200_000])
+    """The whole call on a four-variable VAR, against the plain method on the feasible rows of the same grid."""
+    coefs = 0.78 * np.eye(4) + 0.06 * np.random.default_rng(4).normal(size=(4, 4))
+    process = jd.VAR(coefs=coefs, cov=0.3 + 0.7 * np.eye(4))
+    ours, chain = timed(lambda: jd.maxent(process, 15, grid="even")), jd.maxent(process, 15, grid="even")
 
-    def row(z: Array) -> Array:
-        return match_powers(z, -(z**2) / 2, jnp.array([0.0, 1.0]), nearest=True).p
-
-    ours, plain = (
-        jax.jit(lambda z: map_blocks(row, z, block_elements() // 13)),
-        jax.jit(jax.vmap(_plain_newton)),
+    # In whitened units the grid is a cube, whose edges give the axes.
+    whiten, states = np.linalg.inv(np.linalg.cholesky(process.cov)), np.asarray(chain.states, float)
+    edges = (states[14 * 15 ** np.arange(3, -1, -1)] - states[0]) @ whiten.T
+    length = np.linalg.norm(edges[0])
+    means = (states @ coefs.T @ whiten.T @ edges.T / length).T.reshape(-1)
+    z = np.linspace(-length / 2, length / 2, 15) - means[:, None]
+    feasible = -z[:, 0] * z[:, -1] > 1.01
+    z, plain = jnp.asarray(z[feasible], chain.dtype), jax.jit(jax.vmap(_plain_newton))
+    theirs = timed(lambda: plain(z))
+    rows = np.concatenate([np.reshape(factor, (-1, 15)) for factor in chain.factors])[feasible]
+    assert np.abs(rows - plain(z)).max() < by_precision(z, 1e-9, 1e-3)
+    label = (
+        f"One of {len(means):,} duals: four variables, n 15, {np.mean(chain.matched < 2):.1%} of rows short"
     )
-    mine, theirs = timed(lambda: ours(z)), timed(lambda: plain(z))
-    assert jnp.abs(ours(z) - plain(z)).max() < by_precision(z, 1e-9, 1e-3)
-    yield faster(
-        "One dual problem of 200,000, n 13",
-        mine._replace(warm=mine.warm / len(z)),
-        "plain Newton",
-        theirs.warm / len(z),
-        8,
-    )
+    yield faster(label, ours._replace(warm=ours.warm / len(means)), "plain Newton", theirs.warm / len(z), 15)
 
 
 def against_port() -> Iterator[Row]:
-    """The whole warm call on the even grid, and a whole cold process."""
+    """The whole warm call on the even grid, and on the automatic one."""
     import discretization as port
 
     mild = jd.VAR(coefs=[[0.9, 0.02, 0], [0.03, 0.88, 0.02], [0, 0.03, 0.86]], cov=np.eye(3))
     cases = [
-        ("Gospodinov-Lkhagvasuren VAR, n 21", named_var("gospodinov_lkhagvasuren"), 21, 1000),
-        ("Three-variable VAR with every row feasible, n 13", mild, 13, 3000),
+        ("Gospodinov-Lkhagvasuren VAR, n 21", named_var("gospodinov_lkhagvasuren"), 21, 2000),
+        ("Three-variable VAR with every row feasible, n 13", mild, 13, 6000),
         ("Three-variable US VAR, n 13", named_var("us_unemployment_inflation_rate"), 13, 3000),
     ]
     for label, process, n, target in cases:
         ours = timed(lambda process=process, n=n: jd.maxent(process, n, grid="even"))
         theirs = once(lambda process=process, n=n: port.discrete_var(*port_arguments(process), n))[0]
         yield faster(label, ours, "port", theirs, target)
-
-    b, coefs, cov = (VARS["gospodinov_lkhagvasuren"][key] for key in ("intercept", "coefs", "cov"))
-    scripts = (
-        f"import jax; jax.config.update('jax_enable_x64', {jax.config.jax_enable_x64}); import jaxdisc as jd; "
-        f"jd.maxent(jd.VAR(coefs={coefs}, cov={cov}), 21, grid='even').P.block_until_ready()",
-        f"import discretization; discretization.discrete_var({b}, {coefs}, {cov}, 21)",
-    )
-    mine, other = np.median([[fresh_process(script)[0] for script in scripts] for _ in range(3)], axis=0)
-    yield Row(
-        "Cold process (import, compile, run), n 21",
-        duration(mine),
-        f"port: {duration(other)}",
-        mine / other,
-        at_most=2,
-    )
+    for label, process in (("AR(1)", jd.AR1(rho=0.9, sigma=0.1)), ("Two-variable VAR", cases[0][1])):
+        yield Row(
+            f"{label} on the automatic grid, n 9", str(timed(lambda process=process: jd.maxent(process, 9)))
+        )
 
 
 def sweep() -> Iterator[Row]:

@@ -1,6 +1,8 @@
 """Every test runs in float64 with strict promotion, on four virtual devices."""
 
+import gc
 import os
+import tempfile
 
 import jax
 
@@ -9,6 +11,14 @@ import jax
 if not os.environ.get("JAXDISC_TEST_OPTIMIZED"):
     older = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 10) else ""
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0{older}"
+
+# Tracing makes many objects that live on, and source locations that no test reads.
+gc.set_threshold(200_000, 20, 50)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+
+# The command must not write to the cache of whoever runs the tests.
+_CACHE = tempfile.TemporaryDirectory()
+os.environ["XDG_CACHE_HOME"] = _CACHE.name
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -1,6 +1,7 @@
 """Imports run one way, and what computes does not use NumPy."""
 
 import ast
+from graphlib import TopologicalSorter
 
 from helpers import ROOT
 
@@ -9,11 +10,13 @@ LAYERS = {
     "solver": {"base"},
     "chain": {"base"},
     "grids": {"base"},
-    "processes": {"base", "grids", "chain"},
-    "methods": {"base", "solver", "chain", "grids", "processes"},
-    "analysis": {"base", "chain", "processes", "methods"},
+    "shocks": {"base", "grids"},
+    "processes": {"base", "grids", "shocks", "chain"},
+    "methods": {"base", "solver", "chain", "grids", "shocks", "processes"},
+    "reports": {"base", "chain", "processes", "methods"},
+    "estimation": {"base", "chain"},
     "models": {"base", "chain", "grids", "processes", "methods"},
-    "cli": {"base", "chain", "processes", "methods", "analysis"},
+    "cli": {"base", "chain", "shocks", "processes", "methods", "reports"},
 }
 
 
@@ -27,9 +30,26 @@ def imports(path):
 
 def test_imports_run_one_way_and_numpy_stays_at_the_edges():
     with_numpy = set()
-    for path in (ROOT / "jaxdisc").glob("*/*.py"):
-        layer, modules = path.parent.name, [name.split(".") for name in imports(path)]
+    for path in (ROOT / "jaxdisc").glob("*/**/*.py"):
+        layer, modules = path.relative_to(ROOT).parts[1], [name.split(".") for name in imports(path)]
         assert {parts[1] for parts in modules if parts[0] == "jaxdisc"} <= LAYERS[layer] | {layer}, path
         if any(parts[0] in ("numpy", "scipy") for parts in modules):
             with_numpy.add(f"{layer}/{path.name}")
-    assert with_numpy == {"chain/files.py", "analysis/plots.py"}
+    assert with_numpy == {
+        "base/checks.py",
+        "chain/files.py",
+        "chain/loading.py",
+        "reports/accuracy.py",
+        "reports/plots.py",
+    }
+
+
+def test_no_modules_import_each_other():
+    graph = {}
+    for path in (ROOT / "jaxdisc").glob("*/**/*.py"):
+        nodes = [
+            x for x in ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if isinstance(x, ast.ImportFrom)
+        ]
+        used = {name for x in nodes for name in (x.module, *(f"{x.module}.{y.name}" for y in x.names))}
+        graph[".".join(path.relative_to(ROOT).with_suffix("").parts)] = used
+    assert set(TopologicalSorter(graph).static_order()) >= set(graph)

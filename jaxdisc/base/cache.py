@@ -10,10 +10,12 @@ from contextlib import suppress
 from pathlib import Path
 
 import jax
+import jaxlib.utils
 from jax.experimental.compilation_cache import compilation_cache
 
 # Past this size, the oldest programs are removed.
 _MOST_BYTES = 2**29
+_FATAL = 3
 _TROUBLE = "Error (reading|writing) persistent compilation cache"
 
 
@@ -57,8 +59,8 @@ def ignore_cache_trouble() -> None:
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     """Keep compiled programs on disk, so that later runs start sooner. Call it before anything is computed.
 
-    It turns on JAX's persistent cache, for your own programs too, and hides XLA's warnings, which loading a program
-    can print. A cache that is damaged or cannot be written only costs time.
+    It turns on JAX's persistent cache, for your own programs too, and silences XLA's log, to which each load
+    would write. A cache that is damaged or cannot be written only costs time.
 
     Args:
         folder: Where to keep it. The default is the folder that JAX was already given, or else `jaxdisc` in your
@@ -83,6 +85,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
         compilation_cache.reset_cache()
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if jax.config.jax_logging_level in (None, "NOTSET"):  # type: ignore[attr-defined]
-        jax.config.update("jax_logging_level", "ERROR")
+        # Each load logs harmless differences between XLA's settings as errors. Real ones are raised.
+        getattr(jaxlib.utils, "absl_set_min_log_level", int)(_FATAL)
     ignore_cache_trouble()
     return Path(chosen)

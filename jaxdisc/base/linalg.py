@@ -153,8 +153,12 @@ def smallest_eigenvalue(matrix: Array) -> Array:
 
 def cayley(skew: Array) -> Array:
     """The rotation `(I - X/2)^-1 (I + X/2)` of a skew-symmetric `X`; near zero it is `exp(X)`."""
-    identity = jnp.eye(skew.shape[0], dtype=skew.dtype)
-    return solve(identity - skew / 2, identity + skew / 2)
+    size, identity = len(skew), jnp.eye(len(skew), dtype=skew.dtype)
+    # The symmetric part of the system is the identity, so elimination needs no pivoting.
+    table = jnp.concatenate([identity - skew / 2, identity + skew / 2], 1)
+    for k in range(size):
+        table = table - (table[:, k : k + 1] - identity[:, k : k + 1]) * (table[k : k + 1] / table[k, k])
+    return table[:, size:]
 
 
 def plane_rotation(size: int, first: Array | int, second: Array | int, angle: Array) -> Array:

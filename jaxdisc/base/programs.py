@@ -5,9 +5,10 @@ programs that are compiled only if it reaches them, and that other sizes and fam
 same programs are inlined into the caller's.
 """
 
+import os
 from collections.abc import Callable
 from functools import partial, wraps
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 from jax import lax
@@ -16,7 +17,7 @@ from jax.extend.core import take_current_trace
 from jaxdisc.base.checks import is_traced
 from jaxdisc.base.progress import waiting
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = Callable[..., Any]
 State = TypeVar("State")
 
 # Up to this many numbers, machine code that is not optimized costs only microseconds more.
@@ -33,11 +34,15 @@ def is_eager() -> bool:
 
 
 def _options(light: bool) -> dict[str, Any]:
-    """What halves the time to compile for a CPU. Level 1 runs these programs as fast as the default does."""
+    """What halves the time to compile for a CPU. Level 1 runs these programs as fast as the default does.
+
+    What the user has set in `XLA_FLAGS` stands.
+    """
     if jax.default_backend() != "cpu":
         return {}
     older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 10) else {}
-    return older | {"xla_backend_optimization_level": 0 if light else 1}
+    options = older | {"xla_backend_optimization_level": 0 if light else 1}
+    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
 def program(
@@ -67,7 +72,7 @@ def program(
 
         return call
 
-    return cast(Callable[[Function], Function], decorate)
+    return decorate
 
 
 def heavy(*_: Any) -> float:

@@ -13,7 +13,7 @@ from jaxdisc.base import thresholds
 from jaxdisc.base.checks import as_scalar, enforce, is_sequence, is_traced, per_axis, positive, show, whole
 from jaxdisc.base.limits import block_elements, require_room
 from jaxdisc.base.linalg import negligible
-from jaxdisc.base.programs import program
+from jaxdisc.base.programs import heavy, program
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout, checked_mesh
 from jaxdisc.chain.tabulate import Rows, chain_bytes, over_states, tabulate
@@ -97,7 +97,7 @@ def frame_work(frame: Frame, *_: Any) -> int:
     return _entries(frame) + frame.layout.n_states
 
 
-@program("finding the zero coefficients")
+@program("finding the zero coefficients", work=heavy)
 def _couplings(process: MarkovProcess, grid: Any) -> Array:
     coefs = (process.system() if grid is None else grid.system(process)).coefs  # type: ignore[union-attr]
     return ~(jnp.abs(coefs) <= negligible(coefs))

@@ -207,9 +207,9 @@ class LinearSystem(LinearProcess):
 
 
 @program("whitening the process")
-def _prepare(process: LinearProcess) -> LinearSystem:
+def _prepare(process: LinearProcess, sound: Any) -> LinearSystem:
     about = (process.names, process.gaussian, process.rotatable, process.has_tails)
-    return process.system()._replace(sound=process.valid(), _about=about)
+    return process.system()._replace(sound=sound, _about=about)
 
 
 def prepared(process: Any) -> Any:
@@ -220,11 +220,12 @@ def prepared(process: Any) -> Any:
     if not isinstance(process, LinearProcess) or isinstance(process, LinearSystem) or len(process.axes) == 1:
         return process
     if not is_eager():
-        return _prepare(process)
+        return _prepare(process, process.valid())
     leaves, structure = jax.tree.flatten(process)
     known = process.__dict__.get("_prepared")
     if known is None or known[0] != structure or not all(map(operator.is_, leaves, known[1])):
-        known = process.__dict__["_prepared"] = structure, leaves, _prepare(process)
+        sound = all(bool(rule.holds) for rule in process.rules())
+        known = process.__dict__["_prepared"] = structure, leaves, _prepare(process, sound)
     return known[2]
 
 

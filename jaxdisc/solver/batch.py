@@ -4,7 +4,6 @@ Rows and nodes are padded to a few sizes, so that another `n` or another family 
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -15,16 +14,21 @@ from jaxdisc.base.programs import heavy, program
 from jaxdisc.solver.match import Problem, Row, match_powers
 
 # The most rows in a batch, and the most nodes in a row.
-MOST_ROWS, MOST_NODES = 4096, 128
+MOST_ROWS, MOST_NODES = 2048, 128
 # The rows of a padded batch are solved this many at a time, up to the last real one.
 _CHUNK = 128
 
 
 def padded_shape(rows: int, nodes: int) -> tuple[int, int]:
     """The shape that a batch is padded to. The smaller it is, the more padding it can afford."""
-    if rows <= 32:
-        return 32, -(-nodes // 32) * 32
-    return 1024 if rows <= 1024 else -(-rows // MOST_ROWS) * MOST_ROWS, max(16, -(-nodes // 8) * 8)
+    if rows <= 24:
+        return 24, -(-nodes // 24) * 24
+    return 512 if rows <= 512 else -(-rows // MOST_ROWS) * MOST_ROWS, max(16, -(-nodes // 8) * 8)
+
+
+def real_rows(rows: int, shape: tuple[int, int]) -> int | None:
+    """The `count` to pass to `solve`: `None` unless it lets whole chunks be skipped or sorted."""
+    return rows if shape[0] > _CHUNK else None
 
 
 def join(parts: Sequence[Problem], shape: tuple[int, int]) -> Problem:
@@ -42,18 +46,35 @@ def join(parts: Sequence[Problem], shape: tuple[int, int]) -> Problem:
 
 @program("solving the rows", static=1, work=heavy)
 def solve(nearest: bool, problems: Problem, count: Any = None) -> Row:
-    """The rows of a batch. If `count` is given, those past it are padding, and there is no reverse-mode derivative."""
-    each = jax.vmap(partial(match_powers, nearest=nearest))
-    if count is None or len(problems.z) <= _CHUNK:
+    """The rows of a batch, with the multipliers as `dual`: `(rows, moments)`, and NaN where a row fell short.
+
+    If `count` is given, the rows past it are padding, and there is no reverse-mode derivative.
+    """
+
+    @jax.vmap
+    def each(problem: Problem) -> Row:
+        p, errors, dual = match_powers(problem, nearest=nearest)
+        return Row(
+            p, errors, jnp.where(dual.active[-1] * dual.tilted > 0, jnp.stack(dual.multipliers), jnp.nan)
+        )
+
+    if count is None:
         return each(problems)
-    chunks = jax.tree.map(lambda x: x.reshape(-1, _CHUNK, *x.shape[1:]), problems)
-    each = jax.jit(each)
+    # Rows whose mean is near an end take three times the steps of the rest, so they share a chunk.
+    room = jnp.where(
+        problems.size > 0, jnp.fmin(jnp.minimum(-problems.z[:, 0], problems.z.max(1)), 1e9), jnp.inf
+    )
+    order = lax.sort_key_val(room.astype(jnp.float32), lax.iota(jnp.int32, len(room)), is_stable=False)[1]
+    each, inside = (
+        jax.jit(each),
+        {"mode": "promise_in_bounds", "unique_indices": True, "wrap_negative_indices": False},
+    )
 
     def one(number: Array, rows: Row) -> Row:
-        found = each(jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, number, keepdims=False), chunks))
-        return jax.tree.map(lambda x, new: lax.dynamic_update_index_in_dim(x, new, number, 0), rows, found)
+        index = lax.dynamic_slice_in_dim(order, number * _CHUNK, _CHUNK, allow_negative_indices=False)
+        found = each(jax.tree.map(lambda x: x.at[index].get(**inside), problems))
+        return jax.tree.map(lambda x, new: x.at[index].set(new, **inside), rows, found)
 
-    like = each.eval_shape(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), chunks))  # type: ignore[attr-defined]
-    blank = jax.tree.map(lambda x: jnp.zeros((len(chunks.z), *x.shape), x.dtype), like)
-    rows = lax.fori_loop(0, (count + _CHUNK - 1) // _CHUNK, one, blank)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), rows)
+    like = each.eval_shape(jax.tree.map(lambda x: x[:_CHUNK], problems))  # type: ignore[attr-defined]
+    blank = jax.tree.map(lambda x: jnp.zeros((len(order), *x.shape[1:]), x.dtype), like)
+    return lax.fori_loop(0, (count + _CHUNK - 1) // _CHUNK, one, blank)

@@ -1,6 +1,6 @@
 """Match as many leading moments of one row as can be matched, then fall back."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ def descend(start: Iterate, features: Vector, orders: tuple[int, ...], top: Arra
         active = tuple((order <= level).astype(dtype) for order in orders)
         result = minimize(base, features, active, ridge)
         solved = (result.status == CONVERGED) | (level == 0)
-        interior = jnp.where(penalized, best.interior, result.p)  # type: ignore[arg-type]
+        interior = jnp.where(penalized, cast(Array, best.interior), result.p)
         found = Settled(result.p, result.iterate.multipliers, active, ridge, one, interior)
         base, best = jax.tree.map(
             lambda new, old: jnp.where(solved, new, old), (result.iterate, found), (base, best)

@@ -154,9 +154,8 @@ def _step(problem: _Problem, state: _State) -> _State:
     decrement = -inner(gradient, direction)
     level = log_mass + rough_log(jnp.clip(decrement, tolerance**2, 1))
     room = jnp.maximum(_SAFE_RISE, level - log_size - log_p)
-    excess, gain = (
-        x[None] for x in maxima([(change - drift) / room, jnp.where(log_p > -jnp.inf, change, log_p)])
-    )
+    gains = [jnp.where(log_p > -jnp.inf, change, log_p)] if ridge else []
+    excess, *gain = (x[None] for x in maxima([(change - drift) / room, *gains]))
 
     # A tiny last step is taken to first order: that meets the moments exactly and saves a pass.
     last = (decrement * size <= tolerance / 2) & (excess <= 1)
@@ -165,7 +164,8 @@ def _step(problem: _Problem, state: _State) -> _State:
     patience = 100 if len(features) <= 2 else 100 + 12 * min(len(log_p), 250)
     status = jnp.where(jnp.isfinite(excess) & (state.iterations < patience), RUNNING, STALLED)
     # If every node loses along the direction, no law on them has the targets as its mean.
-    status = jnp.where((sum(ridge) == 0) & (gain < 0), INFEASIBLE, status)
+    if ridge:
+        status = jnp.where((sum(ridge) == 0) & (gain[0] < 0), INFEASIBLE, status)
     status = jnp.where(last | reduce(jnp.logical_and, close), CONVERGED, status).astype(jnp.int32)
     length = jnp.where(last | (status == RUNNING), 1 / jnp.maximum(1, excess), 0)
     move = tuple(length * entry for entry in direction)
@@ -229,7 +229,7 @@ def minimize(start: Iterate, features: Vector, active: Vector, ridge: Vector = (
         start: The first iterate, with `log_p` of shape `(n,)`.
         features: `L` arrays of shape `(n,)`, each scaled so that an error of one is large.
         active: `L` flags that say which features to match. The others keep their multipliers.
-        ridge: `L` scalars, zero for a feature that must hold exactly; or none at all.
+        ridge: `L` scalars, zero for a feature that must hold exactly; or none, if the problem is known to be feasible.
     """
     features = tuple(jnp.where(flag, feature, 0) for flag, feature in zip(active, features, strict=True))
     size = 1 + reduce(jnp.add, map(jnp.abs, features))

@@ -7,29 +7,34 @@ rest, which lie near or past the edge of what is feasible, are gathered and give
 import math
 from collections.abc import Callable
 from functools import partial
+from operator import add
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdisc.solver.algebra import inner
+from jaxdisc.solver.algebra import Vector, inner
 from jaxdisc.solver.implicit import settle
 from jaxdisc.solver.ladder import Settled
 from jaxdisc.solver.match import Problem, Row, match_powers, power_features
 from jaxdisc.solver.newton import polish
 
+# A table pays from this many rows on.
+FEWEST_ROWS = 512
 # How many entries of the table a row's start is interpolated from.
 _STENCIL = 6
-# How many of a block's hard rows are solved at a time, at least and as a share of the block.
-_FEWEST_HARD, _HARD_SHARE = 64, 1 / 48
+# How many of a block's hard rows are solved at a time, at least and as one in so many.
+_FEWEST_HARD, _HARD_SHARE = 64, 64
+# The first pass goes over a block in this many strips, which stay in the nearest cache.
+_STRIPS = 32
 
 Pose = Callable[[Array], Problem]
 
 
 def table_size(rows: int) -> int:
     """How many entries pay for this many rows."""
-    return min(max(rows // 2048, 1), 4) * 128
+    return min(max(rows // 4096, 1), 8) * 128
 
 
 def table_means(points: Array, size: int) -> Array:
@@ -37,13 +42,11 @@ def table_means(points: Array, size: int) -> Array:
     return points[0] + (points[-1] - points[0]) * ((jnp.arange(size, dtype=points.dtype) + 0.5) / size)
 
 
-def tabulated(pose: Pose, points: Array, dual: Settled) -> Array:
-    """`(entries, 1 + moments)`: the log of each row's normalizer, then its multipliers. NaN where it fell short."""
-    z, log_prior, targets, _ = jax.vmap(pose)(table_means(points, len(dual.tilted)))
-    multipliers = [x[:, None] for x in dual.multipliers]
-    exponent = log_prior + inner(multipliers, jax.vmap(power_features)(z, targets))
-    entries = jnp.concatenate([jax.nn.logsumexp(exponent, 1, keepdims=True), *multipliers], 1)
-    return jnp.where(dual.active[-1][:, None] * dual.tilted[:, None] > 0, entries, jnp.nan)
+def _tabulated(pose: Pose, points: Array, multipliers: Array) -> Array:
+    """`(entries, 1 + moments)`: the log of each row's normalizer, then its multipliers."""
+    z, log_prior, targets, _ = jax.vmap(pose)(table_means(points, len(multipliers)))
+    exponent = log_prior + inner(multipliers.T[:, :, None], jax.vmap(power_features)(z, targets))
+    return jnp.concatenate([jax.nn.logsumexp(exponent, 1, keepdims=True), multipliers], 1)
 
 
 def _interpolate(table: Array, position: Array) -> list[Array]:
@@ -69,29 +72,44 @@ def _interpolate(table: Array, position: Array) -> list[Array]:
     return [table[:, 0].at[lower].get(mode="clip"), *map(newton_form, table[:, 1:].T)]
 
 
-def _search(nearest: bool, pose: Pose, points: Array, table: Array, means: Array) -> Row:
-    count = len(means)
+def _first_pass(pose: Pose, points: Array, table: Array, means: Array) -> tuple[Array, Vector, Array]:
+    """The rows after a step or two from the table, their multipliers, and which of them that solved."""
     z, log_prior, targets, _ = jax.vmap(pose, out_axes=Problem(1, 1, None, None))(means)  # type: ignore[arg-type]
     features = power_features(z, targets)
     position = (means - points[0]) * (len(table) / (points[-1] - points[0])) - 0.5
     level, *start = (x[None] for x in lax.optimization_barrier(_interpolate(table, position)))
-    p, change, solved = polish(log_prior + (inner(start, features) - level), features)
-    zeros, ones = (jnp.full(count, x, p.dtype) for x in (0, 1))
-    multipliers = tuple((a + b)[0] for a, b in zip(start, change, strict=True))
-    dual = Settled(None, multipliers, (ones,) * len(start), (), ones)  # type: ignore[arg-type]
 
-    chunk = max(_FEWEST_HARD, int(count * _HARD_SHARE))
-    ranks = jnp.cumsum(~solved, dtype=jnp.int32)
+    def step(state: tuple) -> tuple:
+        steps, _, multipliers, _ = state
+        p, change, solved = polish(log_prior + (inner(multipliers, features) - level), features)
+        return steps + 1, p, tuple(map(add, multipliers, change)), solved
+
+    # Where the table is too coarse for one step, a second for all costs less than the full iteration for a few.
+    def goes_on(state: tuple) -> Array:
+        steps, _, multipliers, solved = state
+        near = (~solved & jnp.isfinite(multipliers[0][0])).sum(dtype=jnp.int32)
+        return (steps == 0) | ((steps == 1) & (near > len(means) // 24))
+
+    _, p, multipliers, solved = lax.while_loop(goes_on, step, (jnp.int32(0), z, tuple(start), means < means))
+    return p.T, tuple(x[0] for x in multipliers), solved
+
+
+def _search(nearest: bool, pose: Pose, points: Array, table: Array, means: Array) -> Row:
+    """The rows of one block, whose means have the shape `(strips, rows)`."""
+    first = lax.map(partial(_first_pass, pose, points, table), means)
+    (p, multipliers, solved), means = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (first, means))
+    zeros, ones = (jnp.full(len(means), x, p.dtype) for x in (0, 1))
+    dual = Settled(None, multipliers, (ones,) * len(multipliers), (), ones)  # type: ignore[arg-type]
+    chunk, ranks = max(_FEWEST_HARD, len(means) // _HARD_SHARE), jnp.cumsum(~solved, dtype=jnp.int32)
 
     def mend(number: Array, rows: Row) -> Row:
         # Past the last hard row the index is out of range, and nothing is written.
         index = jnp.searchsorted(ranks, number * chunk + jnp.arange(1, chunk + 1, dtype=jnp.int32))
-        found = jax.vmap(lambda mean: match_powers(pose(mean), nearest=nearest))(
-            means.at[index].get(mode="fill", fill_value=jnp.inf)
-        )
+        hard = means.at[index].get(mode="fill", fill_value=jnp.nan)
+        found = jax.vmap(lambda mean: match_powers(pose(mean), nearest=nearest))(hard)
         return jax.tree.map(lambda x, new: x.at[index].set(new, mode="drop"), rows, found)
 
-    return lax.fori_loop(0, (ranks[-1] + chunk - 1) // chunk, mend, Row(p.T, (zeros,) * len(start), dual))
+    return lax.fori_loop(0, (ranks[-1] + chunk - 1) // chunk, mend, Row(p, (zeros,) * len(multipliers), dual))
 
 
 def _known(_: Array, __: Any, row: Settled) -> Settled:
@@ -116,15 +134,27 @@ def _with_derivative_jvp(pose: Callable[[Any, Array], Problem], primals: tuple, 
 
 
 def match_shifted(
-    nearest: bool,
-    pose: Callable[[Any, Array], Problem],
-    shared: Any,
-    points: Array,
-    table: Array,
-    means: Array,
+    nearest: bool, block: int, pose: Callable[[Any, Array], Problem], shared: Any, dual: Array, means: Array
 ) -> Row:
-    """The rows `pose(shared, mean)` for means of shape `(blocks, rows)`, with at most two moments, on the nodes `points`."""
-    fixed, points, table, blocks = lax.stop_gradient((shared, points, table, means))
-    rows = lax.map(partial(_search, nearest, partial(pose, fixed), points, table), blocks)
+    """The rows `pose(shared, mean)` for a vector of means and up to two moments, followed by some padding.
 
-    return Row(_with_derivative(pose, shared, means, rows), rows.errors)
+    Args:
+        nearest: As in `match_powers`.
+        block: About how many rows to work on at once.
+        pose: Gives the problem of a mean.
+        shared: Whatever else it needs.
+        dual: The multipliers at `table_means`, and NaN where a row fell short.
+        means: The means.
+    """
+    blocks = -(-len(means) // block)
+    strips = -(-len(means) // blocks // max(block // _STRIPS, 1))
+    # An odd length keeps the nodes of a row out of each other's cache lines.
+    shape = (blocks, strips, -(-len(means) // (blocks * strips)) | 1)
+    means = jnp.pad(means, (0, math.prod(shape) - len(means)), mode="edge").reshape(shape)
+    fixed = partial(pose, lax.stop_gradient(shared))
+    points = fixed(jnp.zeros((), means.dtype)).z
+    rows = lax.map(
+        partial(_search, nearest, fixed, points, _tabulated(fixed, points, dual)), lax.stop_gradient(means)
+    )
+    p = _with_derivative(pose, shared, means.reshape(blocks, -1), rows)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), Row(p, rows.errors))

@@ -12,7 +12,7 @@ TEXT = 'type = "AR1"  # ρ\nrho = 0.9\nsigma = 0.1\nintercept = 0.5\n'
 
 
 def run(*arguments):
-    return command.main(list(map(str, arguments)))
+    return command.main([*map(str, arguments), "--no-cache"])
 
 
 def test_the_main_job_prints_true_against_chain_moments_and_the_comparison(capsys):

@@ -10,14 +10,19 @@ from scipy.optimize import linprog
 
 import jaxdisc as jd
 from jaxdisc.solver import newton
-from jaxdisc.solver.match import count_matched, match_powers
+from jaxdisc.solver.match import Problem, count_matched, match_powers
 from jaxdisc.solver.start import from_prior
 
 
 @cache
 def solver(nearest=True):
     return jax.jit(
-        jax.vmap(lambda z, prior, targets: match_powers(z, prior, targets, nearest=nearest), (0, 0, None))
+        jax.vmap(
+            lambda z, prior, targets: match_powers(
+                Problem(z, prior, targets, jnp.int32(len(z))), nearest=nearest
+            ),
+            (0, 0, None),
+        )
     )
 
 
@@ -94,7 +99,7 @@ def test_four_moments_against_linear_programming(shock):
 
 def test_infeasible_rows_are_detected_early():
     def run(z):
-        return newton.minimize(from_prior(-(z**2) / 2, 3), (z, z**2 - 1, z**3), (True,) * 3)
+        return newton.minimize(from_prior(-(z**2) / 2, 3), (z, z**2 - 1, z**3), (True,) * 3, (0 * z[0],) * 3)
 
     result = jax.jit(jax.vmap(run))(random_nodes(300, 9, 4))
     assert set(np.asarray(result.status)) == {newton.CONVERGED, newton.INFEASIBLE}

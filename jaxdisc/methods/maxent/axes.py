@@ -1,5 +1,6 @@
 """The chain of a process whose axes move separately: one dual per distinct (axis, state) pair."""
 
+import math
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -9,7 +10,6 @@ from jax import Array, lax
 
 from jaxdisc.base.programs import heavy, is_eager, program
 from jaxdisc.chain.chain import Chain
-from jaxdisc.chain.kernel import divisor
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.tabulate import along_rows, flat_rows, over_states
 from jaxdisc.grids.quadrature import Nodes
@@ -26,8 +26,8 @@ from jaxdisc.methods.maxent import review
 from jaxdisc.methods.maxent.placer import Aims, Request
 from jaxdisc.methods.maxent.pose import Shift, pose, pose_shifted
 from jaxdisc.methods.maxent.review import Built
-from jaxdisc.methods.maxent.route import Route, route_for
-from jaxdisc.processes.linear import LinearProcess
+from jaxdisc.methods.maxent.route import Route, Symmetry, distinct, route_for
+from jaxdisc.processes.linear import LinearProcess, is_gaussian
 from jaxdisc.processes.markov import Conditional
 from jaxdisc.solver import batch, table
 from jaxdisc.solver.match import Problem, Row, count_matched, match_powers
@@ -35,15 +35,19 @@ from jaxdisc.solver.match import Problem, Row, count_matched, match_powers
 
 def build(frame: Frame, aims: Aims, request: Request) -> Built:
     """Pose the rows, solve them, and assemble the chain."""
-    process = request.process
-    eager = is_eager()
-    route = route_for(frame, aims, isinstance(process, LinearProcess) and process.shifts, eager)
+    (process, grid, _), eager = request, is_eager()
+    shifts = isinstance(process, LinearProcess) and process.shifts
+    symmetry = Symmetry(shifts, is_gaussian(process) and grid.symmetric, shifts and grid.alike)
+    route = route_for(frame, aims, symmetry, eager)
     shell, problems, shifted = _pose(route, request)
 
-    few = batch.solve(aims.nearest, problems, sum(route.counts) if eager else None) if route.counts else None
+    count = batch.real_rows(sum(route.counts), route.padded) if eager else None
+    few = batch.solve(aims.nearest, problems, count) if route.counts else None
     many = _solve_blocks(route, request) if route.blocked else {}
-    for k, (shift, means) in zip(route.tabled, shifted, strict=True):
-        many[k] = _solve_tabled(frame.layout, frame.block, aims, shift, means, few.dual, route.start(k))  # type: ignore[union-attr]
+    for group, (shift, means) in zip(route.tabled, shifted, strict=True):
+        span = route.span(group)
+        plan = _Tabled(frame.layout, frame.block, aims, route.mirrored, len(span))
+        many |= zip(group, _solve_tabled(plan, shift, means, few.dual, span.start), strict=True)  # type: ignore[union-attr]
 
     # Large factors go straight into the chain, because a program that returned them would copy them.
     solved = _Solved(few and few._replace(dual=None), many)
@@ -83,23 +87,29 @@ def _place(route: Route, request: Request) -> _Placed:
 
 
 @program("posing the rows", static=1, work=_work)
-def _pose(route: Route, request: Request) -> tuple[Chain, Problem | None, list[tuple[Shift, Array]]]:
-    """The chain without its free factors, the batch, and for each tabled axis what its rows share and their means."""
+def _pose(route: Route, request: Request) -> tuple[Chain, Problem | None, list[tuple[Shift, list[Array]]]]:
+    """The chain without its free factors, the batch, and for each tabled group what its rows share and their means."""
     frame, layout, moments = route.frame, route.frame.layout, route.aims.moments
     system, nodes, points, valid = placed = _place(route, request)
     problem = partial(placed.problem, moments, request.floor)
     parts = [
-        flat_rows(layout, frame.rows(k), rows_of(frame, system, points, problem, k)) for k in route.batched
+        flat_rows(layout, frame.rows(k), rows_of(frame, system, points, problem, k), len(route.span(k)))
+        for k in route.batched
     ]
 
+    def means(k: int) -> Array:
+        values = along_rows(layout, points)
+        total = sum(system.coefs[k, j] * values[j] for j in frame.axes[k].parents)
+        return layout.place(
+            jnp.broadcast_to(jnp.where(valid, total, jnp.nan), frame.rows(k)), frame.rows(k)[0] > 1
+        )
+
     shifted = []
-    for k, size in zip(route.tabled, route.counts[len(route.batched) :], strict=True):
-        shift, values = Shift(system.shock, nodes[k], request.floor), along_rows(layout, points)
-        means = sum(system.coefs[k, j] * values[j] for j in frame.axes[k].parents)
-        means = jnp.broadcast_to(jnp.where(valid, means, jnp.nan), frame.rows(k))
-        shifted.append((shift, layout.place(means, len(means) > 1)))
-        entries = jax.vmap(partial(pose_shifted, moments, shift))(table.table_means(points[k], size))
-        parts.append(lax.stop_gradient(entries))
+    for group in route.tabled:
+        shift = Shift(system.shock, nodes[group[0]], request.floor)
+        shifted.append((shift, list(map(means, group))))
+        entries = table.table_means(shift.nodes.points, len(route.span(group)))
+        parts.append(lax.stop_gradient(jax.vmap(partial(pose_shifted, moments, shift))(entries)))
 
     shell = assemble(frame, system, points, {}, valid, "maxent", request.process.names, moments)
     return shell._replace(_matched=None), batch.join(parts, route.padded) if parts else None, shifted
@@ -116,27 +126,47 @@ def _solve_blocks(route: Route, request: Request) -> dict[int, Row]:
     return fill(route.frame, placed.system, placed.points, problem, solve, route.blocked)
 
 
-@program("solving the rows", static=3, work=heavy)
-def _solve_tabled(
-    layout: Layout, block: int, aims: Aims, shift: Shift, means: Array, duals: Any, start: int
-) -> Row:
-    """The rows of one axis, from a table whose solutions stand in `duals` from `start` on."""
-    points, size, shifted = (
-        shift.nodes.points,
-        table.table_size(means.size),
-        partial(pose_shifted, aims.moments),
+def _unfolded(rows: Row, start: int, dims: tuple[int, ...], size: int, mirrored: bool) -> Row:
+    """The rows of a factor with these dimensions and `size` nodes, from its distinct ones at `start` in a batch."""
+    count = math.prod(dims)
+    solved = distinct(count, mirrored)
+
+    def unfold(x: Array) -> Array:
+        x = lax.slice(x, (start, 0)[: x.ndim], (start + solved, size)[: x.ndim])
+        x = lax.concatenate([x, lax.rev(x[: count - solved], range(x.ndim))], 0) if solved < count else x
+        return x.reshape(dims + x.shape[1:])
+
+    return jax.tree.map(unfold, Row(rows.p, rows.errors))
+
+
+class _Tabled(NamedTuple):
+    """The static part of solving a group of axes from a table with this many entries."""
+
+    layout: Layout
+    block: int
+    aims: Aims
+    mirrored: bool
+    entries: int
+
+
+@program("solving the rows", static=1, work=heavy)
+def _solve_tabled(plan: _Tabled, shift: Shift, means: list[Array], duals: Array, start: int) -> list[Row]:
+    """The rows of axes with the same nodes, from a table whose solutions stand in `duals` from `start` on."""
+    size, (moments, nearest) = len(shift.nodes.points), plan.aims
+
+    def local(shift: Shift, dual: Array, means: list[Array]) -> list[Row]:
+        count, dims = distinct(means[0].size, plan.mirrored), means[0].shape
+        flat = jnp.concatenate([x.reshape(-1)[:count] for x in means])
+        rows = table.match_shifted(
+            nearest, max(plan.block // size, 8), partial(pose_shifted, moments), shift, dual, flat
+        )
+        return [_unfolded(rows, k * count, dims, size, plan.mirrored) for k in range(len(means))]
+
+    own, sharded = (
+        lax.dynamic_slice_in_dim(duals, start, plan.entries),
+        len(means[0]) > 1,
     )
-    own = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), duals)
-    entries = table.tabulated(partial(shifted, lax.stop_gradient(shift)), lax.stop_gradient(points), own)
-
-    def local(shift: Shift, entries: Array, means: Array) -> Row:
-        # Blocks divide the rows evenly, so that the factor is written in place and never copied.
-        blocks = means.reshape(-1, divisor(means.size, block / len(points)))
-        rows = table.match_shifted(aims.nearest, shifted, shift, shift.nodes.points, entries, blocks)
-        return jax.tree.map(lambda x: x.reshape(means.shape + x.shape[2:]), rows)
-
-    sharded = len(means) > 1
-    return layout.on_each_device(local, (False, False, sharded), sharded)(shift, entries, means)
+    return plan.layout.on_each_device(local, (False, False, sharded), sharded)(shift, own, means)
 
 
 class _Solved(NamedTuple):
@@ -147,14 +177,11 @@ class _Solved(NamedTuple):
 
     def by_axis(self, route: Route) -> dict[int, Row]:
         """The rows of each free axis, with the factor's dimensions."""
-
-        def own(k: int, count: int) -> Row:
-            dims, start, size = route.frame.rows(k), route.start(k), route.frame.layout.shape[k]
-            p, errors, _ = self.few  # type: ignore[misc]
-            rows = slice(start, start + count)
-            return Row(p[rows, :size].reshape(*dims, size), tuple(x[rows].reshape(dims) for x in errors))
-
-        return self.many | {k: own(k, count) for k, count in zip(route.batched, route.counts, strict=False)}
+        frame = route.frame
+        return self.many | {
+            k: _unfolded(self.few, route.span(k).start, frame.rows(k), frame.layout.shape[k], route.mirrored)  # type: ignore[arg-type]
+            for k in route.batched
+        }
 
 
 def _misses(frame: Frame, rows: dict[int, Row], k: int) -> list[Array]:

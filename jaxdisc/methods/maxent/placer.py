@@ -20,11 +20,15 @@ class Placer(Tree):
         shape: The number of points on each axis.
         oblique: Whether the axes are not at right angles, so that their shocks are correlated.
         reach: If known, how many leading axes each axis depends on.
+        symmetric: Whether a Gaussian process's nodes are symmetric around its mean.
+        alike: Whether a linear process has the same nodes on all axes with as many points.
     """
 
     shape: tuple[int, ...]
     oblique: Any = False
     reach: tuple[int, ...] | None = None
+    symmetric: Any = False
+    alike = False
 
     def rules(self) -> Iterable[Rule]:
         """The conditions on the grid's own values."""

@@ -31,10 +31,10 @@ class Built(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """The covariance error of an automatic grid that is not exact, and the axis that causes most of it."""
+    """The covariance error of an automatic grid that is not exact, and the axis that causes most of it, if known."""
 
     error: Array
-    axis: Array
+    axis: Array | None
 
 
 class Shortfall(NamedTuple):
@@ -120,6 +120,12 @@ def review(built: Built, process: MarkovProcess, automatic: bool, verdict: Verdi
     if verdict is not None and verdict.error.item() > by_precision(summary, 1e-9, 1e-4):
         size = "is" if layout.n_states <= thresholds.ANY_ROTATION else "may be roughly"
         sentence = f"No exact grid was found, and the covariance {size} off by {float(verdict.error):.2g} (relative). "
-        _report(found._replace(axis=int(verdict.axis)), layout, moments, True, sentence)
+        _report(
+            found if verdict.axis is None else found._replace(axis=verdict.axis.item()),
+            layout,
+            moments,
+            True,
+            sentence,
+        )
     elif _matters(found):
         _report(found, layout, moments, automatic)

@@ -8,8 +8,22 @@ from jaxdisc.methods.assemble import Frame
 from jaxdisc.methods.maxent.placer import Aims
 from jaxdisc.solver import batch, table
 
-# From this many rows on one axis, solving a table first saves time.
-_TABLE_FROM = 1024
+# Axes with the same nodes share a table and a loop while they hold this many probabilities. Splitting copies them.
+_MOST_SHARED = 2**24
+
+
+class Symmetry(NamedTuple):
+    """What saves work.
+
+    Attributes:
+        shifts: The rows of an axis differ only in their mean.
+        mirrored: The last row of an axis is the first one reversed, and so on, so that half of them are solved.
+        alike: Axes with as many points have the same nodes.
+    """
+
+    shifts: bool
+    mirrored: bool
+    alike: bool
 
 
 class Route(NamedTuple):
@@ -17,38 +31,54 @@ class Route(NamedTuple):
 
     Attributes:
         batched: The axes with few rows, which are solved together by the shared program.
-        tabled: The axes with many rows that differ only in their mean. Their tables join that batch.
+        tabled: Groups of axes with many rows that differ only in their mean. Their tables join that batch.
         blocked: The rest, whose rows are posed and solved a block at a time.
-        counts: How many rows of the batch belong to each axis in `batched` and then in `tabled`.
+        counts: How many rows of the batch belong to each entry of `batched` and then of `tabled`.
         padded: The shape of the batch. Under tracing nothing is shared, and it is as small as it can be.
     """
 
     frame: Frame
     aims: Aims
+    mirrored: bool
     batched: tuple[int, ...]
-    tabled: tuple[int, ...]
+    tabled: tuple[tuple[int, ...], ...]
     blocked: tuple[int, ...]
     counts: tuple[int, ...]
     padded: tuple[int, int]
 
-    def start(self, k: int) -> int:
-        """The first row of the batch that belongs to axis `k`."""
-        return sum(self.counts[: (self.batched + self.tabled).index(k)])
+    def span(self, member: int | tuple[int, ...]) -> range:
+        """The rows of the batch that belong to an axis or a group."""
+        position = (*self.batched, *self.tabled).index(member)
+        return range(sum(self.counts[:position]), sum(self.counts[: position + 1]))
+
+
+def distinct(rows: int, mirrored: bool) -> int:
+    """How many of an axis's rows have to be solved."""
+    return (rows + 1) // 2 if mirrored else rows
 
 
 @lru_cache(maxsize=256)
-def route_for(frame: Frame, aims: Aims, shifts: bool, eager: bool) -> Route:
-    """The route of a chain. `shifts` says whether the rows of each axis differ only in their mean."""
-    shape, rows = frame.layout.shape, {k: math.prod(frame.rows(k)) for k in frame.free}
-    narrow = [k for k in frame.free if shape[k] <= batch.MOST_NODES]
-    tabled = [k for k in narrow if shifts and aims.moments <= 2 and rows[k] >= _TABLE_FROM]
-    tables = [table.table_size(rows[k]) for k in tabled]
+def route_for(frame: Frame, aims: Aims, symmetry: Symmetry, eager: bool) -> Route:
+    """The route of a chain."""
+    shape, whole = frame.layout.shape, frame.layout.mesh is None
+    mirrored = symmetry.mirrored and whole
+    rows = {k: distinct(math.prod(frame.rows(k)), mirrored) for k in frame.free}
+    groups: dict[object, list[int]] = {}
+    for k in sorted((k for k in frame.free if shape[k] <= batch.MOST_NODES), key=rows.__getitem__):
+        shares = symmetry.alike and len(rows) * rows[k] * shape[k] <= _MOST_SHARED
+        groups.setdefault((shape[k], frame.rows(k)) if shares else k, []).append(k)
+
     batched: list[int] = []
-    for k in sorted(narrow if frame.layout.mesh is None else [], key=rows.__getitem__):
-        if k not in tabled and sum(rows[j] for j in (*batched, k)) + sum(tables) <= batch.MOST_ROWS:
-            batched.append(k)
-    blocked = [k for k in frame.free if k not in batched + tabled]
-    counts = (*(rows[k] for k in batched), *tables)
-    size = (sum(counts), max((shape[k] for k in batched + tabled), default=0))
+    tabled: dict[tuple[int, ...], int] = {}
+    for group in groups.values():
+        count = sum(rows[k] for k in group)
+        if whole and count + sum(rows[k] for k in batched) <= batch.MOST_ROWS:
+            batched += group
+        elif symmetry.shifts and aims.moments <= 2 and count >= table.FEWEST_ROWS:
+            tabled[tuple(group)] = table.table_size(count)
+    served = [*batched, *(k for group in tabled for k in group)]
+    counts = (*(rows[k] for k in batched), *tabled.values())
+    size = (sum(counts), max((shape[k] for k in served), default=0))
+    blocked = tuple(k for k in frame.free if k not in served)
     padded = batch.padded_shape(*size) if eager else size
-    return Route(frame, aims, tuple(batched), tuple(tabled), tuple(blocked), counts, padded)
+    return Route(frame, aims, mirrored, tuple(batched), tuple(tabled), blocked, counts, padded)

@@ -48,22 +48,18 @@ def _search(shape: tuple[int, ...], moments: int, system: LinearSystem) -> tuple
     best, starts, unsolved = search.search_spans(rules, system, sizes)
     if not reached(unsolved):
         return best, False, None
-    turned, inexact = search.search_rotations(rules, system, sizes, starts, unsolved)
+    turned, starts, inexact = search.search_rotations(rules, system, sizes, starts, unsolved)
     best = either(unsolved, turned, best)
     if not reached(inexact):
         return best, False, None
 
     nearest, near = search.search_estimates(rules, system, sizes, starts, inexact)
-    outcome, oblique = None, False
-    if small:
-        outcome = trials.best_rotated(system, shape, near, inexact)
-        nearest = outcome.choice
-    error, axis = search.estimate(rules, system, sizes, nearest)
-    if outcome is not None:
-        if _may_be_oblique(system, shape, moments):
-            outcome, oblique = trials.best_oblique(system, shape, starts, outcome, inexact)
-        nearest, error = outcome.choice, outcome.error
-    return either(inexact, nearest, best), oblique, Verdict(error, axis)
+    if not small:
+        return either(inexact, nearest, best), False, Verdict(*search.estimate(rules, system, sizes, nearest))
+    outcome, oblique = trials.best_rotated(system, shape, near, inexact), False
+    if _may_be_oblique(system, shape, moments):
+        outcome, oblique = trials.best_oblique(system, shape, starts, outcome, inexact)
+    return either(inexact, outcome.choice, best), oblique, Verdict(outcome.error, None)
 
 
 _search_traced = jax.jit(_search, static_argnums=(0, 1))

@@ -19,6 +19,7 @@ class Spanned(Placer):
 
     data = ("spans",)
     static = ("shape", "name")
+    symmetric = True
 
     def __init__(self, shape: tuple[int, ...], spans: tuple[Array | None, ...], name: str = "") -> None:
         self.shape, self.spans, self.name = shape, spans, name
@@ -30,6 +31,10 @@ class Spanned(Placer):
 class Named(Spanned):
     """One of `named.NAMES` on every axis. A VAR is first rotated so that its axes have equal variances."""
 
+    @property
+    def alike(self) -> bool:  # type: ignore[override]
+        return self.name != "quantile" and all(x is None for x in self.spans)
+
     def system(self, process: MarkovProcess) -> Any:
         system: Any = process.system()
         if not is_rotatable(process):
@@ -40,7 +45,8 @@ class Named(Spanned):
         def axis(k: int, span: Array | None) -> Nodes:
             n, name = self.shape[k], "even" if system.axes[k].always_even else self.name
             if name in named.ON_INTERVAL:
-                return named.on_interval(name, *system.interval(k, n, span), n, system.dtype)
+                low, high = system.interval(k, n, span)
+                return named.on_interval(name, low, high, n, system.dtype)
             scales = system.scales(k)
             if name == "quantile":
                 return named.quantile(scales, n, system.dtype)

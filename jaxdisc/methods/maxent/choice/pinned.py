@@ -1,7 +1,7 @@
 """The automatic grid as a value."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -45,11 +45,16 @@ class Grid(Placer):
         oblique: Whether those axes are eigenvectors and not at right angles.
     """
 
-    data: Any = ("spans", "rotation")
-    static: Any = ("shape", "oblique")
+    data: ClassVar[tuple[str, ...]] = ("spans", "rotation")
+    static: ClassVar[tuple[str, ...]] = ("shape", "oblique")
 
     def __init__(self, shape: tuple[int, ...], spans: Array, rotation: Array | None = None) -> None:
         self.shape, self.spans, self.rotation, self.oblique = shape, spans, rotation, False
+
+    @property
+    def symmetric(self) -> bool:
+        """A rotated grid reaches as far below as above."""
+        return self.rotation is not None
 
     def __repr__(self) -> str:
         return f"Grid(shape={self.shape}, spans={show(self.spans)}, oblique={show(self.oblique)})"
@@ -65,8 +70,11 @@ class Grid(Placer):
         return self.rotation.astype(system.dtype)  # type: ignore[union-attr]
 
     def nodes(self, system: Any, moments: int) -> list[Nodes]:
-        spans = self.spans.astype(system.dtype)
-        return [system.auto_nodes(k, self.shape[k], *spans[i]) for i, k in enumerate(free_axes(system))]
+        spans, above = self.spans.astype(system.dtype), 0 if self.symmetric else 1
+        return [
+            system.auto_nodes(k, self.shape[k], spans[i, 0], spans[i, above])
+            for i, k in enumerate(free_axes(system))
+        ]
 
     def oblique_nodes(self, system: Any) -> list[Nodes]:
         """The nodes along axes that are not at right angles, for the system before any rotation."""

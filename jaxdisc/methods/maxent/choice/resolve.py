@@ -1,4 +1,4 @@
-"""From what the user passed as `n`, `grid` and `span` to one value. A new kind of grid is a `Placer` and a line here."""
+"""From the user's `n`, `grid` and `span` to one value. A new kind of grid is a `Placer` and a line here."""
 
 from typing import Any
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdisc.base.linalg import cayley, dot, epsilon, plane_rotation
+from jaxdisc.base.linalg import cayley, diagonal, dot, epsilon, plane_rotation
 
 # The branch cut of an angle is turned by this much, away from diagonal and from symmetric VARs.
 _CUT = 1.0
@@ -23,7 +23,7 @@ def equal_variances(cov: Array) -> Array:
     rotation = jnp.eye(size, dtype=cov.dtype)
     for k in range(size - 1):
         turned = dot(rotation.T, cov, rotation)
-        excess = jnp.diagonal(turned) - target
+        excess = diagonal(turned) - target
         opposite = -jnp.sign(excess[k]) * excess - noise * index.astype(cov.dtype)
         partner = jnp.argmax(jnp.where(index > k, opposite, -jnp.inf))
         half_gap, cross = (excess[k] - excess[partner]) / 2, turned[k, partner]
@@ -40,7 +40,7 @@ def equal_variances(cov: Array) -> Array:
 def turn(rotation: Array, angles: Array) -> Array:
     """Turn a basis by a small angle in each plane. The angles are those above a matrix's diagonal."""
     upper = jnp.triu(angles, 1)
-    return dot(rotation, cayley(upper - upper.T))
+    return (rotation[:, :, None] * cayley(upper - upper.T)[None]).sum(1)
 
 
 def follow(rotation: Array, coefs: Array, zeros: Array) -> Array:

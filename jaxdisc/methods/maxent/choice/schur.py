@@ -38,10 +38,14 @@ class _State(NamedTuple):
     taken: Array
 
 
-def _generic(size: int, dtype: jnp.dtype) -> Array:
+def _generic_entries(size: int) -> list[list[float]]:
     """A constant matrix with positive entries, and no relation to any VAR."""
-    entries = [[1.3 + math.sin(1 + 7 * (i + 1) * (j + 2) + i * i) for j in range(size)] for i in range(size)]
-    return jnp.asarray(entries, dtype) + jnp.eye(size, dtype=dtype)
+    indices = range(size)
+    return [[1.3 + math.sin(1 + 7 * (i + 1) * (j + 2) + i * i) + (i == j) for j in indices] for i in indices]
+
+
+def _generic(size: int, dtype: jnp.dtype) -> Array:
+    return jnp.asarray(_generic_entries(size), dtype)
 
 
 def _deflate(matrix: Array, wanted: Array, guided: Array) -> Schur:
@@ -130,12 +134,38 @@ def _standardize(matrix: Array, schur: Schur) -> Schur:
     return schur._replace(basis=signed(lax.fori_loop(0, size - 1, align, schur.basis)))
 
 
+def _in_the_plane(matrix: Array) -> Schur:
+    """`orderings` of a 2 x 2 matrix in closed form, which spares the commonest first call the loops above."""
+    (a, b), (c, d) = matrix
+    x, y = _generic_entries(2)[0]
+    center, half = (a + d) / 2, (a - d) / 2
+    discriminant, noise = half * half + b * c, 4 * epsilon(matrix) * jnp.abs(matrix).max()
+    radical, paired = jnp.sqrt(jnp.abs(discriminant)), discriminant < -noise * noise
+    # A real root's axis is its left eigenvector, from whichever equation does not cancel.
+    gap = jnp.where(center < -1e-4 * radical, -radical, radical) * jnp.asarray([1, -1], matrix.dtype)
+    upper = gap * half >= 0
+    u, v = jnp.where(upper, half + gap, c), jnp.where(upper, b, gap - half)
+    defective = jnp.abs(u) + jnp.abs(v) <= 4 * noise
+    u, v = jnp.where(defective, c, u), jnp.where(defective, 0, v)
+    nudge = by_precision(matrix, 1e-6, 1e-3)
+    equal = jnp.arctan2(b + c + nudge * 2 * x * y, a - d + nudge * (x * x - y * y)) / 2 + math.pi / 4
+    angle = jnp.where(paired, equal, jnp.where(jnp.abs(u) + jnp.abs(v) <= 4 * noise, 0, jnp.arctan2(v, u)))
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    basis = jnp.stack([cos, -sin, sin, cos], 1).reshape(2, 2, 2)
+    basis = jnp.where(x * basis[:, :1] + y * basis[:, 1:] < 0, -basis, basis)
+    real = center + jnp.where(paired, 0, jnp.stack([gap, -gap], 1))
+    roots = jnp.stack([real, jnp.full_like(real, jnp.where(paired, radical, 0))], 2)
+    return Schur(basis, roots, paired & jnp.asarray([[True, False]] * 2))
+
+
 def orderings(matrix: Array) -> Schur:
     """Stacked Schur bases: the most persistent root first, then each swap of neighbours, then the reverse."""
     size = len(matrix)
+    if size == 2:
+        return _in_the_plane(matrix)
     natural = list(range(size))
     swaps = [natural[:k] + [k + 1, k] + natural[k + 2 :] for k in range(size - 1)]
-    orders = [natural, *swaps] + ([natural[::-1]] if size > 2 else [])
+    orders = [natural, *swaps, natural[::-1]]
 
     # The first pass only finds the roots. It shares the loop so that the algorithm is compiled once.
     def one_pass(roots: Array, job: tuple[Array, Array]) -> tuple[Array, Schur]:

@@ -128,7 +128,7 @@ def _descend(
     return found._replace(score=found.score + starts.score)
 
 
-def papers_grid(system: Dynamics) -> Choice:
+def _papers_grid(system: Dynamics) -> Choice:
     """The grid that `grid="even"` makes."""
     rotation = equal_variances(system.cov[0])
     half = jnp.sqrt(smallest_eigenvalue(system.cov[0]) * (system.sizes - 1))
@@ -143,7 +143,7 @@ def _ideal(rules: Rules, system: Dynamics, rotations: Array) -> Array:
 
 
 def _candidates(rules: Rules, system: Dynamics) -> Choice:
-    """The unrotated basis, the Schur bases and, if any basis is allowed, the papers' grid.
+    """The unrotated basis and the Schur bases.
 
     The score is zero for a candidate and infinite for a basis that is not allowed.
     """
@@ -154,8 +154,7 @@ def _candidates(rules: Rules, system: Dynamics) -> Choice:
     forms = dot(rotations.mT, matrix[None], rotations)
     triangular = jnp.abs(jnp.where(zeros, forms, 0)).max((1, 2)) <= negligible(matrix)
     score = jnp.where(triangular | rules.free, 0, jnp.inf).astype(matrix.dtype)
-    choices = Choice(rotations, _ideal(rules, system, rotations), zeros & triangular[:, None, None], score)
-    return stack(choices, papers_grid(system)) if rules.free else choices
+    return Choice(rotations, _ideal(rules, system, rotations), zeros & triangular[:, None, None], score)
 
 
 def _mended(moments: int, system: Dynamics, spans: Array) -> tuple[Array, Array]:
@@ -163,11 +162,15 @@ def _mended(moments: int, system: Dynamics, spans: Array) -> tuple[Array, Array]
     return spans, scores.exactness(system, spans, moments)
 
 
+def _work(rules: Rules, process: LinearSystem, sizes: Sequence[int], *_: Any) -> int:
+    return 2 * rules.longest * len(sizes) ** 3
+
+
 def _turns(rules: Rules, system: Dynamics) -> Array:
     return moves(40 if rules.free else 16, 12, len(system.sizes), system.sizes.dtype)
 
 
-@program("searching for a grid", static=1)
+@program("searching for a grid", static=1, work=_work)
 def search_spans(rules: Rules, process: LinearSystem, sizes: Sequence[int]) -> tuple[Choice, Choice, Array]:
     """The best spans in the candidate bases as they are. Returns the best choice, all, and whether none is exact."""
     system, size, dtype = Dynamics.of(process, sizes, rules.longest), len(sizes), process.coefs.dtype
@@ -183,19 +186,23 @@ def search_spans(rules: Rules, process: LinearSystem, sizes: Sequence[int]) -> t
     return best, found._replace(score=starts.score), ~(best.score < scores.INEXACT) & process.valid()
 
 
-@program("searching for a grid", static=1)
+@program("searching for a grid", static=1, work=_work)
 def search_rotations(
     rules: Rules, process: LinearSystem, sizes: Sequence[int], starts: Choice, wanted: Array
-) -> tuple[Choice, Array]:
-    """Turn the bases too. Returns the best choice, and whether it was `wanted` and is still not exact."""
+) -> tuple[Choice, Choice, Array]:
+    """Turn the bases too. Returns the best choice, the starts, and whether it was `wanted` and is not exact.
+
+    If any basis is allowed, the papers' grid joins the starts, as the last.
+    """
     system = Dynamics.of(process, sizes, rules.longest)
+    starts = stack(starts, _papers_grid(system)) if rules.free else starts
     best = pick(
         _descend(partial(_mended, rules.moments), system, starts, rules.free, _turns(rules, system), wanted)
     )
-    return best, wanted & ~(best.score < scores.INEXACT)
+    return best, starts, wanted & ~(best.score < scores.INEXACT)
 
 
-@program("searching for a grid", static=1)
+@program("searching for a grid", static=1, work=_work)
 def search_estimates(
     rules: Rules, process: LinearSystem, sizes: Sequence[int], starts: Choice, wanted: Array
 ) -> tuple[Choice, Choice]:
@@ -205,12 +212,13 @@ def search_estimates(
     def estimated(turned: Dynamics, spans: Array) -> tuple[Array, Array]:
         return spans, scores.log_error(turned, spans, rules.moments)
 
+    papers = jax.tree.map(lambda x: x[-1], starts)
     starts = starts._replace(spans=_ideal(rules, system, starts.rotation))
     found = _descend(estimated, system, starts, rules.free, _turns(rules, system), wanted)
-    return pick(found), stack(papers_grid(system), found)
+    return pick(found), stack(papers, found)
 
 
-@program("searching for a grid", static=1)
+@program("searching for a grid", static=1, work=_work)
 def estimate(
     rules: Rules, process: LinearSystem, sizes: Sequence[int], choice: Choice
 ) -> tuple[Array, Array]:

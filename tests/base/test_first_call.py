@@ -1,0 +1,85 @@
+"""What a call compiles, what it says while the user waits, and the cache on disk."""
+
+import io
+import os
+import subprocess
+import sys
+import time
+
+import jax
+import pytest
+from helpers import named_var
+
+import jaxdisc as jd
+from jaxdisc.base import cache, progress
+
+COMPILED = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **about: "backend_compile" in event and COMPILED.append(about.get("fun_name", ""))
+)
+
+
+def compiled_by(call):
+    COMPILED.clear()
+    call()
+    return " ".join(COMPILED)
+
+
+def test_another_n_or_family_compiles_neither_the_solver_nor_the_search():
+    process = named_var("schmitt_grohe_uribe")
+    jd.maxent(jd.AR1(rho=0.9, sigma=1), 9), jd.maxent(process, 9)
+    for other, n in (
+        (jd.AR1(rho=0.5, sigma=1), 22),
+        (jd.CIR(kappa=1, theta=1, sigma=0.1, dt=1), 14),
+        (process, 12),
+    ):
+        names = compiled_by(lambda other=other, n=n: jd.maxent(other, n))
+        assert "_pose" in names and not any(word in names for word in ("solve", "search", "_measure")), names
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize("stream", [Terminal, io.StringIO])
+def test_a_long_wait_is_named_at_a_terminal_only_and_then_erased(stream, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", stream())
+    with progress.waiting("nothing much"):
+        pass
+    assert not sys.stderr.getvalue()
+    monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0)
+    with progress.waiting("outer"), progress.waiting("solving the rows"):
+        for _ in range(300 if stream is Terminal else 5):
+            time.sleep(0 if sys.stderr.getvalue() else 0.1)
+    text = sys.stderr.getvalue()
+    assert ("jaxdisc: solving the rows" in text and text.endswith(" \r")) if stream is Terminal else not text
+
+
+def test_the_command_fills_its_cache_and_survives_its_damage_in_silence(tmp_path):
+    (tmp_path / "p.toml").write_text("rho = 0.9\nsigma = 0.1\nmethod = 'rouwenhorst'")
+
+    def run(home, *flags):
+        arguments = [sys.executable, "-m", "jaxdisc", tmp_path / "p.toml", "--no-compare", *flags]
+        result = subprocess.run(
+            arguments, env=os.environ | {"XDG_CACHE_HOME": str(home)}, capture_output=True
+        )
+        assert (result.returncode, result.stderr) == (0, b"")
+        return result.stdout
+
+    expected = run(tmp_path / "off", "--no-cache")
+    assert not (tmp_path / "off").exists() and run(tmp_path / "on") == expected
+    (folder,) = (tmp_path / "on/jaxdisc").iterdir()
+    entries = sorted(folder.iterdir())
+    assert len(entries) > 2 and not folder.stat().st_mode & 0o077
+    entries[0].write_bytes(entries[0].read_bytes()[:100])
+    entries[1].write_bytes(b"damaged")
+    assert run(tmp_path / "on") == expected and sorted(folder.iterdir()) == entries
+
+
+def test_a_cache_that_cannot_be_made_or_that_others_can_write_is_not_used(tmp_path):
+    (tmp_path / "file").touch()
+    (tmp_path / cache._machine()).mkdir()
+    (tmp_path / cache._machine()).chmod(0o777)
+    assert jd.enable_cache(tmp_path / "file") is None and jd.enable_cache(tmp_path) is None
+    assert not jax.config.jax_compilation_cache_dir
