@@ -18,7 +18,7 @@ from benchmarks.measure import Row, dense_var, duration, named_var, timed
 
 
 def _profile(label: str, call: Callable[[], Any], calls: int = 10) -> Row:
-    """The profiler slows small kernels, so shares are of the kernels' own total, and the time is measured without it."""
+    """The profiler slows small kernels, so the call's own time is measured without it."""
     warm, options = timed(call).warm, jax.profiler.ProfileOptions()
     options.python_tracer_level = 0
     with tempfile.TemporaryDirectory() as folder:

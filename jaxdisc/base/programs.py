@@ -5,6 +5,7 @@ programs that are compiled only if it reaches them, and that other sizes and fam
 same programs are inlined into the caller's.
 """
 
+import gc
 import os
 from collections.abc import Callable
 from functools import partial, wraps
@@ -45,6 +46,22 @@ def _options(light: bool) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
+def _uncollected(function: Function) -> Function:
+    """The function, traced without garbage collection. What tracing makes lives on, so that would find nothing."""
+
+    @wraps(function)
+    def traced(*arguments: Any) -> Any:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return function(*arguments)
+        finally:
+            if collecting:
+                gc.enable()
+
+    return traced
+
+
 def program(
     doing: str, static: int = 0, work: Callable[..., float] | None = None
 ) -> Callable[[Function], Function]:
@@ -57,7 +74,7 @@ def program(
     """
 
     def decorate(function: Any) -> Any:
-        jit = partial(jax.jit, function, static_argnums=tuple(range(static)))
+        jit = partial(jax.jit, _uncollected(function), static_argnums=tuple(range(static)))
         inner, outermost = jit(), {}
 
         @wraps(function)

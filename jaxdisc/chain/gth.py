@@ -4,59 +4,132 @@ States are censored one at a time. The chance of leaving a state is taken as the
 as one less the chance of staying, so nothing is subtracted and tiny probabilities keep their accuracy.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxdisc.base.linalg import dot
+from jaxdisc.base.programs import program
 
-_PANEL = 32
+# Up to the last of these sizes a matrix is censored state by state, and is padded to one of them so that other
+# chains share the program. A larger one goes a panel of states at a time, and is updated in tiles.
+_PADDED = (32, 128)
+_PANEL, _TILE = 32, 384
 
 
-def _censor(matrix: Array) -> tuple[Array, Array]:
-    """Censor every state in turn.
+def _take(array: Array, start: Array, count: int, axis: int = 0) -> Array:
+    return lax.dynamic_slice_in_dim(array, start, count, axis, allow_negative_indices=False)
+
+
+def _put(array: Array, new: Array, start: Array, axis: int = 0) -> Array:
+    return lax.dynamic_update_slice_in_dim(array, new, start, axis, allow_negative_indices=False)
+
+
+def _leave(row: Array, state: Array) -> tuple[Array, Array]:
+    """Where a state goes once it leaves for a later one, and its chance of that. Rows are `(1, size)`.
+
+    A state with no way out closes a class. It is sent to the last column, which stands for all such states.
+    """
+    index = lax.broadcasted_iota(jnp.int32, row.shape, 1)
+    outflow = jnp.where(index > state, row, 0)
+    leaving = outflow.sum(1)
+    return jnp.where(
+        leaving[None] == 0, (index == row.size - 1).astype(row.dtype), outflow / leaving[None]
+    ), leaving
+
+
+def _one_by_one(table: Array, size: Array) -> tuple[Array, Array]:
+    index = lax.broadcasted_iota(jnp.int32, (len(table), 1), 0)
+
+    def censor(state: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, exits = carry
+        outflow, leaving = _leave(_take(table, state, 1), state)
+        moved = table + jnp.where(index > state, _take(table, state, 1, 1), 0) * outflow
+        return jnp.where((index == state) & (state < index.T), outflow, moved), _put(exits, leaving, state)
+
+    return lax.fori_loop(jnp.int32(0), size, censor, (table, jnp.ones_like(table[0])))
+
+
+def _by_panels(table: Array, size: Array, tile: int) -> tuple[Array, Array]:
+    """A panel of states is censored on its own rows and columns, and on the rest by matrix products."""
+    index, tiles = lax.broadcasted_iota(jnp.int32, (1, len(table)), 1), len(table) // tile
+
+    def panel(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, start = carry[0], number * _PANEL
+
+        # A state's row and column catch up with the panel's earlier states only when its turn comes.
+        def censor(offset: Array, strips: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            outflows, inflows, exits = strips
+            state = start + offset
+            row = _take(rows, offset, 1) + dot(_take(inflows, state, 1, 1).T, outflows)
+            column = _take(columns, offset, 1) + dot(_take(outflows, state, 1, 1).T, inflows)
+            outflow, leaving = _leave(row, state)
+            inflow = jnp.where(index > state, column, 0)
+            return _put(outflows, outflow, offset), _put(inflows, inflow, offset), _put(exits, leaving, state)
+
+        rows, columns = _take(table, start, _PANEL), _take(table, start, _PANEL, 1).T
+        blank = jnp.zeros_like(rows)
+        outflows, inflows, exits = lax.fori_loop(
+            jnp.int32(0), jnp.int32(_PANEL), censor, (blank, blank, carry[1])
+        )
+        first = start // tile
+
+        def update(job: Array, table: Array) -> Array:
+            corner = [(first + x) * tile for x in jnp.divmod(job, tiles - first)]
+            added = dot(_take(inflows, corner[0], tile, 1).T, _take(outflows, corner[1], tile, 1))
+            return lax.dynamic_update_slice(
+                table, lax.dynamic_slice(table, corner, added.shape) + added, corner
+            )
+
+        table = lax.fori_loop(jnp.int32(0), (tiles - first) ** 2, update, table)
+        own = start + index[:, :_PANEL].T
+        table = _put(table, jnp.where(index > own, inflows, _take(table, start, _PANEL, 1).T).T, start, 1)
+        return _put(table, jnp.where(index > own, outflows, _take(table, start, _PANEL)), start), exits
+
+    return lax.fori_loop(jnp.int32(0), (size + _PANEL - 1) // _PANEL, panel, (table, jnp.ones_like(table[0])))
+
+
+def _tiling(size: int) -> tuple[int, int]:
+    """The number of tiles along a side, and their size, which leave at least one column spare."""
+    tiles = size // _TILE + 1
+    return tiles, (size // (tiles * _PANEL) + 1) * _PANEL
+
+
+def padded(matrix: Array) -> Array:
+    """The matrix with rows and columns of zeros added, as `eliminate` takes it."""
+    size = len(matrix)
+    return jnp.pad(matrix, (0, next((x for x in _PADDED if x > size), math.prod(_tiling(size))) - size))
+
+
+def _censor(table: Array, size: Array) -> tuple[Array, Array]:
+    """Censor the first `size` states of a padded matrix in turn.
 
     Returns a table and each state's chance of leaving for a later one. Above the table's diagonal is
     where a state goes once it leaves; below it is the flow into that state from each later one.
-    A panel of states is censored on its own rows and columns, and on the rest by one matrix product.
     """
-    size = len(matrix)
-    width = size if size <= 2 * _PANEL else _PANEL
-    padded = size + -size % width
-    index = jnp.arange(padded)
+    if len(table) <= _PADDED[-1]:
+        return _one_by_one(table, size)
+    return _by_panels(table, size, len(table) // -(-len(table) // _TILE))
 
-    def panel(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, exits = carry
-        start = number * width
-        own = start + jnp.arange(width)
 
-        def censor_one(offset: Array, strips: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            rows, columns, exits = strips
-            state = start + offset
-            outflow, inflow = (jnp.where(index > state, x[offset], 0) for x in (rows, columns))
-            leaving = outflow.sum()
-            outflow = outflow / jnp.where(leaving > 0, leaving, 1)
-            rows = rows + lax.dynamic_slice_in_dim(inflow, start, width)[:, None] * outflow[None]
-            columns = columns + lax.dynamic_slice_in_dim(outflow, start, width)[:, None] * inflow[None]
-            rows = rows.at[offset].set(jnp.where(index > state, outflow, rows[offset]))
-            return rows, columns, exits.at[state].set(leaving)
+@program("finding the stationary law", work=lambda table, _: table.size)
+def eliminate(table: Array, size: int) -> Array:
+    """The law of the first `size` states of a padded matrix, followed by zeros. It is NaN if there are several."""
+    count, index = jnp.asarray(size, jnp.int32), lax.iota(jnp.int32, len(table))
+    table, exits = _censor(table, count)
+    inflows = table.T
 
-        strips = (
-            lax.dynamic_slice_in_dim(table, start, width),
-            lax.dynamic_slice_in_dim(table, start, width, 1).T,
-        )
-        rows, columns, exits = lax.fori_loop(0, width, censor_one, (*strips, exits))
-        if padded == width:
-            return rows, exits
-        later = index[None] > own[-1]
-        table = table + dot(jnp.where(later, columns, 0).T, jnp.where(later, rows, 0))
-        table = lax.dynamic_update_slice_in_dim(table, columns.T, start, 1)
-        return lax.dynamic_update_slice_in_dim(table, rows, start, 0), exits
+    def restore(done: Array, law: Array) -> Array:
+        state = count - 1 - done
+        leaving = _take(exits, state, 1)
+        inflow = jnp.where(leaving == 0, 1, (law[None] * _take(inflows, state, 1)).sum(1))
+        return jnp.where(index == state, inflow, law * leaving) / (inflow + leaving)
 
-    start = (jnp.pad(matrix, (0, padded - size)), jnp.zeros(padded, matrix.dtype))
-    table, exits = lax.fori_loop(0, padded // width, panel, start)
-    return table[:size, :size], exits[:size]
+    law = lax.fori_loop(jnp.int32(0), count, restore, jnp.zeros_like(exits))
+    return jnp.where(((exits == 0) & (index < count)).sum() == 1, law / law.sum(), jnp.nan)
 
 
 def _with_last(state: Array, size: int) -> Array:
@@ -68,30 +141,7 @@ def _with_last(state: Array, size: int) -> Array:
 @jax.custom_jvp
 def stationary(matrix: Array) -> Array:
     """The stationary law, or NaN if there are several. Transient states get zero."""
-    size = len(matrix)
-
-    # A state with no way out to a later one is recurrent. Once a recurrent state is last, a second
-    # such state proves that there is a second closed class.
-    def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        tries, _, _, exits = carry
-        root = jnp.where(tries == 0, size - 1, jnp.argmin(exits > 0)).astype(jnp.int32)
-        order = _with_last(root, size)
-        return tries + 1, order, *_censor(matrix[order][:, order])
-
-    first = (jnp.int32(0), jnp.arange(size, dtype=jnp.int32), matrix, jnp.zeros(size, matrix.dtype))
-    _, order, table, exits = lax.while_loop(
-        lambda c: (c[0] == 0) | ((c[0] == 1) & ~(c[3][:-1] > 0).all()), attempt, first
-    )
-    inflows = table.T
-
-    def restore(count: Array, law: Array) -> Array:
-        state = size - 2 - count
-        inflow = (law * inflows[state]).sum()
-        total = inflow + exits[state]
-        return (law * (exits[state] / total)).at[state].set(inflow / total)
-
-    law = lax.fori_loop(0, size - 1, restore, jnp.zeros(size, matrix.dtype).at[-1].set(1))
-    return jnp.where((exits[:-1] > 0).all(), law / law.sum(), jnp.nan)[order]
+    return eliminate(padded(matrix), len(matrix))[: len(matrix)]
 
 
 @stationary.defjvp
@@ -108,7 +158,8 @@ def _stationary_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
         return (jnp.diag(moves.sum(1)) - moves)[:, :-1]
 
     # Censoring is an LU factorization of the net outflows that has no cancellation in it.
-    table, exits = _censor(lax.stop_gradient(primals[0])[order][:, order])
+    table, exits = _censor(padded(lax.stop_gradient(primals[0])[order][:, order]), jnp.int32(size))
+    table, exits = table[:size, :size], exits[:size]
     lower = jnp.diag(exits[:-1]) - jnp.tril(table[:-1, :-1], -1)
     upper = jnp.eye(size - 1, dtype=law.dtype) - jnp.triu(table[:-1, :-1], 1)
     balance = net_outflow(primals[0])[:-1]

@@ -1,14 +1,14 @@
 """The stationary law: by elimination for a small chain, and from products alone for a large one."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base import krylov, thresholds
-from jaxdisc.base.programs import program
+from jaxdisc.base.programs import is_eager, program
 from jaxdisc.chain import gth, products
 from jaxdisc.chain.layout import Layout
 
@@ -62,14 +62,32 @@ def _iterate_jvp(
     return (law, used), (change, jnp.zeros_like(used))
 
 
-@program("finding the stationary law", static=4, work=lambda layout, *_: layout.n_states**2 / 8)
+def _work(layout: Layout, *_: Any) -> float:
+    return layout.n_states**2 / 8
+
+
+@program("finding the stationary law", static=1, work=_work)
+def _padded(layout: Layout, factors: tuple[Array, ...]) -> Array:
+    return gth.padded(products.dense(layout, factors))
+
+
+@program("finding the stationary law", static=1, work=_work)
+def _direct(layout: Layout, factors: tuple[Array, ...], law: Array | None) -> Stationary:
+    law = gth.stationary(products.dense(layout, factors)) if law is None else law[: layout.n_states]
+    unique = ~jnp.isnan(law[0]) | jnp.isnan(sum(factor.sum() for factor in factors))
+    return Stationary(law, unique, jnp.asarray(True), jnp.zeros((), law.dtype), jnp.int32(0))
+
+
 def solve(layout: Layout, block: int, tol: float, limit: int, factors: tuple[Array, ...]) -> Stationary:
     """The stationary law of the chain with these factors."""
-    if layout.n_states <= thresholds.DENSE:
-        matrix = products.dense(layout, factors)
-        law = gth.stationary(matrix)
-        unique = ~jnp.isnan(law[0]) | jnp.isnan(matrix).any()
-        return Stationary(law, unique, jnp.asarray(True), jnp.zeros((), law.dtype), jnp.int32(0))
+    if layout.n_states > thresholds.DENSE:
+        return _iterative(layout, block, tol, limit, factors)
+    law = gth.eliminate(_padded(layout, factors), layout.n_states) if is_eager() else None
+    return _direct(layout, factors, law)
+
+
+@program("finding the stationary law", static=4, work=_work)
+def _iterative(layout: Layout, block: int, tol: float, limit: int, factors: tuple[Array, ...]) -> Stationary:
     law, used = iterate(layout, block, tol, limit, factors)
     fixed_law, fixed = lax.stop_gradient((law, factors))
     residual = jnp.abs(products.push(layout, block, fixed, fixed_law) - fixed_law).sum()

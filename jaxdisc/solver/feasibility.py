@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base.linalg import epsilon
-from jaxdisc.solver.algebra import entry, maxima, sums
+from jaxdisc.solver.algebra import maxima, sums
 
 # How far inside the boundary a row that falls back stays.
 SLIVER = 1e-10
@@ -44,8 +44,9 @@ def bracket(z: Array, support: Array) -> Bracket:
     index = jnp.arange(len(z), dtype=jnp.int32)
     sides = ((support, -index), (support & (z <= 0), index), (support & (z > 0), -index), (support, index))
     first, below, above, last = maxima([jnp.where(mask, x, -len(z)) for mask, x in sides], -len(z))
-    indices = (-first, jnp.maximum(below, -first), jnp.minimum(-above, last), last)
-    return Bracket(indices, *(entry(z, k) for k in indices))
+    indices = (-first, lax.max(below, -first), lax.min(-above, last), last)
+    values = z.at[jnp.stack(indices)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return Bracket(indices, *values)
 
 
 def nearest_row(z: Array, support: Array, ends: Bracket, size: Array) -> Array:

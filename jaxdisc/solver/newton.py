@@ -189,7 +189,11 @@ def _iterate(problem: _Problem, state: _State) -> _State:
     """
 
     def run(problem: _Problem, state: _State, spare: int) -> _State:
-        return lax.while_loop(lambda s: (s.status == RUNNING).sum() > spare, partial(_step, problem), state)
+        return lax.while_loop(
+            lambda s: sums([(s.status[0] == RUNNING).astype(jnp.int32)])[0] > spare,
+            partial(_step, problem),
+            state,
+        )
 
     rows = state.status.size
     if rows < _STRAGGLERS_FROM:

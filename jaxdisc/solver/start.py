@@ -1,9 +1,8 @@
 """A first iterate for rows whose nodes lie further apart than the shock is wide."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxdisc.solver.algebra import entry
 from jaxdisc.solver.newton import Iterate
 
 
@@ -18,9 +17,12 @@ def three_point(z: Array, log_prior: Array, count: int, middle: Array, wanted: A
     On a coarse grid the prior sits on one node, where the Hessian is singular, and the solution sits
     on about three. Where that picture fails, or the tilt is not `wanted`, this returns the prior.
     """
-    (a, b, c), priors = ([entry(x, middle + shift) for shift in (-1, 0, 1)] for x in (z, log_prior))
-    masses = [(1 + v * w) / ((u - v) * (u - w)) for u, v, w in ((a, b, c), (b, a, c), (c, a, b))]
-    at_a, at_b, at_c = (jnp.log(mass) - prior for mass, prior in zip(masses, priors, strict=True))
+    nodes, priors = (
+        lax.dynamic_slice_in_dim(x, middle - 1, 3, allow_negative_indices=False) for x in (z, log_prior)
+    )
+    a, b, c = nodes
+    v, w = jnp.stack([b, a, a]), jnp.stack([c, c, b])
+    at_a, at_b, at_c = jnp.log((1 + v * w) / ((nodes - v) * (nodes - w))) - priors
     slope = (at_b - at_a) / (b - a)
     curvature = ((at_c - at_b) / (c - b) - slope) / (c - a)
     log_p = log_prior + at_a + (z - a) * (slope + curvature * (z - b))

@@ -47,7 +47,7 @@ def build(frame: Frame, aims: Aims, request: Request) -> Built:
     for group, (shift, means) in zip(route.tabled, shifted, strict=True):
         span = route.span(group)
         plan = _Tabled(frame.layout, frame.block, aims, route.mirrored, len(span))
-        many |= zip(group, _solve_tabled(plan, shift, means, few.dual, span.start), strict=True)  # type: ignore[union-attr]
+        many.update(zip(group, _solve_tabled(plan, shift, means, few.dual, span.start), strict=True))  # type: ignore[union-attr]
 
     # Large factors go straight into the chain, because a program that returned them would copy them.
     solved = _Solved(few and few._replace(dual=None), many)
