@@ -7,8 +7,10 @@ same programs are inlined into the caller's.
 
 import gc
 import os
-from collections.abc import Callable
-from functools import partial, wraps
+import threading
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import partial, update_wrapper, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -62,34 +64,59 @@ def _uncollected(function: Function) -> Function:
     return traced
 
 
+class Program:
+    """A jitted function, with quick compilation where it is the outermost one. `program` makes it."""
+
+    def __init__(
+        self, function: Function, doing: str, static: int, work: Callable[..., float] | None
+    ) -> None:
+        update_wrapper(self, function)
+        self._jit = partial(jax.jit, _uncollected(function), static_argnums=tuple(range(static)))
+        self._inner, self._doing, self._work = self._jit(), doing, work
+        self._variants: dict[bool, Any] = {}
+        self._expected: dict[Hashable, threading.Thread] = {}
+
+    def _outermost(self, arguments: tuple) -> Any:
+        light = self._work is None or self._work(*arguments) <= _LIGHT_WORK
+        if light not in self._variants:
+            self._variants[light] = self._jit(compiler_options=_options(light))
+        return self._variants[light]
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not is_eager():
+            return self._inner(*arguments)
+        with waiting(self._doing):
+            for thread in tuple(self._expected.values()):
+                thread.join()
+            return self._outermost(arguments)(*arguments)
+
+    def expect(self, key: Hashable, arguments: Callable[[], tuple]) -> None:
+        """Compile on another core, once per key, for a call that will follow. Its arrays may be mere shapes."""
+        if key not in self._expected:
+            coming = arguments()
+            with waiting(self._doing):
+                lowered = self._outermost(coming).lower(*coming)
+            self._expected[key] = threading.Thread(target=_compile, args=(lowered,))
+            self._expected[key].start()
+
+
+def _compile(lowered: Any) -> None:
+    # JAX remembers the result. A failure is met again, and raised, by the call itself.
+    with suppress(Exception):
+        lowered.compile()
+
+
 def program(
     doing: str, static: int = 0, work: Callable[..., float] | None = None
-) -> Callable[[Function], Function]:
-    """`jax.jit`, with quick compilation where the program is the outermost one.
+) -> Callable[[Function], Program]:
+    """Decorate a function as a `Program`.
 
     Args:
         doing: What to tell a user who is kept waiting.
         static: How many leading arguments are static.
         work: Takes the arguments, and returns roughly how many numbers the program handles. By default, few.
     """
-
-    def decorate(function: Any) -> Any:
-        jit = partial(jax.jit, _uncollected(function), static_argnums=tuple(range(static)))
-        inner, outermost = jit(), {}
-
-        @wraps(function)
-        def call(*arguments: Any) -> Any:
-            if not is_eager():
-                return inner(*arguments)
-            light = work is None or work(*arguments) <= _LIGHT_WORK
-            if light not in outermost:
-                outermost[light] = jit(compiler_options=_options(light))
-            with waiting(doing):
-                return outermost[light](*arguments)
-
-        return call
-
-    return decorate
+    return partial(Program, doing=doing, static=static, work=work)
 
 
 def heavy(*_: Any) -> float:

@@ -78,3 +78,17 @@ def solve(nearest: bool, problems: Problem, count: Any = None) -> Row:
     like = each.eval_shape(jax.tree.map(lambda x: x[:_CHUNK], problems))  # type: ignore[attr-defined]
     blank = jax.tree.map(lambda x: jnp.zeros((len(order), *x.shape[1:]), x.dtype), like)
     return lax.fori_loop(0, (count + _CHUNK - 1) // _CHUNK, one, blank)
+
+
+def expect(nearest: bool, moments: int, rows: int, shape: tuple[int, int], dtype: Any) -> None:
+    """Have `solve` compiled on another core, for a padded batch that is about to be posed."""
+
+    def arguments() -> tuple:
+        z, targets = (jax.ShapeDtypeStruct((shape[0], x), dtype) for x in (shape[1], moments))
+        return (
+            nearest,
+            Problem(z, z, targets, jax.ShapeDtypeStruct(shape[:1], jnp.int32)),
+            real_rows(rows, shape),
+        )  # type: ignore[arg-type]
+
+    solve.expect((nearest, moments, shape, dtype), arguments)

@@ -23,7 +23,7 @@ from jaxdisc.methods.assemble import (
     rows_of,
 )
 from jaxdisc.methods.maxent import review
-from jaxdisc.methods.maxent.placer import Aims, Request
+from jaxdisc.methods.maxent.placer import Aims, Placer, Request
 from jaxdisc.methods.maxent.pose import Shift, pose, pose_shifted
 from jaxdisc.methods.maxent.review import Built
 from jaxdisc.methods.maxent.route import Route, Symmetry, distinct, route_for
@@ -33,15 +33,22 @@ from jaxdisc.solver import batch, table
 from jaxdisc.solver.match import Problem, Row, count_matched, match_powers
 
 
-def build(frame: Frame, aims: Aims, request: Request) -> Built:
-    """Pose the rows, solve them, and assemble the chain."""
-    (process, grid, _), eager = request, is_eager()
-    shifts = isinstance(process, LinearProcess) and process.shifts
+def route_of(frame: Frame, aims: Aims, process: Any, grid: Placer) -> Route:
+    """The route of the rows. Outside tracing, the solver starts to compile for it."""
+    shifts, eager = isinstance(process, LinearProcess) and process.shifts, is_eager()
     symmetry = Symmetry(shifts, is_gaussian(process) and grid.symmetric, shifts and grid.alike)
     route = route_for(frame, aims, symmetry, eager)
+    if eager and route.counts:
+        batch.expect(aims.nearest, aims.moments, sum(route.counts), route.padded, process.dtype)
+    return route
+
+
+def build(frame: Frame, aims: Aims, request: Request) -> Built:
+    """Pose the rows, solve them, and assemble the chain."""
+    route = route_of(frame, aims, request.process, request.grid)
     shell, problems, shifted = _pose(route, request)
 
-    count = batch.real_rows(sum(route.counts), route.padded) if eager else None
+    count = batch.real_rows(sum(route.counts), route.padded) if is_eager() else None
     few = batch.solve(aims.nearest, problems, count) if route.counts else None
     many = _solve_blocks(route, request) if route.blocked else {}
     for group, (shift, means) in zip(route.tabled, shifted, strict=True):

@@ -56,7 +56,7 @@ def maxent(
     floor = _checked_floor(prior_floor, process)
     enforce(process.moment_rules(moments))
     with waiting("discretizing"):
-        placer, verdict = resolve(process, n, grid, span, moments, mesh)
+        placer, verdict = resolve(process, n, grid, span, aims, mesh)
         built = build(aims, Request(process, placer, floor), mesh)
         review(built, process, isinstance(grid, str) and grid == "auto", verdict)
     return built.chain

@@ -1,17 +1,21 @@
 """From the user's `n`, `grid` and `span` to one value. A new kind of grid is a `Placer` and a line here."""
 
+import math
 from typing import Any
 
+from jaxdisc.base import thresholds
 from jaxdisc.base.checks import enforce, one_of, show, whole
+from jaxdisc.base.programs import is_eager
 from jaxdisc.base.progress import waiting
 from jaxdisc.chain.layout import Layout, checked_mesh
 from jaxdisc.grids import named
-from jaxdisc.methods.assemble import axis_sizes, axis_spans, require_frame_room
+from jaxdisc.methods.assemble import axis_sizes, axis_spans, frame_for, require_frame_room
+from jaxdisc.methods.maxent import axes
 from jaxdisc.methods.maxent.choice import automatic
 from jaxdisc.methods.maxent.choice.named import Named
 from jaxdisc.methods.maxent.choice.own import OwnAxes, OwnStates, own_points
 from jaxdisc.methods.maxent.choice.pinned import ByRule, Grid, with_spans
-from jaxdisc.methods.maxent.placer import Placer
+from jaxdisc.methods.maxent.placer import Aims, Placer
 from jaxdisc.methods.maxent.review import Verdict
 from jaxdisc.processes.joint import JointProcess
 from jaxdisc.processes.linear import is_rotatable
@@ -21,13 +25,14 @@ _NAMES = ("auto", *named.NAMES)
 
 
 def resolve(
-    process: MarkovProcess, n: Any, grid: Any, span: Any, moments: int, mesh: Any
+    process: MarkovProcess, n: Any, grid: Any, span: Any, aims: Aims, mesh: Any
 ) -> tuple[Placer, Verdict | None]:
     """The grid, and its error if it is the automatic one of a VAR and is not exact."""
+    moments = aims.moments
     if isinstance(grid, str):
         name, shape = one_of("grid", grid, _NAMES), checked_sizes(process, n, moments)
         if name == "auto":
-            return _automatic(process, shape, span, moments, mesh)
+            return _automatic(process, shape, span, aims, mesh)
         return _named(process, name, shape, span), None
     placer = _pinned(process, grid, moments) if isinstance(grid, Grid) else _own(process, grid, moments)
     _refuse_span(span)
@@ -45,13 +50,16 @@ def _refuse_span(span: Any) -> None:
 
 
 def _automatic(
-    process: MarkovProcess, shape: tuple[int, ...], span: Any, moments: int, mesh: Any
+    process: MarkovProcess, shape: tuple[int, ...], span: Any, aims: Aims, mesh: Any
 ) -> tuple[Placer, Verdict | None]:
     spans = axis_spans(process, span)
     if not is_rotatable(process):
         return ByRule(shape, spans), None
     require_frame_room(Layout.of(shape, checked_mesh(mesh)), [()] * len(shape), process.dtype)
-    grid, verdict = automatic.choose(process, shape, moments)
+    if mesh is None and math.prod(shape) <= thresholds.DENSE and is_eager():
+        # A small chain's route does not depend on the choice, so the solver compiles while the search is traced.
+        axes.route_of(frame_for(process, shape), aims, process, ByRule(shape, spans))
+    grid, verdict = automatic.choose(process, shape, aims.moments)
     return (grid, verdict) if span is None else (with_spans(grid, spans), None)
 
 
