@@ -42,7 +42,7 @@ def _plain_newton(z: Array) -> Array:
 
 def per_problem() -> Iterator[Row]:
     """The whole call on a four-variable VAR, against the plain method on the feasible rows of the same grid."""
-    coefs = 0.78 * np.eye(4) + 0.06 * np.random.default_rng(4).normal(size=(4, 4))
+    coefs = 0.8 * np.eye(4) + 0.06 * np.random.default_rng(4).normal(size=(4, 4))
     process = jd.VAR(coefs=coefs, cov=0.3 + 0.7 * np.eye(4))
     ours, chain = timed(lambda: jd.maxent(process, 15, grid="even")), jd.maxent(process, 15, grid="even")
 

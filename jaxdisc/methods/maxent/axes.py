@@ -93,7 +93,7 @@ def _place(route: Route, request: Request) -> _Placed:
     return _Placed(system, dict(zip(frame.free, nodes, strict=True)), points, valid)
 
 
-@program("posing the rows", static=1, work=_work)
+@program("posing the rows", static=1, work=heavy)
 def _pose(route: Route, request: Request) -> tuple[Chain, Problem | None, list[tuple[Shift, list[Array]]]]:
     """The chain without its free factors, the batch, and for each tabled group what its rows share and their means."""
     frame, layout, moments = route.frame, route.frame.layout, route.aims.moments
