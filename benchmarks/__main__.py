@@ -16,7 +16,7 @@ from benchmarks.measure import Row
 SECTIONS = {
     "first-call": (first_call.processes, first_call.within_a_process),
     "solver": (solver.per_problem, solver.against_port, solver.sweep),
-    "scale": (scale.products, scale.against_release, scale.memory),
+    "scale": (scale.products, scale.stored, scale.against_release, scale.memory),
     "classic": (classic.methods, classic.simulation),
     "families": (families.against_port,),
     "gradients": (gradients.cost,),

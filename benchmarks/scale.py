@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdisc as jd
-from benchmarks.measure import ROOT, Row, Timing, dense_var, duration, faster, fresh_process, timed
+from benchmarks.measure import ROOT, Row, Timing, dense_var, duration, faster, fresh_process, once, timed
 
 _PRELUDE = """
 import jax, numpy as np, warnings
@@ -89,6 +89,13 @@ def products() -> Iterator[Row]:
         "`stationary`, 161,051 states", str(law), f"`push`: {duration(push)}", law.warm / push, at_most=300
     )
 
+    work = [
+        jax.jit(f).lower(chain).compile().memory_analysis().temp_size_in_bytes
+        for f in (jd.Chain.stationary, lambda x: x.push(x.states[:, 0]))
+    ]
+    vectors = (work[0] - work[1]) / (chain.n_states * chain.dtype.itemsize)
+    yield Row("Its working memory beyond a product's, in vectors", f"{vectors:.1f}", "", vectors, at_most=12)
+
     general, square = (
         jd.maxent(process, 11, grid="even"),
         np.random.default_rng(0).random((3000, 3000)).astype(chain.dtype),
@@ -103,6 +110,22 @@ def products() -> Iterator[Row]:
             rate / peak,
             0.5,
         )
+
+
+def stored() -> Iterator[Row]:
+    """The law of a dense matrix, by elimination on both sides."""
+    from quantecon import gth_solve
+
+    matrix = np.random.default_rng(0).dirichlet(np.ones(3000), 3000)
+    ours = timed(lambda: jd.Chain.from_matrix(matrix).stationary())
+    gth_solve(np.full((2, 2), 0.5))
+    yield faster(
+        "`stationary`, a stored matrix of 3,000 states",
+        ours,
+        "QuantEcon",
+        once(lambda: gth_solve(matrix))[0],
+        1,
+    )
 
 
 def against_release() -> Iterator[Row]:

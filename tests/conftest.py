@@ -24,3 +24,12 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_num_cpu_devices", 4)
+
+
+def pytest_configure():
+    from helpers import OPTIMIZED
+
+    from jaxdisc.chain.stationary.gth import eliminate
+
+    # Eliminating thousands of states is the one job that takes longer to run than to compile.
+    eliminate._variants[False] = eliminate._jit(compiler_options=OPTIMIZED)

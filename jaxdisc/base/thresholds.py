@@ -5,6 +5,9 @@ OBLIQUE = 225
 # Up to here a dense matrix is cheap: the stationary law is found by elimination, and factors keep every axis
 # whatever the parameters, so that new values never recompile.
 DENSE = 2500
+# Up to here elimination takes under half a minute. It is used for a matrix that is stored anyway, and for any chain
+# whose law iteration cannot vouch for.
+ELIMINATION = 6000
 # Up to here a VAR's grid may take any rotation, and is judged by the chain that it gives. A larger one keeps to
 # Schur bases, whose products are fast, and is judged in closed form.
 ANY_ROTATION = 10_000

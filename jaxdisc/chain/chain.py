@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdisc.base.checks import as_array, enforce, finite, float_dtype, is_traced, show, whole
-from jaxdisc.base.errors import ConvergenceWarning, warn
 from jaxdisc.base.limits import block_elements
-from jaxdisc.base.linalg import by_precision
-from jaxdisc.chain import compose, files, moments, products, simulate, stationary
+from jaxdisc.base.progress import waiting
+from jaxdisc.chain import compose, files, moments, products, simulate
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.matrix import transition_rules
+from jaxdisc.chain.stationary.solve import MAX_PRODUCTS, Effort, reviewed, solve
 from jaxdisc.chain.stored import Stored, per_member
 
 
@@ -56,7 +56,14 @@ class Chain(Stored):
         rules = [*transition_rules("P", matrix), finite("states", values)]
         enforce(rules)
         matrix = jnp.where(jnp.stack([rule.holds for rule in rules]).all(), matrix, jnp.nan)
-        return cls(Layout.of((size,)), [matrix], values, jnp.zeros(size, jnp.int32), "matrix")
+        return cls(
+            Layout.of((size,)),
+            [matrix],
+            values,
+            jnp.zeros(size, jnp.int32),
+            "matrix",
+            discrete=(0,) * (states is None),
+        )
 
     @staticmethod
     def product(*chains: "Chain") -> "Chain":
@@ -89,38 +96,26 @@ class Chain(Stored):
         return products.push(self._layout, block_elements(), self.factors, mass)
 
     @per_member
-    def stationary(self, *, tol: float | None = None, max_products: int = 5000) -> Array:
+    def stationary(self, *, tol: float | None = None, max_products: int = MAX_PRODUCTS) -> Array:
         """The stationary distribution, `(J,)`.
 
-        Up to 2,500 states it comes from a subtraction-free elimination. Above that it comes from GMRES,
-        to a relative residual of `tol` (1e-14 in float64, 5e-7 in float32) within `max_products` pushes;
-        failing that, it gives a `jd.ConvergenceWarning`. A chain with several closed classes has no unique
-        law, and raises `ValueError`. Under tracing both failures give NaN.
+        Independent parts are solved apart, and small or stored chains by a subtraction-free elimination. The rest
+        are iterated, to a residual of `tol` (1e-14 in float64, 5e-7 in float32) within `max_products` pushes. Unless
+        the error in total mass is then shown to be below 1e-8 (1e-3), there is a `jd.ConvergenceWarning`. A chain
+        with several closed classes has no unique law, and raises `ValueError`. Under tracing both give NaN.
         """
         if tol is not None and not 0 < tol < math.inf:
             raise ValueError(f"tol={tol!r} must be positive: pass a small number, or None for the default.")
-        options = (tol or by_precision(self.factors[0], 1e-14, 5e-7), whole("max_products", max_products, 2))
+        effort = Effort.of(self.factors[0], tol, whole("max_products", max_products, 2))
         remembered = self.__dict__.setdefault("_laws", {})
-        if options in remembered:
-            return remembered[options]
-        found = stationary.solve(self._layout, block_elements(), *options, self.factors)
-        if is_traced(found):
-            return found.law * jnp.where(found.unique & found.converged, 1, jnp.nan).astype(self.dtype)
-        if not found.unique:
-            raise ValueError(
-                "The chain is reducible: it has more than one closed class of states, so its stationary law "
-                "is not unique. If the moves between nodes underflowed to zero, use a larger n, a smaller "
-                "span, float64, or jd.maxent. To follow one class, push a distribution forward."
-            )
-        if found.converged:
-            remembered[options] = found.law
-        else:
-            warn(
-                f"The stationary law has not converged after {int(found.products)} products: one more step "
-                f"moves {float(found.residual):.1e} of its mass. Raise max_products or tol.",
-                ConvergenceWarning,
-            )
-        return found.law
+        if effort in remembered:
+            return remembered[effort]
+        with waiting("finding the stationary law"):
+            found = solve(self._layout, self.factors, effort)
+        law = reviewed(found, effort)
+        if not is_traced(law) and found.trusted:
+            remembered[effort] = law
+        return law
 
     @per_member
     def mean(self) -> Array:
@@ -178,9 +173,13 @@ class Chain(Stored):
         values = self._over_states("states", states).astype(self.dtype)
         if values.ndim > 2:
             raise ValueError(f"states has shape {values.shape}: pass (J,) or (J, K).")
-        names = self.names if values.shape[1:] == self._states.shape[1:] else None
+        same = values.shape[1:] == self._states.shape[1:]
+        labels = {
+            "names": self.names if same else None,
+            "_discrete": self._discrete if same and values.ndim > 1 else (),
+        }
         padded = self._layout.place(self._layout.pad(values), True)
-        return self._replace(_states=padded, _matched=jnp.zeros_like(self._matched), moments=0, names=names)
+        return self._replace(_states=padded, _matched=jnp.zeros_like(self._matched), moments=0, **labels)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the chain to a `.npz`, `.mat` or `.csv` file. `jd.load` reads the `.npz` back."""

@@ -1,6 +1,7 @@
 """Join independent chains."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import TypeVar
 
 import jax.numpy as jnp
@@ -43,7 +44,16 @@ def product(chains: Sequence[Chain]) -> Chain:
     named = all(chain.names for chain in chains)
     names = tuple(name for chain in chains for name in chain.names or ()) if named else None
     method = " x ".join(dict.fromkeys(chain.method for chain in chains))
+    starts = accumulate((chain.states.size // chain.n_states for chain in chains), initial=0)
+    discrete = tuple(start + k for start, chain in zip(starts, chains, strict=False) for k in chain._discrete)
     moments = min(chain.moments for chain in chains)
     return type(chains[0])(
-        Layout(shape, tuple(given)), factors, states, jnp.minimum(matched, moments), method, moments, names
+        Layout(shape, tuple(given)),
+        factors,
+        states,
+        jnp.minimum(matched, moments),
+        method,
+        moments,
+        names,
+        discrete,
     )

@@ -24,6 +24,7 @@ def _write_npz(chain: Stored, stream: BinaryIO) -> None:
         "moments": chain.moments,
         "names": chain.names,
         "given": chain._layout.given,
+        "discrete": chain._discrete,
     }
     arrays: dict[str, Any] = {
         f"factor_{k}": chain._layout.unmerge(factor) for k, factor in enumerate(chain.factors)

@@ -35,12 +35,14 @@ def _rebuild(arrays: dict[str, np.ndarray]) -> Chain:
     if states.ndim > 2 or not len(states) == matched.size == math.prod(layout.shape):
         raise ValueError("its states do not fit the grid")
     names = about["names"] and tuple(about["names"])
+    # Early files do not list their discrete columns, but a life cycle's age is known by its name.
+    discrete = tuple(map(int, about.get("discrete", [k for k, x in enumerate(names or ()) if x == "age"])))
     values = (
         [jnp.asarray(factor) for factor in factors],
         jnp.asarray(states),
         jnp.asarray(matched, jnp.int32),
     )
-    return Chain(layout, *values, about["method"], about["moments"], names)
+    return Chain(layout, *values, about["method"], about["moments"], names, discrete)
 
 
 def load(path: str | os.PathLike[str]) -> Chain:

@@ -5,7 +5,7 @@ factors for the current indices that they depend on. `push` runs the transposed 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxdisc.chain.layout import Layout
 # A dimension's label: ("now", dimension of `Layout.rows`), ("next", axis) or `_COLUMN`.
 Label = tuple[str, int]
 _COLUMN = ("column", 0)
+Product = Callable[[Layout, int, tuple[Array, ...], Array], Array]
 
 
 def _joined(groups: list[list[Label]]) -> list[Label]:
@@ -125,7 +126,7 @@ def expect(layout: Layout, block: int, factors: tuple[Array, ...], values: Array
 
 @program("pushing a distribution forward", static=2, work=heavy)
 def push(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) -> Array:
-    """`mass @ P`, for mass of shape `(J,)`."""
+    """`mass @ P`, for mass over the states, with or without the padding."""
     dtype = jnp.result_type(factors[0], mass)
 
     def local(factors: tuple[Array, ...], mass: Array) -> Array:
@@ -138,7 +139,7 @@ def push(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) ->
         return moved if layout.mesh is None else lax.psum(moved, layout.mesh.axis_names)
 
     return layout.on_each_device(local, (_sharded(factors), True), False)(
-        factors, layout.pad(mass.astype(dtype))
+        factors, (layout.pad(mass) if len(mass) == layout.n_states else mass).astype(dtype)
     )
 
 

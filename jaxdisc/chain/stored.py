@@ -31,7 +31,7 @@ class Stored(Tree):
     """Factors, states and labels."""
 
     data = ("factors", "_states", "_matched")
-    static = ("_layout", "method", "moments", "names")
+    static = ("_layout", "method", "moments", "names", "_discrete")
 
     def __init__(
         self,
@@ -42,9 +42,12 @@ class Stored(Tree):
         method: str,
         moments: int = 0,
         names: tuple[str, ...] | None = None,
+        discrete: tuple[int, ...] = (),
     ) -> None:
         self.factors, self._states, self._matched = tuple(factors), states, matched
         self._layout, self.method, self.moments, self.names = layout, method, moments, names
+        # The columns of the states that are labels, such as an age or a regime.
+        self._discrete = discrete
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -101,8 +101,6 @@ def calibrate(
         converged 0.800000 0.300000
     """
     # Importing optax takes a noticeable time, which only those who calibrate should pay.
-    import optax
-
     from jaxdisc.estimation import descent
 
     space, max_steps = Parametrization(params, constraints or {}, fixed), whole("max_steps", max_steps, 1)
@@ -110,7 +108,7 @@ def calibrate(
     points = jnp.stack([space.to_vector(start) for start in (params, *starts)])
     tol = by_precision(points, 1e-9, 1e-6) if tol is None else tol
     enforce([positive("tol", tol)])
-    optimizer = optax.with_extra_args_support(optax.lbfgs(memory_size=30) if optimizer is None else optimizer)
+    stepper = descent.Stepper.of(optimizer, points[0])
 
     @jax.jit
     def loss(point: Array) -> Array:
@@ -125,10 +123,10 @@ def calibrate(
     def each(step: Callable[..., Any], *axes: int | None) -> Any:
         return jax.jit(jax.vmap(step, axes) if starts else step)
 
-    begin = each(partial(descent.begin, optimizer, max_steps=max_steps), 0)
+    begin = each(partial(descent.begin, stepper.optimizer, max_steps=max_steps), 0)
     state = begin(points if starts else points[0])
     with jax.numpy_dtype_promotion("standard"):  # optax's own counters mix dtypes
-        advance = each(partial(descent.advance, loss, optimizer, tol), 0, None).lower(state, 1).compile()
+        advance = each(partial(descent.advance, loss, stepper, tol), 0, None).lower(state, 1).compile()
     with progress_bar(max_steps, "calibrate", progress) as report:
         done, stretch = 0, 1
         while done < max_steps and descent.RUNNING in state.status.reshape(-1).tolist():

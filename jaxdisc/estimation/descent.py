@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
-from optax.tree_utils import tree_get, tree_where
+from optax.tree_utils import tree_get, tree_get_all_with_path, tree_where
 
 from jaxdisc.base.linalg import by_precision, epsilon
 
@@ -48,8 +48,39 @@ def begin(optimizer: Any, x: Array, max_steps: int) -> Descent:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
-def _move(loss: Callable[[Array], Array], optimizer: Any, state: Descent) -> tuple[Point, Any]:
-    """The next point and the optimizer's next state.
+class Stepper(NamedTuple):
+    """An optimizer. If it is `plain`, it moves to the very point that its line search accepts."""
+
+    optimizer: Any
+    plain: bool
+
+    @classmethod
+    def of(cls, optimizer: Any, x: Array) -> "Stepper":
+        """The user's optimizer, if it can step a vector, or the default for `None`."""
+        if optimizer is None:
+            return cls(optax.lbfgs(memory_size=30), True)
+
+        def trial(x: Array) -> Array:
+            extras = {"value": x.sum(), "grad": x, "value_fn": jnp.sum}
+            return optax.apply_updates(x, wrapped.update(x, wrapped.init(x), x, **extras)[0])
+
+        try:
+            wrapped = optax.with_extra_args_support(optimizer)
+            with jax.numpy_dtype_promotion("standard"):
+                jax.eval_shape(trial, x)
+        except (AttributeError, TypeError, ValueError) as error:
+            name = getattr(getattr(optimizer, "update", optimizer), "__qualname__", repr(optimizer)).split(
+                "."
+            )[0]
+            raise TypeError(
+                f"optimizer={name} cannot step a plain vector from a loss and its gradient ({error}): pass one such "
+                "as optax.adam(0.01), or leave it out."
+            ) from error
+        return cls(wrapped, False)
+
+
+def _move(loss: Callable[[Array], Array], stepper: Stepper, state: Descent) -> tuple[Point, Any, Array]:
+    """The next point, the optimizer's next state, and whether the optimizer only chose to wait.
 
     A line search has evaluated the point that it accepts. The start goes through it too, held in place, so
     that the compiler sees one copy of the loss and not two.
@@ -59,27 +90,31 @@ def _move(loss: Callable[[Array], Array], optimizer: Any, state: Descent) -> tup
     def held(trial: Array) -> Array:
         return loss(jnp.where(first, x + (trial - lax.stop_gradient(trial)), trial))
 
-    updates, memory = optimizer.update(
+    updates, memory = stepper.optimizer.update(
         gradient, state.optimizer, x, value=value, grad=gradient, value_fn=held
     )
     x = tree_where(first, x, optax.apply_updates(x, updates))
-    found: Any = [tree_get(memory, key) for key in ("value", "grad")]
-    if any(part is None for part in found):
-        found = jax.value_and_grad(loss)(x)
-    return Point(x, *found), tree_where(first, state.optimizer, memory)
+    found = (
+        [tree_get(memory, key) for key in ("value", "grad")] if stepper.plain else jax.value_and_grad(loss)(x)
+    )
+    # Some optimizers gather gradients, or warm up, before they move. A line search that stays put has given up.
+    searches = tree_get_all_with_path(memory, "value") and not tree_get_all_with_path(memory, "mini_step")
+    waits = (updates == 0).all() & (gradient != 0).any() & (not searches)
+    return Point(x, *found), tree_where(first, state.optimizer, memory), waits
 
 
 def advance(
-    loss: Callable[[Array], Array], optimizer: Any, tol: float, state: Descent, until: Array
+    loss: Callable[[Array], Array], stepper: Stepper, tol: float, state: Descent, until: Array
 ) -> Descent:
     """Take steps until step number `until`, or until the run ends. One that stops moving has STALLED."""
 
     def step(state: Descent) -> Descent:
-        point, memory = _move(loss, optimizer, state)
+        point, memory, waits = _move(loss, stepper, state)
         rounding = 8 * epsilon(point.x) * jnp.abs(point.loss)
         sound = jnp.isfinite(point.loss) & jnp.isfinite(point.gradient).all()
         still = (jnp.abs(point.x - state.last.x) <= tol * (1 + jnp.abs(point.x))).all()
         idle = jnp.where(still | (jnp.abs(point.loss - state.last.loss) <= rounding), state.idle + 1, 0)
+        idle = jnp.where(waits, state.idle, idle)
         return Descent(
             point,
             tree_where(sound & (point.loss <= state.best.loss + rounding), point, state.best),

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from jaxdisc.grids import named, quadrature
+from jaxdisc.grids import bounded, named, quadrature
 from jaxdisc.grids.named import Scales
 from jaxdisc.grids.quadrature import Nodes
 from jaxdisc.grids.spans import balanced_span
@@ -42,7 +42,14 @@ class GridRules:
         span = balanced_span(shape[k], std / shock_std, moments)
         return span, span
 
+    def room_below(self, k: int) -> Array | None:
+        """How many standard deviations below its center the axis's support ends, or `None` if it never does."""
+        return None
+
     def auto_nodes(self, k: int, n: int, below: Array, above: Array) -> Nodes:
         """The automatic grid with these spans."""
-        center, std, _ = self.scales(k)
-        return quadrature.even(center - below * std, center + above * std, n, self.dtype)
+        (center, std, shock_std), room = self.scales(k), self.room_below(k)
+        if room is None:
+            return quadrature.even(center - below * std, center + above * std, n, self.dtype)
+        unit = bounded.nodes(n, below, above, room, std / shock_std)
+        return unit._replace(points=center + std * unit.points)

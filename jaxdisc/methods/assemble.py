@@ -229,7 +229,9 @@ def assemble(
     ]
     states = over_states(layout, points, lambda values: poison * system.to_state(values))
     matched = jnp.broadcast_to(jnp.where(valid, matched, 0).astype(jnp.int32), layout.rows).reshape(-1)
-    return Chain(layout, placed, states, layout.place(matched, True), method, moments, names)
+    # A given chain that comes last may have several columns.
+    discrete = tuple(k for k in range(states.size // len(states)) if frame.axes[min(k, len(points) - 1)].size)
+    return Chain(layout, placed, states, layout.place(matched, True), method, moments, names, discrete)
 
 
 def dense_chain(

@@ -135,7 +135,7 @@ class Distribution(NamedTuple):
     def from_sample(cls, data: Any, n: Any = None, *, moments: int = 2, **options: Any) -> "Distribution":
         """The distribution with a sample's own moments that is closest to its kernel estimate.
 
-        By default the grid is even and covers the sample.
+        By default the grid is even, covers the sample, and keeps its sign if it has one.
         """
         sample, count = checked_sample("data", data), whole("moments", moments, 1)
         central = jnp.stack(
@@ -143,7 +143,10 @@ class Distribution(NamedTuple):
         )
         if "grid" not in options and "span" not in options:
             (low, high), margin = extremes(sample), sample.std() / 2
-            options["grid"] = jnp.linspace(low - margin, high + margin, whole("n", n, count + 1))
+            # A sample of one sign, such as incomes, is taken to come from a law of that sign.
+            low = jnp.where(low >= 0, jnp.maximum(low - margin, low / 2), low - margin)
+            high = jnp.where(high <= 0, jnp.minimum(high + margin, high / 2), high + margin)
+            options["grid"] = jnp.linspace(low, high, whole("n", n, count + 1))
         return cls.from_density(
             _WithMoments(GaussianMixture.from_sample(sample), central), n, moments=count, **options
         )

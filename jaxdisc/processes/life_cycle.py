@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxdisc.base.checks import Rule, as_array, as_scalar, finite, float_dtype, positive, whole
 from jaxdisc.base.linalg import dot, extremes
 from jaxdisc.chain.chain import Chain
+from jaxdisc.grids import bounded
 from jaxdisc.grids.named import Scales
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
 from jaxdisc.shocks.shock import STANDARD_NORMAL, Normal, Shock, require_shock
@@ -194,6 +195,40 @@ class LifeCycleAR1(MarkovProcess):
     def scales(self, k: int) -> Scales:
         shock_std = extremes(self._standardized()[3])[0]
         return Scales(0 * shock_std, jnp.ones_like(shock_std), shock_std)
+
+    def room_below(self, k: int) -> Array | None:
+        """All ages share their nodes in standard deviations, so this is the room of the age that has least."""
+        drops = jax.vmap(lambda shock: None if shock.lowest() is None else -shock.lowest() * shock.std)(
+            self.shock
+        )
+        born = self.initial.lowest() if isinstance(self.initial, Shock) else 0.0
+        if drops is None and (born is None or not isinstance(self.initial, Shock)):
+            return None
+        std, far = self._standardized()[1], jnp.asarray(jnp.inf, self.dtype)
+
+        def age(room: Array, move: tuple[Array, Array]) -> tuple[Array, Array]:
+            carried = jnp.where((move[0] == 0) | (room == 0), 0, jnp.where(move[0] > 0, room, far))
+            room = (
+                jnp.where(jnp.isinf(carried), far, move[0] * jnp.where(jnp.isinf(carried), 0, carried))
+                + move[1]
+            )
+            return room, room
+
+        first = far if born is None else -born * std[0]
+        later = lax.scan(age, first, (self.rho, jnp.full_like(self.rho, far) if drops is None else drops))[1]
+        rooms = jnp.concatenate([first[None], later])
+        known = (std > 0) & jnp.isfinite(rooms)
+        return extremes(
+            jnp.where(known, jnp.where(known, rooms, 0) / jnp.where(known, std, 1), bounded.UNBOUNDED)
+        )[0]
+
+    def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
+        (span, _), room = super().auto_spans(k, shape, moments), self.room_below(k)
+        if room is None:
+            return span, span
+        # What the lower end gives up, the upper one gains, so that the lowest rows can keep their variance.
+        below, above = bounded.spans(span, span, span, room, 1 / self.scales(k).shock_std, moments)
+        return below, jnp.maximum(above, 2 * span - below)
 
     def persistence(self, k: int, now: Sequence[Array]) -> Array:
         return self._standardized()[2][now[1].astype(jnp.int32)]

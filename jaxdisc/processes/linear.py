@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxdisc.base.checks import Rule, is_traced, show
 from jaxdisc.base.linalg import block_diagonal, diagonal, dot, epsilon, lyapunov, smallest_eigenvalue, solve
 from jaxdisc.base.programs import is_eager, program
+from jaxdisc.grids import bounded
 from jaxdisc.grids.named import Scales
 from jaxdisc.grids.spans import balanced_span
 from jaxdisc.processes.lags import lag_axes
@@ -165,7 +166,17 @@ class LinearSystem(LinearProcess):
             balanced_span(shape[k], self.std[k], moments, 1, smoothness * tail, spacing)
             for tail in self.shock.reach()
         )
-        return below, above
+        if (room := self.room_below(k)) is None:
+            return below, above
+        normal = balanced_span(shape[k], self.std[k], moments)
+        return bounded.spans(below, above, normal, room, self.std[k], moments)
+
+    def room_below(self, k: int) -> Array | None:
+        if (lowest := self.shock.lowest()) is None:
+            return None
+        # Without a negative coefficient, the lowest shock for ever is the worst that can happen.
+        room = -lowest / (1 - self.coefs[k].sum()) / self.std[k]
+        return jnp.where((self.coefs[k] >= 0).all(), jnp.minimum(room, bounded.UNBOUNDED), bounded.UNBOUNDED)
 
     def log_weight(self, values: Sequence[Array]) -> Array:
         precision = (

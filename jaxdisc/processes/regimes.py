@@ -9,8 +9,8 @@ from jax.scipy.linalg import block_diag
 
 from jaxdisc.base.checks import Rule, positive
 from jaxdisc.base.linalg import dot
-from jaxdisc.chain import gth
 from jaxdisc.chain.chain import Chain
+from jaxdisc.chain.stationary import gth
 from jaxdisc.grids.spans import balanced_span
 from jaxdisc.processes.linear import LinearProcess, LinearSystem
 from jaxdisc.processes.markov import Axis, Conditional, Population

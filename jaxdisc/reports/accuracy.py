@@ -53,7 +53,7 @@ def _bare(chain: Chain) -> Chain:
     """The chain without its labels, and as a matrix if it is small, so that every method's shares the compiled code."""
     if chain.n_states <= _AS_MATRIX and chain._layout.mesh is None:
         chain = chain._replace(factors=(chain.P,), _layout=Layout.of((chain.n_states,)))
-    return chain._replace(method="", moments=0, names=None)
+    return chain._replace(method="", moments=0, names=None, _discrete=())
 
 
 def _work(chain: Chain, *_: Any) -> int:

@@ -49,6 +49,9 @@ class LogNormal(Shock):
         """The standard deviation of the shock."""
         return self.mean * self._spread
 
+    def lowest(self) -> Array:
+        return -1 / self._spread
+
     def _normal(self, z: Array) -> tuple[Array, Array, Array]:
         """Whether `z` is in the support, the log of the shock over its mean, and the normal behind it."""
         inside = self._spread * z > -1

@@ -46,6 +46,10 @@ class Shock(Parameters):
             "use a Normal or a GaussianMixture."
         )
 
+    def lowest(self) -> Any:
+        """The least value of the standardized shock, or `None` if it has no bound."""
+        return None
+
     def reach(self) -> tuple[Any, Any]:
         """How many times further than a normal's the lower and the upper tail reach."""
         _, _, skewness, kurtosis = self.standard_moments(4)

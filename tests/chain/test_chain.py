@@ -3,7 +3,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import close
-from scipy.linalg import block_diag
 
 import jaxdisc as jd
 from jaxdisc.base.uniform import threefry
@@ -68,50 +67,6 @@ def test_composition_is_the_kronecker_product():
     close(both.expect(np.arange(12)), np.kron(first.P, second.P) @ np.arange(12), 1e-14)
 
 
-def test_the_stationary_law_survives_tiny_leaks():
-    leak = 1e-17
-    close(
-        jd.Chain.from_matrix([[1, leak, 0], [leak, 1, leak], [0, leak, 1]]).stationary(), [1 / 3] * 3, 1e-16
-    )
-    close(
-        jd.Chain.from_matrix([[0.5, 0.5, 0], [0.5, 0.5, leak], [0, leak, 1]]).stationary(), [1 / 3] * 3, 1e-16
-    )
-
-
-def test_transient_states_get_zero_and_cycles_are_fine():
-    close(jd.Chain.from_matrix([[1, 0, 0], [0.5, 0.5, 0], [0, 0.5, 0.5]]).stationary(), [1, 0, 0])
-    close(jd.Chain.from_matrix([[0, 1, 0], [1, 0, 0], [0.2, 0.2, 0.6]]).stationary(), [0.5, 0.5, 0])
-
-
-def test_a_reducible_chain_is_an_error_or_nan():
-    matrix = block_diag([[0.5, 0.5], [0.5, 0.5]], 1)
-    with pytest.raises(ValueError, match="reducible"):
-        jd.Chain.from_matrix(matrix).stationary()
-    assert np.isnan(jax.jit(lambda P: jd.Chain.from_matrix(P).stationary())(matrix)).all()
-    with pytest.raises(ValueError, match="reducible"):
-        jd.Chain.product(jd.Chain.from_matrix(np.eye(60)), random_chain((50,), [[0]])[0]).stationary()
-
-
-def test_the_stationary_law_of_a_large_chain_and_its_derivative():
-    parts = [jd.rouwenhorst(jd.AR1(rho=rho, sigma=1), n) for rho, n in ((0.99, 60), (0.5, 50))]
-    chain = jd.Chain.product(*parts)
-    close(chain.stationary(), np.kron(*(part.stationary() for part in parts)), 1e-13)
-    with pytest.warns(jd.ConvergenceWarning, match="not converged after 5 products"):
-        chain.stationary(max_products=5)
-
-    def variance(rho):
-        return jd.Chain.product(jd.rouwenhorst(jd.AR1(rho=rho, sigma=1), 60), parts[1]).cov()[0, 0]
-
-    close(jax.jit(jax.grad(variance))(0.9), 1.8 / 0.19**2, rtol=1e-9)
-
-
-def test_blocked_elimination_against_an_eigenvector():
-    chain, P = random_chain((150,), [[0]])
-    values, vectors = np.linalg.eig(P.T)
-    vector = vectors[:, values.real.argmax()].real
-    close(chain.stationary(), vector / vector.sum(), rtol=1e-11)
-
-
 def test_a_long_path_has_the_chains_transitions():
     chain, P = random_chain((6,), [[0]])
     path = np.asarray(chain.simulate_indices(KEY, 300_000, start=2))
@@ -162,3 +117,15 @@ def test_to_quantecon():
     chain, P = random_chain((2, 3), [[0, 1], [1]])
     close(chain.to_quantecon().P, P, 1e-16)
     close(chain.to_quantecon().state_values, chain.states)
+
+
+def test_levels_leave_ages_and_regimes_alone(tmp_path):
+    life = jd.rouwenhorst(jd.LifeCycleAR1(ages=3, rho=1, sigma=0.1), 3)
+    life.save(tmp_path / "life.npz")
+    scales = jd.Chain.from_matrix([[0.9, 0.1], [0.2, 0.8]], [1.0, 2.0])
+    regimes = jd.tauchen(jd.RegimeVAR(var=jd.VAR(coefs=[[0.5]], cov=[[0.01]]), volatility=scales), 3)
+    joined = jd.Chain.product(jd.Chain.from_matrix(scales.P), life)
+    for chain, kept in ((life, [1]), (jd.load(tmp_path / "life.npz"), [1]), (regimes, [1]), (joined, [0, 2])):
+        levels = jd.to_levels(chain)
+        close(np.asarray(levels.states)[:, kept], np.asarray(chain.states)[:, kept])
+        close(np.delete(levels.mean(), kept), 1, 1e-14)

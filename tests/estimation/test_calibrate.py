@@ -191,3 +191,22 @@ def test_the_likelihood_converges_to_the_kalman_filters():
     close(slope, (kalman(data, 0.70001, 0.6, 0.8)[0] - kalman(data, 0.69999, 0.6, 0.8)[0]) / 2e-5, rtol=1e-6)
     with pytest.raises(ValueError, match="data=9 is partly missing"):
         jd.log_likelihood(jd.maxent(jd.AR1(rho=0.7, sigma=0.6), 9), lambda y, x: -((y - x) ** 2).sum(), data)
+
+
+def bowl(p):
+    return (p["a"] - 1) ** 2 + 10 * (p["b"] + 2) ** 2
+
+
+def test_the_loss_is_that_of_the_parameters_returned():
+    projected = optax.chain(optax.lbfgs(), optax.keep_params_nonnegative())
+    found = jd.calibrate(bowl, {"a": 3.0, "b": 3.0}, optimizer=projected)
+    close(found.loss, bowl(found.params), 1e-12)
+    close(found.loss, 40, rtol=1e-2)
+
+
+def test_an_optimizer_may_wait_and_one_that_cannot_step_is_named():
+    waiting = optax.chain(optax.sgd(0.004), optax.apply_every(8))
+    for optimizer in (optax.MultiSteps(optax.adam(0.1), 8), waiting):
+        assert jd.calibrate(bowl, {"a": 3.0, "b": 3.0}, optimizer=optimizer, max_steps=3000).loss < 1e-6
+    with pytest.raises(TypeError, match="optimizer=lookahead"):
+        jd.calibrate(bowl, {"a": 3.0, "b": 3.0}, optimizer=optax.lookahead(optax.sgd(0.1), 5, 0.5))

@@ -153,3 +153,10 @@ def test_invalid_traced_values_give_nan_and_spare_the_rest():
     assert np.isnan(chains.P[1:]).all() and not np.asarray(chains.matched[1:]).any()
     close(chains.P[0], jd.maxent(jd.AR1(rho=0.9, sigma=1), 9).P, 1e-14)
     close(chains.cov()[0], 1 / 0.19, 1e-11)
+
+
+def test_the_authors_floor_for_one_variable_is_in_the_users_units():
+    P, states = pytest.importorskip("discretization").discrete_ar(0, 0.99, 0.01, 9)
+    chain = jd.maxent(jd.AR1(rho=0.99, sigma=0.01), 9, grid="even", fallback="drop", prior_floor=1e-8 * 0.01)
+    close(chain.states, np.ravel(states), 1e-12)
+    close(chain.P, P, 1e-6)

@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MIXTURE, arrays, close, shock_moments
+from helpers import MIXTURE, arrays, close, quiet, shock_moments
 from scipy import stats
 
 import jaxdisc as jd
@@ -111,3 +111,18 @@ def test_gaussian_quadrature_for_a_mixture():
             np.dot(MIXTURE["weights"], [x.moment(order) for x in parts]),
             rtol=1e-8,
         )
+
+
+def test_automatic_grids_stay_in_the_support():
+    for log_std in (0.1, 0.3, 0.8, 1.5):
+        shock, law = jd.LogNormal(log_std=log_std), stats.lognorm(log_std)
+        points, weights, matched = jd.Distribution.from_density(shock, 7)
+        assert points.min() > 0 and matched == 2
+        close(central_moments(points, weights, 2), law.stats(), rtol=1e-9)
+        close(weights @ np.log(points), 0, 0.02 * log_std)
+        life = jd.LifeCycleAR1(ages=4, rho=0.5, shock=shock, initial=1)
+        for process in (jd.AR(coefs=[0.5], shock=shock), life):
+            with quiet():
+                assert jd.maxent(process, 7).states.reshape(7, -1)[0, 0] > 0
+        assert life.by_age(jd.maxent(life, 7)).states.min() > 0
+    assert jd.Distribution.from_sample(law.rvs(200, random_state=0), 15, moments=1).points.min() > 0

@@ -10,9 +10,9 @@ from jax import Array
 from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import by_precision, diagonal, dot
 from jaxdisc.base.programs import either, heavy, program, reached, repeat
-from jaxdisc.chain import stationary
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout
+from jaxdisc.chain.stationary import iterative
 from jaxdisc.methods.assemble import Frame
 from jaxdisc.methods.maxent import axes, joint
 from jaxdisc.methods.maxent.choice import oblique, search
@@ -61,7 +61,9 @@ def as_grid(shape: tuple[int, ...], choice: Choice) -> Grid:
 def _judge(system: LinearSystem, chain: Chain, summary: Array) -> tuple[Array, Array]:
     """A chain's score, and its covariance error."""
     tolerance = by_precision(summary, 1e-11, 1e-6)
-    law, _ = stationary.iterate(chain._layout, block_elements(), tolerance, 600, chain.factors)
+    law = iterative.iterate(
+        iterative.Plan(chain._layout, block_elements(), (), tolerance, None, 600), chain.factors, None
+    ).law
     deviations = chain.states[:, : len(system.mean)] - system.mean[None]
     truth = dot(system.transform, system.cov, system.transform.T)
     scale = jnp.sqrt(jnp.outer(diagonal(truth), diagonal(truth)))

@@ -5,13 +5,14 @@ as one less the chance of staying, so nothing is subtracted and tiny probabiliti
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxdisc.base.linalg import dot
+from jaxdisc.base.linalg import by_precision, diagonal, dot, epsilon
 from jaxdisc.base.programs import program
 
 # Up to the last of these sizes a matrix is censored state by state, and is padded to one of them so that other
@@ -28,6 +29,12 @@ def _put(array: Array, new: Array, start: Array, axis: int = 0) -> Array:
     return lax.dynamic_update_slice_in_dim(array, new, start, axis, allow_negative_indices=False)
 
 
+def _share(part: Array, total: Array) -> Array:
+    """`part / total`, with a derivative that does not square a tiny total."""
+    size = lax.stop_gradient(total)
+    return (part / size) / lax.optimization_barrier(total / size)
+
+
 def _leave(row: Array, state: Array) -> tuple[Array, Array]:
     """Where a state goes once it leaves for a later one, and its chance of that. Rows are `(1, size)`.
 
@@ -36,21 +43,24 @@ def _leave(row: Array, state: Array) -> tuple[Array, Array]:
     index = lax.broadcasted_iota(jnp.int32, row.shape, 1)
     outflow = jnp.where(index > state, row, 0)
     leaving = outflow.sum(1)
+    closed = leaving[None] == 0
     return jnp.where(
-        leaving[None] == 0, (index == row.size - 1).astype(row.dtype), outflow / leaving[None]
+        closed,
+        (index == row.size - 1).astype(row.dtype),
+        _share(outflow, jnp.where(closed, 1, leaving[None])),
     ), leaving
 
 
-def _one_by_one(table: Array, size: Array) -> tuple[Array, Array]:
+def _one_by_one(table: Array, size: Any) -> tuple[Array, Array]:
     index = lax.broadcasted_iota(jnp.int32, (len(table), 1), 0)
 
     def censor(state: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, exits = carry
+        (table, exits), state = carry, jnp.asarray(state, jnp.int32)
         outflow, leaving = _leave(_take(table, state, 1), state)
         moved = table + jnp.where(index > state, _take(table, state, 1, 1), 0) * outflow
         return jnp.where((index == state) & (state < index.T), outflow, moved), _put(exits, leaving, state)
 
-    return lax.fori_loop(jnp.int32(0), size, censor, (table, jnp.ones_like(table[0])))
+    return lax.fori_loop(0, size, censor, (table, jnp.ones_like(table[0])))
 
 
 def _by_panels(table: Array, size: Array, tile: int) -> tuple[Array, Array]:
@@ -104,7 +114,7 @@ def padded(matrix: Array) -> Array:
     return jnp.pad(matrix, (0, next((x for x in _PADDED if x > size), math.prod(_tiling(size))) - size))
 
 
-def _censor(table: Array, size: Array) -> tuple[Array, Array]:
+def _censor(table: Array, size: Any) -> tuple[Array, Array]:
     """Censor the first `size` states of a padded matrix in turn.
 
     Returns a table and each state's chance of leaving for a later one. Above the table's diagonal is
@@ -112,24 +122,37 @@ def _censor(table: Array, size: Array) -> tuple[Array, Array]:
     """
     if len(table) <= _PADDED[-1]:
         return _one_by_one(table, size)
-    return _by_panels(table, size, len(table) // -(-len(table) // _TILE))
+    return _by_panels(table, jnp.asarray(size, jnp.int32), len(table) // -(-len(table) // _TILE))
 
 
-@program("finding the stationary law", work=lambda table, _: table.size)
-def eliminate(table: Array, size: int) -> Array:
+def _law(table: Array, size: Any) -> Array:
     """The law of the first `size` states of a padded matrix, followed by zeros. It is NaN if there are several."""
-    count, index = jnp.asarray(size, jnp.int32), lax.iota(jnp.int32, len(table))
-    table, exits = _censor(table, count)
+    index = lax.iota(jnp.int32, len(table))
+    table, exits = _censor(table, size)
     inflows = table.T
 
     def restore(done: Array, law: Array) -> Array:
-        state = count - 1 - done
+        state = jnp.asarray(size - 1 - done, jnp.int32)
         leaving = _take(exits, state, 1)
         inflow = jnp.where(leaving == 0, 1, (law[None] * _take(inflows, state, 1)).sum(1))
-        return jnp.where(index == state, inflow, law * leaving) / (inflow + leaving)
+        return _share(jnp.where(index == state, inflow, law * leaving), inflow + leaving)
 
-    law = lax.fori_loop(jnp.int32(0), count, restore, jnp.zeros_like(exits))
-    return jnp.where(((exits == 0) & (index < count)).sum() == 1, law / law.sum(), jnp.nan)
+    law = lax.fori_loop(0, size, restore, jnp.zeros_like(exits))
+    return law / jnp.where(((exits == 0) & (index < size)).sum() == 1, law.sum(), jnp.nan)
+
+
+eliminate = program("finding the stationary law", work=lambda table, _: table.size)(_law)
+
+
+def stationary(matrix: Array) -> Array:
+    """The stationary law, or NaN if there are several. Transient states get zero.
+
+    A small chain is differentiated through the elimination, which is as accurate as the law however small the leaks.
+    That would keep a table for each state, so a larger one is differentiated implicitly.
+    """
+    if len(matrix) < _PADDED[-1]:
+        return _law(jnp.pad(matrix, (0, 1)), len(matrix))[:-1]
+    return _implicit(matrix)
 
 
 def _with_last(state: Array, size: int) -> Array:
@@ -139,18 +162,14 @@ def _with_last(state: Array, size: int) -> Array:
 
 
 @jax.custom_jvp
-def stationary(matrix: Array) -> Array:
-    """The stationary law, or NaN if there are several. Transient states get zero."""
-    return eliminate(padded(matrix), len(matrix))[: len(matrix)]
+def _implicit(matrix: Array) -> Array:
+    return _law(padded(matrix), len(matrix))[: len(matrix)]
 
 
-@stationary.defjvp
-def _stationary_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+@_implicit.defjvp
+def _implicit_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Differentiate the balance of flows, with the likeliest state pinned and then the sum restored."""
-    size = len(primals[0])
-    law = stationary(*primals)
-    if size == 1:
-        return law, jnp.zeros_like(law)
+    size, law = len(primals[0]), _implicit(*primals)
     order = _with_last(jnp.argmax(law).astype(jnp.int32), size)
 
     def net_outflow(matrix: Array) -> Array:
@@ -158,7 +177,7 @@ def _stationary_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
         return (jnp.diag(moves.sum(1)) - moves)[:, :-1]
 
     # Censoring is an LU factorization of the net outflows that has no cancellation in it.
-    table, exits = _censor(padded(lax.stop_gradient(primals[0])[order][:, order]), jnp.int32(size))
+    table, exits = _censor(padded(lax.stop_gradient(primals[0])[order][:, order]), size)
     table, exits = table[:size, :size], exits[:size]
     lower = jnp.diag(exits[:-1]) - jnp.tril(table[:-1, :-1], -1)
     upper = jnp.eye(size - 1, dtype=law.dtype) - jnp.triu(table[:-1, :-1], 1)
@@ -169,5 +188,12 @@ def _stationary_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
         lambda _, b: solve_triangular(lower, solve_triangular(upper, b, trans=1), trans=1, lower=True),
         lambda _, b: solve_triangular(upper, solve_triangular(lower, b, lower=True)),
     )
-    change = jnp.pad(change, (0, 1))[order]
+    # The rounding of each state's flow lasts until the pinned state is reached. Between classes that hardly
+    # communicate, that can swamp the derivative.
+    waits = solve_triangular(upper, solve_triangular(lower, jnp.ones(size - 1, law.dtype), lower=True))
+    flows = lax.stop_gradient(law[order][:-1] * diagonal(balance))
+    noise = epsilon(law) * jnp.where(flows > 0, flows * waits, 0).sum()
+    change = jnp.pad(change, (0, 1))[order] * jnp.where(
+        noise < by_precision(law, 1e-6, 1e-2), 1, jnp.nan
+    ).astype(law.dtype)
     return law, change - change.sum() * law

@@ -1,0 +1,1 @@
+"""The stationary law. `solve.py` picks the method."""

@@ -1,0 +1,123 @@
+"""Solve `x - M x = b` for a transition matrix `M`, from products alone and with a few vectors of memory.
+
+BiCGSTAB is quick on chains that mix slowly, but can wander on those that drift or cycle, where plain steps of the
+chain never do harm. So whenever it stops gaining, plain steps take over for a while, and each gets longer turns.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+# How many products BiCGSTAB may at first go without halving the residual.
+_PATIENCE = 40
+# Plain steps are damped, so that a periodic chain settles too.
+_DAMPING = 0.75
+
+
+class System(NamedTuple):
+    """A linear system.
+
+    Attributes:
+        operator: Gives `x - M x`.
+        rhs: The right-hand side.
+        size: The norm in which residuals are measured.
+        goal: Gives the residual that is small enough at an iterate.
+    """
+
+    operator: Callable[[Array], Array]
+    rhs: Array
+    size: Callable[[Array], Array]
+    goal: Callable[[Array], Array]
+
+
+class Solution(NamedTuple):
+    """An iterate, its true residual, and the products that are left."""
+
+    x: Array
+    residual: Array
+    budget: Array
+
+
+def noise(like: Array, seed: int) -> Array:
+    """Fixed pseudo-random numbers of mean zero and variance one, in the shape of a vector."""
+    bits = lax.iota(jnp.uint32, len(like)) + jnp.uint32(seed * 0x9E3779B9 % 2**32)
+    for multiplier in (0x7FEB352D, 0x846CA68B):
+        bits = (bits ^ (bits >> 16)) * jnp.uint32(multiplier)
+    return (((bits ^ (bits >> 16)) >> 8).astype(like.dtype) * 2.0**-23 - 1) * 3**0.5
+
+
+def _inner(x: Array, y: Array) -> Array:
+    return (x * y).sum()
+
+
+class _Search(NamedTuple):
+    """The state of BiCGSTAB. `idle` counts the products since `best` was found."""
+
+    best: Solution
+    x: Array
+    residual: Array
+    direction: Array
+    overlap: Array
+    idle: Array
+
+
+def _bicgstab(system: System, start: Solution, residual: Array, patience: Array) -> Solution:
+    """The best iterate, with an estimate of its residual."""
+    operator, _, size, goal = system
+
+    def step(state: _Search) -> _Search:
+        best, x, residual, direction, overlap, idle = state
+        # A random shadow avoids the breakdowns that a chain's structure causes.
+        shadow, image = noise(x, 1), operator(direction)
+        along = overlap / _inner(shadow, image)
+        half = residual - along * image
+        turned = operator(half)
+        length = _inner(turned, turned)
+        across = _inner(turned, half) / jnp.where(length > 0, length, 1)
+        x, residual = x + along * direction + across * half, half - across * turned
+        following, estimate = _inner(shadow, residual), size(residual)
+        direction = residual + following / overlap * along / across * (direction - across * image)
+        better = (estimate < best.residual / 2) | (estimate <= goal(x) / 2)
+        best = Solution(
+            jnp.where(better, x, best.x), jnp.where(better, estimate, best.residual), best.budget - 2
+        )
+        idle = jnp.where(better, 0, jnp.where(jnp.isfinite(estimate), idle + 2, patience))
+        return _Search(best, x, residual, direction, following, idle)
+
+    def goes_on(state: _Search) -> Array:
+        return (
+            (state.idle < patience) & (state.best.budget > 2) & (state.best.residual > goal(state.best.x) / 2)
+        )
+
+    first = _Search(start, start.x, residual, residual, _inner(noise(residual, 1), residual), jnp.int32(0))
+    return lax.while_loop(goes_on, step, first).best
+
+
+def relax(system: System, budget: Array) -> Solution:
+    """Iterate from the right-hand side until the goal, the floor that rounding sets, or the end of the budget."""
+    operator, rhs, size, goal = system
+
+    def turn(carry: tuple) -> tuple:
+        before, plain, patience, claimed, _ = carry
+        plain = jnp.clip(plain, 0, before.budget - 1)
+
+        def step(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = state[0] + jnp.where(number > 0, _DAMPING * state[1], 0)
+            return x, rhs - operator(x)
+
+        x, residual = lax.fori_loop(jnp.int32(0), plain + 1, step, (before.x, before.x))
+        now = Solution(x, size(residual), before.budget - plain - 1)
+        floored = claimed & ~(now.residual < before.residual / 2)
+        done = ~(now.residual > goal(x)) | floored | (now.budget <= 0)
+        found = _bicgstab(system, now, residual, jnp.where(done, 0, patience))
+        claimed = found.residual <= goal(found.x) / 2
+        gained = claimed | (found.residual < now.residual / 100)
+        patience = jnp.where(gained, patience, 2 * patience)
+        return found._replace(residual=now.residual), jnp.where(gained, 0, patience), patience, claimed, done
+
+    start, no = Solution(rhs, jnp.full((), jnp.inf, rhs.dtype), budget), jnp.asarray(False)
+    return lax.while_loop(
+        lambda carry: ~carry[-1], turn, (start, jnp.int32(0), jnp.int32(_PATIENCE), no, no)
+    )[0]

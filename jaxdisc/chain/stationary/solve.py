@@ -1,0 +1,161 @@
+"""Pick the way to the stationary law: part by part, by elimination, or by iteration."""
+
+import math
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdisc.base import thresholds
+from jaxdisc.base.checks import is_traced
+from jaxdisc.base.errors import ConvergenceWarning, warn
+from jaxdisc.base.limits import block_elements, limits
+from jaxdisc.base.linalg import by_precision
+from jaxdisc.base.programs import is_eager, program
+from jaxdisc.chain import products
+from jaxdisc.chain.layout import Layout
+from jaxdisc.chain.stationary import gth, iterative, structure
+from jaxdisc.chain.stationary.structure import Axes, Factors
+
+MAX_PRODUCTS = 5000
+_DOING = "finding the stationary law"
+
+
+class Effort(NamedTuple):
+    """The residual that iteration aims for, the error in total mass that it must show, and its most products."""
+
+    tol: float
+    allowed: float
+    limit: int
+
+    @classmethod
+    def of(cls, like: Array, tol: float | None, limit: int) -> "Effort":
+        """A looser residual than the default loosens the error in proportion."""
+        usual, allowed = by_precision(like, 1e-14, 5e-7), by_precision(like, 1e-8, 1e-3)
+        return cls(tol or usual, min(allowed * max((tol or usual) / usual, 1), 0.1), limit)
+
+
+class Stationary(NamedTuple):
+    """A stationary law, and how far to trust it. The last two describe the iteration, if there was one."""
+
+    law: Array
+    unique: Any
+    trusted: Any = True
+    residual: Any = 0.0
+    products: Any = 0
+
+
+def _work(layout: Layout, *_: Any) -> float:
+    return layout.n_states**2 / 8
+
+
+@program(_DOING, static=1, work=_work)
+def _padded(layout: Layout, factors: Factors) -> Array:
+    return gth.padded(products.dense(layout, factors))
+
+
+@program(_DOING, static=1, work=_work)
+def _eliminated(layout: Layout, factors: Factors, law: Array | None) -> tuple[Array, Array]:
+    law = gth.stationary(products.dense(layout, factors)) if law is None else law[: layout.n_states]
+    return law, ~jnp.isnan(law[0]) | jnp.isnan(sum(factor.sum() for factor in factors))
+
+
+def _by_elimination(layout: Layout, factors: Factors) -> Stationary:
+    # Outside tracing, chains of other sizes and layouts share the program that does the work.
+    law = gth.eliminate(_padded(layout, factors), layout.n_states) if is_eager() else None
+    return Stationary(*_eliminated(layout, factors, law))
+
+
+@program(_DOING, static=2, work=lambda layout, *_: layout.n_states)
+def _joined(
+    layout: Layout, parts: tuple[Axes, ...], found: Sequence[Stationary], periods: Sequence[Array]
+) -> Stationary:
+    law = math.prod(structure.spread(layout, axes, x.law) for axes, x in zip(parts, found, strict=True))
+    # Two parts that cycle in step never change their phase.
+    apart = [jnp.gcd(*pair) == 1 for pair in combinations(periods, 2)]
+    _, unique, trusted, residuals, counts = zip(*found, strict=True)
+    unique, trusted = (jnp.stack(flags).all() for flags in ((*unique, *apart), trusted))
+    residual = sum(jnp.asarray(x, law.dtype) for x in residuals)  # type: ignore[attr-defined]
+    return Stationary(jnp.ravel(law), unique, trusted, residual, sum(jnp.int32(x) for x in counts))
+
+
+def _by_parts(layout: Layout, factors: Factors, effort: Effort, parts: list[Axes]) -> Stationary:
+    chains = [structure.restrict(layout, factors, axes) for axes in parts]
+    found = [solve(*chain, effort) for chain in chains]
+    periods = [
+        structure.period(own, block_elements(), x, y.law) for (own, x), y in zip(chains, found, strict=True)
+    ]
+    return _joined(layout, tuple(parts), found, periods)
+
+
+def _by_iteration(layout: Layout, factors: Factors, effort: Effort) -> Stationary:
+    coarse = structure.autonomous(layout, factors, thresholds.DENSE)
+    marginal = (
+        solve(*structure.restrict(layout, factors, coarse), effort) if coarse else Stationary(None, True)
+    )  # type: ignore[arg-type]
+    plan = iterative.Plan(layout, block_elements(), coarse, *effort)
+    law, residual, used, trusted = iterative.iterate(plan, factors, marginal.law)
+    return Stationary(law, marginal.unique, trusted, residual, used)
+
+
+def solve(layout: Layout, factors: Factors, effort: Effort) -> Stationary:
+    """The stationary law of the chain with these factors."""
+    size, whole, parts = layout.n_states, layout.mesh is None, structure.independent_parts(layout, factors)
+    if len(parts) > 1 and (whole or all(structure.size_of(layout, x) <= thresholds.DENSE for x in parts)):
+        return _by_parts(layout, factors, effort, parts)
+    stored = whole and max(factor.size for factor in factors) == size**2
+    if size <= (thresholds.ELIMINATION if stored else thresholds.DENSE):
+        return _by_elimination(layout, factors)
+
+    fits = size**2 * factors[0].dtype.itemsize <= limits.dense_bytes
+    fallback = fits and (stored or size <= thresholds.ELIMINATION) and effort.limit >= MAX_PRODUCTS
+    # Elimination costs about as much as a tenth of `size` products with a stored matrix.
+    found = _by_iteration(
+        layout, factors, effort._replace(limit=size // 10) if stored and fallback else effort
+    )
+    if is_traced(found.trusted):
+        if not (stored and fallback):
+            return found
+        law, unique = lax.cond(found.trusted, lambda: found[:2], lambda: _eliminated(layout, factors, None))
+        return Stationary(law, unique)
+    if found.trusted or not found.unique or math.isnan(lax.stop_gradient(found.residual)):
+        return found
+    if fallback:
+        return _by_elimination(layout, factors)
+    settled = found.residual.item() < 100 * effort.tol
+    return found._replace(
+        unique=not (
+            settled
+            and structure.is_reducible(layout, block_elements(), *lax.stop_gradient((factors, found.law)))
+        )
+    )
+
+
+def reviewed(found: Stationary, effort: Effort) -> Array:
+    """The law, with an error if it is not unique and a warning if it is in doubt. Under tracing both give NaN."""
+    if is_traced(found):
+        return found.law * jnp.where(jnp.logical_and(found.unique, found.trusted), 1, jnp.nan).astype(
+            found.law.dtype
+        )
+    if not found.unique:
+        raise ValueError(
+            "The chain is reducible: it has more than one closed class of states, so its stationary law "
+            "is not unique. If the moves between nodes underflowed to zero, use a larger n, a smaller "
+            "span, float64, or jd.maxent. To follow one class, push a distribution forward."
+        )
+    if not found.trusted and not math.isnan(residual := float(found.residual)):
+        used, wider = int(found.products), "" if found.law.dtype == jnp.float64 else "float64, "
+        cause = (
+            f"one more step moves {residual:.1e} of its mass"
+            if residual > 100 * effort.tol
+            else "it hardly moves any more, but some states communicate so slowly that this proves nothing"
+        )
+        warn(
+            f"The stationary law has not converged after {used} products, and may be off by far more than "
+            f"{effort.allowed:.0e} of its mass: {cause}. Try {wider}a larger max_products, or jd.maxent, whose chains "
+            "mix as fast as the process. If P fits in memory, jd.Chain.from_matrix(chain.P).stationary() is exact.",
+            ConvergenceWarning,
+        )
+    return found.law
