@@ -21,7 +21,7 @@ def _quantile(room: Array, normal: Array | float) -> Array:
 
 def _skew(ratio: Array) -> Array:
     """One for independent draws, and zero for an axis so persistent that its shock needs even spacing everywhere."""
-    return 1 / (1 + (12 * (ratio - 1)) ** 2)
+    return 1 / (1 + (100 * (ratio - 1)) ** 2)
 
 
 def spans(
