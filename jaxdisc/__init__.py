@@ -17,12 +17,12 @@ from jaxdisc.methods.classic.tauchen import tauchen, tauchen_rouwenhorst
 from jaxdisc.methods.classic.tauchen_hussey import tauchen_hussey
 from jaxdisc.methods.classic.terry_knotek import terry_knotek
 from jaxdisc.methods.distribution import Distribution
-from jaxdisc.methods.maxent.call import maxent
+from jaxdisc.methods.maxent.call import fit_grid, maxent
 from jaxdisc.methods.maxent.choice.pinned import Grid
-from jaxdisc.methods.maxent.choice.resolve import fit_grid
 from jaxdisc.methods.sweep import sweep
 from jaxdisc.processes.ar import AR
 from jaxdisc.processes.ar1 import AR1
+from jaxdisc.processes.arma import ARMA
 from jaxdisc.processes.cir import CIR
 from jaxdisc.processes.custom import Process
 from jaxdisc.processes.kernel import KernelProcess
@@ -44,6 +44,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AR",
     "AR1",
+    "ARMA",
     "CIR",
     "VAR",
     "Accuracy",

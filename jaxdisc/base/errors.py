@@ -26,3 +26,11 @@ def warn(message: str, category: type[Warning]) -> None:
         frame, level = frame.f_back, level + 1
     waiting.erase()
     warnings.warn(message, category, stacklevel=level)
+
+
+def is_ignored(category: type[Warning]) -> bool:
+    """Whether the filters drop every such warning, so that the work behind one can be spared."""
+    for action, message, kind, module, line in warnings.filters:
+        if issubclass(category, kind) and not (action == "ignore" and (message or module or line)):
+            return action == "ignore"
+    return False

@@ -59,6 +59,8 @@ def _parser() -> argparse.ArgumentParser:
         help="a TOML or JSON file with one process or many (default: a built-in VAR)",
     )
     add("--n", type=_numbers, help="points per axis, such as 9 or 9,5 (default: 9)")
+    add("--tol", type=float, help="in place of --n: the error to reach, such as 1e-4")
+    add("--max-states", type=_numbers, help="in place of --n: the most states")
     add("--method", help=f"one of {', '.join(METHODS)} (default: maxent)")
     add("--grid", help="maxent's grid (default: auto)")
     add("--moments", type=_numbers, help="how many moments maxent matches (default: 2)")
@@ -86,8 +88,11 @@ def _plain_warnings(prefix: str = "") -> Iterator[None]:
 
 def _discretize(table: dict[str, Any], flags: argparse.Namespace) -> tuple[Any, Any, Chain]:
     """The process, its `n` and its chain. Flags override the file's settings."""
-    options = _DEFAULTS | {key: table[key] for key in process_file.SETTINGS if key in table}
-    options |= {key: getattr(flags, key) for key in process_file.SETTINGS if getattr(flags, key) is not None}
+    options: dict[str, Any] = {}
+    for source in (_DEFAULTS, table, vars(flags)):
+        options = process_file.overridden(
+            options, {x: source[x] for x in process_file.SETTINGS if source.get(x) is not None}
+        )
     name = one_of("method", str(options.pop("method")).lower().replace("-", "_"), list(METHODS))
     for key in options:
         if key not in inspect.signature(METHODS[name]).parameters:
@@ -95,7 +100,8 @@ def _discretize(table: dict[str, Any], flags: argparse.Namespace) -> tuple[Any, 
                 f"{key}={options[key]!r} is not an option of {name}: leave it out, or use maxent."
             )
     process = process_file.construct(table)
-    return process, options["n"], METHODS[name](process, **options)
+    chain = METHODS[name](process, **options)
+    return process, options.get("n", chain.shape), chain
 
 
 def _one(table: dict[str, Any], flags: argparse.Namespace) -> int:

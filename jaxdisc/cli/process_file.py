@@ -11,6 +11,7 @@ from typing import Any
 from jaxdisc.base.checks import one_of
 from jaxdisc.processes.ar import AR
 from jaxdisc.processes.ar1 import AR1
+from jaxdisc.processes.arma import ARMA
 from jaxdisc.processes.cir import CIR
 from jaxdisc.processes.kernel import KernelProcess
 from jaxdisc.processes.life_cycle import LifeCycleAR1
@@ -26,6 +27,7 @@ PROCESSES: tuple[type, ...] = (
     AR1,
     VAR,
     AR,
+    ARMA,
     StochasticVolatility,
     CIR,
     LifeCycleAR1,
@@ -34,7 +36,7 @@ PROCESSES: tuple[type, ...] = (
 )
 _SHOCKS: tuple[type, ...] = (Normal, GaussianMixture, StudentT, LogNormal)
 # Keys that say how to discretize, and keys that only describe.
-SETTINGS = ("n", "method", "grid", "moments", "span")
+SETTINGS = ("n", "method", "grid", "moments", "span", "tol", "max_states")
 _NOTES = ("name", "source", "description")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -75,6 +77,12 @@ def _parse(path: Path) -> Any:
         raise ValueError(f"{path} is not valid TOML or JSON: {error}.") from error
 
 
+def overridden(settings: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
+    """Both tables, with the later one winning. Its way to size the grid replaces the other's."""
+    sizes = {"n", "tol", "max_states"}
+    return {key: x for key, x in settings.items() if not (key in sizes and sizes & later.keys())} | later
+
+
 def read(path: Path) -> dict[str, Any] | list[tuple[str, dict[str, Any]]]:
     """One process's table, or the names and tables of many. Settings at the top apply to each of many."""
     content = _parse(path)
@@ -86,7 +94,7 @@ def read(path: Path) -> dict[str, Any] | list[tuple[str, dict[str, Any]]]:
             if key not in shared and not (key in _NOTES and isinstance(value, str))
         }
         if rest.keys() == {"process"} and isinstance(rest["process"], dict):
-            return shared | rest["process"]
+            return overridden(shared, rest["process"])
         if rest.keys() in ({"process"}, {"processes"}):
             (content,) = rest.values()
         elif rest and all(isinstance(value, dict) for value in rest.values()):
@@ -103,7 +111,7 @@ def read(path: Path) -> dict[str, Any] | list[tuple[str, dict[str, Any]]]:
                 f"name={name!r} cannot name a file: use distinct names of letters, digits and . _ -"
             )
         seen.add(name.casefold())
-    return [(name, shared | table) for name, table in zip(names, content, strict=True)]
+    return [(name, overridden(shared, table)) for name, table in zip(names, content, strict=True)]
 
 
 def _plain(name: Any) -> str:

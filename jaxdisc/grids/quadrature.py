@@ -33,6 +33,13 @@ def even(low: Array, high: Array, n: int, dtype: Any) -> Nodes:
     return Nodes((low + high) / 2 + (high - low) / 2 * unit_interval(n, dtype), jnp.zeros(n, dtype))
 
 
+def bent(below: Array, above: Array, bend: Array, n: int) -> Nodes:
+    """Points from `-below` to `above` that are a multiple of `sinh(u)`, for even `u` out to about `bend`."""
+    unit = (below + above) / 2 / jnp.sinh(jnp.maximum(bend, 1e-6))
+    u = even(-jnp.arcsinh(below / unit), jnp.arcsinh(above / unit), n, unit.dtype).points
+    return Nodes(unit * jnp.sinh(u), jnp.log(jnp.cosh(u)))
+
+
 def midpoints(points: Array) -> Array:
     """The boundaries between the cells around sorted points."""
     return (points[1:] + points[:-1]) / 2

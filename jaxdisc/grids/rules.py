@@ -16,6 +16,12 @@ class GridRules:
 
     #: The named grids that suit the process's support.
     grids: ClassVar[tuple[str, ...]] = named.NAMES
+    #: A sentence for a warning, on what more points cannot mend.
+    grid_advice: ClassVar[str] = ""
+    #: The axes whose shocks change in size with the state, for which uneven nodes are searched.
+    volatile_axes: Any = ()
+    #: A Gaussian AR(1) axis that is the log of a variance, whose mean the grid has to match.
+    log_variance_axis: ClassVar[int | None] = None
     dtype: Any
 
     def scales(self, k: int) -> Scales:
@@ -41,6 +47,16 @@ class GridRules:
         _, std, shock_std = self.scales(k)
         span = balanced_span(shape[k], std / shock_std, moments)
         return span, span
+
+    def auto_bend(self, k: int, below: Array, above: Array) -> Array | None:
+        """The bend of the automatic grid with these spans, as in `bent_nodes`, or `None` for `auto_nodes`."""
+        return None
+
+    def bent_nodes(self, k: int, n: int, below: Array, above: Array, bend: Array) -> Nodes:
+        """Nodes that are `cosh(bend)` times as far apart at the ends as at the center."""
+        center, std, _ = self.scales(k)
+        unit = quadrature.bent(below, above, bend, n)
+        return unit._replace(points=center + std * unit.points)
 
     def room_below(self, k: int) -> Array | None:
         """How many standard deviations below its center the axis's support ends, or `None` if it never does."""

@@ -59,3 +59,11 @@ def widest_spacing(skewness: Array, kurtosis: Array, dtype: Any) -> Array:
     (p, q), (r, s) = ((2 * x + step, x * (x + step)) for x in (a, b))
     fails = (kurtosis - (p + r) * jnp.abs(skewness) + (q + s + p * r) + q * s).min((1, 2)) < -1e-3
     return jnp.where(fails.any(), steps[jnp.maximum(fails.argmax() - 1, 0)], steps[-1])
+
+
+def finest_bend(share: Array) -> Array:
+    """The bend of a grid that is finest this share of the way to its ends, where the last conditional means fall.
+
+    It approximates the `c` that minimizes `c * hypot(1 / sinh(c), share)`. Past a share of 0.577 that is an even grid.
+    """
+    return 2.05 * jnp.maximum(jnp.log(0.577 / share), 0) ** 0.72

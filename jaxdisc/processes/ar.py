@@ -1,7 +1,7 @@
 """The AR(p) with any shock."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -41,7 +41,7 @@ class AR(LinearProcess):
         0.4
     """
 
-    data = ("coefs", "shock", "mean")
+    data: ClassVar[tuple[str, ...]] = ("coefs", "shock", "mean")
 
     def __init__(self, *, coefs: Any, shock: Shock, mean: Any = None, intercept: Any = None) -> None:
         place, level = location(mean, intercept)
@@ -53,7 +53,7 @@ class AR(LinearProcess):
         enforce([finite(place, self.mean)])
         self.check()
         if mean is None:
-            self.mean = (self.mean + self.shock.mean) / (1 - self.coefs.sum())
+            self.mean = (self.mean + self._drift) / (1 - self.coefs.sum())
 
     @classmethod
     def fit(cls, data: Any, lags: int = 1, *, bandwidth: Any = None) -> "AR":
@@ -72,9 +72,14 @@ class AR(LinearProcess):
         return self.shock.moment_rules(count)
 
     @property
+    def _drift(self) -> Array:
+        """What the shock's mean adds in each period."""
+        return self.shock.mean
+
+    @property
     def intercept(self) -> Array:
         """The constant term."""
-        return self.mean * (1 - self.coefs.sum()) - self.shock.mean
+        return self.mean * (1 - self.coefs.sum()) - self._drift
 
     @property
     def axes(self) -> tuple[Axis, ...]:

@@ -60,6 +60,7 @@ class Process(JointProcess):
     data = ("low", "high", "params")
     static = ("_density", "_moments", "_features", "_targets", "support", "names", "_scalar")
     grids = named.ON_INTERVAL
+    grid_advice = " If the rows at the ends fall short, widen the bounds first."
 
     def __init__(
         self,

@@ -13,7 +13,7 @@ from jaxdisc.base.linalg import block_diagonal, diagonal, dot, epsilon, lyapunov
 from jaxdisc.base.programs import is_eager, program
 from jaxdisc.grids import bounded
 from jaxdisc.grids.named import Scales
-from jaxdisc.grids.spans import balanced_span
+from jaxdisc.grids.spans import balanced_span, finest_bend
 from jaxdisc.processes.lags import lag_axes
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
 from jaxdisc.shocks.shock import Normal, Shock
@@ -171,6 +171,14 @@ class LinearSystem(LinearProcess):
         normal = balanced_span(shape[k], self.std[k], moments)
         return bounded.spans(below, above, normal, room, self.std[k], moments)
 
+    def auto_bend(self, k: int, below: Array, above: Array) -> Array | None:
+        if isinstance(self.shock, Normal) or self.shock.lowest() is not None:
+            return None
+        heavy = jnp.clip(sum(self.shock.reach()) - 2.2, 0, 1)
+        return heavy * finest_bend(
+            jnp.abs(self.coefs[k]).sum() + 1 / (jnp.minimum(below, above) * self.std[k])
+        )
+
     def room_below(self, k: int) -> Array | None:
         if (lowest := self.shock.lowest()) is None:
             return None
@@ -193,7 +201,7 @@ class LinearSystem(LinearProcess):
         return self.mean + dot(self.slopes, state - self.mean), cov
 
     def _cumulants(self, order: int) -> Array:
-        """Each variable's cumulant per unit of the single shock's: the sum of its responses to that power."""
+        """Each variable's standardized cumulant per unit of the single shock's, from its responses to that power."""
 
         def double(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             total, power = carry
@@ -204,7 +212,8 @@ class LinearSystem(LinearProcess):
 
         start = jnp.zeros((len(self.coefs),) * order, self.coefs.dtype).at[(0,) * order].set(1)
         total = lax.fori_loop(0, 40, double, (start, self.coefs))[0]
-        return jnp.full(len(self.coefs), total[(0,) * order])
+        rows = self.transform / jnp.sqrt(diagonal(dot(self.transform, self.cov, self.transform.T)))[:, None]
+        return jax.vmap(lambda row: dot(total, *[row] * order))(rows)
 
     def population(self) -> Population:
         cov = dot(self.transform, self.cov, self.transform.T)
@@ -212,8 +221,8 @@ class LinearSystem(LinearProcess):
         skewness, kurtosis = jnp.zeros_like(self.mean), jnp.full_like(self.mean, 3)
         if not isinstance(self.shock, Normal):
             _, _, third, fourth = self.shock.standard_moments(4)
-            skewness = third * self._cumulants(3) / self.cov[0, 0] ** 1.5
-            kurtosis = 3 + (fourth - 3) * self._cumulants(4) / self.cov[0, 0] ** 2
+            skewness = third * self._cumulants(3)
+            kurtosis = 3 + (fourth - 3) * self._cumulants(4)
         return Population(self.mean, cov, autocov, skewness, kurtosis)
 
 

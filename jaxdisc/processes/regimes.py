@@ -36,6 +36,10 @@ class _RegimeSystem(LinearSystem):
         coefs = base.coefs * scales[None] / scales[:, None]
         super().__init__(coefs, base.mean, base.transform * scales[None], base.shock, axes, False)
 
+    @property
+    def volatile_axes(self) -> tuple[int, ...]:
+        return tuple(range(self.size))
+
     def variance_range(self) -> Array:
         return jnp.stack([self.stds.min(), self.stds.max()]) ** 2
 
@@ -161,6 +165,11 @@ class RegimeVAR(LinearProcess):
     @property
     def rotatable(self) -> bool:
         return self.var.rotatable and self.volatility.states.size == self.volatility.n_states
+
+    @property
+    def volatile_axes(self) -> tuple[int, ...]:
+        """Every axis with a shock."""
+        return tuple(k for k, axis in enumerate(self.axes) if axis.free)
 
     def accepts_axis_points(self) -> bool:
         return self.var.accepts_axis_points()

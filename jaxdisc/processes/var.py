@@ -157,7 +157,8 @@ class VAR(LinearProcess, JointProcess):
             yield Rule(holds, name, getattr(self, name), "is not finite: remove NaN and infinity")
         yield Rule(symmetric, "cov", self.cov, "is not symmetric: pass the covariance, not a Cholesky factor")
         remedy = (
-            "is not positive definite: check the correlations, and drop any variable that others determine"
+            "is not positive definite: check the correlations, and drop any variable that others determine. "
+            "For a moving-average term, use jd.ARMA"
         )
         yield Rule(definite, "cov", self.cov, remedy)
         yield stationarity(radius, self.coefs)

@@ -18,7 +18,7 @@ _LOG_VARIANCE = Axis((1,), takes_span=False, autoregressive=True)
 class StochasticVolatility(MarkovProcess):
     """`y' - mean = rho (y - mean) + exp(x' / 2) u`, where the log variance `x` is a Gaussian AR(1).
 
-    The state is `(y, x)`. A single `span=` applies to `y`, whose grid is always even.
+    The state is `(y, x)`. A single `span=` applies to `y`, whose grid is even under any name.
 
     Args:
         rho: The persistence of `y`.
@@ -38,6 +38,7 @@ class StochasticVolatility(MarkovProcess):
     data = ("rho", "sigma", "vol_rho", "vol_sigma", "mean")
     static = ("realized",)
     names = ("y", "log variance")
+    volatile_axes, log_variance_axis = (0,), 1
 
     def __init__(
         self, *, rho: Any, sigma: Any, vol_rho: Any, vol_sigma: Any, mean: Any = 0.0, realized: bool = False

@@ -7,9 +7,9 @@ import numpy as np
 from jaxdisc.base.checks import whole
 from jaxdisc.base.files import optional
 from jaxdisc.chain.chain import Chain, require_chain
+from jaxdisc.methods.maxent.reference import REFERENCE_POINTS, reference_chain
 from jaxdisc.processes.linear import is_gaussian
 from jaxdisc.processes.markov import MarkovProcess, require_process
-from jaxdisc.reports.accuracy import REFERENCE_POINTS, reference_chain
 from jaxdisc.reports.compare import Comparison
 
 _BLUE, _ORANGE = "#3b75af", "#d9541e"

@@ -73,6 +73,14 @@ def test_bad_input_is_one_clear_line(tmp_path, capsys, text, flags, message):
     assert message in line
 
 
+def test_a_tolerance_replaces_the_files_n(tmp_path):
+    (tmp_path / "p.toml").write_text("n = 21\ncoefs = [0.9]\nma = [0.3]\nshock = { std = 0.1 }")
+    assert run(tmp_path / "p.toml", "--tol", "1e-6", "--out", tmp_path / "c.npz") == 0
+    chain = jd.load(tmp_path / "c.npz")
+    assert chain.n_states < 50
+    close(chain.cov()[0, 0], 0.01 * (1 + 0.54 + 0.09) / 0.19, rtol=1e-6)
+
+
 def test_many_processes_survive_a_bad_one_and_an_interruption(tmp_path, capsys, monkeypatch):
     members = [
         {"name": name, "rho": rho, "sigma": 1} for name, rho in zip("abcd", (0.5, 2, 0.7, 0.8), strict=True)

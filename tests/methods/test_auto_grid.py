@@ -29,13 +29,14 @@ def test_real_vars_are_exact(name):
     assert var_shock_errors(chain, process).max() < 1e-11
 
 
-@pytest.mark.parametrize("name", ["correlated_shocks", "cycle"])
-def test_without_an_exact_grid_the_error_is_small_and_reported(name):
+@pytest.mark.parametrize(("name", "most"), [("correlated_shocks", 3e-3), ("cycle", 0.15)])
+def test_without_an_exact_grid_the_error_is_small_and_reported(name, most):
     process = named_var(name)
-    with pytest.warns(jd.MomentWarning, match=r"larger n on axis \d") as caught:
-        error = cov_error(jd.maxent(process, 9), process)
-    assert error < 1e-2 and len(caught) == 1
-    assert f"off by {error:.2g} " in str(caught[0].message)
+    with pytest.warns(jd.MomentWarning, match=r"maxent\(process, tol=1e-\d\)") as caught:
+        chain = jd.maxent(process, 9)
+    error = jd.accuracy(chain, process).error
+    assert cov_error(chain, process) <= error * (1 + 1e-9) < most and len(caught) == 1
+    assert str(caught[0].message).startswith(f"The chain's error is {error:.2g} ")
 
 
 def test_correlated_shocks_get_an_oblique_grid_with_small_conditional_errors():
@@ -61,7 +62,9 @@ def test_never_worse_than_the_papers_grid():
             coefs=with_roots(seed, pairs=[(rng.uniform(0.8, 0.99), rng.uniform(0, 2))]), cov=np.eye(2)
         )
         with quiet():
-            auto, even = (cov_error(jd.maxent(process, 9, grid=grid), process) for grid in ("auto", "even"))
+            auto, even = (
+                jd.accuracy(jd.maxent(process, 9, grid=grid), process).error for grid in ("auto", "even")
+            )
         assert auto <= max(even, 1e-11)
 
 

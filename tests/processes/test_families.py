@@ -97,6 +97,23 @@ def test_var_with_lags_and_its_companion_form():
     )
 
 
+def test_arma_against_its_moving_average_form():
+    process = jd.ARMA(coefs=[0.9038], ma=[-0.7449], shock=jd.Normal(std=0.5, mean=0.1), intercept=0.2)
+    chain, responses = jd.maxent(process, 9), np.r_[1, (0.9038 - 0.7449) * 0.9038 ** np.arange(999)]
+    for lag in (0, 1, 2, 5):
+        close(chain.autocov(lag)[0, 0], 0.25 * responses[lag:] @ responses[: 1000 - lag], 1e-10)
+    close([chain.mean()[0], process.intercept], [(0.2 + 0.1 * 0.2551) / 0.0962, 0.2], 1e-10)
+    assert jd.accuracy(chain, process).error < 1e-10
+    skewed = jd.ARMA(coefs=[], ma=[0.5, -2], shock=jd.LogNormal(log_std=0.3))
+    close(
+        jax.jit(jd.ARMA.population)(skewed).skewness[0],
+        skewed.shock.skewness * (1.125 - 8) / 5.25**1.5,
+        1e-12,
+    )
+    with pytest.raises(ValueError, match="jd.ARMA"):
+        jd.VAR(coefs=[[0.9, -0.7], [0, 0]], cov=np.ones((2, 2)))
+
+
 def test_ar_fitted_to_data_has_its_residuals_variance():
     shocks, series = np.random.default_rng(0).exponential(size=800), [0.0]
     for shock in shocks:

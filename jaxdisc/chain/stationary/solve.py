@@ -20,6 +20,7 @@ from jaxdisc.chain.stationary import gth, iterative, structure
 from jaxdisc.chain.stationary.structure import Axes, Factors
 
 MAX_PRODUCTS = 5000
+_QUICKER_BY_ELIMINATION = 383
 _DOING = "finding the stationary law"
 
 
@@ -159,3 +160,11 @@ def reviewed(found: Stationary, effort: Effort) -> Array:
             ConvergenceWarning,
         )
     return found.law
+
+
+def rough(layout: Layout, factors: Factors) -> Array:
+    """The law as quickly as it can be had, unchecked, for judging a chain by its moments."""
+    if layout.n_states <= _QUICKER_BY_ELIMINATION:
+        return _by_elimination(layout, factors).law
+    plan = iterative.Plan(layout, block_elements(), (), by_precision(factors[0], 1e-10, 1e-6), None, 1000)
+    return iterative.iterate(plan, factors, None).law

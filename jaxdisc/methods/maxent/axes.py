@@ -22,11 +22,11 @@ from jaxdisc.methods.assemble import (
     frame_work,
     rows_of,
 )
-from jaxdisc.methods.maxent import review
+from jaxdisc.methods.maxent import shortfall
 from jaxdisc.methods.maxent.placer import Aims, Placer, Request
 from jaxdisc.methods.maxent.pose import Shift, pose, pose_shifted
-from jaxdisc.methods.maxent.review import Built
 from jaxdisc.methods.maxent.route import Route, Symmetry, distinct, route_for
+from jaxdisc.methods.maxent.shortfall import Built
 from jaxdisc.processes.linear import LinearProcess, is_gaussian
 from jaxdisc.processes.markov import Conditional
 from jaxdisc.solver import batch, table
@@ -201,12 +201,12 @@ def _misses(frame: Frame, rows: dict[int, Row], k: int) -> list[Array]:
 
 @program("assembling the chain", static=1, work=_work)
 def _assemble(route: Route, solved: _Solved) -> tuple[dict[int, Array], Array, Array]:
-    """The factors of the batch, `matched`, and its least entry."""
+    """The factors of the batch, `matched`, and `Built.least`."""
     frame, layout, rows, moments = route.frame, route.frame.layout, solved.by_axis(route), route.aims.moments
     errors = [_misses(frame, rows, k) for k in frame.free]
     matched = reduce(jnp.minimum, (count_matched(each, range(1, moments + 1)) for each in errors))
     matched = layout.place(jnp.broadcast_to(matched, layout.rows).reshape(-1), True)
-    return {k: rows[k].p for k in route.batched}, matched, matched.min()
+    return {k: rows[k].p for k in route.batched}, matched, shortfall.fewest(matched, [x[0] for x in errors])
 
 
 @program("weighing the rows that fell short", static=1, work=_work)
@@ -217,4 +217,4 @@ def _measure(route: Route, request: Request, solved: _Solved, chain: Chain) -> A
         cells = [nodes[k].log_weights if k in nodes else jnp.zeros_like(x) for k, x in enumerate(points)]
         log_weights += over_states(frame.layout, cells, sum)
     errors = [_misses(frame, rows, k) for k in frame.free]
-    return review.measure(chain, log_weights, [(x[0], x[1] if x[1:] else 0 * x[0]) for x in errors])
+    return shortfall.measure(chain, log_weights, [(x[0], x[1] if x[1:] else 0 * x[0]) for x in errors])

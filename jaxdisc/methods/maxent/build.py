@@ -7,7 +7,7 @@ from jaxdisc.base.checks import is_traced
 from jaxdisc.methods.assemble import dense_frame, frame_for
 from jaxdisc.methods.maxent import axes, joint
 from jaxdisc.methods.maxent.placer import Aims, Request
-from jaxdisc.methods.maxent.review import Built
+from jaxdisc.methods.maxent.shortfall import Built
 from jaxdisc.processes.linear import prepared
 
 

@@ -4,11 +4,14 @@ from typing import Any
 
 import jax
 
-from jaxdisc.base.checks import as_scalar, enforce, is_traced, one_of, whole
+from jaxdisc.base.checks import as_scalar, enforce, is_traced, one_of, positive, show, whole
 from jaxdisc.base.progress import waiting
 from jaxdisc.chain.chain import Chain
 from jaxdisc.methods.maxent.build import build
-from jaxdisc.methods.maxent.choice.resolve import resolve
+from jaxdisc.methods.maxent.choice import automatic, sizing
+from jaxdisc.methods.maxent.choice.goal import Goal
+from jaxdisc.methods.maxent.choice.pinned import Grid
+from jaxdisc.methods.maxent.choice.resolve import checked_sizes, resolve
 from jaxdisc.methods.maxent.placer import Aims, Request, floor_rules
 from jaxdisc.methods.maxent.review import review
 from jaxdisc.processes.markov import MarkovProcess, require_process
@@ -18,6 +21,8 @@ def maxent(
     process: MarkovProcess,
     n: Any = None,
     *,
+    tol: float | None = None,
+    max_states: int | None = None,
     grid: Any = "auto",
     moments: int = 2,
     span: Any = None,
@@ -34,6 +39,9 @@ def maxent(
         process: Any process.
         n: The number of points per axis: an integer, or one per axis. It can be left out when `grid`
             is your own points or a result of `fit_grid`.
+        tol: In place of `n`, an error, as in `Accuracy.error`. The chain is the smallest found that reaches it.
+        max_states: In place of `n`, a number of states. The chain is the most accurate found within it. With `tol`,
+            it is a limit.
         grid: "auto", "even", "quantile", "gauss-hermite", "gauss-legendre", "clenshaw-curtis", a result of
             `fit_grid`, or your own points in your units: an array, a list with an array per axis, or
             a `(J, K)` array with one state per row.
@@ -44,7 +52,7 @@ def maxent(
         prior_floor: The least prior weight of a node. The authors use 1e-8, with `fallback="drop"`.
         mesh: Devices to spread the states over.
 
-    Outside tracing, a shortfall that matters gives one `jd.MomentWarning`.
+    Outside tracing, an error that matters gives one `jd.MomentWarning`.
 
     Example:
         >>> chain = jd.maxent(jd.AR1(rho=0.99, sigma=0.1), 9)
@@ -55,11 +63,79 @@ def maxent(
     aims = Aims(moments, one_of("fallback", fallback, ("nearest", "drop")) == "nearest")
     floor = _checked_floor(prior_floor, process)
     enforce(process.moment_rules(moments))
+    goal = _checked_goal(process, tol, max_states, n=n, span=span, grid=None if _is_auto(grid) else grid)
     with waiting("discretizing"):
-        placer, verdict = resolve(process, n, grid, span, aims, mesh)
-        built = build(aims, Request(process, placer, floor), mesh)
-        review(built, process, isinstance(grid, str) and grid == "auto", verdict)
+        if goal is None:
+            placer, estimate = resolve(process, n, grid, span, aims, mesh)
+            built = build(aims, Request(process, placer, floor), mesh)
+        else:
+            with jax.core.eval_context():
+                built, estimate = sizing.fit(process, goal, aims, floor, mesh).built, None
+        if tol is None:
+            review(built, process, estimate)
     return built.chain
+
+
+def fit_grid(
+    process: MarkovProcess,
+    n: Any = None,
+    *,
+    moments: int = 2,
+    tol: float | None = None,
+    max_states: int | None = None,
+) -> Grid:
+    """The grid that `maxent` chooses with these arguments, as a value to pass back as `grid=`.
+
+    Pinning the grid skips the search in later calls, and makes the chain a smooth function of the
+    parameters, which is what calibration needs.
+
+    Args:
+        process: The process to suit.
+        n: The number of points per axis: an integer, or one per axis.
+        moments: The number of moments that `maxent` will be asked for.
+        tol: In place of `n`, the error to reach.
+        max_states: In place of `n`, the most states.
+
+    Example:
+        >>> grid = jd.fit_grid(jd.AR1(rho=0.9, sigma=0.1), 9)
+        >>> jd.maxent(jd.AR1(rho=0.91, sigma=0.1), 9, grid=grid)
+        Chain(maxent, 9 states, float64, 2 moments matched in all rows)
+    """
+    process, moments = require_process(process), whole("moments", moments, 1)
+    goal = _checked_goal(process, tol, max_states, n=n)
+    with waiting("choosing the grid"):
+        if goal is None:
+            return automatic.choose(process, checked_sizes(process, n, moments), moments).grid
+        with jax.core.eval_context():
+            return sizing.fit(process, goal, Aims(moments, True)).grid
+
+
+def _is_auto(grid: Any) -> bool:
+    return isinstance(grid, str) and grid == "auto"
+
+
+def _checked_goal(process: MarkovProcess, tol: Any, max_states: Any, **others: Any) -> Goal | None:
+    """The goal, if the user set one. `others` are the arguments that it replaces."""
+    if tol is None and max_states is None:
+        if all(value is None for key, value in others.items() if key != "span"):
+            raise TypeError(
+                "n=None: pass the points per axis as n, an error such as tol=1e-4, or max_states."
+            )
+        return None
+    name = "max_states" if tol is None else "tol"
+    for key, value in others.items():
+        if value is not None:
+            raise ValueError(
+                f"{name} chooses the grid and its points, but {key}={show(value)} was given too: pass one."
+            )
+    if is_traced(process, tol):
+        raise TypeError(
+            f"{name} chooses the chain's shape, which cannot depend on traced values: call grid = jd.fit_grid(process, "
+            f"{name}=...) outside jit, vmap and grad, and jd.maxent(process, grid=grid) inside."
+        )
+    if tol is not None:
+        enforce([positive("tol", tol := float(as_scalar("tol", tol)))])
+    return Goal(tol, None if max_states is None else whole("max_states", max_states, 1))
 
 
 def _checked_floor(value: Any, process: MarkovProcess) -> Any:

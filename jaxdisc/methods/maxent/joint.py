@@ -15,10 +15,10 @@ from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.tabulate import Rows, over_states, tabulate
 from jaxdisc.grids import quadrature
 from jaxdisc.methods.assemble import Frame, assemble, dense_chain, values_at
-from jaxdisc.methods.maxent import review
+from jaxdisc.methods.maxent import shortfall
 from jaxdisc.methods.maxent.placer import Aims, Request
 from jaxdisc.methods.maxent.pose import floored
-from jaxdisc.methods.maxent.review import Built
+from jaxdisc.methods.maxent.shortfall import Built
 from jaxdisc.processes.joint import Joint, power_features
 from jaxdisc.shocks.shock import normal_moments
 from jaxdisc.solver.match import count_matched, match_features
@@ -56,7 +56,7 @@ def _on_states(frame: Frame, aims: Aims, request: Request) -> tuple[Chain, Array
     states, valid = points[:, 0] if len(process.axes) == 1 else points, request.valid(aims.moments)
     aimed = process.orders(aims.moments)
     chain = dense_chain(frame.layout, matrix, states, valid, "maxent", process.names, aimed, matched)
-    return chain, chain._matched.min(), None, errors
+    return chain, shortfall.fewest(chain._matched, [errors[0], chain._states]), None, errors
 
 
 @program("solving the rows", static=2, work=heavy)
@@ -83,10 +83,10 @@ def _on_oblique_axes(frame: Frame, aims: Aims, request: Request) -> tuple[Chain,
     frame = frame._replace(layout=replace(layout, given=_GIVEN))
     chain = assemble(frame, turned, points, factors, valid, "maxent", process.names, aims.moments, matched)
     log_weights = over_states(layout, points, lambda x: system.log_weight(list(dot(basis, jnp.stack(x)))))
-    return chain, chain._matched.min(), log_weights, errors
+    return chain, shortfall.fewest(chain._matched, [errors[0], chain._states]), log_weights, errors
 
 
-_measure = program("weighing the rows that fell short", work=heavy)(review.measure)
+_measure = program("weighing the rows that fell short", work=heavy)(shortfall.measure)
 
 
 def _built(chain: Chain, least: Array, log_weights: Array | None, errors: Any) -> Built:

@@ -1,131 +1,67 @@
-"""Measure by how much a chain's rows miss their moments, and warn when it matters."""
+"""Raise for a chain that came out as NaN, and warn about one whose error matters."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+import jax
 
 from jaxdisc.base import thresholds
 from jaxdisc.base.checks import is_traced
-from jaxdisc.base.errors import MomentWarning, warn
+from jaxdisc.base.errors import MomentWarning, is_ignored, warn
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.chain.chain import Chain
-from jaxdisc.chain.layout import Layout
+from jaxdisc.chain.stationary.solve import rough
+from jaxdisc.methods import measure
+from jaxdisc.methods.maxent.reference import true_moments
+from jaxdisc.methods.maxent.shortfall import Built, Shortfall
 from jaxdisc.processes.markov import MarkovProcess
 
-# A missed mean or variance matters above this stationary average, in shock units.
-_ERROR_THAT_MATTERS = 1e-6
 # A missed higher moment matters above this stationary mass.
-_MASS_THAT_MATTERS = 0.01
-_PUSHES = 200
+MASS_THAT_MATTERS = 0.01
 
 
-class Built(NamedTuple):
-    """A chain, the fewest moments that any of its rows matches, and a call that gives its `Shortfall` as a vector."""
-
-    chain: Chain
-    least: Array
-    measure: Callable[[], Array]
-
-
-class Verdict(NamedTuple):
-    """The covariance error of an automatic grid that is not exact, and the axis that causes most of it, if known."""
-
-    error: Array
-    axis: Array | None
-
-
-class Shortfall(NamedTuple):
-    """What a warning needs, as one vector so that reading it is one transfer."""
-
-    rows: float
-    mass: float
-    mean_error: float
-    variance_error: float
-    average_error: float
-    axis: float
-
-
-def measure(chain: Chain, log_weights: Array | None, errors: Sequence[tuple[Array, Array]]) -> Array:
-    """A `Shortfall` as a vector.
-
-    Args:
-        chain: The chain.
-        log_weights: Roughly the stationary log probabilities, over the states and the padding. If
-            they are not known, a uniform law is pushed forward instead.
-        errors: For each free axis, the absolute errors of the mean and of the variance. They broadcast to the
-            layout's rows.
-    """
-    chain, log_weights, errors = lax.stop_gradient((chain, log_weights, errors))
-    layout = chain._layout
-    short = (chain._matched < chain.moments).reshape(layout.rows)
-    if log_weights is None:
-        uniform = jnp.ones(layout.n_states, chain.dtype)
-        settled = lax.fori_loop(0, _PUSHES, lambda _, mass: chain.push(mass), uniform)
-        log_weights = jnp.log(layout.pad(settled))
-    real = (jnp.arange(log_weights.size) < layout.n_states).reshape(layout.rows)
-    weights = jnp.where(real, jnp.exp(log_weights - log_weights.max()).reshape(layout.rows), 0)
-    weights = weights / weights.sum()
-    averages = jnp.stack(
-        [(weights * jnp.where(short, mean + variance, 0)).sum() for mean, variance in errors]
-    )
-    worst = (jnp.stack([pair[i].max() for pair in errors]).max() for i in (0, 1))
-    parts = (
-        (short & real).sum(),
-        jnp.where(short, weights, 0).sum(),
-        *worst,
-        averages.max(),
-        averages.argmax(),
-    )
-    return jnp.stack([part.astype(weights.dtype) for part in parts])
-
-
-def _matters(found: Shortfall) -> bool:
-    """Whether the shortfall merits a warning."""
-    return found.average_error > _ERROR_THAT_MATTERS or found.mass > _MASS_THAT_MATTERS
-
-
-def _report(found: Shortfall, layout: Layout, moments: int, automatic: bool, covariance: str = "") -> None:
-    """Give the one warning. `covariance` is a sentence on the unconditional error, if that is known."""
-    text = (
-        f"{int(found.rows):,} of {layout.n_states:,} rows cannot match {moments} conditional moments; "
-        f"the process spends roughly {100 * found.mass:.2g}% of its time there, and the chain may spend more. "
-    )
-    if max(found.mean_error, found.variance_error) > _ERROR_THAT_MATTERS:
-        text += (
-            f"At worst the mean is off by {found.mean_error:.2g} shock standard deviations and the "
-            f"variance by {100 * found.variance_error:.3g}%. "
-        )
-    axis = int(found.axis)
-    where = f" on axis {axis} (now {layout.shape[axis]})" if len(layout.shape) > 1 else ""
-    options = [
-        f"a larger n{where}",
-        *([] if automatic else ["grid='auto'"]),
-        *(["fewer moments"] * (moments > 2)),
-    ]
-    warn(f"{text}{covariance}Use {' or '.join(options)}; jd.accuracy gives the exact errors.", MomentWarning)
-
-
-def review(built: Built, process: MarkovProcess, automatic: bool, verdict: Verdict | None) -> None:
-    """Raise if a concrete chain is NaN, and warn if its shortfall matters."""
-    chain, moments = built.chain, built.chain.moments
-    if is_traced(built.least) or built.least.item() == moments or is_traced(summary := built.measure()):
-        return
-    found, layout = Shortfall(*summary.tolist()), chain._layout
-    if math.isnan(found.mean_error):
+def require_numbers(built: Built, process: MarkovProcess) -> int:
+    """The fewest moments that a row of a concrete chain matches. It raises if the chain is NaN."""
+    if (least := built.least.item()) < 0:
         process.check()
-        raise ValueError(process.explain_nan(chain.states, moments))
-    if verdict is not None and verdict.error.item() > by_precision(summary, 1e-9, 1e-4):
-        size = "is" if layout.n_states <= thresholds.ANY_ROTATION else "may be roughly"
-        sentence = f"No exact grid was found, and the covariance {size} off by {float(verdict.error):.2g} (relative). "
-        _report(
-            found if verdict.axis is None else found._replace(axis=verdict.axis.item()),
-            layout,
-            moments,
-            True,
-            sentence,
+        raise ValueError(process.explain_nan(built.chain.states, built.chain.moments))
+    return least
+
+
+def _remedy(chain: Chain, process: MarkovProcess, error: float, matters: bool) -> str:
+    more = f", moments={chain.moments}" if chain.moments > 2 else ""
+    floor = by_precision(chain.factors[0], 1e-9, 1e-4)
+    tol = max(min(10 ** math.floor(math.log10(error) - 1), 1e-4), floor) if matters else 1e-4
+    call = f"jd.maxent(process, tol={tol:.0e}{more})".replace("e-0", "e-")
+    return f"To mend it, call {call}, which places the points and takes a larger n if needed.{process.grid_advice}"
+
+
+def review(built: Built, process: MarkovProcess, estimate: Any = None) -> None:
+    """Review a chain that is not traced. `estimate` is the error that the search for a large grid expects, if any."""
+    if (
+        is_traced(built.least, built.chain)
+        or require_numbers(built, process) == built.chain.moments
+        or is_ignored(MomentWarning)
+    ):
+        return
+    chain, error = built.chain, math.nan
+    if chain.n_states <= thresholds.DENSE:
+        found = measure.measure(chain, rough(chain._layout, chain.factors), process)
+        error, _, mean, variance = measure.errors(
+            true_moments(process), found.moments, found.conditional
+        ).tolist()
+        mass, size = found.short_mass.item(), "is"
+    if math.isnan(error):
+        mass, mean, variance = Shortfall(*built.measure().tolist())
+        error, size = max(mean, variance, 0 if estimate is None else estimate.item()), "is roughly"
+    matters = error > by_precision(chain.factors[0], 1e-6, 1e-3)
+    if matters or (chain.moments > 2 and mass > MASS_THAT_MATTERS):
+        short = (jax.device_get(chain.matched) < chain.moments).sum()
+        warn(
+            f"The chain's error {size} {error:.2g} (as in jd.accuracy). "
+            f"{short:,} of {chain.n_states:,} rows cannot match {chain.moments} conditional moments, "
+            f"and hold {100 * mass:.2g}% of the mass. On average the conditional mean is off by {mean:.2g} "
+            f"shock standard deviations, and the variance by {100 * variance:.2g}%. "
+            + _remedy(chain, process, error, matters),
+            MomentWarning,
         )
-    elif _matters(found):
-        _report(found, layout, moments, automatic)

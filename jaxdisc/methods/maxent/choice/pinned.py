@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,18 +18,26 @@ from jaxdisc.methods.maxent.placer import Placer, free_axes
 from jaxdisc.processes.markov import MarkovProcess
 
 
-def rule_spans(system: MarkovProcess, shape: tuple[int, ...], moments: int) -> list[tuple[Array, Array]]:
-    """The spans below and above that the process gives each free axis in closed form, held fixed."""
-    fixed = lax.stop_gradient(system)
-    return [fixed.auto_spans(k, shape, moments) for k in free_axes(system)]
+def _nodes(system: Any, k: int, n: int, below: Array, above: Array, bend: Array | None) -> Nodes:
+    return (
+        system.auto_nodes(k, n, below, above) if bend is None else system.bent_nodes(k, n, below, above, bend)
+    )
+
+
+def by_rule(system: MarkovProcess, shape: tuple[int, ...], moments: int) -> "Grid":
+    """The grid that a process gives itself in closed form, held fixed."""
+    fixed, axes = lax.stop_gradient(system), free_axes(system)
+    spans = [fixed.auto_spans(k, shape, moments) for k in axes]
+    bends = [fixed.auto_bend(k, *pair) for k, pair in zip(axes, spans, strict=True)]
+    grid = Grid(shape, jnp.asarray(spans, system.dtype))
+    return grid if bends[0] is None else grid._replace(bends=jnp.asarray(bends, system.dtype))
 
 
 class ByRule(Spanned):
-    """The automatic grid of a process that is not rotated, which needs no search."""
+    """The automatic grid of a process that needs no search, or whose spans the user has set."""
 
     def nodes(self, system: Any, moments: int) -> list[Nodes]:
-        pairs = zip(free_axes(system), self.spans, rule_spans(system, self.shape, moments), strict=True)
-        return [system.auto_nodes(k, self.shape[k], *(own if x is None else (x, x))) for k, x, own in pairs]
+        return _with_spans(by_rule(system, self.shape, moments), self.spans).nodes(system, moments)
 
 
 class Grid(Placer):
@@ -43,13 +52,15 @@ class Grid(Placer):
             standard deviations. Lags and given chains have no row.
         rotation: For a VAR, the axes as columns, in the space where its shocks are independent.
         oblique: Whether those axes are eigenvectors and not at right angles.
+        bends: `None`, or for each axis the `c` of nodes that are a multiple of `sinh(c u)`, with `u` even.
     """
 
-    data: ClassVar[tuple[str, ...]] = ("spans", "rotation")
+    data: ClassVar[tuple[str, ...]] = ("spans", "rotation", "bends")
     static: ClassVar[tuple[str, ...]] = ("shape", "oblique")
 
     def __init__(self, shape: tuple[int, ...], spans: Array, rotation: Array | None = None) -> None:
         self.shape, self.spans, self.rotation, self.oblique = shape, spans, rotation, False
+        self.bends: Array | None = None
 
     @property
     def symmetric(self) -> bool:
@@ -70,9 +81,12 @@ class Grid(Placer):
         return self.rotation.astype(system.dtype)  # type: ignore[union-attr]
 
     def nodes(self, system: Any, moments: int) -> list[Nodes]:
-        spans, above = self.spans.astype(system.dtype), 0 if self.symmetric else 1
+        spans, bends = jax.tree.map(lambda x: x.astype(system.dtype), (self.spans, self.bends))
+        above = 0 if self.symmetric else 1
         return [
-            system.auto_nodes(k, self.shape[k], spans[i, 0], spans[i, above])
+            _nodes(
+                system, k, self.shape[k], spans[i, 0], spans[i, above], None if bends is None else bends[i]
+            )
             for i, k in enumerate(free_axes(system))
         ]
 
@@ -90,7 +104,7 @@ class Triangular(Grid):
 
     def __init__(self, grid: Grid, zeros: Array, reach: tuple[int, ...]) -> None:
         super().__init__(grid.shape, grid.spans, grid.rotation)
-        self.zeros, self.reach = zeros, reach
+        self.bends, self.zeros, self.reach = grid.bends, zeros, reach
 
     def _basis(self, system: Any) -> Array:
         return follow(super()._basis(system), system.coefs, self.zeros)
@@ -107,8 +121,12 @@ class Undecided(Grid):
         self.oblique = oblique
 
 
-@program("choosing the grid")
-def with_spans(grid: Grid, spans: tuple[Array | None, ...]) -> Grid:
-    """The grid with the user's span on each axis that has one."""
+def _with_spans(grid: Grid, spans: tuple[Array | None, ...]) -> Grid:
+    """The grid with the user's span on each axis that has one, which is then even."""
+    if all(x is None for x in spans):
+        return grid
     rows = [own if x is None else jnp.full_like(own, x) for own, x in zip(grid.spans, spans, strict=True)]
-    return grid._replace(spans=jnp.stack(rows))
+    return grid._replace(spans=jnp.stack(rows), bends=None)
+
+
+with_spans = program("choosing the grid")(_with_spans)

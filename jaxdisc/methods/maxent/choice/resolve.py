@@ -6,34 +6,31 @@ from typing import Any
 from jaxdisc.base import thresholds
 from jaxdisc.base.checks import enforce, one_of, show, whole
 from jaxdisc.base.programs import is_eager
-from jaxdisc.base.progress import waiting
 from jaxdisc.chain.layout import Layout, checked_mesh
 from jaxdisc.grids import named
 from jaxdisc.methods.assemble import axis_sizes, axis_spans, frame_for, require_frame_room
 from jaxdisc.methods.maxent import axes
 from jaxdisc.methods.maxent.choice import automatic
+from jaxdisc.methods.maxent.choice.automatic import Chosen
 from jaxdisc.methods.maxent.choice.named import Named
 from jaxdisc.methods.maxent.choice.own import OwnAxes, OwnStates, own_points
 from jaxdisc.methods.maxent.choice.pinned import ByRule, Grid, with_spans
 from jaxdisc.methods.maxent.placer import Aims, Placer
-from jaxdisc.methods.maxent.review import Verdict
 from jaxdisc.processes.joint import JointProcess
 from jaxdisc.processes.linear import is_rotatable
-from jaxdisc.processes.markov import MarkovProcess, require_process
+from jaxdisc.processes.markov import MarkovProcess
 
 _NAMES = ("auto", *named.NAMES)
 
 
-def resolve(
-    process: MarkovProcess, n: Any, grid: Any, span: Any, aims: Aims, mesh: Any
-) -> tuple[Placer, Verdict | None]:
-    """The grid, and its error if it is the automatic one of a VAR and is not exact."""
+def resolve(process: MarkovProcess, n: Any, grid: Any, span: Any, aims: Aims, mesh: Any) -> Chosen:
+    """The grid, and perhaps its estimated error."""
     moments = aims.moments
     if isinstance(grid, str):
         name, shape = one_of("grid", grid, _NAMES), checked_sizes(process, n, moments)
         if name == "auto":
             return _automatic(process, shape, span, aims, mesh)
-        return _named(process, name, shape, span), None
+        return Chosen(_named(process, name, shape, span))
     placer = _pinned(process, grid, moments) if isinstance(grid, Grid) else _own(process, grid, moments)
     _refuse_span(span)
     if n is not None and isinstance(placer, OwnStates):
@@ -41,7 +38,7 @@ def resolve(
             raise ValueError(f"n={n!r}, but grid has {count} points: pass n={count}, or leave n out.")
     elif n is not None and checked_sizes(process, n, moments) != placer.shape:
         raise ValueError(f"n={show(n)}, but grid has {placer.shape} points: pass that n, or leave n out.")
-    return placer, None
+    return Chosen(placer)
 
 
 def _refuse_span(span: Any) -> None:
@@ -49,18 +46,16 @@ def _refuse_span(span: Any) -> None:
         raise ValueError(f"span={show(span)} has no meaning on this grid: leave it out, or use grid='even'.")
 
 
-def _automatic(
-    process: MarkovProcess, shape: tuple[int, ...], span: Any, aims: Aims, mesh: Any
-) -> tuple[Placer, Verdict | None]:
+def _automatic(process: MarkovProcess, shape: tuple[int, ...], span: Any, aims: Aims, mesh: Any) -> Chosen:
     spans = axis_spans(process, span)
-    if not is_rotatable(process):
-        return ByRule(shape, spans), None
+    if not is_rotatable(process) and (span is not None or not process.volatile_axes):
+        return Chosen(ByRule(shape, spans))
     require_frame_room(Layout.of(shape, checked_mesh(mesh)), [()] * len(shape), process.dtype)
-    if mesh is None and math.prod(shape) <= thresholds.DENSE and is_eager():
+    if mesh is None and is_rotatable(process) and math.prod(shape) <= thresholds.DENSE and is_eager():
         # A small chain's route does not depend on the choice, so the solver compiles while the search is traced.
         axes.route_of(frame_for(process, shape), aims, process, ByRule(shape, spans))
-    grid, verdict = automatic.choose(process, shape, aims.moments)
-    return (grid, verdict) if span is None else (with_spans(grid, spans), None)
+    chosen = automatic.choose(process, shape, aims.moments)
+    return chosen if span is None else Chosen(with_spans(chosen.grid, spans))
 
 
 def _named(process: MarkovProcess, name: str, shape: tuple[int, ...], span: Any) -> Named:
@@ -102,24 +97,3 @@ def _own(process: MarkovProcess, grid: Any, moments: int) -> Placer:
 def checked_sizes(process: MarkovProcess, n: Any, moments: int) -> tuple[int, ...]:
     """The points per axis, which must leave room for the moments."""
     return axis_sizes(process, n, moments + 1, f" to match moments={moments}")
-
-
-def fit_grid(process: MarkovProcess, n: Any, *, moments: int = 2) -> Grid:
-    """The choice that `grid="auto"` makes, as a value to pass back as `grid=`.
-
-    Pinning the grid skips the search in later calls, and makes the chain a smooth function of the
-    parameters, which is what calibration needs.
-
-    Args:
-        process: The process to suit.
-        n: The number of points per axis: an integer, or one per axis.
-        moments: The number of moments that `maxent` will be asked for.
-
-    Example:
-        >>> grid = jd.fit_grid(jd.AR1(rho=0.9, sigma=0.1), 9)
-        >>> jd.maxent(jd.AR1(rho=0.91, sigma=0.1), 9, grid=grid)
-        Chain(maxent, 9 states, float64, 2 moments matched in all rows)
-    """
-    process, moments = require_process(process), whole("moments", moments, 1)
-    with waiting("choosing the grid"):
-        return automatic.choose(process, checked_sizes(process, n, moments), moments)[0]

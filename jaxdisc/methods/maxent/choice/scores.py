@@ -27,8 +27,8 @@ class Dynamics(NamedTuple):
     Attributes:
         coefs: `(p, K, K)`.
         cov: `(p, K, K)`, the stationary covariance of the current values with each lag.
-        gains: `(K, K, K)`, if needed. An error `D` in the shocks' covariance moves the variance of the user's
-            variable `i` by the share `sum(gains[i] * D)`.
+        gains: `(2 K, K, K)`, if needed. An error `D` in the shocks' covariance moves the variance of the user's
+            variable `i` by the share `sum(gains[i] * D)`, and its conditional variance by `sum(gains[K + i] * D)`.
         variances: The least and the greatest conditional variance of a shock.
         sizes: `(K,)`, the points on each axis. They are data, so that another `n` compiles nothing.
         positions: Each axis's nodes on [-1, 1], padded to one length with the last.
@@ -68,7 +68,8 @@ class Dynamics(NamedTuple):
 def _gains(system: LinearSystem) -> Array:
     size, rows = system.size, system.transform[: system.size]
     gains = jax.vmap(lambda row: lyapunov(system.coefs.T, jnp.outer(row, row))[:size, :size])(rows)
-    return gains / diagonal(dot(rows, system.cov, rows.T))[:, None, None]
+    shares = rows[:, :size, None] * rows[:, None, :size] / (rows[:, :size] ** 2).sum(1)[:, None, None]
+    return jnp.concatenate([gains / diagonal(dot(rows, system.cov, rows.T))[:, None, None], shares])
 
 
 def ideal_spans(system: Dynamics, moments: int) -> Array:
@@ -137,44 +138,3 @@ def exactness(system: Dynamics, spans: Array, moments: int) -> Array:
         jnp.minimum(quality, INEXACT / 2),
         INEXACT + 1 + 10 * (shortfall + shortfall**2).sum(),
     )
-
-
-def axis_errors(system: Dynamics, spans: Array) -> Array:
-    """`(K, K)`: an estimate of the relative error that each axis (column) causes in each variance (row).
-
-    An axis's own node gets the bell-shaped weights that have its true variance, and the rest of its
-    conditional mean is normal given that node. Errors are summed in absolute value, so none cancel.
-    """
-    dtype, std = spans.dtype, system.std
-    positions = system.positions
-    real = lax.broadcasted_iota(dtype, positions.shape, 1) < system.sizes[:, None]
-    squares = (spans[:, None] * positions) ** 2
-
-    def weights_at(precision: Array) -> Array:
-        return jax.nn.softmax(-precision[:, None] * squares, where=real)
-
-    def match_variance(_: Array, precision: Array) -> Array:
-        weights = weights_at(precision)
-        second, fourth = (weights * squares).sum(1), (weights * squares**2).sum(1)
-        return precision + jnp.clip(second * jnp.log(second) / (fourth - second**2 + 1e-6), -1, 1)
-
-    weights = weights_at(lax.fori_loop(0, 3, match_variance, jnp.full_like(spans, 0.5)))
-    slope = (system.coefs * system.cov).sum((0, 2)) / std**2
-    rest = jnp.sqrt(jnp.maximum(std**2 * (1 - slope**2) - 1, 0))
-    draws = jnp.linspace(-4.5, 4.5, 13, dtype=dtype)
-    half = (spans * std)[:, None, None]
-    means = (slope[:, None] * positions)[..., None] * half + rest[:, None, None] * draws[None, None]
-    step = 2 * half / (system.sizes - 1)[:, None, None]
-    reached = jnp.clip(means, -half, half)
-    fraction = (reached + half) / step % 1
-    too_much = jnp.maximum(fraction * (1 - fraction) * step**2 - system.variances[0], 0)
-    too_little = jnp.maximum(system.variances[1] - (half**2 - reached**2), 0)
-    errors = (too_much + too_little + means**2 - reached**2) * weights[..., None]
-    per_axis = dot(errors.sum(1), jax.nn.softmax(-(draws**2) / 2))
-    return (system.gains * jnp.diag(per_axis)[None]).sum(2)
-
-
-def log_error(system: Dynamics, spans: Array, moments: int) -> Array:
-    """Lower is better: the log of the estimated covariance error, with a pull towards the ideal spans."""
-    error = axis_errors(system, spans).sum(1).max()
-    return jnp.log(error + 1e-9) + 0.3 * _departure(system, spans, moments)

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base.linalg import by_precision, dot, negligible, smallest_eigenvalue
-from jaxdisc.base.programs import program
+from jaxdisc.base.programs import heavy, program
 from jaxdisc.base.uniform import uniform
-from jaxdisc.methods.maxent.choice import schur, scores
+from jaxdisc.methods.maxent.choice import estimates, schur, scores
 from jaxdisc.methods.maxent.choice.rotation import equal_variances, turn
 from jaxdisc.methods.maxent.choice.scores import Dynamics
 from jaxdisc.processes.linear import LinearSystem
@@ -80,7 +80,7 @@ def moves(rounds: int, count: int, size: int, dtype: Any) -> Array:
     return (2 * direction - 1) * length**2
 
 
-def neighbour(choice: Choice, planes: Array | None, move: Array) -> Choice:
+def _neighbour(choice: Choice, planes: Array | None, move: Array) -> Choice:
     """The choice after one move, unscored. `planes` says in which planes the basis may turn."""
     choice = choice._replace(spans=jnp.maximum(choice.spans * jnp.exp(move[0]), scores.NARROWEST))
     if planes is None:
@@ -107,7 +107,7 @@ def _descend(
 
     @jax.jit
     def scored(best: Choice, planes: Array | None, move: Array) -> Choice:
-        near = neighbour(best, planes, move)
+        near = _neighbour(best, planes, move)
         spans, value = score(system.rotated(near.rotation), near.spans)
         return near._replace(spans=spans, score=value)
 
@@ -202,27 +202,18 @@ def search_rotations(
     return best, starts, wanted & ~(best.score < scores.INEXACT)
 
 
-@program("searching for a grid", static=1, work=_work)
+@program("searching for a grid", static=1, work=heavy)
 def search_estimates(
     rules: Rules, process: LinearSystem, sizes: Sequence[int], starts: Choice, wanted: Array
-) -> tuple[Choice, Choice]:
-    """Minimize the estimated error. Returns the best choice, and the papers' grid followed by each start's best."""
+) -> tuple[Choice, Array, Choice]:
+    """Minimize the estimated error. Returns the best choice, its error, and the last start followed by each's best."""
     system = Dynamics.of(process, sizes, rules.longest, gains=True)
 
     def estimated(turned: Dynamics, spans: Array) -> tuple[Array, Array]:
-        return spans, scores.log_error(turned, spans, rules.moments)
+        return spans, jnp.log(estimates.error(turned, spans) + 1e-12)
 
     papers = jax.tree.map(lambda x: x[-1], starts)
     starts = starts._replace(spans=_ideal(rules, system, starts.rotation))
     found = _descend(estimated, system, starts, rules.free, _turns(rules, system), wanted)
-    return pick(found), stack(papers, found)
-
-
-@program("searching for a grid", static=1, work=_work)
-def estimate(
-    rules: Rules, process: LinearSystem, sizes: Sequence[int], choice: Choice
-) -> tuple[Array, Array]:
-    """The estimated covariance error of a choice, and the axis that causes most of it."""
-    system = Dynamics.of(process, sizes, rules.longest, gains=True)
-    errors = scores.axis_errors(system.rotated(choice.rotation), choice.spans)
-    return errors.sum(1).max(), errors.max(0).argmax()
+    best = pick(found)
+    return best, jnp.exp(best.score), stack(papers, found)

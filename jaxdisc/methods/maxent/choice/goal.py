@@ -1,0 +1,104 @@
+"""A stated accuracy or number of states, and the judging of grids against it by the chains that they give."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+from jaxdisc.base.errors import ConvergenceWarning
+from jaxdisc.base.limits import format_bytes, limits
+from jaxdisc.chain.layout import Layout, checked_mesh
+from jaxdisc.chain.tabulate import chain_bytes
+from jaxdisc.methods import measure
+from jaxdisc.methods.assemble import axis_sizes
+from jaxdisc.methods.maxent.build import build
+from jaxdisc.methods.maxent.choice.pinned import Grid
+from jaxdisc.methods.maxent.placer import Aims, Request
+from jaxdisc.methods.maxent.reference import true_moments
+from jaxdisc.methods.maxent.review import require_numbers
+from jaxdisc.methods.maxent.shortfall import Built
+from jaxdisc.processes.joint import JointProcess
+from jaxdisc.processes.markov import MarkovProcess
+
+Shape = tuple[int, ...]
+
+
+class Goal(NamedTuple):
+    """An error to reach, a number of states to keep within, or both."""
+
+    tol: float | None
+    max_states: int | None
+
+
+class Tried(NamedTuple):
+    """A grid, its chain and that chain's error."""
+
+    grid: Grid
+    built: Built
+    error: float
+
+
+class Search:
+    """What the two kinds of search share: the limits, and the judging of a grid."""
+
+    def __init__(self, process: MarkovProcess, goal: Goal, aims: Aims, floor: Any, mesh: Any) -> None:
+        self.process, self.goal, self.aims, self.floor, self.mesh = process, goal, aims, floor, mesh
+        self.true = true_moments(process)
+        # Without a tolerance, a chain that is exact but for rounding ends the search.
+        self.enough = goal.tol or (1e-10 if process.dtype.itemsize > 4 else 3e-5)
+        self.best: Tried | None = None
+
+    def shape(self, sizes: Any) -> Shape:
+        return axis_sizes(self.process, list(sizes), 1)
+
+    def fits(self, shape: Shape, reach: list[int] | None = None) -> bool:
+        axes, states = self.process.axes, math.prod(shape)
+        if states > min(self.goal.max_states or math.inf, 2**31 - 1):
+            return False
+        layout = Layout(shape, tuple(x.given for x in axes), checked_mesh(self.mesh))
+        parents = tuple(x.parents for x in axes) if reach is None else tuple(tuple(range(x)) for x in reach)
+        if isinstance(self.process, JointProcess) and not self.process.separable:
+            layout, parents = Layout.of((states,), layout.mesh), ((0,),)
+        return chain_bytes(layout, parents, self.process.dtype.itemsize) <= limits.chain_bytes
+
+    def attempt(self, grid: Grid) -> float:
+        """The error of a grid's chain. Past two moments, the mass on rows that fall short counts as one."""
+        built = build(self.aims, Request(self.process, grid, self.floor), self.mesh)
+        require_numbers(built, self.process)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", ConvergenceWarning)
+                found = measure.measure(built.chain, built.chain.stationary(), self.process)
+            error = measure.errors(self.true, found.moments, found.conditional).tolist()[0]
+            error = max(error, found.short_mass.item()) if self.aims.moments > 2 else error
+        except (ValueError, ConvergenceWarning):
+            error = math.inf
+        error = math.inf if math.isnan(error) else error
+
+        def rank(tried: Tried) -> tuple[float, int]:
+            return max(tried.error, self.enough), tried.built.chain.n_states
+
+        self.best = min(filter(None, (self.best, Tried(grid, built, error))), key=rank)
+        return error
+
+    def result(self, estimated: tuple[float, int] | None = None) -> Tried:
+        """The best chain, or an error that says what can be reached. `estimated` is an error and its states."""
+        tol, most = self.goal
+        if self.best is not None and (tol is None or self.best.error <= tol):
+            return self.best
+        limit = (
+            f"max_states={most}"
+            if most
+            else f"the limit of {format_bytes(limits.chain_bytes)} (jd.limits.chain_bytes)"
+        )
+        if self.best is None and estimated is None:
+            least = math.prod(self.shape([self.aims.moments + 1] * sum(x.free for x in self.process.axes)))
+            raise ValueError(
+                f"No grid was found within {limit}, and the smallest has {least:,} states: raise it."
+            )
+        error, states = estimated or (self.best.error, self.best.built.chain.n_states)  # type: ignore[union-attr]
+        wider = "use float64, " if self.process.dtype.itemsize == 4 and error < 1e-2 else ""
+        raise ValueError(
+            f"tol={tol:g} cannot be reached within {limit}: the least error found is {'about ' * bool(estimated)}"
+            f"{error:.2g}, with {states:,} states. Raise tol or the limit, {wider}or pass max_states={states} alone."
+            + self.process.grid_advice
+        )

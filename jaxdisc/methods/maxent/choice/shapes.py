@@ -1,0 +1,85 @@
+"""The points on each axis of a VAR's grid that reach a given error, by the estimate in closed form."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdisc.base.programs import heavy, program
+from jaxdisc.grids.spans import NORMAL_SPACING
+from jaxdisc.methods.maxent.choice import estimates
+from jaxdisc.methods.maxent.choice.scores import Dynamics
+from jaxdisc.methods.maxent.choice.search import Choice
+from jaxdisc.processes.linear import LinearSystem
+
+_BISECTIONS = 12
+# The half-widths that are tried: by their spacing over the widest that is always feasible, and in deviations.
+_SPACINGS = (0.99, 1.02, 1.06, 1.12, 1.2, 1.4)
+_SPANS = (1.1, 1.25, 1.45, 1.7, 2.0, 2.4, 2.9, 3.5, 4.3, 5.5, 7.0)
+
+
+class Sized(NamedTuple):
+    """For each basis: the points and the span on each axis, that axis's error, and the whole error."""
+
+    sizes: Array
+    spans: Array
+    each: Array
+    error: Array
+
+
+def _in_basis(moments: int, system: Dynamics, budget: Array) -> Sized:
+    lines, dtype = estimates.lines_of(system), budget.dtype
+    widest = (2 if moments < 3 else 0.97 * NORMAL_SPACING) * jnp.sqrt(system.variances[0])
+
+    def axis(line: estimates.Line, pull: Array) -> tuple[Array, Array, Array]:
+        def halve(_: Array, state: tuple) -> tuple:
+            low, found = state
+            n = jnp.minimum(jnp.floor(jnp.sqrt(low * found[0])) + 1, found[0] - 1)
+            n = jnp.maximum(n, moments + 1)
+            fine = (n - 1) / 2 * widest
+            halves = jnp.concatenate(
+                [line.std * jnp.asarray(_SPANS, dtype), fine * jnp.asarray(_SPACINGS, dtype)]
+            )
+            halves = jnp.maximum(jnp.minimum(halves, fine) if moments > 2 else halves, _SPANS[0] * line.std)
+            misses = jax.vmap(estimates.misses, (None, None, None, None, 0))(
+                system.variances, line, pull, n, halves
+            )
+            # Among widths that are good enough, a narrow one pulls the other axes least.
+            best = jnp.argmin(jnp.maximum(misses.max(1), budget / 30) * (1 + 1e-3 * halves / line.std))
+            enough = misses[best].max() <= budget
+            if moments > 2:
+                enough &= halves[best] <= fine
+            found = jax.tree.map(
+                lambda new, old: jnp.where(enough, new, old), (n, halves[best], misses[best]), found
+            )
+            return jnp.where(enough, low, n), found
+
+        most = jnp.asarray(2.0**_BISECTIONS, dtype)
+        none = (most, most * widest / 2, jnp.full(2 + len(line.gains), jnp.inf, dtype))
+        return lax.fori_loop(0, _BISECTIONS, halve, (jnp.asarray(moments, dtype), none))[1]
+
+    # A wider axis pulls the others further, so the widths are a fixed point, which is approached from below.
+    def widen(_: Array, found: tuple) -> tuple:
+        return jax.vmap(axis)(lines, estimates.pulls(system, found[1]))
+
+    size = len(lines.std)
+    sizes, halves, misses = lax.fori_loop(
+        0, size + 3, widen, (lines.std, 2 * lines.std, jnp.zeros((size, 2 + size), dtype))
+    )
+    return Sized(sizes, halves / lines.std, misses.max(1), misses.sum(0).max())
+
+
+@program("choosing the points", static=1, work=heavy)
+def smallest(moments: int, process: LinearSystem, bases: Choice, budget: float) -> Sized:
+    """In each basis, the fewest points on which no axis errs by more than the budget."""
+    system, dtype = Dynamics.of(process, (3,) * process.size, 1, gains=True), process.coefs.dtype
+    return lax.map(
+        lambda basis: _in_basis(moments, system.rotated(basis), jnp.asarray(budget, dtype)), bases.rotation
+    )
+
+
+@program("choosing the points")
+def choice_of(bases: Choice, sized: Sized, index: int) -> Choice:
+    """The choice in one of those bases."""
+    return jax.tree.map(lambda x: x[index], bases._replace(spans=sized.spans))

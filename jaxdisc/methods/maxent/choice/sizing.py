@@ -1,0 +1,110 @@
+"""Choose the points on each axis for a stated accuracy, or for a number of states.
+
+Candidates are proposed, smallest first, and each is judged by the error of the very chain that it gives.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from jaxdisc.base import thresholds
+from jaxdisc.methods.maxent.choice import automatic
+from jaxdisc.methods.maxent.choice.goal import Goal, Search, Shape, Tried
+from jaxdisc.methods.maxent.choice.planner import Planner, Proposal
+from jaxdisc.methods.maxent.placer import Aims
+from jaxdisc.processes.linear import is_rotatable
+from jaxdisc.processes.markov import MarkovProcess
+
+# The estimate for a VAR has to come in this far under the tolerance.
+_SAFETY = 0.8
+# A search gives up after this many larger grids in a row have not cut the error by a tenth.
+_IDLE_STEPS = 4
+# An exact grid with up to this many states is taken without looking for a smaller, inexact one.
+_SMALL = 100
+
+
+def _grown(n: int) -> int:
+    """An odd number about 1.4 times as large, which keeps a node at the center."""
+    return max(int(1.4 * n) | 1, n + 1 | 1)
+
+
+def _by_trial(run: Search) -> Tried:
+    """Grow whichever axis gains most per state until the goal is met, then take back half of the last step."""
+    moments, share = run.aims.moments, 1.0
+
+    def error_of(sizes: Shape) -> float:
+        return run.attempt(automatic.choose(run.process, run.shape(sizes), moments, share).grid)
+
+    def steps(sizes: Shape) -> Iterator[Shape]:
+        for k, n in enumerate(sizes):
+            options = (sizes[:k] + (x,) + sizes[k + 1 :] for x in range(_grown(n), n, -1))
+            if larger := next((x for x in options if run.fits(run.shape(x))), None):
+                yield larger
+
+    sizes = before = (moments + 1,) * sum(axis.free for axis in run.process.axes)
+    if not run.fits(run.shape(sizes)):
+        return run.result()
+    least = error = error_of(sizes)
+    idle = 0
+    while error > run.enough and idle < _IDLE_STEPS + (least > 0.03) * 3 and (options := list(steps(sizes))):
+        errors = {x: error_of(x) for x in options}
+        # Where no axis gains by itself, they all grow.
+        choice = min(options, key=errors.__getitem__)
+        together = tuple(map(max, sizes, *options))
+        if errors[choice] > 0.9 * error and together not in errors and run.fits(run.shape(together)):
+            choice, errors[together] = together, error_of(together)
+        before, sizes, error = sizes, choice, errors[choice]
+        idle, least = (0, error) if error < 0.9 * least else (idle + 1, least)
+    between = tuple((a + b) // 2 for a, b in zip(before, sizes, strict=True))
+    if error <= run.enough and between not in (before, sizes):
+        error_of(between)
+    return run.result()
+
+
+def _by_estimate(run: Search) -> Tried:
+    planner, target = Planner(run), _SAFETY * run.enough
+    if (grid := planner.small_exact(planner.equal(range(3, 11), _SMALL))) and run.attempt(grid) <= run.enough:
+        return run.result()
+    proposal = planner.reaching(target)
+    rival = math.prod(proposal.shape) if proposal else math.inf
+    options = planner.equal(range(3, 25), rival - 1) + (
+        [proposal.shape] if proposal and proposal.fits else []
+    )
+    grid = planner.small_exact(options if planner.moments == 2 else [])
+    # Turning the basis too is slow to compile, so it is tried only where the usual 9 points would be a gain.
+    usual = planner.equal([9], min(math.prod(grid.shape) if grid else rival, thresholds.ANY_ROTATION) - 1)
+    if (grid := planner.small_exact(usual, turning=True) or grid) and run.attempt(grid) <= run.enough:
+        return run.result()
+    shapes_tried: set[Shape] = set()
+    while proposal and proposal.fits and len(shapes_tried) < _IDLE_STEPS and target > 1e-30:
+        error = target
+        if proposal.shape not in shapes_tried:
+            shapes_tried.add(proposal.shape)
+            if (error := run.attempt(proposal.grid())) <= run.enough:
+                return run.result()
+        target *= max(min(_SAFETY * run.enough / error, 0.6), 0.01)
+        proposal = planner.reaching(target)
+    if proposal and proposal.fits:
+        return run.result()
+
+    proposal, most = planner.best_fitting(), run.goal.max_states or math.inf
+    if (
+        proposal
+        and run.goal.tol
+        and proposal.error > 5 * run.goal.tol
+        and math.prod(proposal.shape) > thresholds.DENSE
+    ):
+        return run.result((proposal.error, math.prod(proposal.shape)))
+    if proposal and run.attempt(proposal.grid()) <= run.enough:
+        return run.result()
+    fewest = run.shape([run.aims.moments + 1] * planner.system.size)
+    if most <= thresholds.DENSE and run.fits(fewest):
+        start = proposal or Proposal(fewest, math.inf, [1] * planner.system.size, True, NotImplemented)
+        run.attempt(automatic.choose(run.process, planner.filled(start), run.aims.moments, 1.0).grid)
+    return run.result()
+
+
+def fit(process: MarkovProcess, goal: Goal, aims: Aims, floor: Any = None, mesh: Any = None) -> Tried:
+    """The smallest chain found that reaches the goal's error, or without one, the best within its states."""
+    run = Search(process, goal, aims, floor, mesh)
+    return _by_estimate(run) if is_rotatable(process) else _by_trial(run)

@@ -1,0 +1,125 @@
+"""Grids for a stated error or number of states, and for changing volatility."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from helpers import MIXTURE, VOLATILITY, arrays, close, cov_error, named_var, quiet, var_shock_errors
+
+import jaxdisc as jd
+
+
+def regimes(rho, P, scales):
+    return jd.RegimeVAR(var=jd.VAR(coefs=[[rho]], cov=[[1.0]]), volatility=jd.Chain.from_matrix(P, scales))
+
+
+BLOOM = regimes(0.95, [[0.974, 0.026], [0.06, 0.94]], [0.051, 0.051 * 4.1])
+
+
+@pytest.mark.parametrize(
+    ("name", "tol", "states"),
+    [
+        ("cycle", 1e-2, 196),
+        ("cycle", 1e-6, 576),
+        ("correlated_shocks", 1e-4, 108),
+        ("us_growth_unemployment_rate", 1e-6, 6321),
+    ],
+)
+def test_a_var_reaches_its_tolerance_on_few_states(name, tol, states):
+    process = named_var(name)
+    chain = jd.maxent(process, tol=tol)
+    assert chain.n_states <= 1.25 * states and jd.accuracy(chain, process).error <= tol
+    assert (
+        cov_error(chain, process) <= tol
+        and np.asarray(chain.stationary()) @ var_shock_errors(chain, process) < 3 * tol
+    )
+
+
+def test_max_states_is_kept_to_and_a_tolerance_beyond_it_says_what_can_be_reached(monkeypatch):
+    process, cycle = named_var("us_growth_unemployment_rate"), named_var("cycle")
+    chain = jd.maxent(process, max_states=729)
+    assert chain.n_states <= 729 and jd.accuracy(chain, process).error <= 0.08
+    with pytest.warns(jd.MomentWarning):
+        chain = jd.maxent(cycle, max_states=81)
+    error = jd.accuracy(chain, cycle).error
+    assert chain.n_states <= 81 and error < 0.15
+    with pytest.raises(ValueError, match=f"within max_states=81: the least error found is {error:.2g}"):
+        jd.maxent(cycle, tol=1e-6, max_states=81)
+    monkeypatch.setattr(jd.limits, "chain_bytes", 2 * 15**3 * 8 + 15**2 * 20)
+    with pytest.raises(ValueError, match="jd.limits.chain_bytes.*least error found is 0.004"):
+        jd.maxent(cycle, tol=1e-6)
+
+
+def test_a_fitted_grid_works_under_jit_where_the_error_points_to_it():
+    process = named_var("correlated_shocks")
+    grid = jd.fit_grid(process, tol=1e-4)
+    close(jax.jit(lambda x: jd.maxent(x, grid=grid).P)(process), jd.maxent(process, tol=1e-4).P, 1e-10)
+    with pytest.raises(TypeError, match=r"fit_grid\(process, tol="):
+        jax.jit(lambda x: jd.maxent(x, tol=1e-4))(process)
+    with pytest.raises(ValueError, match="n=9 was given too"):
+        jd.maxent(process, 9, tol=1e-4)
+
+
+FAMILIES = {
+    "lags": lambda: jd.AR(coefs=[0.6, -0.3], shock=jd.GaussianMixture(**MIXTURE)),
+    "volatility": lambda: jd.StochasticVolatility(**VOLATILITY),
+    "CIR": lambda: jd.CIR(kappa=0.5, theta=0.04, sigma=0.1, dt=0.25),
+    "life cycle": lambda: jd.LifeCycleAR1(ages=5, rho=1, sigma=0.1),
+    "resilience": jd.Resilience,
+}
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_other_families_reach_a_tolerance(name):
+    process = FAMILIES[name]()
+    chain = jd.maxent(process, tol=1e-3)
+    assert jd.accuracy(chain, process).error <= 1e-3 and chain.n_states < 200
+
+
+@pytest.mark.parametrize(
+    ("process", "n", "most"),
+    [(BLOOM, 7, 0.15), (BLOOM, 15, 0.03), (regimes(0.9, [[0.9, 0.1], [0.1, 0.9]], [0.05, 0.3]), 7, 0.08)],
+)
+def test_regimes_keep_the_levels_variance(process, n, most):
+    with quiet():
+        chain = jd.maxent(process, n)
+    scales, rho = process.volatility, process.var.coefs[0, 0]
+    close(chain.cov()[0, 0], scales.stationary() @ scales.states**2 / (1 - rho**2), rtol=most)
+
+
+def test_the_warnings_call_mends_the_chain():
+    with pytest.warns(jd.MomentWarning) as caught:
+        chain = jd.maxent(BLOOM, 7)
+    message = str(caught[0].message)
+    assert (
+        message.startswith(f"The chain's error is {jd.accuracy(chain, BLOOM).error:.2g} ")
+        and "grid=" not in message
+    )
+    mended = eval(re.search(r"jd\.maxent\(.*?\)", message)[0], {"jd": jd, "process": BLOOM})
+    assert jd.accuracy(mended, BLOOM).error <= 1e-4
+
+
+# Venezuela and Argentina, converted from Fernández-Villaverde et al. (2011).
+@pytest.mark.parametrize(
+    ("values", "most"), [((0.94, 0.001865, 0.91, 0.64), 0.03), ((0.97, 0.020402, 0.94, 0.92), 0.15)]
+)
+def test_wild_volatility_keeps_the_mean_variance_and_the_levels(values, most):
+    rho, sigma, vol_rho, vol_sigma = values
+    with quiet():
+        chain = jd.maxent(
+            jd.StochasticVolatility(
+                rho=rho, sigma=sigma, vol_rho=vol_rho, vol_sigma=vol_sigma, realized=True
+            ),
+            (41, 9),
+        )
+    close(np.asarray(chain.stationary()) @ np.exp(arrays(chain)[1][:, 1]), sigma**2, rtol=1e-8)
+    close(chain.cov()[0, 0], sigma**2 / (1 - rho**2), rtol=most)
+    close(chain.cov()[1, 1], vol_sigma**2 / (1 - vol_rho**2), rtol=1e-8)
+
+
+def test_heavy_tails_get_nodes_that_are_dense_at_the_center():
+    points, weights, matched = jd.Distribution.from_density(jd.StudentT(df=4.5, std=1), 7, moments=4)
+    gaps = np.diff(points)
+    assert matched == 4 and gaps[0] > 2 * gaps[2]
+    close(weights @ points**4, 15, 1e-9)
