@@ -21,7 +21,8 @@ SECTIONS = {
     "families": (families.against_port,),
     "gradients": (gradients.cost,),
     "calibration": (gradients.calibration,),
-    "grids": (grids.reference, grids.random),
+    "grids": (grids.reference, grids.random, grids.volatility),
+    "tolerance": (grids.to_a_tolerance,),
     "profiles": (profiles.near_targets,),
 }
 

@@ -84,11 +84,7 @@ def expect(nearest: bool, moments: int, rows: int, shape: tuple[int, int], dtype
     """Have `solve` compiled on another core, for a padded batch that is about to be posed."""
 
     def arguments() -> tuple:
-        z, targets = (jax.ShapeDtypeStruct((shape[0], x), dtype) for x in (shape[1], moments))
-        return (
-            nearest,
-            Problem(z, z, targets, jax.ShapeDtypeStruct(shape[:1], jnp.int32)),
-            real_rows(rows, shape),
-        )  # type: ignore[arg-type]
+        dims = ((shape, dtype), (shape, dtype), ((shape[0], moments), dtype), (shape[:1], jnp.int32))
+        return nearest, Problem._make(jax.ShapeDtypeStruct(*x) for x in dims), real_rows(rows, shape)
 
     solve.expect((nearest, moments, shape, dtype), arguments)

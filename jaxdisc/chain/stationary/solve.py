@@ -41,7 +41,7 @@ class Effort(NamedTuple):
 class Stationary(NamedTuple):
     """A stationary law, and how far to trust it. The last two describe the iteration, if there was one."""
 
-    law: Array
+    law: Any
     unique: Any
     trusted: Any = True
     residual: Any = 0.0
@@ -73,12 +73,12 @@ def _by_elimination(layout: Layout, factors: Factors) -> Stationary:
 def _joined(
     layout: Layout, parts: tuple[Axes, ...], found: Sequence[Stationary], periods: Sequence[Array]
 ) -> Stationary:
-    law = math.prod(structure.spread(layout, axes, x.law) for axes, x in zip(parts, found, strict=True))
+    law: Any = math.prod(structure.spread(layout, axes, x.law) for axes, x in zip(parts, found, strict=True))
     # Two parts that cycle in step never change their phase.
     apart = [jnp.gcd(*pair) == 1 for pair in combinations(periods, 2)]
     _, unique, trusted, residuals, counts = zip(*found, strict=True)
     unique, trusted = (jnp.stack(flags).all() for flags in ((*unique, *apart), trusted))
-    residual = sum(jnp.asarray(x, law.dtype) for x in residuals)  # type: ignore[attr-defined]
+    residual = sum(jnp.asarray(x, law.dtype) for x in residuals)
     return Stationary(jnp.ravel(law), unique, trusted, residual, sum(jnp.int32(x) for x in counts))
 
 
@@ -95,7 +95,7 @@ def _by_iteration(layout: Layout, factors: Factors, effort: Effort) -> Stationar
     coarse = structure.autonomous(layout, factors, thresholds.DENSE)
     marginal = (
         solve(*structure.restrict(layout, factors, coarse), effort) if coarse else Stationary(None, True)
-    )  # type: ignore[arg-type]
+    )
     plan = iterative.Plan(layout, block_elements(), coarse, *effort)
     law, residual, used, trusted = iterative.iterate(plan, factors, marginal.law)
     return Stationary(law, marginal.unique, trusted, residual, used)

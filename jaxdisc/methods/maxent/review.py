@@ -54,7 +54,8 @@ def review(built: Built, process: MarkovProcess, estimate: Any = None) -> None:
     if math.isnan(error):
         mass, mean, variance = Shortfall(*built.measure().tolist())
         error, size = max(mean, variance, 0 if estimate is None else estimate.item()), "is roughly"
-    matters = error > by_precision(chain.factors[0], 1e-6, 1e-3)
+    # With true conditional moments, what is left is the nature of a nonlinear process, or rounding.
+    matters = error > by_precision(chain.factors[0], 1e-6, 1e-3) and max(mean, variance) > error / 1000
     if matters or (chain.moments > 2 and mass > MASS_THAT_MATTERS):
         short = (jax.device_get(chain.matched) < chain.moments).sum()
         warn(

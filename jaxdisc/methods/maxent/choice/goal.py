@@ -98,7 +98,7 @@ class Search:
         error, states = estimated or (self.best.error, self.best.built.chain.n_states)  # type: ignore[union-attr]
         wider = "use float64, " if self.process.dtype.itemsize == 4 and error < 1e-2 else ""
         raise ValueError(
-            f"tol={tol:g} cannot be reached within {limit}: the least error found is {'about ' * bool(estimated)}"
+            f"tol={tol:g} was not reached within {limit}: the least error found is {'about ' * bool(estimated)}"
             f"{error:.2g}, with {states:,} states. Raise tol or the limit, {wider}or pass max_states={states} alone."
             + self.process.grid_advice
         )

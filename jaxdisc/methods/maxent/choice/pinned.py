@@ -116,7 +116,7 @@ class Undecided(Grid):
     data = (*Grid.data, "oblique")
     static = ("shape",)
 
-    def __init__(self, grid: Grid, oblique: Array) -> None:
+    def __init__(self, grid: Grid, oblique: Any) -> None:
         super().__init__(grid.shape, grid.spans, grid.rotation)
         self.oblique = oblique
 

@@ -26,13 +26,13 @@ class Planner:
 
     def __init__(self, run: Search) -> None:
         self.run, self.system = run, prepared(run.process)
-        self.moments = max(run.aims.moments, 2)
+        self.moments, self.caution = max(run.aims.moments, 2), 0.0
         fewest = (self.moments + 1,) * self.system.size
         self.bases = search.search_spans(search.Rules.of(fewest, self.moments, True), self.system, fewest)[1]
 
     def within(self, budget: float) -> list[Proposal]:
         """For each basis, the smallest shape on which no axis errs by more than the budget."""
-        sized, proposals = shapes.smallest(self.moments, self.system, self.bases, budget), []
+        sized, proposals = shapes.smallest(self.moments, self.system, self.bases, budget, self.caution), []
         columns = (x.tolist() for x in (sized.sizes, sized.each, sized.error, self.bases.zeros))
         for index, (sizes, each, error, zeros) in enumerate(zip(*columns, strict=True)):
             shape, reach = self.run.shape(map(int, sizes)), [row.count(False) for row in zeros]
@@ -56,7 +56,8 @@ class Planner:
 
     def best_fitting(self) -> Proposal | None:
         """The shape within the limits whose estimate is least."""
-        low, high, found = math.log(self.run.enough / 10), math.log(100), []
+        low, high = math.log(self.run.enough / 10), math.log(100)
+        found: list[Proposal] = []
         for _ in range(9):
             middle = (low + high) / 2
             fitting = [x for x in self.within(math.exp(middle)) if x.fits]

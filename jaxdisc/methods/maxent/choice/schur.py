@@ -90,7 +90,7 @@ def _deflate(matrix: Array, wanted: Array, guided: Array) -> Schur:
         inside = (index <= last)[:, None] & (index <= last)[None]
         shifted = jnp.where(inside, form - real * identity, 0)
         shifted = jnp.where(imaginary > 0, dot(shifted, shifted) + imaginary**2 * identity, shifted)
-        shifted = jnp.where(afresh, dot(shifted, _generic(size, dtype)), shifted)
+        shifted = jnp.where(afresh, dot(shifted, basis.T, _generic(size, dtype)), shifted)
         turned = dot(basis, jnp.linalg.qr(jnp.where(inside, shifted, identity))[0])
         # With a pair as the shift, the last vector and its image span the candidate. That is what
         # splits one pair off an equal one. Kept up for long, it would stall on a defective root.

@@ -28,9 +28,16 @@ class Sized(NamedTuple):
     error: Array
 
 
-def _in_basis(moments: int, system: Dynamics, budget: Array) -> Sized:
+def _in_basis(moments: int, system: Dynamics, budget: Array, caution: Array) -> Sized:
     lines, dtype = estimates.lines_of(system), budget.dtype
-    widest = (2 if moments < 3 else 0.97 * NORMAL_SPACING) * jnp.sqrt(system.variances[0])
+    calm, wild = system.variances[0] * 0.9**caution, system.variances[1]
+    widest = (2 if moments < 3 else 0.97 * NORMAL_SPACING * (4 / max(moments, 4)) ** 0.5) * jnp.sqrt(calm)
+    # Higher moments need a mean that is some shocks away from the ends. That acts like a larger variance.
+    margin = (0.95 * (moments - 2) + 0.5 * caution) * jnp.sqrt(wild)
+
+    def misses_at(line: estimates.Line, pull: Array, n: Array, half: Array) -> Array:
+        room = jnp.minimum(margin, half)
+        return estimates.misses(jnp.stack([calm, wild + room * (2 * half - room)]), line, pull, n, half)
 
     def axis(line: estimates.Line, pull: Array) -> tuple[Array, Array, Array]:
         def halve(_: Array, state: tuple) -> tuple:
@@ -42,9 +49,7 @@ def _in_basis(moments: int, system: Dynamics, budget: Array) -> Sized:
                 [line.std * jnp.asarray(_SPANS, dtype), fine * jnp.asarray(_SPACINGS, dtype)]
             )
             halves = jnp.maximum(jnp.minimum(halves, fine) if moments > 2 else halves, _SPANS[0] * line.std)
-            misses = jax.vmap(estimates.misses, (None, None, None, None, 0))(
-                system.variances, line, pull, n, halves
-            )
+            misses = jax.vmap(misses_at, (None, None, None, 0))(line, pull, n, halves)
             # Among widths that are good enough, a narrow one pulls the other axes least.
             best = jnp.argmin(jnp.maximum(misses.max(1), budget / 30) * (1 + 1e-3 * halves / line.std))
             enough = misses[best].max() <= budget
@@ -71,11 +76,15 @@ def _in_basis(moments: int, system: Dynamics, budget: Array) -> Sized:
 
 
 @program("choosing the points", static=1, work=heavy)
-def smallest(moments: int, process: LinearSystem, bases: Choice, budget: float) -> Sized:
-    """In each basis, the fewest points on which no axis errs by more than the budget."""
+def smallest(moments: int, process: LinearSystem, bases: Choice, budget: float, caution: float) -> Sized:
+    """In each basis, the fewest points on which no axis errs by more than the budget.
+
+    Each unit of `caution` asks for finer spacing and more room at the ends than the estimate thinks is needed.
+    """
     system, dtype = Dynamics.of(process, (3,) * process.size, 1, gains=True), process.coefs.dtype
     return lax.map(
-        lambda basis: _in_basis(moments, system.rotated(basis), jnp.asarray(budget, dtype)), bases.rotation
+        lambda basis: _in_basis(moments, system.rotated(basis), *jnp.asarray([budget, caution], dtype)),
+        bases.rotation,
     )
 
 

@@ -19,13 +19,15 @@ from jaxdisc.processes.markov import MarkovProcess
 _SAFETY = 0.8
 # A search gives up after this many larger grids in a row have not cut the error by a tenth.
 _IDLE_STEPS = 4
+# How much more cautious the estimate gets each time that a VAR's grid turns out worse than it said.
+_CAUTIONS = (0.1, 0.3, 0.7, 1.5, 2.5, 4.0, 4.0)
 # An exact grid with up to this many states is taken without looking for a smaller, inexact one.
 _SMALL = 100
 
 
-def _grown(n: int) -> int:
-    """An odd number about 1.4 times as large, which keeps a node at the center."""
-    return max(int(1.4 * n) | 1, n + 1 | 1)
+def _grown(n: int, far: bool) -> int:
+    """A larger number, by more if the goal is far. It is odd, which keeps a node at the center."""
+    return max(int((1.8 if far else 1.4) * n) | 1, n + 1 | 1)
 
 
 def _by_trial(run: Search) -> Tried:
@@ -35,9 +37,9 @@ def _by_trial(run: Search) -> Tried:
     def error_of(sizes: Shape) -> float:
         return run.attempt(automatic.choose(run.process, run.shape(sizes), moments, share).grid)
 
-    def steps(sizes: Shape) -> Iterator[Shape]:
+    def steps(sizes: Shape, far: bool) -> Iterator[Shape]:
         for k, n in enumerate(sizes):
-            options = (sizes[:k] + (x,) + sizes[k + 1 :] for x in range(_grown(n), n, -1))
+            options = (sizes[:k] + (x,) + sizes[k + 1 :] for x in range(_grown(n, far), n, -1))
             if larger := next((x for x in options if run.fits(run.shape(x))), None):
                 yield larger
 
@@ -46,7 +48,11 @@ def _by_trial(run: Search) -> Tried:
         return run.result()
     least = error = error_of(sizes)
     idle = 0
-    while error > run.enough and idle < _IDLE_STEPS + (least > 0.03) * 3 and (options := list(steps(sizes))):
+    while (
+        error > run.enough
+        and idle < _IDLE_STEPS + (least > 0.03) * 3
+        and (options := list(steps(sizes, error > 10 * run.enough)))
+    ):
         errors = {x: error_of(x) for x in options}
         # Where no axis gains by itself, they all grow.
         choice = min(options, key=errors.__getitem__)
@@ -75,18 +81,17 @@ def _by_estimate(run: Search) -> Tried:
     usual = planner.equal([9], min(math.prod(grid.shape) if grid else rival, thresholds.ANY_ROTATION) - 1)
     if (grid := planner.small_exact(usual, turning=True) or grid) and run.attempt(grid) <= run.enough:
         return run.result()
-    shapes_tried: set[Shape] = set()
-    while proposal and proposal.fits and len(shapes_tried) < _IDLE_STEPS and target > 1e-30:
-        error = target
-        if proposal.shape not in shapes_tried:
-            shapes_tried.add(proposal.shape)
-            if (error := run.attempt(proposal.grid())) <= run.enough:
-                return run.result()
-        target *= max(min(_SAFETY * run.enough / error, 0.6), 0.01)
+    for caution in _CAUTIONS:
+        if not (proposal and proposal.fits):
+            break
+        if run.attempt(proposal.grid()) <= run.enough:
+            return run.result()
+        planner.caution = caution
         proposal = planner.reaching(target)
     if proposal and proposal.fits:
         return run.result()
 
+    planner.caution = 0.0
     proposal, most = planner.best_fitting(), run.goal.max_states or math.inf
     if (
         proposal
