@@ -2,13 +2,16 @@
 
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 import jaxdisc as jd
 from benchmarks.measure import VARS, Row, named_var
+from jaxdisc.methods.maxent.choice import estimates, search
+from jaxdisc.methods.maxent.choice.scores import Dynamics
 
 _PER_SIZE = 40
-_MOST_PAPERS_STATES = 7000
+_PAPERS_POINTS = np.unique(np.geomspace(3, 1e5, 300).round())
 
 
 def _errors(process: jd.VAR) -> list[float]:
@@ -16,14 +19,21 @@ def _errors(process: jd.VAR) -> list[float]:
     return [float(jd.accuracy(jd.maxent(process, 9, grid=grid), process).error) for grid in ("auto", "even")]
 
 
+@jax.jit
+def _papers_errors(process: jd.VAR) -> jax.Array:
+    def at(n: jax.Array) -> jax.Array:
+        dynamics = Dynamics.of(process.system(), [n] * len(process.coefs), 1, gains=True)
+        grid = search.papers_grid(dynamics)
+        return estimates.error(dynamics.rotated(grid.rotation), grid.spans)
+
+    return jax.vmap(at)(_PAPERS_POINTS)
+
+
 def _papers_states(process: jd.VAR, tol: float) -> float:
-    """The states that the papers' grid needs for this error, by steps of about a fifth in n, or infinity."""
-    size, n = len(process.coefs), 3
-    while n**size <= _MOST_PAPERS_STATES:
-        if jd.accuracy(jd.maxent(process, n, grid="even"), process).error <= tol:
-            return n**size
-        n = max(n + 2, int(1.2 * n) | 1)
-    return np.inf
+    """The states that the papers' grid needs for this error. It is estimated, since many are too large to build."""
+    return min(_PAPERS_POINTS[np.asarray(_papers_errors(process)) <= tol], default=np.inf) ** len(
+        process.coefs
+    )
 
 
 def _random_var(size: int, seed: int) -> jd.VAR:
@@ -65,11 +75,7 @@ def random() -> Iterator[Row]:
 
 
 def _states(counts: list[float]) -> str:
-    text = [
-        f"{x:,.0f}" if x < np.inf else f"over {_MOST_PAPERS_STATES:,}"
-        for x in (np.median(counts), max(counts))
-    ]
-    return ", ".join(text)
+    return " and ".join(f"{x:,.0f}" if x < 1e7 else f"{x:.0e}" for x in (np.median(counts), max(counts)))
 
 
 def _price_error(process: jd.VAR, chain: jd.Chain) -> float:
@@ -100,11 +106,10 @@ def to_a_tolerance() -> Iterator[Row]:
             papers.append(_papers_states(process, 1e-4))
             if size < 4 and seed % 8 == 7:
                 prices.append([_price_error(process, x) for x in (chain, jd.maxent(process, 9, grid="even"))])
-        beyond = f" ({np.isinf(papers).sum()} of {_PER_SIZE} over)"
         yield Row(
             f"{size} variables: median and most states for 1e-4",
             _states(ours),
-            f"even: {_states(papers)}{beyond}",
+            f"even, estimated: {_states(papers)}",
         )
         if prices:
             mine, other = (f"{np.median(x):.0e}, {max(x):.0e}" for x in zip(*prices, strict=True))

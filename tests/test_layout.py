@@ -8,15 +8,16 @@ from helpers import ROOT
 LAYERS = {
     "base": set(),
     "solver": {"base"},
-    "chain": {"base"},
+    "inputs": {"base"},
+    "chain": {"base", "inputs"},
     "grids": {"base"},
-    "shocks": {"base", "grids"},
-    "processes": {"base", "grids", "shocks", "chain"},
-    "methods": {"base", "solver", "chain", "grids", "shocks", "processes"},
+    "shocks": {"base", "inputs", "grids"},
+    "processes": {"base", "inputs", "grids", "shocks", "chain"},
+    "methods": {"base", "inputs", "solver", "chain", "grids", "shocks", "processes"},
     "reports": {"base", "chain", "processes", "methods"},
-    "estimation": {"base", "chain"},
+    "estimation": {"base", "inputs", "chain"},
     "models": {"base", "chain", "grids", "processes", "methods"},
-    "cli": {"base", "chain", "shocks", "processes", "methods", "reports"},
+    "cli": {"base", "inputs", "chain", "shocks", "processes", "methods", "reports"},
 }
 
 
@@ -33,7 +34,7 @@ def test_imports_run_one_way_and_numpy_stays_at_the_edges():
     for path in (ROOT / "jaxdisc").glob("*/**/*.py"):
         layer, modules = path.relative_to(ROOT).parts[1], [name.split(".") for name in imports(path)]
         assert {parts[1] for parts in modules if parts[0] == "jaxdisc"} <= LAYERS[layer] | {layer}, path
-        if any(parts[0] in ("numpy", "scipy") for parts in modules):
+        if layer not in ("inputs", "cli") and any(parts[0] in ("numpy", "scipy") for parts in modules):
             with_numpy.add(f"{layer}/{path.name}")
     assert with_numpy == {
         "base/checks.py",

@@ -15,6 +15,7 @@ from jax.core import Tracer
 
 # Checks run on every call, and for a small chain they would cost more than building it.
 _LEAVES = jax.tree_util.default_registry.flatten
+_LARGEST = 10**18
 _FLOAT32, _FLOAT64 = jnp.dtype("float32"), jnp.dtype("float64")
 
 
@@ -37,8 +38,22 @@ def show(value: Any) -> str:
     return line if len(line) <= 200 else line[:197] + "..."
 
 
-def _plain(value: Any) -> Any:
-    return value.to_numpy() if hasattr(value, "to_numpy") else value
+def plain(value: Any) -> Any:
+    """An array for a pandas, polars, sparse or masked value, with NaN for what is missing. Others are unchanged."""
+    if isinstance(value, np.ma.MaskedArray):
+        return (
+            value if value.dtype.kind == "f" else value.astype(float if value.dtype.kind in "iub" else object)
+        ).filled(np.nan)
+    if hasattr(value, "toarray"):
+        return value.toarray()
+    if not hasattr(value, "to_numpy"):
+        return value
+    array = value.to_numpy()
+    return (
+        np.where(np.asarray(value.isna()), np.nan, array)
+        if array.dtype == object and hasattr(value, "isna")
+        else array
+    )
 
 
 @cache
@@ -53,7 +68,7 @@ def float_dtype(*values: Any) -> Any:
     widest = 0
     for leaf in _LEAVES(values)[0]:
         if not isinstance(leaf, float) or hasattr(leaf, "dtype"):
-            leaf = _plain(leaf)
+            leaf = plain(leaf)
             if hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False):
                 widest = max(widest, _float_size(leaf.dtype))
     return _FLOAT32 if 0 < widest <= 4 else _FLOAT64
@@ -61,7 +76,11 @@ def float_dtype(*values: Any) -> Any:
 
 def as_array(name: str, value: Any, dtype: Any = None) -> Array:
     """A list, NumPy, JAX or pandas value as a floating array."""
-    value = _plain(value)
+    value = (
+        jax.tree.map(plain, value)
+        if isinstance(value, list | tuple) and is_sequence(next(iter(value), 0))
+        else plain(value)
+    )
     for leaf in jax.tree.leaves(value, is_leaf=lambda leaf: leaf is None):
         kind = getattr(getattr(leaf, "dtype", None), "kind", "f")
         if leaf is None or isinstance(leaf, str | bytes | bool | complex) or kind in "cSUMm":
@@ -75,6 +94,8 @@ def as_array(name: str, value: Any, dtype: Any = None) -> Array:
                 return jnp.asarray(value, dtype)
             # Converting on the host compiles nothing.
             return jax.device_put(np.array(value, dtype))
+    except OverflowError as error:
+        raise ValueError(f"{name}={show(value)} is too large for a floating-point number.") from error
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name}={show(value)} is not an array of numbers: give every row the same length, "
@@ -88,7 +109,12 @@ def as_scalar(name: str, value: Any, dtype: Any = None) -> Array:
     if type(value) is float and dtype == float_dtype():
         return value  # type: ignore[return-value]
     stays_on_host = dtype == float_dtype() and not is_traced(value)
-    if not (stays_on_host and isinstance(value, numbers.Real) and not isinstance(value, bool)):
+    if not (
+        stays_on_host
+        and isinstance(value, numbers.Real)
+        and not isinstance(value, bool)
+        and abs(value) < 2**63
+    ):
         value = as_array(name, value, dtype)
         if value.ndim:
             raise ValueError(
@@ -106,7 +132,7 @@ def as_scalars(**values: Any) -> list[Array]:
 
 def whole(name: str, value: Any, least: int, reason: str = "") -> int:
     """A whole number that fixes a shape, and so cannot be traced."""
-    if type(value) is int and value >= least:
+    if type(value) is int and least <= value < _LARGEST:
         return value
     if is_traced(value):
         raise TypeError(f"{name} is traced, but it fixes a shape: pass a Python int, or mark it static.")
@@ -114,6 +140,8 @@ def whole(name: str, value: Any, least: int, reason: str = "") -> int:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise TypeError(f"{name}={value!r} is not a number: pass a whole number, at least {least}.")
+    if _LARGEST <= abs(value) < math.inf:
+        raise ValueError(f"{name}={show(value)} is far too large: pass a whole number below {_LARGEST:.0e}.")
     if not math.isfinite(value) or value != int(value):
         raise ValueError(f"{name}={value!r} is not whole: pass a whole number, at least {least}.")
     if value < least:
@@ -128,7 +156,7 @@ def is_sequence(value: Any) -> bool:
 
 def per_axis(name: str, value: Any, count: int) -> list[Any]:
     """One value for every axis, from a single value or from one each."""
-    value = _plain(value)
+    value = plain(value)
     if not is_sequence(value):
         return [value] * count
     if len(value) != count:
@@ -180,6 +208,12 @@ def positive(name: str, value: Any) -> Rule:
     """Finite and above zero."""
     holds = _everywhere((value > 0) & (value < math.inf))
     return Rule(holds, name, value, "must be positive and finite: pass a value above zero")
+
+
+def not_negative(name: str, value: Any) -> Rule:
+    """The size of a shock, which may be switched off."""
+    holds = _everywhere((value >= 0) & (value < math.inf))
+    return Rule(holds, name, value, "must be positive and finite, or zero to switch the shock off")
 
 
 def inside_unit(name: str, value: Any) -> Rule:

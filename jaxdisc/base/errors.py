@@ -1,12 +1,17 @@
-"""The warnings that jaxdisc gives."""
+"""The warnings that jaxdisc gives, and its answer to a call that is spelled as in another library."""
 
+import inspect
 import sys
 import warnings
+from collections.abc import Callable
+from functools import wraps
 from pathlib import Path
 from types import FrameType
+from typing import Any, TypeVar, cast
 
 from jaxdisc.base.progress import waiting
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE = str(Path(__file__).parent.parent)
 
 
@@ -34,3 +39,31 @@ def is_ignored(category: type[Warning]) -> bool:
         if issubclass(category, kind) and not (action == "ignore" and (message or module or line)):
             return action == "ignore"
     return False
+
+
+def spelled(function: Function) -> Function:
+    """Answer a call that does not fit the function with the way to write it, in place of Python's bare error."""
+
+    @wraps(function)
+    def checked(*arguments: Any, **options: Any) -> Any:
+        try:
+            return function(*arguments, **options)
+        except TypeError as error:
+            if error.__traceback__ is None or error.__traceback__.tb_next is not None:
+                raise
+            raise TypeError(_advice(function, str(error), options)) from None
+
+    return cast(Function, checked)
+
+
+def _advice(function: Callable[..., Any], cause: str, options: dict[str, Any]) -> str:
+    parameters = [x for x in inspect.signature(function).parameters.values() if x.name != "self"]
+    name, names = function.__qualname__.removesuffix(".__init__"), [x.name for x in parameters]
+    call = ", ".join(x.name + "=" * (x.kind is x.KEYWORD_ONLY) for x in parameters)
+    text = f"{cause.replace('.__init__', '')}: write jd.{name}({call})."
+    if "process" in names:
+        return f"{text} The process comes first, as in jd.{name}(jd.AR1(rho=0.9, sigma=0.1), 7)."
+    if "mu" in options and "mean" in names:
+        constant = ", or intercept= if it is the constant" if "intercept" in names else ""
+        return f"{text} For mu, pass mean= if it is the mean{constant}."
+    return text

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdisc.base import krylov
+from jaxdisc.base import krylov, loops
 from jaxdisc.base.linalg import by_precision
 
 _MAX_STEPS, _MAX_FASTER_STEPS = 20_000, 300
@@ -26,7 +26,7 @@ def fixed_point(
             return new, jnp.abs(new - state[0]).max() / jnp.abs(new).max(), state[2] + 1
 
         first = (start, jnp.ones((), start.dtype), jnp.int32(0))
-        x, change, _ = lax.while_loop(lambda state: (state[1] > tolerance) & (state[2] < most), step, first)
+        x, change, _ = loops.while_loop(lambda state: (state[1] > tolerance) & (state[2] < most), step, first)
         return jnp.where(change <= tolerance, x, jnp.nan)
 
     def tangent(linear: Callable[[Array], Array], y: Array) -> Array:

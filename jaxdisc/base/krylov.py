@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxdisc.base import loops
 from jaxdisc.base.linalg import dot, epsilon
 
 Operator = Callable[[Array], Array]
@@ -59,7 +60,7 @@ def gmres(operator: Operator, rhs: Array, start: Array, tol: float, max_products
             return k + 1, basis, triangle, turn, length, length * jnp.abs(turn[k, 0])
 
         basis, one = jnp.zeros((size + 1, len(rhs)), dtype), jnp.ones((), dtype)
-        k, basis, triangle, turn, length, residual = lax.while_loop(
+        k, basis, triangle, turn, length, residual = loops.while_loop(
             lambda s: (s[0] <= size) & (products + s[0] < max_products) & (s[-1] > goal),
             extend,
             (
@@ -75,7 +76,7 @@ def gmres(operator: Operator, rhs: Array, start: Array, tol: float, max_products
         return x + dot(jnp.pad(weights, (0, 1)), basis), products + k, residual > goal
 
     first = (start, jnp.int32(0), jnp.asarray(True))
-    return lax.while_loop(lambda c: c[2] & (c[1] < max_products), cycle, first)[:2]
+    return loops.while_loop(lambda c: c[2] & (c[1] < max_products), cycle, first)[:2]
 
 
 def solve(operator: Operator, rhs: Array, tol: float, max_products: int) -> Array:

@@ -1,10 +1,15 @@
 """Adjustable size limits, and block sizes that suit the backend."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 
+from jaxdisc.base.checks import whole
+
 GIB = 2**30
+# The program grows with the cube of this number, and float64 cannot tell higher powers apart anyway.
+MOST_MOMENTS = 20
 
 
 @dataclass(slots=True)
@@ -38,6 +43,15 @@ def format_bytes(count: float) -> str:
             return f"{count:.3g} {unit}"
         count /= 1024
     return f"{count:.3g} PiB"
+
+
+def checked_moments(moments: Any) -> int:
+    """The number of moments to match."""
+    if (count := whole("moments", moments, 1)) > MOST_MOMENTS:
+        raise ValueError(
+            f"moments={count} is past the limit of {MOST_MOMENTS}: models rarely need more than 4."
+        )
+    return count
 
 
 def require_room(n_states: int, needed: float) -> None:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
+from jaxdisc.base import loops
+
 HIGHEST = lax.Precision.HIGHEST
 # The largest system that `solve` eliminates by itself.
 _SMALL = 16
@@ -88,15 +90,18 @@ def _eliminate(matrix: Array, rhs: Array) -> Array:
         return jnp.where(index == k, pivot, table - column * pivot)
 
     table = lax.concatenate([matrix, rhs], 1)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), clear, table)[:, len(matrix) :]
+    return loops.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), clear, table)[:, len(matrix) :]
 
 
 @jax.custom_jvp
 def solve(matrix: Array, rhs: Array) -> Array:
-    """The solution of a small linear system, for a vector or a matrix."""
-    if len(matrix) > _SMALL:
-        return jnp.linalg.solve(matrix, rhs)
-    return _eliminate(matrix, rhs.reshape(len(rhs), -1)).reshape(rhs.shape)
+    """The solution of a linear system, for a vector or a matrix."""
+    columns = rhs.reshape(len(rhs), -1)
+    if len(matrix) <= _SMALL:
+        return _eliminate(matrix, columns).reshape(rhs.shape)
+    # A TPU has no LU factorization in float64.
+    own = {"tpu": _eliminate} if matrix.dtype == jnp.float64 else {}
+    return lax.platform_dependent(matrix, columns, default=jnp.linalg.solve, **own).reshape(rhs.shape)
 
 
 @solve.defjvp
@@ -133,7 +138,7 @@ def spectral_radius(matrix: Array) -> Array:
         return dot(power, power), log_radius + jnp.log(norm) * jnp.exp2(-step.astype(matrix.dtype))
 
     start = (lax.stop_gradient(matrix), jnp.zeros((), matrix.dtype))
-    return jnp.exp(lax.fori_loop(0, 60, square, start)[1])
+    return jnp.exp(loops.fori_loop(0, 60, square, start)[1])
 
 
 def smallest_eigenvalue(matrix: Array) -> Array:

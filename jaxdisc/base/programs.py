@@ -8,15 +8,17 @@ same programs are inlined into the caller's.
 import gc
 import os
 import threading
-from collections.abc import Callable, Hashable
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial, update_wrapper, wraps
 from typing import Any, TypeVar
 
 import jax
 from jax import lax
 from jax.extend.core import take_current_trace
+from jax.sharding import PartitionSpec
 
+from jaxdisc.base import loops
 from jaxdisc.base.checks import is_traced
 from jaxdisc.base.progress import waiting
 
@@ -34,6 +36,25 @@ def is_eager() -> bool:
     """Whether no `jit`, `vmap` or `grad` is in force, so that a program runs when it is called."""
     with take_current_trace() as trace:
         return type(trace) is _UNTRACED
+
+
+def explicit_axes() -> bool:
+    """Whether the user has set a mesh whose arrays carry their sharding in their type."""
+    return bool(jax.sharding.get_abstract_mesh().explicit_axes)
+
+
+_UNCHANGED = nullcontext()
+
+
+@contextmanager
+def _unchecked() -> Iterator[None]:
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
+def without_nan_checks() -> AbstractContextManager:
+    """A block that JAX's debugging modes leave alone. NaN and infinity are ordinary marks between programs."""
+    return _unchecked() if jax.config.jax_debug_nans or jax.config.jax_debug_infs else _UNCHANGED  # type: ignore[attr-defined]
 
 
 def _options(light: bool) -> dict[str, Any]:
@@ -73,6 +94,13 @@ class Program:
         update_wrapper(self, function)
         self._jit = partial(jax.jit, _uncollected(function), static_argnums=tuple(range(static)))
         self._inner, self._doing, self._work = self._jit(), doing, work
+
+        def automatic(*arguments: Any) -> Any:
+            whole = partial(function, *arguments[:static])
+            return jax.sharding.auto_axes(whole, out_sharding=PartitionSpec())(*arguments[static:])
+
+        # Under a mesh with explicit axes, a program leaves its sharding to the compiler, and returns whole arrays.
+        self._explicit = jax.jit(automatic, static_argnums=tuple(range(static)))
         self._variants: dict[bool, Any] = {}
         self._expected: dict[Hashable, threading.Thread] = {}
 
@@ -83,16 +111,18 @@ class Program:
         return self._variants[light]
 
     def __call__(self, *arguments: Any) -> Any:
+        if explicit_axes():
+            return self._explicit(*arguments)
         if not is_eager():
             return self._inner(*arguments)
-        with waiting(self._doing):
+        with waiting(self._doing), without_nan_checks():
             for thread in tuple(self._expected.values()):
                 thread.join()
             return self._outermost(arguments)(*arguments)
 
     def expect(self, key: Hashable, arguments: Callable[[], tuple]) -> None:
         """Compile on another core, once per key, for a call that will follow. Its arrays may be mere shapes."""
-        if key not in self._expected:
+        if key not in self._expected and not (jax.config.jax_disable_jit or explicit_axes()):  # type: ignore[attr-defined]
             coming = arguments()
             with waiting(self._doing):
                 lowered = self._outermost(coming).lower(*coming)
@@ -139,7 +169,7 @@ def either(flag: Any, first: State, second: State) -> State:
 def repeat(count: int, wanted: Any, step: Callable[[State], State], state: State) -> State:
     """Take `count` steps if `wanted`. A loop in Python calls the programs in `step` without another copy of them."""
     if is_traced(wanted):
-        return lax.fori_loop(0, lax.select(wanted, count, 0), lambda _, state: step(state), state)
+        return loops.fori_loop(0, lax.select(wanted, count, 0), lambda _, state: step(state), state)
     for _ in range(count if wanted else 0):
         state = step(state)
     return state

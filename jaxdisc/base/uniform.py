@@ -6,7 +6,6 @@ out they fuse into one kernel, which matters because drawing is most of the cost
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -25,11 +24,6 @@ def threefry(seed: Array, high: Array, low: Array) -> tuple[Array, Array]:
     return high, low
 
 
-def seed_from(key: Array) -> Array:
-    """A seed for `uniform` from any kind of JAX key."""
-    return jax.random.bits(key, (2,), jnp.uint32)
-
-
 def uniform(seed: Array, stream: Array | int, count: int, dtype: Any) -> Array:
     """The first `count` draws on [0, 1) of a numbered stream, or of each of a vector of them."""
     stream = jnp.asarray(stream, jnp.uint32)
@@ -39,5 +33,5 @@ def uniform(seed: Array, stream: Array | int, count: int, dtype: Any) -> Array:
     )
     if dtype == jnp.float32:
         return (high >> 8).astype(jnp.int32).astype(dtype) * 2.0**-24
-    bits = (high.astype(jnp.uint64) << 20) | (low >> 12).astype(jnp.uint64) | jnp.uint64(0x3FF << 52)
-    return lax.bitcast_convert_type(bits, dtype) - 1
+    # Putting the bits together as an integer would need a float64 bitcast, which a TPU lacks.
+    return high.astype(dtype) * 2.0**-32 + (low >> 12).astype(jnp.int32).astype(dtype) * 2.0**-52

@@ -3,7 +3,7 @@
 import math
 import os
 from numbers import Integral
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,14 @@ from jax import Array
 
 from jaxdisc.base.checks import as_array, enforce, finite, float_dtype, is_traced, show, whole
 from jaxdisc.base.limits import block_elements
+from jaxdisc.base.linalg import epsilon
 from jaxdisc.base.progress import waiting
 from jaxdisc.chain import compose, files, moments, products, simulate
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.matrix import transition_rules
 from jaxdisc.chain.stationary.solve import MAX_PRODUCTS, Effort, reviewed, solve
 from jaxdisc.chain.stored import Stored, per_member
+from jaxdisc.inputs.matrices import Aligner, without_rounding
 
 
 class Chain(Stored):
@@ -41,10 +43,19 @@ class Chain(Stored):
     def from_matrix(cls, P: Any, states: Any = None) -> "Chain":
         """A chain from a `(J, J)` matrix whose rows sum to one, and states of shape `(J,)` or `(J, K)`.
 
-        The states default to 0, 1, ..., J - 1.
+        The states default to 0, 1, ..., J - 1. Labelled columns and states are lined up with the rows' labels.
+        Rows that miss one by no more than the rounding of their digits are rescaled, with a warning.
         """
+        aligner = Aligner()
+        P, states = aligner.square("P", P), aligner.along("states", states)
         dtype = float_dtype(P, states)
-        matrix = as_array("P", P, dtype)
+        matrix = as_array("P", without_rounding("P", P, dtype), dtype)
+        if is_traced(matrix):
+            matrix = jnp.where(
+                (matrix < 0) & (matrix > -16 * epsilon(matrix)),
+                matrix - jax.lax.stop_gradient(matrix),
+                matrix,
+            )
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
             raise ValueError(f"P has shape {matrix.shape}: pass a square matrix with at least one state.")
         size = len(matrix)
@@ -148,12 +159,16 @@ class Chain(Stored):
         """
         self._require_single("A simulation")
         if not hasattr(key, "dtype") or not (
-            jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape == (2,)
+            jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape in ((2,), (4,))
         ):
             raise TypeError(f"key={key!r} is not a random key: pass jax.random.key(seed).")
         steps, count = whole("steps", steps, 1), 1 if paths is None else whole("paths", paths, 1)
+        simulate.require_room(
+            steps, count, len(self.shape) + self._states.size // len(self._states), self.dtype
+        )
+        seed = simulate.seed_from(key)
         if start is None:
-            first = simulate.draw(key, self.stationary(), count)
+            first = simulate.draw(seed, self.stationary(), count)
         else:
             first = jnp.asarray(start)
             integral = jnp.issubdtype(first.dtype, jnp.integer) and first.shape in ((), (count,))
@@ -162,7 +177,7 @@ class Chain(Stored):
                     f"start={show(start)} is not a state index: pass an integer from 0 to "
                     f"{self.n_states - 1}, or one per path."
                 )
-        return simulate.paths(self._layout, steps, paths and count, self.factors, key, first)
+        return simulate.paths(self._layout, steps, paths and count, self.factors, seed, first)
 
     def simulate(self, key: Array, steps: int, *, paths: int | None = None, start: Any = None) -> Array:
         """Simulate states: `(steps, ...)`, or `(paths, steps, ...)`. Arguments are as in `simulate_indices`."""
@@ -178,7 +193,7 @@ class Chain(Stored):
             "names": self.names if same else None,
             "_discrete": self._discrete if same and values.ndim > 1 else (),
         }
-        padded = self._layout.place(self._layout.pad(values), True)
+        padded = values if self._layout.mesh is None else self._layout.scatter(values)
         return self._replace(_states=padded, _matched=jnp.zeros_like(self._matched), moments=0, **labels)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -190,6 +205,17 @@ class Chain(Stored):
         """The chain as a `quantecon.MarkovChain`."""
         self._require_single("QuantEcon")
         return files.to_quantecon(self)
+
+    def __getitem__(self, _: Any) -> NoReturn:
+        raise TypeError(
+            "A chain is not a tuple or an array: use chain.states and chain.P, or states, P = chain.to_numpy(). "
+            "To pick "
+            "one of a stack, use jax.tree.map(lambda x: x[i], chains)."
+        )
+
+    def to_numpy(self) -> tuple[Any, Any]:
+        """`(states, P)` as writable float64 NumPy arrays, with rows that sum to one at that precision."""
+        return files.to_numpy(self)
 
     def __repr__(self) -> str:
         parts = [self.method, f"{self.n_states:,} states"]

@@ -4,6 +4,9 @@ import csv
 import io
 import json
 import os
+import zlib
+from collections.abc import Sequence
+from functools import reduce
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -18,8 +21,13 @@ FORMAT_VERSION = 1
 _DENSE_COPY = 1000
 
 
+def checksum(arrays: Sequence[Any]) -> int:
+    """A number that shows whether the factors and the states are as they were saved."""
+    return reduce(lambda total, array: zlib.crc32(np.ascontiguousarray(array).data, total), arrays, 0)
+
+
 def _write_npz(chain: Stored, stream: BinaryIO) -> None:
-    about = {
+    about: dict[str, Any] = {
         "method": chain.method,
         "moments": chain.moments,
         "names": chain.names,
@@ -29,6 +37,7 @@ def _write_npz(chain: Stored, stream: BinaryIO) -> None:
     arrays: dict[str, Any] = {
         f"factor_{k}": chain._layout.unmerge(factor) for k, factor in enumerate(chain.factors)
     }
+    about["checksum"] = checksum([*arrays.values(), chain.states])
     if chain.n_states <= _DENSE_COPY:
         arrays["P"] = chain.P
     arrays.update(states=chain.states, matched=chain.matched, shape=chain.shape, about=json.dumps(about))
@@ -83,9 +92,15 @@ def save(chain: Stored, path: str | os.PathLike[str]) -> None:
         WRITERS[target.suffix.lower()](chain, stream)
 
 
+def to_numpy(chain: Stored) -> tuple[np.ndarray, np.ndarray]:
+    """The states and the matrix in float64."""
+    if is_traced(chain):
+        raise TypeError("A traced chain has no NumPy arrays: return it from the jitted function first.")
+    states, matrix = np.array(chain.states, np.float64), np.array(chain.P, np.float64)
+    return states, matrix if chain.dtype == np.float64 else matrix / matrix.sum(-1, keepdims=True)
+
+
 def to_quantecon(chain: Stored) -> Any:
     """A `quantecon.MarkovChain` in float64."""
-    quantecon = optional("quantecon", "Chain.to_quantecon")
-    return quantecon.MarkovChain(
-        np.array(chain.P, np.float64), state_values=np.array(chain.states, np.float64)
-    )
+    states, matrix = to_numpy(chain)
+    return optional("quantecon", "Chain.to_quantecon").MarkovChain(matrix, state_values=states)

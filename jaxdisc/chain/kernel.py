@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base import loops
 from jaxdisc.base.linalg import HIGHEST
 
 # Products do less per element than the solver does, so they take larger blocks.
@@ -88,6 +89,6 @@ def apply(factors: Sequence[Array], operand: Array, block: int, transpose: bool)
             return lax.map(lambda part: whole(part, job[1][None]), parts).reshape(rows, columns)
         start = jnp.zeros((math.prod(widths), columns), operand.dtype)
         jobs = (parts, _chunks(job[1], size)[:, None])
-        return lax.scan(lambda total, part: (total + whole(*part)[0], None), start, jobs)[0]
+        return loops.scan(lambda total, part: (total + whole(*part)[0], None), start, jobs)[0]
 
     return lax.map(one_batch, (factors, operand))

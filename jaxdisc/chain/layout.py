@@ -12,13 +12,15 @@ the padding is at the end of the flat state index.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxdisc.base.programs import explicit_axes, heavy, program
 
 
 def checked_mesh(mesh: Any) -> Mesh | None:
@@ -113,6 +115,11 @@ class Layout:
             else lax.slice_in_dim(_whole(self, padded), 0, self.n_states, axis=axis)
         )
 
+    def scatter(self, flat: Array) -> Array:
+        """An array over the states, padded and spread over the devices."""
+        padded = self.pad(flat)
+        return jax.sharding.reshard(padded, self.spec(True)) if explicit_axes() else self.place(padded, True)
+
     def unmerge(self, factor: Array) -> Array:
         """A factor with one dimension per axis of the current state, as it is without a mesh."""
         if self.mesh is None:
@@ -140,6 +147,6 @@ class Layout:
         )
 
 
-@partial(jax.jit, static_argnums=0)
+@program("gathering from the devices", static=1, work=heavy)
 def _whole(layout: Layout, array: Array) -> Array:
     return layout.place(array, False)

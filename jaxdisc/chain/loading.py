@@ -11,13 +11,29 @@ import numpy as np
 
 from jaxdisc.base.errors import warn
 from jaxdisc.chain.chain import Chain
-from jaxdisc.chain.files import FORMAT_VERSION
+from jaxdisc.chain.files import FORMAT_VERSION, checksum
 from jaxdisc.chain.layout import Layout
 
 
 def _read_npz(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
     with open(path, "rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
         return {name: archive[name] for name in archive.files}
+
+
+def _require_sound(factors: list[np.ndarray], states: np.ndarray, matched: np.ndarray, about: dict) -> None:
+    """Refuse what was not saved so. A file with a checksum has been edited. One without may be as a release saved it.
+
+    Those could hold whole rows of NaN, from invalid traced input, and the weights or states of the user's own making.
+    """
+    early, blank = "checksum" not in about, False
+    for k, factor in enumerate(factors):
+        excused = np.isnan(factor).all(-1) & (early and not matched.all())
+        allowed = 1e-3 if early and "distribution" in about["method"] else 1.1e-4
+        if (factor < 0).any() or not ((abs(factor.sum(-1, np.float64) - 1) <= allowed) | excused).all():
+            raise ValueError(f"the rows of factor_{k} are not probabilities")
+        blank |= excused.any()
+    if not np.isfinite(states).all() and not (early and (blank or not about["moments"])):
+        raise ValueError("its states hold NaN or infinity")
 
 
 def _rebuild(arrays: dict[str, np.ndarray]) -> Chain:
@@ -29,11 +45,11 @@ def _rebuild(arrays: dict[str, np.ndarray]) -> Chain:
         fits = all(size in (1, full) for size, full in zip(now, layout.shape, strict=True))
         if not fits or ahead != tuple(layout.shape[axis] for axis in (*given, k)):
             raise ValueError(f"factor_{k} has shape {factor.shape}, which does not fit the grid")
-        if (factor < 0).any() or (abs(factor.sum(-1) - 1) > 1e-3).any():
-            raise ValueError(f"the rows of factor_{k} are not probabilities")
     states, matched = arrays["states"], arrays["matched"]
     if states.ndim > 2 or not len(states) == matched.size == math.prod(layout.shape):
         raise ValueError("its states do not fit the grid")
+    if about.get("checksum") != checksum([*factors, states]):
+        _require_sound(factors, states, matched, about)
     names = about["names"] and tuple(about["names"])
     # Early files do not list their discrete columns, but a life cycle's age is known by its name.
     discrete = tuple(map(int, about.get("discrete", [k for k, x in enumerate(names or ()) if x == "age"])))

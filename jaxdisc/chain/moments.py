@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base import loops
 from jaxdisc.base.linalg import dot
 from jaxdisc.base.programs import heavy, program
 from jaxdisc.chain import products
@@ -24,7 +25,7 @@ def autocov(
     deviations = (states - mean(law, states)[None]).reshape(len(states), -1)
     ahead = deviations
     if lag:
-        ahead = lax.fori_loop(0, lag, lambda _, v: products.expect(layout, block, factors, v), deviations)
+        ahead = loops.fori_loop(0, lag, lambda _, v: products.expect(layout, block, factors, v), deviations)
     return dot(ahead.T, law[:, None] * deviations).reshape(states.shape[1:] * 2)
 
 

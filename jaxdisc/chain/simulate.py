@@ -2,12 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdisc.base.uniform import seed_from, uniform
+from jaxdisc.base import loops
+from jaxdisc.base.limits import format_bytes, limits
+from jaxdisc.base.programs import heavy, program
+from jaxdisc.base.uniform import uniform
 from jaxdisc.chain import products
 from jaxdisc.chain.layout import Layout, ravel, unravel
 
@@ -58,24 +62,43 @@ def _guided(table: Array) -> Callable[[Array, Array], Array]:
 
     def invert(row: Array, u: Array) -> Array:
         guess = _read(guide, row * _BUCKETS + (u * _BUCKETS).astype(jnp.int32))
-        return lax.while_loop(
+        return loops.while_loop(
             lambda j: (_read(flat, row * size + j) <= u) & (j < size - 1), lambda j: j + 1, guess
         )
 
     return invert
 
 
+def require_room(steps: int, count: int, columns: int, dtype: Any) -> None:
+    """Refuse a simulation that is too large, given the numbers that each period draws and returns."""
+    needed = steps * count * (columns * dtype.itemsize + 4)
+    if needed > limits.chain_bytes or max(steps, count) * columns >= 2**32:
+        raise ValueError(
+            f"steps={steps:,} with {count:,} paths needs {format_bytes(needed)}, past the limit of "
+            f"{format_bytes(min(limits.chain_bytes, 2**32 * dtype.itemsize))}. Simulate in pieces, each with "
+            "start= at the "
+            "last one's end, or raise jd.limits.chain_bytes."
+        )
+
+
+@program("simulating")
+def seed_from(key: Array) -> Array:
+    """A seed for `uniform` from any kind of JAX key, which is used only here."""
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
 @partial(jax.jit, static_argnums=2)
-def draw(key: Array, law: Array, count: int) -> Array:
+def draw(seed: Array, law: Array, count: int) -> Array:
     """`count` indices from one distribution."""
     table = distribution_function(lax.stop_gradient(law))
-    draws = uniform(seed_from(key), 0, count, law.dtype)
+    draws = uniform(seed, 0, count, law.dtype)
     return jnp.where(jnp.isnan(law[0]), -1, jax.vmap(lambda u: _invert(table, jnp.int32(0), u))(draws))
 
 
 @jax.jit
 def in_range(index: Array, size: int) -> Array:
     """Whether every index names a state."""
+    index = index if index.dtype.itemsize >= 4 else index.astype(jnp.int32)
     return ((index >= 0) & (index < size)).all()
 
 
@@ -85,9 +108,9 @@ def look_up(states: Array, index: Array) -> Array:
     return states.at[index].get(mode="fill", fill_value=jnp.nan, wrap_negative_indices=False)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@program("simulating", static=3, work=heavy)
 def paths(
-    layout: Layout, steps: int, panel: int | None, factors: tuple[Array, ...], key: Array, start: Array
+    layout: Layout, steps: int, panel: int | None, factors: tuple[Array, ...], seed: Array, start: Array
 ) -> Array:
     """Paths of shape `(steps,)` or `(panel, steps)` that begin at `start`."""
     count = panel or 1
@@ -111,15 +134,15 @@ def paths(
             ahead[k] = inverses[k](row, draws[k])
         return ravel([ahead[k] for k in sorted(ahead)], layout.shape), state
 
-    seed, axes, dtype = seed_from(key), len(factors), factors[0].dtype
+    axes, dtype = len(factors), factors[0].dtype
 
     def advance(states: Array, time: Array) -> tuple[Array, Array]:
         return jax.vmap(move)(states, uniform(seed, time, count * axes, dtype).reshape(count, axes))
 
     if count == 1:
         # With scalars and the draws made beforehand, XLA compiles the whole loop into one kernel.
-        _, visited = lax.scan(move, start[0], uniform(seed, 1, steps * axes, dtype).reshape(steps, axes))
+        _, visited = loops.scan(move, start[0], uniform(seed, 1, steps * axes, dtype).reshape(steps, axes))
     else:
-        _, visited = lax.scan(advance, start, jnp.arange(1, steps + 1))
+        _, visited = loops.scan(advance, start, jnp.arange(1, steps + 1))
     visited = jnp.where(sound, visited, -1).reshape(steps, count).T
     return visited if panel else visited[0]

@@ -1,26 +1,31 @@
 """Parse the arguments, then discretize one process or many."""
 
 import argparse
+import csv
 import inspect
+import io
 import math
 import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxdisc.base.cache import enable_cache, ignore_cache_trouble
-from jaxdisc.base.checks import one_of
+from jaxdisc.base.checks import float_dtype, one_of
 from jaxdisc.base.limits import GIB, limits
 from jaxdisc.base.progress import progress_bar
 from jaxdisc.chain.chain import Chain
-from jaxdisc.chain.files import checked_path
-from jaxdisc.cli import process_file
+from jaxdisc.cli import data_file, outputs, process_file
+from jaxdisc.inputs.series import read_series
+from jaxdisc.inputs.table import Table
 from jaxdisc.methods.catalog import METHODS
+from jaxdisc.processes.var import VAR
 from jaxdisc.reports.accuracy import accuracy
 from jaxdisc.reports.compare import compare
 
@@ -48,7 +53,8 @@ def _numbers(text: str) -> Any:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m jaxdisc",
-        description="Discretize a stochastic process in float64, and print its true moments against the chain's.",
+        description="Discretize a stochastic process, or a VAR fitted to data, in float64. "
+        "Print its true moments against the chain's.",
         allow_abbrev=False,
     )
     add = parser.add_argument
@@ -56,8 +62,10 @@ def _parser() -> argparse.ArgumentParser:
         "file",
         nargs="?",
         type=Path,
-        help="a TOML or JSON file with one process or many (default: a built-in VAR)",
+        help="processes in .toml, .json or .mat, or data in .csv or .xlsx (default: a built-in VAR)",
     )
+    add("--lags", type=_numbers, help="for data: the lags of the VAR to fit (default: 1)")
+    add("--columns", help="for data: the columns to use, such as a,b (default: all but the dates)")
     add("--n", type=_numbers, help="points per axis, such as 9 or 9,5 (default: 9)")
     add("--tol", type=float, help="in place of --n: the error to reach, such as 1e-4")
     add("--max-states", type=_numbers, help="in place of --n: the most states")
@@ -66,7 +74,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--moments", type=_numbers, help="how many moments maxent matches (default: 2)")
     add("--span", type=_numbers, help="the grid's half-width in standard deviations")
     add("--out", type=Path, help="save the chain as .npz, .mat or .csv; many are saved as STEM-NAME.ENDING")
-    add("--resume", action="store_true", help="with many processes, skip those whose file exists")
+    add(
+        "--resume",
+        action="store_true",
+        help="with many processes, skip those already saved from the same settings",
+    )
     add(
         "--compare",
         action=argparse.BooleanOptionalAction,
@@ -77,97 +89,194 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _as_flags(message: Any) -> str:
+    """A warning with the call that it recommends spelled as flags."""
+    return re.sub(
+        r"call jd\.maxent\(process, (.*?)\)",
+        lambda x: "pass --" + x[1].replace(", ", " --").replace("=", " "),
+        str(message),
+    )
+
+
 @contextmanager
 def _plain_warnings(prefix: str = "") -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
         ignore_cache_trouble()
-        warnings.showwarning = lambda message, *_, **__: print(f"warning: {prefix}{message}", file=sys.stderr)
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"warning: {prefix}{_as_flags(message)}", file=sys.stderr
+        )
         yield
 
 
-def _discretize(table: dict[str, Any], flags: argparse.Namespace) -> tuple[Any, Any, Chain]:
-    """The process, its `n` and its chain. Flags override the file's settings."""
+def _settings(table: dict[str, Any], flags: argparse.Namespace) -> dict[str, Any]:
+    """How to discretize. Flags override the file."""
     options: dict[str, Any] = {}
     for source in (_DEFAULTS, table, vars(flags)):
-        options = process_file.overridden(
-            options, {x: source[x] for x in process_file.SETTINGS if source.get(x) is not None}
-        )
+        given = {key: source[key] for key in process_file.SETTINGS if source.get(key) is not None}
+        options = process_file.overridden(options, given)
+    return options
+
+
+def _discretize(process: Any, settings: dict[str, Any]) -> Chain:
+    options = dict(settings)
     name = one_of("method", str(options.pop("method")).lower().replace("-", "_"), list(METHODS))
     for key in options:
         if key not in inspect.signature(METHODS[name]).parameters:
             raise ValueError(
                 f"{key}={options[key]!r} is not an option of {name}: leave it out, or use maxent."
             )
-    process = process_file.construct(table)
-    chain = METHODS[name](process, **options)
-    return process, options.get("n", chain.shape), chain
+    return METHODS[name](process, **options)
 
 
-def _one(table: dict[str, Any], flags: argparse.Namespace) -> int:
-    with _plain_warnings():
-        process, n, chain = _discretize(table, flags)
-        if flags.out:
-            chain.save(flags.out)
-            print(f"Saved {chain} to {flags.out}\n")
-        print(accuracy(chain, process), flush=True)
-        unasked = not (flags.out or flags.method) and chain.n_states <= _COMPARE_UP_TO
-        if flags.compare or (flags.compare is None and unasked):
-            print(f"\n{compare(process, n)}")
+def _described(process: VAR) -> str:
+    """A VAR's parameters, as a process file would give them."""
+    with np.printoptions(precision=6, linewidth=110):
+        parts = {key: np.asarray(getattr(process, key)) for key in ("coefs", "intercept", "cov")}
+        return "\n".join(
+            f"{key} = {np.array2string(x, separator=', ', prefix=key + ' = ')}" for key, x in parts.items()
+        )
+
+
+def _fitted(table: Table, flags: argparse.Namespace) -> VAR:
+    columns = flags.columns and [x.strip() for x in next(csv.reader([flags.columns], skipinitialspace=True))]
+    series, lags = (
+        read_series(str(flags.file), table, columns=columns),
+        1 if flags.lags is None else flags.lags,
+    )
+    periods, size = series.values.shape
+    variables = ", ".join(series.names) if series.names else f"{size} unnamed columns"
+    print(
+        f"Read {periods} periods of {variables} from {flags.file}" + "".join(f"; {x}" for x in series.notes)
+    )
+    process = VAR.fit(series, lags)
+    print(f"Fitted a VAR({lags}) by least squares:\n{_described(process)}\n")
+    return process
+
+
+def _one(process: Any, settings: dict[str, Any], flags: argparse.Namespace) -> int:
+    chain = _discretize(process, settings)
+    if flags.out:
+        chain.save(flags.out)
+        print(f"Saved {chain} to {flags.out}\n")
+    print(accuracy(chain, process), flush=True)
+    unasked = not (flags.out or flags.method) and 1 < chain.n_states <= _COMPARE_UP_TO
+    if flags.compare or (flags.compare is None and unasked and 1 not in chain.shape):
+        print(f"\n{compare(process, settings.get('n', chain.shape))}")
     return 0
+
+
+def _member(
+    name: str, table: dict[str, Any], target: Path | None, record: Any, flags: argparse.Namespace
+) -> None:
+    settings = _settings(table, flags)
+    identity = (process_file.parameters(table), settings, float_dtype().name)
+    if target and flags.resume and record.holds(target, identity):
+        print(f"{name}: skipped, since {target} was saved from the same settings", file=sys.stderr)
+        return
+    process = process_file.construct(table)
+    chain = _discretize(process, settings)
+    if target:
+        chain.save(target)
+        record.add(target, identity)
+    outcome = f"saved to {target}" if target else f"covariance error {accuracy(chain, process).cov_error:.1e}"
+    print(f"{name}: {chain}, {outcome}", flush=True)
 
 
 def _many(tables: list[tuple[str, dict[str, Any]]], flags: argparse.Namespace) -> int:
     """Each chain is saved as soon as it is built, so an interruption loses only the one in hand."""
     if flags.compare:
         raise ValueError("--compare takes one process, but the file holds many: leave it out.")
-    failed = 0
+    targets: Any = (
+        outputs.targets(flags.out, [name for name, _ in tables]) if flags.out else [None] * len(tables)
+    )
+    record, failed = flags.out and outputs.Record(flags.out), 0
     with progress_bar(len(tables), "processes", show=True) as report:
-        for done, (name, table) in enumerate(tables, 1):
-            target = flags.out and flags.out.with_name(f"{flags.out.stem}-{name}{flags.out.suffix}")
-            if not (flags.resume and target and target.exists()):
-                try:
-                    with _plain_warnings(f"{name}: "):
-                        process, _, chain = _discretize(table, flags)
-                        if target:
-                            chain.save(target)
-                        outcome = (
-                            f"saved to {target}"
-                            if target
-                            else f"covariance error {accuracy(chain, process).cov_error:.1e}"
-                        )
-                    print(f"{name}: {chain}, {outcome}", flush=True)
-                except (ValueError, TypeError) as error:
-                    failed += 1
-                    print(f"error: {name}: {error}", file=sys.stderr)
+        for done, ((name, table), target) in enumerate(zip(tables, targets, strict=True), 1):
+            try:
+                with _plain_warnings(f"{name}: "):
+                    _member(name, table, target, record, flags)
+            except (ValueError, TypeError) as error:
+                failed += 1
+                print(f"error: {name}: {error}", file=sys.stderr)
             report(done, name)
     if failed:
         print(f"error: {failed} of {len(tables)} processes failed; the rest are done.", file=sys.stderr)
     return 1 if failed else 0
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command. The status is 0, 1 if some of many failed, 2 for bad input, and 130 if interrupted."""
-    flags = _parser().parse_args(arguments)
-    jax.config.update("jax_enable_x64", True)
+def _read(path: Path | None) -> Any:
+    """A process's table, a list of many, or a `Table` of data."""
+    if path is None:
+        print("US technology and government spending, from Gospodinov and Lkhagvasuren (2013)\n")
+        return _BUILT_IN
+    if (ending := path.suffix.lower()) in (".xls", ".ods", ".dta", ".numbers"):
+        raise ValueError(f"{path} is in a format that cannot be read: save it as .csv or .xlsx.")
+    if ending == ".mat":
+        return data_file.read_matlab(path)
+    if ending in (".txt", ".dat"):
+        # Process files have always been read under any ending.
+        with suppress(ValueError):
+            return process_file.read(path)
+    return (
+        data_file.read_table(path) if ending in data_file.TEXT + data_file.EXCEL else process_file.read(path)
+    )
+
+
+def _run(flags: argparse.Namespace) -> int:
+    if flags.max_gib is not None:
+        if not 0 < flags.max_gib < math.inf:
+            raise ValueError(f"--max-gib {flags.max_gib} must be positive: pass a size such as 16.")
+        limits.chain_bytes = limits.dense_bytes = flags.max_gib * GIB
+    if flags.out:
+        outputs.require_writable(flags.out)
+        if flags.file and flags.out.exists() and flags.file.exists() and flags.out.samefile(flags.file):
+            raise ValueError(
+                f"--out {flags.out} is the file that is read: name another, or it would be lost."
+            )
+    content = _read(flags.file)
+    if isinstance(content, Table):
+        return _one(_fitted(content, flags), _settings({}, flags), flags)
+    if flags.lags is not None or flags.columns is not None:
+        raise ValueError("--lags and --columns are for a file of data: leave them out.")
+    if isinstance(content, list):
+        return _many(content, flags)
+    process = process_file.construct(content)
+    if flags.file and flags.file.suffix.lower() == ".mat":
+        print(f"Read from {flags.file}:\n{_described(process) if isinstance(process, VAR) else process}\n")
+    return _one(process, _settings(content, flags), flags)
+
+
+def _configure(flags: argparse.Namespace) -> None:
+    """Set up the streams, the cache, and float64, for which a TPU or Apple's GPU gives way to the CPU."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     if flags.no_cache:
         jax.config.update("jax_enable_compilation_cache", False)
     else:
         enable_cache()
-    try:
-        if flags.max_gib is not None:
-            if not 0 < flags.max_gib < math.inf:
-                raise ValueError(f"--max-gib {flags.max_gib} must be positive: pass a size such as 16.")
-            limits.chain_bytes = limits.dense_bytes = flags.max_gib * GIB
-        if flags.out and not checked_path(flags.out).parent.is_dir():
-            raise ValueError(
-                f"--out {flags.out} is in a folder that does not exist: create {flags.out.parent} first."
+    wide = True
+    if jax.default_backend().lower() in ("tpu", "metal"):
+        try:
+            jax.config.update("jax_default_device", jax.devices("cpu")[0])
+        except RuntimeError:
+            wide = False
+            print(
+                "warning: this device has no float64 and the CPU is turned off, so results are float32",
+                file=sys.stderr,
             )
-        if flags.file is None:
-            print("US technology and government spending, from Gospodinov and Lkhagvasuren (2013)\n")
-        content = _BUILT_IN if flags.file is None else process_file.read(flags.file)
-        return _one(content, flags) if isinstance(content, dict) else _many(content, flags)
-    except (ValueError, TypeError, OSError) as error:
+    jax.config.update("jax_enable_x64", wide)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command. The status is 0, 1 if some of many failed, 2 for bad input, and 130 if interrupted."""
+    flags = _parser().parse_args(arguments)
+    _configure(flags)
+    try:
+        with _plain_warnings():
+            return _run(flags)
+    except (ValueError, TypeError, OSError, ImportError) as error:
         print("error:", re.sub(r"jd\.limits\.\w+_bytes", "--max-gib", str(error)), file=sys.stderr)
         return 2
     except KeyboardInterrupt:

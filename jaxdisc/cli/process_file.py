@@ -1,6 +1,5 @@
 """Read processes from TOML and JSON files. The format is described in docs/command-line.md."""
 
-import codecs
 import inspect
 import json
 import re
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxdisc.base.checks import one_of
+from jaxdisc.cli.text import read_text
 from jaxdisc.processes.ar import AR
 from jaxdisc.processes.ar1 import AR1
 from jaxdisc.processes.arma import ARMA
@@ -38,23 +38,11 @@ _SHOCKS: tuple[type, ...] = (Normal, GaussianMixture, StudentT, LogNormal)
 # Keys that say how to discretize, and keys that only describe.
 SETTINGS = ("n", "method", "grid", "moments", "span", "tol", "max_states")
 _NOTES = ("name", "source", "description")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
-def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        return re.sub(r"\r\n?", "\n", raw.decode(encoding))
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise ValueError(f"line {line} is not UTF-8 or UTF-16 text: save the file as UTF-8") from error
+# Keys that hold the processes, and keys whose table is a shock.
+_LISTS, _NESTED = ("process", "processes"), ("shock", "initial")
+_MATLAB = {"B": "coefs", "b": "intercept", "A": "coefs"}
+_OTHER_NAMES = {"psi": "cov"}
+_MOST_BYTES, _MOST_DEPTH = 2**24, 32
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -66,15 +54,41 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return dict(pairs)
 
 
+def _depth(value: Any, limit: int) -> int:
+    inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) and limit else ()
+    return (
+        1 + max((_depth(x, limit - 1) for x in inner if isinstance(x, dict | list)), default=0)
+        if limit
+        else 1
+    )
+
+
 def _parse(path: Path) -> Any:
+    text = read_text(path, _MOST_BYTES)
+    is_json = path.suffix.lower() == ".json" or (
+        path.suffix.lower() != ".toml" and re.match(r"\s*\[?\s*\{", text)
+    )
+    too_deep = ValueError(
+        f"{path} nests brackets or tables past the limit of {_MOST_DEPTH}: no process needs over 6."
+    )
     try:
-        text = _decode(path.read_bytes())
-        is_json = path.suffix.lower() == ".json" or (
-            path.suffix.lower() != ".toml" and re.match(r"\s*\[?\s*\{", text)
-        )
-        return json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)
+        content = json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
     except ValueError as error:
         raise ValueError(f"{path} is not valid TOML or JSON: {error}.") from error
+    if _depth(content, _MOST_DEPTH) > _MOST_DEPTH:
+        raise too_deep
+    return content
+
+
+def spelled(table: dict[str, Any]) -> dict[str, Any]:
+    """A table with our spelling of each key. MATLAB's `B` and `b` differ only in case, so they go first."""
+    pairs = [
+        (_MATLAB.get(key) or key.strip().lower().replace("-", "_").replace(" ", "_"), x)
+        for key, x in table.items()
+    ]
+    return _without_repeats([(_OTHER_NAMES.get(key, key), x) for key, x in pairs])
 
 
 def overridden(settings: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
@@ -83,57 +97,97 @@ def overridden(settings: dict[str, Any], later: dict[str, Any]) -> dict[str, Any
     return {key: x for key, x in settings.items() if not (key in sizes and sizes & later.keys())} | later
 
 
-def read(path: Path) -> dict[str, Any] | list[tuple[str, dict[str, Any]]]:
-    """One process's table, or the names and tables of many. Settings at the top apply to each of many."""
-    content = _parse(path)
-    shared = {key: content[key] for key in SETTINGS if key in content} if isinstance(content, dict) else {}
+def _members(path: Path, content: Any) -> dict[str, Any] | list[dict[str, Any]]:
+    """One process's table, or those of many, each with what stands at the top."""
+    shared: dict[str, Any] = {}
     if isinstance(content, dict):
-        rest = {
-            key: value
-            for key, value in content.items()
-            if key not in shared and not (key in _NOTES and isinstance(value, str))
-        }
-        if rest.keys() == {"process"} and isinstance(rest["process"], dict):
-            return overridden(shared, rest["process"])
-        if rest.keys() in ({"process"}, {"processes"}):
-            (content,) = rest.values()
-        elif rest and all(isinstance(value, dict) for value in rest.values()):
-            content = [{"name": name} | table for name, table in rest.items()]
-        elif rest:
-            return content
+        tables = {key: x for key, x in content.items() if isinstance(x, dict) and key.lower() not in _NESTED}
+        top = spelled({key: x for key, x in content.items() if key not in tables or key.lower() in _LISTS})
+        listed = [top.pop(key) for key in _LISTS if key in top]
+        if not listed and not tables:
+            content = top if top.keys() - {*SETTINGS, *_NOTES} else None
+        else:
+            shared = {key: x for key, x in top.items() if key not in _NOTES}
+            named = [{"name": name} | spelled(x) for name, x in tables.items() if name.lower() not in _LISTS]
+            content = listed[0] if len(listed) == 1 and not named else None if listed else named
+    if isinstance(content, dict):
+        return overridden(shared, spelled(content))
     if not isinstance(content, list) or not content or not all(isinstance(table, dict) for table in content):
         raise ValueError(f"{path} holds no process: write its parameters, such as rho = 0.9 and sigma = 0.1.")
+    return [overridden(shared, spelled(table)) for table in content]
+
+
+def read(path: Path) -> dict[str, Any] | list[tuple[str, dict[str, Any]]]:
+    """One process's table, or the names and tables of many. What stands at the top applies to each of many."""
+    content = _members(path, _parse(path))
+    if isinstance(content, dict):
+        return content
     names = [str(table.get("name", f"{k:0{len(str(len(content)))}}")) for k, table in enumerate(content, 1)]
     seen = set()
     for name in names:
-        if not re.fullmatch(r"\w[\w .,=+-]*", name) or name.casefold() in seen:
-            raise ValueError(
-                f"name={name!r} cannot name a file: use distinct names of letters, digits and . _ -"
-            )
+        if not name.strip() or ".." in re.split(r"[/\\]", name):
+            raise ValueError(f"name={name!r} cannot name a file: it is empty, or points to another folder.")
+        if name.casefold() in seen:
+            raise ValueError(f"name={name!r} is a duplicate: give each process its own.")
         seen.add(name.casefold())
-    return [(name, overridden(shared, table)) for name, table in zip(names, content, strict=True)]
+    return list(zip(names, content, strict=True))
 
 
 def _plain(name: Any) -> str:
     return re.sub(r"[\W_]", "", str(name)).lower()
 
 
+def _nested(key: str, value: Any) -> Any:
+    if isinstance(value, list):
+        return [_nested(key, item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    table, known = spelled(value), {x for kind in _SHOCKS for x in inspect.signature(kind).parameters}
+    above = {*SETTINGS, "rho", "coefs", "ma", "intercept", "ages", "drift"} - known
+    if stray := next((x for x in table if x in above), None):
+        raise ValueError(
+            f"{stray!r} stands inside the {key} table, but belongs to the process: write it above [{key}]."
+        )
+    return construct(table, _SHOCKS)
+
+
+def _hint(key: str, kind: type) -> str:
+    if key == "mu":
+        return " For mu, write mean or intercept, whichever you have."
+    return " For the covariance of the shocks, write cov." if key == "sigma" and kind is VAR else ""
+
+
+def parameters(table: dict[str, Any]) -> dict[str, Any]:
+    """What in a table describes the process itself."""
+    return {key: value for key, value in table.items() if key not in (*SETTINGS, *_NOTES)}
+
+
 def construct(table: dict[str, Any], kinds: tuple[type, ...] = PROCESSES) -> Any:
     """The process or shock that a table describes. Without `type`, its keys decide."""
-    arguments = {key: value for key, value in table.items() if key not in ("type", *SETTINGS, *_NOTES)}
+    arguments = parameters(table)
+    name = _plain(arguments.pop("type", ""))
+    if (
+        arguments.keys() >= {"rho", "shock"}
+        and not arguments.keys() & {"ages", "coefs"}
+        and name in ("", "ar", "ar1")
+    ):
+        arguments["coefs"], name = [arguments.pop("rho")], ""
     signatures = {kind: inspect.signature(kind).parameters for kind in kinds}
-    if "type" in table:
-        named = [kind for kind in kinds if _plain(kind.__name__) == _plain(table["type"])]
+    if name:
+        named = [kind for kind in kinds if _plain(kind.__name__) == name]
         if not named:
             one_of("type", table["type"], [kind.__name__ for kind in kinds])
         kind = named[0]
     else:
-        kind = max(kinds, key=lambda kind: len(arguments.keys() & signatures[kind].keys()))
+        # Coefficients rule out the families that have none, whatever the other keys.
+        kind = max(
+            kinds,
+            key=lambda kind: sum(1 + (x == "coefs") for x in arguments.keys() & signatures[kind].keys()),
+        )
     for key in arguments:
         if key not in signatures[kind]:
-            hint = " For mu, write mean or intercept, whichever you have." if key == "mu" else ""
             raise ValueError(
-                f"{key!r} is not a parameter of {kind.__name__}: use {', '.join(signatures[kind])}.{hint}"
+                f"{key!r} is not a parameter of {kind.__name__}: use {', '.join(signatures[kind])}.{_hint(key, kind)}"
             )
     missing = [
         key
@@ -142,10 +196,4 @@ def construct(table: dict[str, Any], kinds: tuple[type, ...] = PROCESSES) -> Any
     ]
     if missing:
         raise ValueError(f"{kind.__name__} needs {' and '.join(missing)}: add it to the file.")
-
-    def nested(value: Any) -> Any:
-        if isinstance(value, list):
-            return [nested(item) for item in value]
-        return construct(value, _SHOCKS) if isinstance(value, dict) else value
-
-    return kind(**{key: nested(value) for key, value in arguments.items()})
+    return kind(**{key: _nested(key, value) for key, value in arguments.items()})

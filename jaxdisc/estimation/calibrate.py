@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import jax
@@ -13,7 +13,8 @@ from jax import Array
 
 from jaxdisc.base.checks import enforce, positive, whole
 from jaxdisc.base.linalg import by_precision, epsilon
-from jaxdisc.base.progress import progress_bar
+from jaxdisc.base.programs import without_nan_checks
+from jaxdisc.base.progress import progress_bar, waiting
 from jaxdisc.estimation.parameters import Parametrization
 from jaxdisc.estimation.targets import Targets
 
@@ -47,6 +48,17 @@ class Calibration:
         return self.status == "converged"
 
 
+def _tolerant(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A loss of NaN is a status here, and the optimizers mark unused memory with NaN and infinity."""
+
+    @wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        with without_nan_checks():
+            return function(*arguments, **options)
+
+    return call
+
+
 def _message(status: str, steps: int, loss: float, matching: bool) -> str:
     if status == "nan" and not math.isfinite(loss):
         return "The loss or its gradient is NaN or infinite at the start: call the function there to see why."
@@ -61,6 +73,7 @@ def _message(status: str, steps: int, loss: float, matching: bool) -> str:
     return f"{text} The targets are missed by {math.sqrt(loss):.1e} (relative)." if matching else text
 
 
+@_tolerant
 def calibrate(
     function: Callable[[Any], Any],
     params: Any,
@@ -125,8 +138,14 @@ def calibrate(
 
     begin = each(partial(descent.begin, stepper.optimizer, max_steps=max_steps), 0)
     state = begin(points if starts else points[0])
-    with jax.numpy_dtype_promotion("standard"):  # optax's own counters mix dtypes
-        advance = each(partial(descent.advance, loss, stepper, tol), 0, None).lower(state, 1).compile()
+    stretch_of = each(partial(descent.advance, loss, stepper, tol), 0, None)
+
+    def advance(state: descent.Descent, until: int) -> descent.Descent:
+        with jax.numpy_dtype_promotion("standard"):  # optax's own counters mix dtypes
+            return stretch_of(state, until)
+
+    with waiting("compiling the loss"):
+        state = advance(state, 0)
     with progress_bar(max_steps, "calibrate", progress) as report:
         done, stretch = 0, 1
         while done < max_steps and descent.RUNNING in state.status.reshape(-1).tolist():

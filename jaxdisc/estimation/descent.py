@@ -13,6 +13,7 @@ import optax
 from jax import Array, lax
 from optax.tree_utils import tree_get, tree_get_all_with_path, tree_where
 
+from jaxdisc.base import loops
 from jaxdisc.base.linalg import by_precision, epsilon
 
 STATUSES = ("max_steps", "converged", "stalled", "nan")
@@ -125,7 +126,7 @@ def advance(
             state.history.at[state.steps].set(point.loss),
         )
 
-    return lax.while_loop(lambda state: (state.status == RUNNING) & (state.steps < until), step, state)
+    return loops.while_loop(lambda state: (state.status == RUNNING) & (state.steps < until), step, state)
 
 
 def _reach(x: Array, tol: float) -> float:

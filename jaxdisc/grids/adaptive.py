@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base import loops
 from jaxdisc.base.linalg import by_precision, dot
 from jaxdisc.grids.quadrature import Nodes, tensor, unit_interval
 
@@ -87,5 +88,5 @@ def adapted_rule(
 
     whole_line = jnp.asarray([side == (-jnp.inf, jnp.inf) for side in support])
     guess = lax.stop_gradient((jnp.where(whole_line, center, 0), jnp.diag(jnp.where(whole_line, scale, 2))))
-    _, points, logs = weigh(*lax.fori_loop(0, 5, refine, guess))
+    _, points, logs = weigh(*loops.fori_loop(0, 5, refine, guess))
     return Rule(points, jax.nn.softmax(logs + unit.log_weights), rim)

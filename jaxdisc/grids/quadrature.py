@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base import loops
+
 
 class Nodes(NamedTuple):
     """The points of one axis, in rising order.
@@ -69,7 +71,7 @@ def gauss(diagonal: Array, off_diagonal: Array) -> Nodes:
 
     zero = jnp.zeros_like(points)
     terms = (diagonal[:-1], jnp.pad(off_diagonal, (1, 0))[:-1], off_diagonal)
-    return Nodes(points, -lax.scan(recur, (zero, zero + 1, zero), terms)[0][2])
+    return Nodes(points, -loops.scan(recur, (zero, zero + 1, zero), terms)[0][2])
 
 
 def _symmetric(off_diagonal: Array) -> Nodes:

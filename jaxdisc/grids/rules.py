@@ -21,12 +21,17 @@ class GridRules:
     #: The axes whose shocks change in size with the state, for which uneven nodes are searched.
     volatile_axes: Any = ()
     #: A Gaussian AR(1) axis that is the log of a variance, whose mean the grid has to match.
+    #: A process that has one also has `log_variance_std`.
     log_variance_axis: ClassVar[int | None] = None
     dtype: Any
 
     def scales(self, k: int) -> Scales:
         """Where axis `k` lives."""
         raise NotImplementedError
+
+    def middle(self, k: int) -> Array:
+        """Where the axis's only node goes if it has just one."""
+        return self.scales(k).center
 
     def from_points(self, k: int, points: Array) -> Array:
         """The user's own points for axis `k`, in the coordinates of that axis."""

@@ -25,7 +25,7 @@ from jaxdisc.solver.algebra import entry
 def axis_sizes(process: MarkovProcess, n: Any, least: int, reason: str = "") -> tuple[int, ...]:
     """The number of points on every axis, from one number, one per free axis, or one per axis."""
     axes = process.axes
-    if type(n) is int and n >= least and len(axes) == 1 and axes[0].free:
+    if type(n) is int and least <= n < 2**31 and len(axes) == 1 and axes[0].free:
         return (n,)
     free = sum(axis.free for axis in axes)
     full = is_sequence(n) and len(n) == len(axes) != free

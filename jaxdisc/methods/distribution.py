@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdisc.base import loops
 from jaxdisc.base.checks import Rule, as_array, finite, positive, whole
+from jaxdisc.base.limits import checked_moments
 from jaxdisc.base.linalg import dot, extremes
-from jaxdisc.base.series import checked_sample
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout
 from jaxdisc.grids import quadrature
+from jaxdisc.inputs.series import read_sample
 from jaxdisc.methods.maxent.call import maxent
 from jaxdisc.processes.ar import AR
 from jaxdisc.processes.custom import Process
@@ -65,7 +67,7 @@ def _mixture_rule(shock: GaussianMixture, n: int) -> tuple[Array, Array, Array]:
         return basis.at[k + 1].set(vector / norm), (diagonal, norm)
 
     constant = jnp.zeros((n + 1, len(points)), shock.dtype).at[0].set(1)
-    diagonal, norms = lax.scan(lanczos, constant, jnp.arange(n))[1]
+    diagonal, norms = loops.scan(lanczos, constant, jnp.arange(n))[1]
     rule, valid = quadrature.gauss(diagonal, norms[:-1]), shock.valid()
     weights = jnp.where(valid, jnp.exp(rule.log_weights), jnp.nan)
     return shock.mean + shock.std * rule.points, weights, jnp.where(valid, 2 * n - 1, 0).astype(jnp.int32)
@@ -137,7 +139,7 @@ class Distribution(NamedTuple):
 
         By default the grid is even, covers the sample, and keeps its sign if it has one.
         """
-        sample, count = checked_sample("data", data), whole("moments", moments, 1)
+        sample, count = read_sample("data", data, ordered=False), checked_moments(moments)
         central = jnp.stack(
             [sample.mean(), *(((sample - sample.mean()) ** k).mean() for k in range(2, max(count, 2) + 1))]
         )

@@ -28,7 +28,9 @@ class ConditionalError(NamedTuple):
 
 
 def _stds(population: Population) -> Array:
-    return jnp.sqrt(diagonal(population.cov))
+    """The standard deviations, with one for a variable that does not move."""
+    variances = diagonal(population.cov)
+    return jnp.sqrt(jnp.where(variances == 0, 1, variances))
 
 
 def _bare(chain: Chain) -> Chain:
@@ -72,7 +74,7 @@ def _on_chain(chain: Chain, law: Array, process: MarkovProcess, aimed: int) -> t
     found = _population(law, states, center, means)
     # A lag has no shock, and is measured against its unconditional spread.
     spread = diagonal(found.cov)[:, None]
-    units = jnp.sqrt(jnp.where(variances > 1e-20 * spread, variances, spread))
+    units = jnp.sqrt(jnp.where(variances > 1e-20 * spread, variances, jnp.where(spread > 0, spread, 1)))
     covs = _expect_each(chain, deviations[first] * deviations[second]) - means[first] * means[second]
     errors = (jnp.abs(means - true_means) / units, jnp.abs(covs - true_covs) / (units[first] * units[second]))
     short_mass = jnp.where(aimed > 0, jnp.where(chain.matched < aimed, law, 0).sum(), jnp.nan)

@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from numbers import Number
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxdisc.base.checks import whole
+from jaxdisc.base.checks import plain, whole
 from jaxdisc.base.limits import block_elements
+from jaxdisc.base.programs import heavy, program
 from jaxdisc.chain.layout import Layout, checked_mesh
 from jaxdisc.chain.tabulate import map_blocks
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@program("sweeping", static=4, work=heavy)
 def _sweep(
     function: Callable[..., Any], layout: Layout, block: int | None, elements: int, batch: tuple
 ) -> Any:
@@ -26,6 +27,18 @@ def _sweep(
         lambda members: map_blocks(lambda member: function(*member), members, block), (True,), True
     )
     return jax.tree.map(lambda x: x[: layout.n_states], run(jax.tree.map(lambda x: x[padded], batch)))
+
+
+def _is_members(node: Any) -> bool:
+    """Whether a node lists the members of one array, and is not a container of several."""
+    return isinstance(node, range) or (
+        isinstance(node, list)
+        and all(isinstance(x, Number | list) or getattr(x, "shape", None) == () for x in node)
+    )
+
+
+def _as_members(leaf: Any) -> Any:
+    return leaf if isinstance(leaf, jax.Array) else jnp.asarray(plain(leaf))
 
 
 def sweep(
@@ -48,8 +61,8 @@ def sweep(
         >>> chains.P.shape
         (100, 5, 5)
     """
-    batch = tuple(
-        jnp.asarray(x) if isinstance(x, list | range) or hasattr(x, "to_numpy") else x for x in batch
+    batch = jax.tree.map(
+        _as_members, tuple(jnp.asarray(x) if isinstance(x, list) else x for x in batch), is_leaf=_is_members
     )
     lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(batch)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
@@ -57,6 +70,10 @@ def sweep(
             f"The batch has leading dimensions {sorted(lengths)}: give every array the same length."
         )
     layout = Layout.of(lengths.pop(), checked_mesh(mesh))
-    return _sweep(
-        function, layout, block if block is None else whole("block", block, 1), block_elements(), batch
-    )
+    options = (function, layout, block if block is None else whole("block", block, 1), block_elements())
+    # A batch that is sharded over explicit axes brings its mesh along.
+    meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(batch)]
+    with jax.sharding.use_abstract_mesh(
+        next((x for x in meshes if x.explicit_axes), jax.sharding.get_abstract_mesh())
+    ):
+        return _sweep(*options, batch)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base import loops
 from jaxdisc.base.checks import Rule, as_scalars, is_traced, positive, whole
 from jaxdisc.base.fixed_point import fixed_point
 from jaxdisc.base.linalg import by_precision
@@ -192,7 +193,7 @@ def _value_iteration(model: Growth, chain: Chain, n: int) -> tuple[Array, Array]
                 rising = slope(middle) > 0
                 return jnp.where(rising, middle, ends[0]), jnp.where(rising, ends[1], middle)
 
-            return lax.fori_loop(0, int(by_precision(cash, 48, 24)), halve, (-jnp.ones_like(high), high))[0]
+            return loops.fori_loop(0, int(by_precision(cash, 48, 24)), halve, (-jnp.ones_like(high), high))[0]
 
         most = lax.stop_gradient(jnp.minimum(model.position_of(cash), 1))
         choice = lax.custom_root(slope, most, bisect, lambda linear, y: y / linear(jnp.ones_like(y)))
@@ -204,7 +205,7 @@ def _value_iteration(model: Growth, chain: Chain, n: int) -> tuple[Array, Array]
 
     def howard(value: Array) -> Array:
         choice = best(chain.expect(value))
-        return lax.fori_loop(0, _HOWARD_STEPS, lambda _, value: worth(chain.expect(value), choice), value)
+        return loops.fori_loop(0, _HOWARD_STEPS, lambda _, value: worth(chain.expect(value), choice), value)
 
     start = utility(cash * jax.nn.sigmoid(-_first_guess(model, cash))) / (
         1 - model.beta * jax.nn.sigmoid(_first_guess(model, cash))

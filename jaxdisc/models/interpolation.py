@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base import loops
 from jaxdisc.base.checks import as_array, is_traced, whole
-from jaxdisc.base.linalg import by_precision, dot
+from jaxdisc.base.linalg import by_precision, dot, solve
 from jaxdisc.chain.chain import Chain, require_chain
 from jaxdisc.chain.tabulate import map_blocks
 from jaxdisc.grids.quadrature import cells, tensor, unit_interval
@@ -29,9 +30,8 @@ def _evaluate(
     """Recover the axes from the states, which are a linear image of a tensor grid, and interpolate on them."""
     strides = [math.prod(shape[k + 1 :]) for k in range(len(shape))]
     offsets = states - states[:1]
-    inverse = jnp.linalg.inv(
-        jnp.stack([offsets[stride * (n - 1)] for stride, n in zip(strides, shape, strict=True)])
-    )
+    edges = jnp.stack([offsets[stride * (n - 1)] for stride, n in zip(strides, shape, strict=True)])
+    inverse = solve(edges, jnp.eye(len(edges), dtype=edges.dtype))
     coordinates = dot(offsets, inverse)
     axes = [
         coordinates[: stride * n : stride, k]
@@ -122,7 +122,7 @@ def chebyshev_curve(values: Array, x: Array) -> Array:
         def step(carry: tuple[Array, Array], coef: Array) -> tuple[tuple[Array, Array], None]:
             return (coef[..., None] + 2 * x * carry[0] - carry[1], carry[0]), None
 
-        last, before = lax.scan(step, (jnp.zeros_like(x),) * 2, jnp.moveaxis(coefs, -1, 0), reverse=True)[0]
+        last, before = loops.scan(step, (jnp.zeros_like(x),) * 2, jnp.moveaxis(coefs, -1, 0), reverse=True)[0]
         return last - x * before
 
     value, change = jax.jvp(clenshaw, (inside,), (x - inside,))

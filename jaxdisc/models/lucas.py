@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdisc.base import loops
 from jaxdisc.base.checks import Rule, as_array, as_scalars, finite, positive, whole
-from jaxdisc.base.linalg import dot
+from jaxdisc.base.linalg import dot, solve
 from jaxdisc.base.tree import Parameters
 from jaxdisc.chain.chain import Chain, require_chain
 from jaxdisc.methods.distribution import Distribution
@@ -100,17 +101,17 @@ class LucasTree(Parameters):
 
         def log_growth(loading: Array) -> Array:
             """The log of a term's ratio to the last, given its exposure to the shocks."""
-            t = loading[: system.size] / shock.std
+            t = loading[: system.size] / jnp.where(shock.std > 0, shock.std, 1)
             return drift + (shock.log_mgf(t) - t * shock.mean).sum()
 
         def extend(loading: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
             slope = dot(loading, system.coefs)
             return first + slope, (log_growth(loading), slope)
 
-        growths, slopes = lax.scan(extend, first, None, terms)[1]
-        limit = jnp.linalg.solve(jnp.eye(len(first), dtype=first.dtype) - system.coefs.T, first)
+        growths, slopes = loops.scan(extend, first, None, terms)[1]
+        limit = solve(jnp.eye(len(first), dtype=first.dtype) - system.coefs.T, first)
         rate = log_growth(limit)
-        y = jnp.linalg.solve(system.transform, (points - system.mean[None]).T)
+        y = solve(system.axes_in_units, (points - system.mean[None]).T)
         series = jnp.exp(jnp.cumsum(growths)[:, None] + dot(slopes, y)).sum(0)
         tail = jnp.exp(growths.sum() + dot(limit - first, y)) / jnp.expm1(-rate)
         return series + tail, rate < 0
@@ -143,4 +144,4 @@ class LucasTree(Parameters):
         )
         equations = chebyshev_basis(now, n) - (discount[..., None] * chebyshev_basis(ahead, n)).sum(1)
         points = (as_array("at", at, system.dtype) - system.mean[0]) / half
-        return dot(chebyshev_basis(points, n), jnp.linalg.solve(equations, discount.sum(1)))
+        return dot(chebyshev_basis(points, n), solve(equations, discount.sum(1)))

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdisc.base import loops
 from jaxdisc.base.checks import as_array, is_traced, whole
 from jaxdisc.base.errors import ConvergenceWarning, warn
 from jaxdisc.base.fixed_point import fixed_point
@@ -172,7 +173,7 @@ class GrowthSolution(Tree):
 
         start = self.model.position_of(jnp.asarray(self.model.steady_state, policies.dtype))
         return self._series(
-            states.reshape(len(states), -1), *map(self.model.capital_at, lax.scan(step, start, policies)[1])
+            states.reshape(len(states), -1), *map(self.model.capital_at, loops.scan(step, start, policies)[1])
         )
 
     def simulate(self, key: Array, steps: int) -> Series:

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxdisc.base import krylov
 from jaxdisc.base.checks import is_traced
-from jaxdisc.base.linalg import by_precision
+from jaxdisc.base.linalg import by_precision, solve
 from jaxdisc.chain.chain import Chain
 
 # The most states for which a dense solve is quicker than products.
@@ -18,7 +18,7 @@ _MAX_PRODUCTS = 5000
 def _solve(chain: Chain, payoff: Array, before: Array, after: Array) -> Array:
     if chain.n_states <= _DENSE_STATES:
         matrix = jnp.eye(chain.n_states, dtype=payoff.dtype) - before[:, None] * chain.P * after[None]
-        return jnp.linalg.solve(matrix, payoff)
+        return solve(matrix, payoff)
     tolerance = by_precision(payoff, 1e-14, 1e-6)
     return krylov.solve(lambda v: v - before * chain.expect(after * v), payoff, tolerance, _MAX_PRODUCTS)
 

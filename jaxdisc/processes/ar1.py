@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdisc.base.checks import Rule, as_scalars, enforce, finite, inside_unit, location, positive
+from jaxdisc.base.checks import Rule, as_scalars, enforce, finite, inside_unit, location, not_negative
 from jaxdisc.processes.linear import LinearProcess, LinearSystem
 from jaxdisc.shocks.shock import STANDARD_NORMAL
 
@@ -16,7 +16,7 @@ class AR1(LinearProcess):
 
     Args:
         rho: The persistence, strictly between -1 and 1.
-        sigma: The standard deviation of the innovation.
+        sigma: The standard deviation of the innovation. Zero switches the shock off.
         unconditional_std: The standard deviation of `x` itself, in place of `sigma`.
         mean: The unconditional mean. The default is zero.
         intercept: The constant term, in place of `mean`.
@@ -45,12 +45,12 @@ class AR1(LinearProcess):
         spread, scale = ("unconditional_std", unconditional_std) if sigma is None else ("sigma", sigma)
         place, level = location(mean, intercept)
         self.rho, scale, level = as_scalars(**{"rho": rho, spread: scale, place: level})
-        enforce([inside_unit("rho", self.rho), positive(spread, scale), finite(place, level)])
+        enforce([inside_unit("rho", self.rho), not_negative(spread, scale), finite(place, level)])
         self.sigma = scale * ((1 - self.rho) * (1 + self.rho)) ** 0.5 if sigma is None else scale
         self.mean = level if intercept is None else level / (1 - self.rho)
 
     def rules(self) -> Iterable[Rule]:
-        return inside_unit("rho", self.rho), positive("sigma", self.sigma), finite("mean", self.mean)
+        return inside_unit("rho", self.rho), not_negative("sigma", self.sigma), finite("mean", self.mean)
 
     @property
     def intercept(self) -> Array:

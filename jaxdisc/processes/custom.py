@@ -209,6 +209,9 @@ class Process(JointProcess):
     def interval(self, k: int, n: int, span: Array | None) -> tuple[Array, Array]:
         return self.low[k], self.high[k]
 
+    def middle(self, k: int) -> Array:
+        return (self.low[k] + self.high[k]) / 2
+
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
         return (jnp.asarray(math.inf, self.dtype),) * 2
 

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxdisc.base.checks import Rule, as_scalar, finite, positive
 from jaxdisc.base.linalg import extremes
-from jaxdisc.base.series import checked_sample
 from jaxdisc.grids.named import Scales
+from jaxdisc.inputs.series import read_sample
 from jaxdisc.processes.least_squares import least_squares
 from jaxdisc.processes.markov import Conditional, MarkovProcess
 from jaxdisc.shocks.mixture import GaussianMixture, silverman
@@ -37,7 +37,7 @@ class KernelProcess(MarkovProcess):
     data = ("past", "residuals", "slope", "intercept", "bandwidth")
 
     def __init__(self, *, data: Any, bandwidth: Any = None) -> None:
-        series = checked_sample("data", data)
+        series = read_sample("data", data)
         coefs, intercept, residuals, _ = least_squares(series, 1)
         self.past, self.residuals, self.slope, self.intercept = (
             series[:-1],

@@ -1,19 +1,16 @@
 """Fit an autoregression."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxdisc.base.checks import is_traced, whole
-from jaxdisc.base.linalg import dot, epsilon
-from jaxdisc.base.series import checked_series
+from jaxdisc.base.linalg import dot, epsilon, solve
 
 
-def least_squares(data: Any, lags: int) -> tuple[Array, Array, Array, int]:
+def least_squares(series: Array, lags: int) -> tuple[Array, Array, Array, int]:
     """The coefficients `(p, K, K)`, the intercept, the residuals and their degrees of freedom."""
-    series, lags = checked_series("data", data), whole("lags", lags, 1)
+    series, lags = series.reshape(len(series), -1), whole("lags", lags, 1)
     length, size = series.shape
     freedom = length - lags - size * lags - 1
     if freedom < size:
@@ -29,7 +26,7 @@ def least_squares(data: Any, lags: int) -> tuple[Array, Array, Array, int]:
         raise ValueError("data has a column that is constant or that the others determine: drop it.")
     # The factor only preconditions, because the derivative of `qr` multiplies at reduced precision.
     q = solve_triangular(r, regressors.T, trans=1)
-    slopes = solve_triangular(r, jnp.linalg.solve(dot(q, q.T), dot(q, targets)))
+    slopes = solve_triangular(r, solve(dot(q, q.T), dot(q, targets)))
     intercept = series[lags:].mean(0) - dot(past.mean(0), slopes)
     return (
         slopes.reshape(lags, size, size).transpose(0, 2, 1),

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdisc.base.checks import Rule, as_array, as_scalar, finite, float_dtype, positive, whole
+from jaxdisc.base import loops
+from jaxdisc.base.checks import Rule, as_array, as_scalar, finite, float_dtype, not_negative, whole
 from jaxdisc.base.linalg import dot, extremes
 from jaxdisc.chain.chain import Chain
 from jaxdisc.grids import bounded
@@ -63,7 +64,7 @@ class LifeCycleAR1(MarkovProcess):
     Args:
         ages: The number of ages.
         rho: The persistence: one number, or `ages - 1`. A unit root is allowed.
-        sigma: The standard deviation of a normal shock, likewise.
+        sigma: The standard deviation of a normal shock, likewise. Zero switches it off, as in retirement.
         shock: In place of `sigma`, any shock, or a list of `ages - 1` shocks of one kind.
         drift: The constant term, likewise.
         initial: The law at age 0: a shock, or a number if everyone starts there. The default is 0.
@@ -131,7 +132,7 @@ class LifeCycleAR1(MarkovProcess):
     def rules(self) -> Iterable[Rule]:
         yield from (finite("rho", self.rho), finite("drift", self.drift))
         if isinstance(self.shock, Normal):
-            yield positive("sigma", self.shock.std)
+            yield not_negative("sigma", self.shock.std)
         yield from self._each_shock(lambda shock: shock.rules())
         yield from (
             self.initial.rules() if isinstance(self.initial, Shock) else [finite("initial", self.initial)]
@@ -172,7 +173,7 @@ class LifeCycleAR1(MarkovProcess):
             else jnp.zeros(count, self.dtype).at[0].set(self.initial)
         )
         added = jax.vmap(of)(self.shock).at[:, 0].add(self.drift)
-        return jnp.concatenate([first[None], lax.scan(age, first, (self.rho, added))[1]])
+        return jnp.concatenate([first[None], loops.scan(age, first, (self.rho, added))[1]])
 
     def profile(self) -> tuple[Array, Array]:
         """The true mean and variance at each age."""
@@ -185,15 +186,21 @@ class LifeCycleAR1(MarkovProcess):
         mean, variance = self.profile()
         std = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
         shock_std = jax.vmap(lambda shock: shock.std)(self.shock)
+        # Where a cohort has no spread, every node is its mean, and any law will do.
+        ahead, spread = jnp.where(variance[1:] > 0, std[1:], 1), variance[1:] > 0
+        slope = jnp.where(
+            shock_std > 0, self.rho * std[:-1] / ahead, jnp.where(spread, jnp.sign(self.rho), 0)
+        )
         return (
             mean,
             std,
-            jnp.pad(self.rho * std[:-1] / std[1:], (0, 1)),
-            jnp.pad(shock_std / std[1:], (0, 1), constant_values=1),
+            jnp.pad(slope, (0, 1)),
+            jnp.pad(jnp.where(spread, shock_std / ahead, 1), (0, 1), constant_values=1),
         )
 
     def scales(self, k: int) -> Scales:
-        shock_std = extremes(self._standardized()[3])[0]
+        stds = self._standardized()[3]
+        shock_std = extremes(jnp.where(stds > 0, stds, 1))[0]
         return Scales(0 * shock_std, jnp.ones_like(shock_std), shock_std)
 
     def room_below(self, k: int) -> Array | None:
@@ -215,7 +222,9 @@ class LifeCycleAR1(MarkovProcess):
             return room, room
 
         first = far if born is None else -born * std[0]
-        later = lax.scan(age, first, (self.rho, jnp.full_like(self.rho, far) if drops is None else drops))[1]
+        later = loops.scan(age, first, (self.rho, jnp.full_like(self.rho, far) if drops is None else drops))[
+            1
+        ]
         rooms = jnp.concatenate([first[None], later])
         known = (std > 0) & jnp.isfinite(rooms)
         return extremes(
@@ -285,7 +294,7 @@ class LifeCycleAR1(MarkovProcess):
             raise ValueError(f"chain={chain!r} was not made from this process: pass jd.maxent(process, n).")
         states = chain.states[:, 0].reshape(chain.shape).T
         moves = chain._layout.unmerge(chain.factors[0]).transpose(1, 0, 2)
-        later = lax.scan(lambda mass, move: (dot(mass, move),) * 2, moves[-1, 0], moves[:-1])[1]
+        later = loops.scan(lambda mass, move: (dot(mass, move),) * 2, moves[-1, 0], moves[:-1])[1]
         mass = jnp.concatenate([moves[-1, :1], later])
         mean = (mass * states).sum(1)
         return ByAge(states, moves[:-1], mass, mean, (mass * (states - mean[:, None]) ** 2).sum(1))

@@ -6,8 +6,9 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdisc.base import loops
 from jaxdisc.base.checks import Rule, is_traced, show
 from jaxdisc.base.linalg import block_diagonal, diagonal, dot, epsilon, lyapunov, smallest_eigenvalue, solve
 from jaxdisc.base.programs import is_eager, program
@@ -110,9 +111,18 @@ class LinearSystem(LinearProcess):
         return jnp.sqrt(diagonal(self.cov)[: self.size])
 
     @property
+    def axes_in_units(self) -> Array:
+        """The transform, or the identity if the shocks are off, so that it can be inverted."""
+        return jnp.where(
+            (self.transform == 0).all(),
+            jnp.eye(len(self.transform), dtype=self.transform.dtype),
+            self.transform,
+        )
+
+    @property
     def slopes(self) -> Array:
         """The coefficients in the user's units."""
-        return solve(self.transform.T, dot(self.transform, self.coefs).T).T
+        return solve(self.axes_in_units.T, dot(self.axes_in_units, self.coefs).T).T
 
     def _shock_cov(self) -> Array:
         return jnp.diag((jnp.arange(len(self.coefs)) < self.size).astype(self.coefs.dtype))
@@ -211,7 +221,7 @@ class LinearSystem(LinearProcess):
             return total + moved, dot(power, power)
 
         start = jnp.zeros((len(self.coefs),) * order, self.coefs.dtype).at[(0,) * order].set(1)
-        total = lax.fori_loop(0, 40, double, (start, self.coefs))[0]
+        total = loops.fori_loop(0, 40, double, (start, self.coefs))[0]
         rows = self.transform / jnp.sqrt(diagonal(dot(self.transform, self.cov, self.transform.T)))[:, None]
         return jax.vmap(lambda row: dot(total, *[row] * order))(rows)
 

@@ -4,9 +4,10 @@ from collections.abc import Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import block_diag
 
+from jaxdisc.base import loops
 from jaxdisc.base.checks import Rule, positive
 from jaxdisc.base.linalg import dot
 from jaxdisc.chain.chain import Chain
@@ -80,8 +81,8 @@ class _RegimeSystem(LinearSystem):
             square += dot(2 * carried + self.law * added, added)
             return (dot(carried + self.law * added, self.matrix), square), None
 
-        contributions = lax.scan(respond, row, None, 8192)[1]
-        (carried, square), _ = lax.scan(accumulate, (0 * self.law, 0 * row[0]), contributions, reverse=True)
+        contributions = loops.scan(respond, row, None, 8192)[1]
+        (carried, square), _ = loops.scan(accumulate, (0 * self.law, 0 * row[0]), contributions, reverse=True)
         return 3 * square / carried.sum() ** 2
 
     def population(self) -> Population:

@@ -103,6 +103,9 @@ class Resilience(MarkovProcess):
         std = self._logit_scales()[2] * (level - low) * (high - level) / (high - low)
         return Conditional(mean, std, _Beta((mean - low) / (high - low), std / (high - low)))
 
+    def middle(self, k: int) -> Array:
+        return self.center
+
     def interval(self, k: int, n: int, span: Array | None) -> tuple[Array, Array]:
         low, high = self.bounds
         return low + _MARGIN * (high - low), high - _MARGIN * (high - low)

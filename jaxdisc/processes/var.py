@@ -21,6 +21,8 @@ from jaxdisc.base.linalg import (
     spectral_radius,
 )
 from jaxdisc.base.programs import program
+from jaxdisc.inputs.matrices import Aligner
+from jaxdisc.inputs.series import Series, read_series
 from jaxdisc.processes import lags as lag_structure
 from jaxdisc.processes.joint import Joint, JointProcess, power_features
 from jaxdisc.processes.least_squares import least_squares
@@ -45,10 +47,16 @@ def _block(matrix: Array, order: tuple[int, ...]) -> Array:
     return matrix[jnp.ix_(jnp.asarray(order), jnp.asarray(order))]
 
 
+def _switched_on(cov: Array) -> tuple[Array, Array]:
+    """The covariance and one, or for shocks that are all switched off, the identity and zero."""
+    off = (cov == 0).all()
+    return jnp.where(off, jnp.eye(len(cov), dtype=cov.dtype), cov), (~off).astype(cov.dtype)
+
+
 @program("checking the VAR", static=1)
 def _diagnose(shocked: tuple[int, ...], coefs: Array, cov: Array, level: Array) -> tuple[Array, ...]:
     """Everything that the rules need."""
-    matrix, inner = _one_lag(coefs), _block(cov, shocked)
+    matrix, inner = _one_lag(coefs), _switched_on(_block(cov, shocked))[0]
     stds = jnp.sqrt(jnp.abs(diagonal(cov)))
     symmetric = (jnp.abs(cov - cov.T) <= by_precision(cov, 1e-8, 1e-4) * stds[:, None] * stds[None]).all()
     definite = (diagonal(cholesky(inner)) ** 2 > 8 * epsilon(cov) * diagonal(inner)).all()
@@ -68,10 +76,12 @@ class VAR(LinearProcess, JointProcess):
     Args:
         coefs: `(K, K)` for one lag, or `(p, K, K)`. Row `i` is the equation of variable `i`.
         cov: The `(K, K)` covariance of the innovation. It is positive definite, except that a variable
-            with no shock whose equation copies another one is taken as a lag, as in a companion form.
+            with no shock whose equation copies another one is taken as a lag, as in a companion form. All
+            zeros switch the shocks off.
         mean: The unconditional mean, `(K,)`. The default is zero.
         intercept: The constant term, in place of `mean`.
-        names: The variables' names, for tables and files.
+        names: The variables' names, for tables and files. Labelled matrices are lined up by their labels, which are
+            then the default.
 
     Example:
         >>> process = jd.VAR(coefs=[[0.5, 0.1], [0, 0.8]], cov=[[1, 0], [0, 1]], intercept=[0.4, 0.2])
@@ -92,7 +102,13 @@ class VAR(LinearProcess, JointProcess):
         names: Sequence[str] | None = None,
     ) -> None:
         place, level = location(mean, intercept)
-        dtype = float_dtype(coefs, cov, level)
+        aligner = Aligner(names if isinstance(names, list | tuple) else None)
+        coefs, cov, level = (
+            aligner.square("coefs", coefs),
+            aligner.square("cov", cov),
+            aligner.along(place, level),
+        )
+        dtype, names = float_dtype(coefs, cov, level), aligner.names if names is None else names
         self.coefs, self.cov = as_array("coefs", coefs, dtype), as_array("cov", cov, dtype)
         shape = self.coefs.shape
         if len(shape) not in (2, 3) or shape[-1] != shape[-2] or 0 in shape:
@@ -121,12 +137,13 @@ class VAR(LinearProcess, JointProcess):
 
     @classmethod
     def fit(cls, data: Any, lags: int = 1) -> "VAR":
-        """Least squares with an intercept on a `(T, K)` array or DataFrame, oldest row first.
+        """Least squares with an intercept, on a `(T, K)` array or on a table of pandas or polars.
 
-        The residuals' covariance is corrected for degrees of freedom, as in statsmodels.
+        Dates, in a column or the index, order the rows; without them the oldest comes first. Incomplete rows at either
+        end are dropped. The residuals' covariance is corrected for degrees of freedom, as in statsmodels.
         """
-        names = getattr(data, "columns", None)
-        coefs, intercept, residuals, freedom = least_squares(data, lags)
+        series, names, _ = data if isinstance(data, Series) else read_series("data", data)
+        coefs, intercept, residuals, freedom = least_squares(series, lags)
         cov = dot(residuals.T, residuals) / freedom
         return cls(coefs=coefs[0] if lags == 1 else coefs, cov=cov, intercept=intercept, names=names)
 
@@ -190,13 +207,14 @@ class VAR(LinearProcess, JointProcess):
         return not any(x for i, row in enumerate(self.cov.tolist()) for x in row[:i])
 
     def system(self) -> LinearSystem:
-        order, root = self._lags.variables, cholesky(_block(self.cov, self._lags.shocked))
+        cov, on = _switched_on(_block(self.cov, self._lags.shocked))
+        order, root = self._lags.variables, cholesky(cov)
         factor = block_diagonal([root[:count, :count] for count in self._lags.counts])
         coefs = solve_lower(factor, dot(_block(_one_lag(self.coefs), order), factor))
         mean = jnp.concatenate([self.mean] * (len(order) // len(self.mean)))
         rows = [order.index(k) for k in range(len(order))]
         transform = factor if rows == sorted(rows) else factor[jnp.asarray(rows)]
-        return LinearSystem(coefs, mean, transform, STANDARD_NORMAL, self.axes, False)
+        return LinearSystem(coefs, mean, on * transform, STANDARD_NORMAL, self.axes, False)
 
     def joint(self, now: Array, points: Array, moments: int) -> Joint:
         if len(self._lags.shocked) < len(self.axes):

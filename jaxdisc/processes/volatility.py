@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdisc.base.checks import Rule, as_scalars, finite, inside_unit, positive
+from jaxdisc.base.checks import Rule, as_scalars, finite, inside_unit, not_negative, positive
 from jaxdisc.grids.feasible import feasible_spans
 from jaxdisc.grids.named import Scales
 from jaxdisc.grids.spans import balanced_span
@@ -24,7 +24,7 @@ class StochasticVolatility(MarkovProcess):
         rho: The persistence of `y`.
         sigma: The standard deviation of its innovation: `sigma ** 2 = E[exp(x)]`.
         vol_rho: The persistence of the log variance.
-        vol_sigma: The standard deviation of its innovation.
+        vol_sigma: The standard deviation of its innovation. Zero makes the volatility constant.
         mean: The mean of `y`.
         realized: Whether the shock to `y` has next period's realized variance, which gets the kurtosis
             right. The default is the papers' scheme, which uses the expected variance.
@@ -50,7 +50,7 @@ class StochasticVolatility(MarkovProcess):
 
     def rules(self) -> Iterable[Rule]:
         yield from (inside_unit("rho", self.rho), positive("sigma", self.sigma), finite("mean", self.mean))
-        yield from (inside_unit("vol_rho", self.vol_rho), positive("vol_sigma", self.vol_sigma))
+        yield from (inside_unit("vol_rho", self.vol_rho), not_negative("vol_sigma", self.vol_sigma))
 
     @property
     def axes(self) -> tuple[Axis, ...]:
@@ -61,24 +61,28 @@ class StochasticVolatility(MarkovProcess):
     def has_tails(self) -> bool:
         return True
 
-    # The axes are `(y - mean) / sigma` and the log variance less its mean.
+    # The axes are `(y - mean) / sigma` and the log variance less its mean, over `vol_sigma`.
     def scales(self, k: int) -> Scales:
-        rho, shock_std = (self.vol_rho, self.vol_sigma) if k else (self.rho, 1)
-        shock_std = jnp.asarray(shock_std, self.dtype)
-        return Scales(0 * shock_std, shock_std / jnp.sqrt((1 - rho) * (1 + rho)), shock_std)
+        rho, one = self.vol_rho if k else self.rho, jnp.ones((), self.dtype)
+        return Scales(0 * one, one / jnp.sqrt((1 - rho) * (1 + rho)), one)
+
+    @property
+    def log_variance_std(self) -> Array:
+        """The standard deviation of the log variance."""
+        return self.vol_sigma * self.scales(1).std
 
     def _volatility(self, x: Array, realized: bool) -> Array:
         """The shock's standard deviation over `sigma`, given the next log variance or the current one."""
-        log_variance = x if realized else self.vol_rho * x + self.vol_sigma**2 / 2
-        return jnp.exp(log_variance / 2 - self.scales(1).std ** 2 / 4)
+        log_variance = self.vol_sigma * (x if realized else self.vol_rho * x + self.vol_sigma / 2)
+        return jnp.exp(log_variance / 2 - self.log_variance_std**2 / 4)
 
     @property
     def _log_variance_mean(self) -> Array:
-        return 2 * jnp.log(self.sigma) - self.scales(1).std ** 2 / 2
+        return 2 * jnp.log(self.sigma) - self.log_variance_std**2 / 2
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         if k:
-            return Conditional(self.vol_rho * now[1], self.vol_sigma)
+            return Conditional(self.vol_rho * now[1], 1.0)
         return Conditional(
             self.rho * now[0], self._volatility(ahead[0] if self.realized else now[1], self.realized)
         )
@@ -87,10 +91,12 @@ class StochasticVolatility(MarkovProcess):
         return jnp.asarray(self.vol_rho, self.dtype)
 
     def to_state(self, values: Sequence[Array]) -> Array:
-        return jnp.stack([self.mean + self.sigma * values[0], self._log_variance_mean + values[1]])
+        return jnp.stack(
+            [self.mean + self.sigma * values[0], self._log_variance_mean + self.vol_sigma * values[1]]
+        )
 
     def from_points(self, k: int, points: Array) -> Array:
-        return points - self._log_variance_mean if k else (points - self.mean) / self.sigma
+        return (points - self._log_variance_mean) / self.vol_sigma if k else (points - self.mean) / self.sigma
 
     def log_weight(self, values: Sequence[Array]) -> Array:
         return -((values[0] / self.scales(0).std) ** 2 + (values[1] / self.scales(1).std) ** 2) / 2
@@ -114,14 +120,15 @@ class StochasticVolatility(MarkovProcess):
         return feasible_spans(rows, guess, symmetric=True)
 
     def conditional_moments(self, state: Array) -> tuple[Array, Array]:
-        x = state[1] - self._log_variance_mean
+        x = (state[1] - self._log_variance_mean) / jnp.where(self.vol_sigma > 0, self.vol_sigma, 1)
         mean = self.to_state([self.rho * (state[0] - self.mean) / self.sigma, self.vol_rho * x])
         return mean, jnp.diag(
-            jnp.stack([self.sigma * self._volatility(x, False), self.scales(1).shock_std]) ** 2
+            jnp.stack([self.sigma * self._volatility(x, False), self.vol_sigma * self.scales(1).shock_std])
+            ** 2
         )
 
     def population(self) -> Population:
-        spread = self.scales(1).std ** 2
+        spread = self.log_variance_std**2
         variances = jnp.stack([(self.sigma * self.scales(0).std) ** 2, spread])
         # E[y^4] sums the autocovariances of exp(x), and each term of their exponential series is geometric.
         terms = jnp.cumprod(jnp.pad(spread / jnp.arange(1, 64, dtype=self.dtype), (1, 0), constant_values=1))

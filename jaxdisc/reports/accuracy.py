@@ -1,6 +1,5 @@
 """How close a chain is to its process, from population moments and without simulation."""
 
-from functools import partial
 from itertools import combinations_with_replacement, product
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxdisc.base.checks import is_traced
-from jaxdisc.base.programs import program
+from jaxdisc.base.programs import program, without_nan_checks
 from jaxdisc.base.progress import waiting
 from jaxdisc.base.tree import Tree
 from jaxdisc.chain.chain import Chain, require_chain
@@ -29,6 +28,9 @@ def _roots(coefs: Any) -> Any:
     return xp.where(xp.isnan(matrix).any(), np.nan, roots[xp.lexsort((-roots.imag, -abs(roots).round(6)))])
 
 
+_unknown = program("measuring the chain")(
+    lambda like: jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), like)
+)
 _first = program("measuring the chain")(lambda errors: errors[0])
 
 
@@ -93,7 +95,8 @@ class Accuracy(Table, Tree):
     @property
     def roots(self) -> tuple[Array, Array]:
         """The true and the chain's eigenvalues of those coefficients, the largest first."""
-        true, chain = (jax.device_put(_roots(x)) for x in self.coefs)
+        with without_nan_checks():
+            true, chain = (jax.device_put(_roots(x)) for x in self.coefs)
         return true, chain
 
     @np.errstate(all="ignore")
@@ -159,7 +162,7 @@ def accuracy(chain: Chain, process: MarkovProcess) -> Accuracy:
         found, errors, short_mass = measure.measure(chain, chain.stationary(), process)
     title = f"{chain.method}, {chain.n_states:,} states, against {type(process).__name__}"
     if true is None:
-        true = jax.tree.map(partial(jnp.full_like, fill_value=jnp.nan), found)
+        true = _unknown(found)
     elif measure.closed_form(process) is None:
         title += f" on {REFERENCE_POINTS} points"
     names = process.names or tuple(f"x{k + 1}" for k in range(expected))

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdisc.base.checks import Rule, as_array, as_scalar, enforce, finite, float_dtype, positive
 from jaxdisc.base.linalg import by_precision
-from jaxdisc.base.series import checked_sample
+from jaxdisc.inputs.series import read_sample
 from jaxdisc.shocks.shock import STANDARD_NORMAL, Shock, normal_moments, normal_tails
 
 
@@ -55,7 +55,7 @@ class GaussianMixture(Shock):
 
         `bandwidth` is in the sample's standard deviations. The default is Silverman's rule.
         """
-        sample = checked_sample("data", data)
+        sample = read_sample("data", data, ordered=False)
         width = (
             silverman(len(sample)) if bandwidth is None else as_scalar("bandwidth", bandwidth, sample.dtype)
         )

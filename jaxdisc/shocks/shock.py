@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdisc.base.checks import Rule, as_scalars, finite, positive
+from jaxdisc.base.checks import Rule, as_scalars, finite, not_negative
 from jaxdisc.base.tree import Parameters
 from jaxdisc.grids.spans import NORMAL_SPACING, widest_spacing
 
@@ -138,7 +138,7 @@ class Normal(Shock):
         self.check()
 
     def rules(self) -> Iterable[Rule]:
-        return positive("std", self.std), finite("mean", self.mean)
+        return not_negative("std", self.std), finite("mean", self.mean)
 
     def log_density(self, z: Array) -> Array:
         return -(z**2 + math.log(2 * math.pi)) / 2

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxdisc.base.checks import Rule, as_scalars, finite, positive
+from jaxdisc.base.checks import Rule, as_scalars, finite, not_negative
 from jaxdisc.shocks.shock import Shock
 
 
@@ -35,7 +35,7 @@ class StudentT(Shock):
         return (
             finite("df", self.df),
             *self.moment_rules(2),
-            positive("std", self.std),
+            not_negative("std", self.std),
             finite("mean", self.mean),
         )
 

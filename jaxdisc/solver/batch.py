@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base import loops
 from jaxdisc.base.programs import heavy, program
 from jaxdisc.solver.match import Problem, Row, match_powers
 
@@ -77,7 +78,7 @@ def solve(nearest: bool, problems: Problem, count: Any = None) -> Row:
 
     like = each.eval_shape(jax.tree.map(lambda x: x[:_CHUNK], problems))  # type: ignore[attr-defined]
     blank = jax.tree.map(lambda x: jnp.zeros((len(order), *x.shape[1:]), x.dtype), like)
-    return lax.fori_loop(0, (count + _CHUNK - 1) // _CHUNK, one, blank)
+    return loops.fori_loop(0, (count + _CHUNK - 1) // _CHUNK, one, blank)
 
 
 def expect(nearest: bool, moments: int, rows: int, shape: tuple[int, int], dtype: Any) -> None:

@@ -4,8 +4,9 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdisc.base import loops
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.solver.algebra import Vector
 from jaxdisc.solver.newton import CONVERGED, Iterate, minimize
@@ -52,4 +53,4 @@ def descend(start: Iterate, features: Vector, orders: tuple[int, ...], top: Arra
     blank = jnp.zeros_like(start.log_p)
     nothing = Settled(blank, start.multipliers, start.multipliers, start.multipliers, one, blank)
     first = (jnp.asarray(False), top, jnp.asarray(False), start, nothing)
-    return lax.while_loop(lambda state: ~state[0], attempt, first)[-1]
+    return loops.while_loop(lambda state: ~state[0], attempt, first)[-1]

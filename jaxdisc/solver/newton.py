@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxdisc.base import loops
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.solver.algebra import Vector, inner, maxima, rough_log, solve_semidefinite, sums
 
@@ -189,7 +190,7 @@ def _iterate(problem: _Problem, state: _State) -> _State:
     """
 
     def run(problem: _Problem, state: _State, spare: int) -> _State:
-        return lax.while_loop(
+        return loops.while_loop(
             lambda s: sums([(s.status[0] == RUNNING).astype(jnp.int32)])[0] > spare,
             partial(_step, problem),
             state,
@@ -219,10 +220,11 @@ def _iterate_batches(count: int, batched: list, *arguments: Any) -> tuple[_State
 
     def fold(x: Array, is_batched: bool) -> Array:
         x = x if is_batched else jnp.broadcast_to(x, (count, *x.shape))
-        return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
+        return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], count * x.shape[-1])
 
+    rows = arguments[1].status.shape[-1]
     result = _iterate(*jax.tree.map(fold, lax.optimization_barrier(list(arguments)), list(batched)))
-    unfolded = jax.tree.map(lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], count, -1), -2, 0), result)
+    unfolded = jax.tree.map(lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], count, rows), -2, 0), result)
     return unfolded, jax.tree.map(lambda _: True, result)
 
 

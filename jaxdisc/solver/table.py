@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base import loops
 from jaxdisc.solver.algebra import Vector, inner
 from jaxdisc.solver.implicit import settle
 from jaxdisc.solver.ladder import Settled
@@ -90,7 +91,9 @@ def _first_pass(pose: Pose, points: Array, table: Array, means: Array) -> tuple[
         near = (~solved & jnp.isfinite(multipliers[0][0])).sum(dtype=jnp.int32)
         return (steps == 0) | ((steps == 1) & (near > len(means) // 24))
 
-    _, p, multipliers, solved = lax.while_loop(goes_on, step, (jnp.int32(0), z, tuple(start), means < means))
+    _, p, multipliers, solved = loops.while_loop(
+        goes_on, step, (jnp.int32(0), z, tuple(start), means < means)
+    )
     return p.T, tuple(x[0] for x in multipliers), solved
 
 
@@ -109,7 +112,9 @@ def _search(nearest: bool, pose: Pose, points: Array, table: Array, means: Array
         found = jax.vmap(lambda mean: match_powers(pose(mean), nearest=nearest))(hard)
         return jax.tree.map(lambda x, new: x.at[index].set(new, mode="drop"), rows, found)
 
-    return lax.fori_loop(0, (ranks[-1] + chunk - 1) // chunk, mend, Row(p, (zeros,) * len(multipliers), dual))
+    return loops.fori_loop(
+        0, (ranks[-1] + chunk - 1) // chunk, mend, Row(p, (zeros,) * len(multipliers), dual)
+    )
 
 
 def _known(_: Array, __: Any, row: Settled) -> Settled:

@@ -1,5 +1,7 @@
 import csv
+import json
 
+import jax
 import numpy as np
 import pytest
 from helpers import ROOT, VOLATILITY, close
@@ -78,3 +80,28 @@ def test_damaged_and_foreign_files(chain, tmp_path):
             jd.load(path)
     with pytest.raises(ValueError, match=r"\.npz, \.mat, \.csv"):
         chain.save(tmp_path / "chain.xlsx")
+
+
+def test_nan_and_rows_that_miss_are_refused_unless_they_were_saved_so(chain, tmp_path):
+    path = tmp_path / "chain.npz"
+    jax.jit(lambda rho: jd.rouwenhorst(jd.AR1(rho=rho, sigma=1), 3))(2.0).save(path)
+    content = dict(np.load(path))
+    assert np.isnan(jd.load(path).P).all()
+    early = {
+        key: x for key, x in json.loads(str(content["about"])).items() if key not in ("checksum", "discrete")
+    }
+    np.savez(path, **content | {"about": json.dumps(early)})
+    assert np.isnan(jd.load(path).P).all()
+
+    chain.save(path)
+    for content in (dict(np.load(path)), dict(np.load(ROOT / "tests/data/format-1.npz"))):
+        holed = content["factor_0"].copy()
+        holed.flat[0] = np.nan
+        for change in (
+            {"factor_0": holed},
+            {"factor_0": 0.9991 * content["factor_0"]},
+            {"states": np.nan * content["states"]},
+        ):
+            np.savez(path, **content | change)
+            with pytest.raises(ValueError, match="not probabilities|hold NaN"):
+                jd.load(path)

@@ -10,6 +10,12 @@ EYE, HALF = [[1, 0], [0, 1]], [[0.5, 0], [0, 0.5]]
 CHAIN = jd.Chain.from_matrix([[0.5, 0.5], [0.5, 0.5]])
 KEY = jax.random.key(0)
 BAD = [
+    (lambda: jd.AR1(mu=1, rho=0.5, sigma=1), r"jd.AR1\(rho=, sigma=.*For mu, pass mean="),
+    (lambda: jd.tauchen(7, 0.9, 0.1), r"jd.tauchen\(jd.AR1\(rho=0.9, sigma=0.1\), 7\)"),
+    (lambda: [*CHAIN], "states, P = chain.to_numpy"),
+    (lambda: CHAIN.simulate(KEY, 10**11), "needs 1.82 TiB, past the limit"),
+    (lambda: jd.maxent(AR1, 101, moments=50), "moments=50 is past the limit of 20"),
+    (lambda: jd.AR1(rho=0.5, sigma=10**400), "sigma=1000.* is too large"),
     (lambda: jd.AR1(rho=1, sigma=1), "rho=1 .*not stationary"),
     (lambda: jd.AR1(rho=0.5, sigma=-1), "sigma=-1 must be positive"),
     (lambda: jd.AR1(rho=np.nan, sigma=1), "rho=nan"),
@@ -29,7 +35,7 @@ BAD = [
     (lambda: jd.VAR(coefs=HALF, cov=EYE, mean=[1, 2, 3]), "mean has shape"),
     (lambda: jd.VAR(coefs=HALF, cov=EYE, names=["a"]), "names="),
     (lambda: jax.jit(lambda: jd.VAR(coefs=EYE, cov=EYE))(), "not stationary"),
-    (lambda: jd.VAR.fit([[1, 2], [np.nan, 1]]), "NaN.*first in row 1"),
+    (lambda: jd.VAR.fit([[1, 2], [np.nan, 1], [3, 4]]), "NaN.*first in row 1"),
     (lambda: jd.VAR.fit(np.ones((3, 2))), "too few"),
     (lambda: jd.VAR.fit(np.c_[np.sin(np.arange(50) ** 2), np.ones(50)]), "constant"),
     (lambda: jd.maxent(AR1, 2), "n=2 is too small.*at least 3"),

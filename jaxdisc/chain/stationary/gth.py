@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxdisc.base import loops
 from jaxdisc.base.linalg import by_precision, diagonal, dot, epsilon
 from jaxdisc.base.programs import program
 
@@ -60,7 +61,7 @@ def _one_by_one(table: Array, size: Any) -> tuple[Array, Array]:
         moved = table + jnp.where(index > state, _take(table, state, 1, 1), 0) * outflow
         return jnp.where((index == state) & (state < index.T), outflow, moved), _put(exits, leaving, state)
 
-    return lax.fori_loop(0, size, censor, (table, jnp.ones_like(table[0])))
+    return loops.fori_loop(0, size, censor, (table, jnp.ones_like(table[0])))
 
 
 def _by_panels(table: Array, size: Array, tile: int) -> tuple[Array, Array]:
@@ -82,7 +83,7 @@ def _by_panels(table: Array, size: Array, tile: int) -> tuple[Array, Array]:
 
         rows, columns = _take(table, start, _PANEL), _take(table, start, _PANEL, 1).T
         blank = jnp.zeros_like(rows)
-        outflows, inflows, exits = lax.fori_loop(
+        outflows, inflows, exits = loops.fori_loop(
             jnp.int32(0), jnp.int32(_PANEL), censor, (blank, blank, carry[1])
         )
         first = start // tile
@@ -94,12 +95,14 @@ def _by_panels(table: Array, size: Array, tile: int) -> tuple[Array, Array]:
                 table, lax.dynamic_slice(table, corner, added.shape) + added, corner
             )
 
-        table = lax.fori_loop(jnp.int32(0), (tiles - first) ** 2, update, table)
+        table = loops.fori_loop(jnp.int32(0), (tiles - first) ** 2, update, table)
         own = start + index[:, :_PANEL].T
         table = _put(table, jnp.where(index > own, inflows, _take(table, start, _PANEL, 1).T).T, start, 1)
         return _put(table, jnp.where(index > own, outflows, _take(table, start, _PANEL)), start), exits
 
-    return lax.fori_loop(jnp.int32(0), (size + _PANEL - 1) // _PANEL, panel, (table, jnp.ones_like(table[0])))
+    return loops.fori_loop(
+        jnp.int32(0), (size + _PANEL - 1) // _PANEL, panel, (table, jnp.ones_like(table[0]))
+    )
 
 
 def _tiling(size: int) -> tuple[int, int]:
@@ -137,7 +140,7 @@ def _law(table: Array, size: Any) -> Array:
         inflow = jnp.where(leaving == 0, 1, (law[None] * _take(inflows, state, 1)).sum(1))
         return _share(jnp.where(index == state, inflow, law * leaving), inflow + leaving)
 
-    law = lax.fori_loop(0, size, restore, jnp.zeros_like(exits))
+    law = loops.fori_loop(0, size, restore, jnp.zeros_like(exits))
     return law / jnp.where(((exits == 0) & (index < size)).sum() == 1, law.sum(), jnp.nan)
 
 

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base import loops
 from jaxdisc.base.linalg import by_precision, epsilon
 from jaxdisc.base.programs import heavy, program
 from jaxdisc.chain import products
@@ -133,7 +134,7 @@ def _search(plan: Plan, factors: Factors, marginal: Array) -> Iterated:
 
     zero = jnp.zeros((), source.dtype)
     start = _Check(source, zero, source, zero + least, zero, jnp.int32(plan.limit))
-    end = lax.while_loop(
+    end = loops.while_loop(
         lambda state: (state.share > 0) & (state.share < 1) & (state.budget > 0), solve, start
     )
     law = jnp.maximum(end.law, 0)

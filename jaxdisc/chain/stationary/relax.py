@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base import loops
+
 # How many products BiCGSTAB may at first go without halving the residual.
 _PATIENCE = 40
 # Plain steps are damped, so that a periodic chain settles too.
@@ -92,7 +94,7 @@ def _bicgstab(system: System, start: Solution, residual: Array, patience: Array)
         )
 
     first = _Search(start, start.x, residual, residual, _inner(noise(residual, 1), residual), jnp.int32(0))
-    return lax.while_loop(goes_on, step, first).best
+    return loops.while_loop(goes_on, step, first).best
 
 
 def relax(system: System, budget: Array) -> Solution:
@@ -107,7 +109,7 @@ def relax(system: System, budget: Array) -> Solution:
             x = state[0] + jnp.where(number > 0, _DAMPING * state[1], 0)
             return x, rhs - operator(x)
 
-        x, residual = lax.fori_loop(jnp.int32(0), plain + 1, step, (before.x, before.x))
+        x, residual = loops.fori_loop(jnp.int32(0), plain + 1, step, (before.x, before.x))
         now = Solution(x, size(residual), before.budget - plain - 1)
         floored = claimed & ~(now.residual < before.residual / 2)
         done = ~(now.residual > goal(x)) | floored | (now.budget <= 0)
@@ -118,6 +120,6 @@ def relax(system: System, budget: Array) -> Solution:
         return found._replace(residual=now.residual), jnp.where(gained, 0, patience), patience, claimed, done
 
     start, no = Solution(rhs, jnp.full((), jnp.inf, rhs.dtype), budget), jnp.asarray(False)
-    return lax.while_loop(
+    return loops.while_loop(
         lambda carry: ~carry[-1], turn, (start, jnp.int32(0), jnp.int32(_PATIENCE), no, no)
     )[0]

@@ -7,6 +7,7 @@ from functools import lru_cache
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base import loops
 from jaxdisc.base.programs import heavy, program
 from jaxdisc.chain import products
 from jaxdisc.chain.layout import Layout
@@ -89,7 +90,7 @@ def period(layout: Layout, block: int, factors: Factors, law: Array) -> Array:
         return time + 1, divisor, reached, jnp.where(back, reached, at_return), more
 
     first = (jnp.int32(1), jnp.int32(0), start, start, jnp.asarray(True))
-    return jnp.maximum(lax.while_loop(lambda carry: carry[-1], step, first)[1], 1)
+    return jnp.maximum(loops.while_loop(lambda carry: carry[-1], step, first)[1], 1)
 
 
 @program("looking for closed classes", static=2, work=heavy)
@@ -102,7 +103,7 @@ def is_reducible(layout: Layout, block: int, factors: Factors, law: Array) -> Ar
             return wider, (wider != carry[0]).any() & ~wider.all()
 
         start = (jnp.arange(layout.n_states) == law.argmax(), jnp.asarray(True))
-        return lax.while_loop(lambda carry: carry[1], widen, start)[0]
+        return loops.while_loop(lambda carry: carry[1], widen, start)[0]
 
     before, after = closure(products.expect), closure(products.push)
     return ~before.all() & (before | ~after).all()

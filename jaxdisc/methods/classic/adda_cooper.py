@@ -5,14 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdisc.base import loops
 from jaxdisc.base.programs import program
 from jaxdisc.chain.chain import Chain
 from jaxdisc.grids.named import normal_quantiles
 from jaxdisc.grids.quadrature import gauss_legendre
 from jaxdisc.methods.assemble import Frame, assemble, axis_sizes, frame_for, frame_work
-from jaxdisc.methods.classic.applicability import require
+from jaxdisc.methods.classic.applicability import classic
 from jaxdisc.processes.markov import MarkovProcess
 from jaxdisc.shocks.shock import STANDARD_NORMAL
 
@@ -38,7 +39,7 @@ def _excess_over_independence(cuts: Array, rho: Array) -> Array:
         ), None
 
     weights = jnp.exp(rule.log_weights) * angles * length / (2 * math.pi)
-    return lax.scan(add, jnp.zeros((len(cuts),) * 2, cuts.dtype), (angles, weights))[0]
+    return loops.scan(add, jnp.zeros((len(cuts),) * 2, cuts.dtype), (angles, weights))[0]
 
 
 @program("building the chain", static=1, work=frame_work)
@@ -52,6 +53,7 @@ def _build(frame: Frame, process: Any) -> Chain:
     return assemble(frame, system, [points], {0: matrix}, process.valid(), "adda_cooper", process.names)
 
 
+@classic
 def adda_cooper(process: MarkovProcess, n: Any) -> Chain:
     """Adda and Cooper's chain for a Gaussian AR(1).
 
@@ -63,4 +65,4 @@ def adda_cooper(process: MarkovProcess, n: Any) -> Chain:
         [[0.6667 0.3333]
          [0.3333 0.6667]]
     """
-    return _build(frame_for(require("adda_cooper", process), axis_sizes(process, n, 2)), process)
+    return _build(frame_for(process, axis_sizes(process, n, 2)), process)

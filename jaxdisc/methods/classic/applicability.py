@@ -1,8 +1,11 @@
 """Which method applies to which process."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import wraps
+from typing import Any, cast
 
+from jaxdisc.base.errors import Function, spelled
+from jaxdisc.methods.single import is_single, single_point
 from jaxdisc.processes.linear import is_gaussian
 from jaxdisc.processes.markov import MarkovProcess, require_process
 
@@ -29,11 +32,22 @@ def applicable(process: MarkovProcess) -> list[str]:
     return [name for name, applies in _APPLIES.items() if applies(process)]
 
 
-def require(method: str, process: Any) -> MarkovProcess:
-    """The process, if the method applies to it."""
-    if not _APPLIES[method](require_process(process)):
-        raise TypeError(
-            f"{method} does not apply to this process ({type(process).__name__}, state of size "
-            f"{len(process.axes)}). Use one that does: {', '.join(applicable(process))}."
-        )
-    return process
+def classic(method: Function) -> Function:
+    """Make a method refuse a process that it does not apply to, and give a single point for `n=1`."""
+    checked = spelled(method)
+
+    @wraps(method)
+    def call(*arguments: Any, **options: Any) -> Any:
+        given = dict(zip(("process", "n"), arguments, strict=False)) | options
+        if len(arguments) <= 2 and given.keys() >= {"process", "n"}:
+            process, name = require_process(given["process"]), method.__name__
+            if not _APPLIES[name](process):
+                raise TypeError(
+                    f"{name} does not apply to this process ({type(process).__name__}, state of size "
+                    f"{len(process.axes)}). Use one that does: {', '.join(applicable(process))}."
+                )
+            if is_single(given["n"]):
+                return single_point(process, name)
+        return checked(*arguments, **options)
+
+    return cast(Function, call)

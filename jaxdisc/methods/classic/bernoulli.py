@@ -2,7 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxdisc.base import loops
 
 
 @jax.checkpoint
@@ -15,7 +17,7 @@ def successes(trials: tuple[Array, Array]) -> Array:
     def add(law: Array, trial: tuple[Array, Array]) -> tuple[Array, None]:
         return law * trial[1] + jnp.pad(law[:-1], (1, 0)) * trial[0], None
 
-    law = lax.scan(add, jnp.zeros(len(trials[0]) + 1, trials[0].dtype).at[0].set(1), trials)[0]
+    law = loops.scan(add, jnp.zeros(len(trials[0]) + 1, trials[0].dtype).at[0].set(1), trials)[0]
     return law / law.sum()
 
 

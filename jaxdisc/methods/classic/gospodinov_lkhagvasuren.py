@@ -11,7 +11,7 @@ from jaxdisc.base.linalg import dot, epsilon
 from jaxdisc.base.programs import program
 from jaxdisc.chain.chain import Chain
 from jaxdisc.methods.assemble import Frame, all_points, assemble, axis_sizes, fill, frame_for, frame_work
-from jaxdisc.methods.classic.applicability import require
+from jaxdisc.methods.classic.applicability import classic
 from jaxdisc.methods.classic.bernoulli import successes
 from jaxdisc.methods.classic.rouwenhorst import rouwenhorst_factors, rouwenhorst_points
 from jaxdisc.methods.classic.shifted_binomial import shape_rules, shaped_row
@@ -75,6 +75,7 @@ def _rules(steps: Any, shapes: tuple) -> list[Rule]:
     return [rule for step, shape in zip(steps, shapes, strict=True) for rule in shape_rules(step, *shape)]
 
 
+@classic
 def gospodinov_lkhagvasuren(
     process: MarkovProcess, n: Any, *, tune: bool = True, skewness: Any = None, kurtosis: Any = None
 ) -> Chain:
@@ -96,7 +97,7 @@ def gospodinov_lkhagvasuren(
         >>> jd.gospodinov_lkhagvasuren(process, 9)
         Chain(gospodinov_lkhagvasuren, 81 states (9 x 9), float64)
     """
-    frame = frame_for(require("gospodinov_lkhagvasuren", process), axis_sizes(process, n, 2))
+    frame = frame_for(process, axis_sizes(process, n, 2))
     shapes = None
     if skewness is not None or kurtosis is not None:
         targets = (

@@ -24,7 +24,7 @@ from jaxdisc.methods.assemble import (
     frame_work,
     values_at,
 )
-from jaxdisc.methods.classic.applicability import require
+from jaxdisc.methods.classic.applicability import classic
 from jaxdisc.methods.classic.bernoulli import successes, two_state_trials
 from jaxdisc.processes.markov import MarkovProcess
 
@@ -61,6 +61,7 @@ def _build(frame: Frame, process: MarkovProcess) -> Chain:
     return assemble(frame, system, points, factors, process.valid(), "rouwenhorst", process.names, 2, 2)
 
 
+@classic
 def rouwenhorst(process: MarkovProcess, n: Any) -> Chain:
     """Rouwenhorst's chain, which has the conditional mean and variance of any AR(1) exactly.
 
@@ -71,7 +72,7 @@ def rouwenhorst(process: MarkovProcess, n: Any) -> Chain:
         >>> print(jd.rouwenhorst(jd.AR1(rho=0.9, sigma=0.1), 3).stationary())
         [0.25 0.5  0.25]
     """
-    return _build(frame_for(require("rouwenhorst", process), axis_sizes(process, n, 2)), process)
+    return _build(frame_for(process, axis_sizes(process, n, 2)), process)
 
 
 def _rules(p: Array, q: Array, half_width: Array, center: Array) -> list[Rule]:

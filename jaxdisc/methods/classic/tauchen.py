@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base import loops
 from jaxdisc.base.checks import is_traced, one_of
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.base.programs import heavy, program
@@ -25,12 +26,14 @@ from jaxdisc.methods.assemble import (
     frame_work,
     spans_valid,
 )
-from jaxdisc.methods.classic.applicability import require
+from jaxdisc.methods.classic.applicability import classic
 from jaxdisc.methods.classic.rouwenhorst import rouwenhorst_factors, rouwenhorst_points
 from jaxdisc.processes.linear import prepared
 from jaxdisc.processes.markov import Conditional, MarkovProcess
 
 _DEFAULT_SPAN = 3.0
+# Stands in for a shock that is switched off. All the mass is in one cell, and derivatives are zero.
+_NO_SHOCK = 1e-8
 Spans = Sequence[Array | float | None]
 
 
@@ -59,7 +62,9 @@ def _cells(method: str, frame: Frame, process: MarkovProcess, spans: Spans, shap
     points = all_points(system, free)
 
     def row(k: int, law: Conditional) -> Array:
-        return law.shock.cell_masses((midpoints(points[k]) - law.mean) / law.std)
+        return law.shock.cell_masses(
+            (midpoints(points[k]) - law.mean) / jnp.where(law.std == 0, _NO_SHOCK, law.std)
+        )
 
     factors = fill(frame, system, points, row, axes=[k for k in frame.free if k not in exact])
     factors |= rouwenhorst_factors(frame, system, points, exact)
@@ -100,7 +105,7 @@ def _matching_span(variant: Variant, process: MarkovProcess) -> Array:
             value = function(middle)
             return jax.tree.map(partial(jnp.where, value < 0), (middle, high, value), (low, middle, error))
 
-        low, _, error = lax.fori_loop(0, int(by_precision(low, 60, 34)), narrow, (low, 32 * low, low))
+        low, _, error = loops.fori_loop(0, int(by_precision(low, 60, 34)), narrow, (low, 32 * low, low))
         return jnp.where(jnp.abs(error) < by_precision(low, 1e-8, 1e-3), low, jnp.nan)
 
     start = jnp.asarray(0.5, process.dtype)
@@ -121,6 +126,7 @@ def spanned(variant: Variant, process: MarkovProcess, span: Any) -> Chain:
     return _with_spans(variant, prepared(process), axis_spans(process, span))
 
 
+@classic
 def tauchen(process: MarkovProcess, n: Any, *, span: Any = 3.0) -> Chain:
     """Tauchen's chain: each probability is that of the cell around a node of an even grid.
 
@@ -139,10 +145,11 @@ def tauchen(process: MarkovProcess, n: Any, *, span: Any = 3.0) -> Chain:
         >>> print(f"{chain.cov():.8f}")
         1.00000000
     """
-    shape = axis_sizes(require("tauchen", process), n, 2)
+    shape = axis_sizes(process, n, 2)
     return spanned(Variant(frame_for(process, shape), _TAUCHEN, shape), process, span)
 
 
+@classic
 def tauchen_rouwenhorst(process: MarkovProcess, n: Any, *, span: Any = "variance") -> Chain:
     """The usual baseline for stochastic volatility: Rouwenhorst for the log variance, Tauchen for the level.
 
@@ -153,5 +160,5 @@ def tauchen_rouwenhorst(process: MarkovProcess, n: Any, *, span: Any = "variance
         >>> jd.tauchen_rouwenhorst(process, 5, span=2)
         Chain(tauchen_rouwenhorst, 25 states (5 x 5), float64)
     """
-    shape = axis_sizes(require("tauchen_rouwenhorst", process), n, 2)
+    shape = axis_sizes(process, n, 2)
     return spanned(Variant(frame_for(process, shape), _TAUCHEN_ROUWENHORST, shape), process, span)

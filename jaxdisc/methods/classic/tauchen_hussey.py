@@ -11,7 +11,7 @@ from jaxdisc.base.programs import program
 from jaxdisc.chain.chain import Chain
 from jaxdisc.grids.named import gauss_hermite
 from jaxdisc.methods.assemble import Frame, all_points, assemble, axis_sizes, fill, frame_for, frame_work
-from jaxdisc.methods.classic.applicability import require
+from jaxdisc.methods.classic.applicability import classic
 from jaxdisc.processes.linear import prepared
 from jaxdisc.processes.markov import Conditional, MarkovProcess
 
@@ -46,6 +46,7 @@ def _build(frame: Frame, base: str, process: Any) -> Chain:
     )
 
 
+@classic
 def tauchen_hussey(process: MarkovProcess, n: Any, *, base: str = "conditional") -> Chain:
     """Tauchen and Hussey's quadrature chain, for a Gaussian AR(1) or VAR.
 
@@ -60,5 +61,5 @@ def tauchen_hussey(process: MarkovProcess, n: Any, *, base: str = "conditional")
         >>> print(jd.tauchen_hussey(jd.AR1(rho=0.5, sigma=1), 3).states.round(4))
         [-1.7321  0.      1.7321]
     """
-    frame = frame_for(require("tauchen_hussey", process), axis_sizes(process, n, 2))
+    frame = frame_for(process, axis_sizes(process, n, 2))
     return _build(frame, one_of("base", base, ("conditional", "unconditional", "floden")), prepared(process))

@@ -13,7 +13,7 @@ from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.tabulate import map_blocks
 from jaxdisc.grids.quadrature import cells, gauss_legendre, midpoints, tensor
 from jaxdisc.methods.assemble import Frame, axis_sizes, dense_chain, dense_frame, spans_valid
-from jaxdisc.methods.classic.applicability import require
+from jaxdisc.methods.classic.applicability import classic
 from jaxdisc.methods.classic.tauchen import Spans, Variant, even_points, spanned
 from jaxdisc.processes.markov import MarkovProcess
 from jaxdisc.shocks.shock import STANDARD_NORMAL
@@ -50,7 +50,9 @@ def _boxes(edges: Sequence[Array], root: Array, count: int) -> Array:
 
 def _build(frame: Frame, process: Any, spans: Spans, shape: tuple[int, ...]) -> Chain:
     system = process.system()
-    population, root = system.population(), system.transform
+    # Shocks that are switched off get the matrix of independent ones, on states that all sit at the mean.
+    root, on = system.axes_in_units, (system.transform != 0).any().astype(system.dtype)
+    population = system._replace(transform=root).population()
     coefs, stds = system.slopes, jnp.sqrt(diagonal(population.cov))
     axes = [
         even_points(0 * stds[k], stds[k], span, n)
@@ -67,10 +69,11 @@ def _build(frame: Frame, process: Any, spans: Spans, shape: tuple[int, ...]) -> 
     matrix = map_blocks(row, points, 8 * frame.block // (math.prod(shape) * count ** (len(shape) - 1)))
     valid = process.valid() & spans_valid(spans)
     return dense_chain(
-        frame.layout, matrix, population.mean[None] + points, valid, "terry_knotek", process.names
+        frame.layout, matrix, population.mean[None] + on * points, valid, "terry_knotek", process.names
     )
 
 
+@classic
 def terry_knotek(process: MarkovProcess, n: Any, *, span: Any = 3.0) -> Chain:
     """Tauchen's method for a VAR on a grid along the original variables, whatever the shocks' correlation.
 
@@ -82,5 +85,5 @@ def terry_knotek(process: MarkovProcess, n: Any, *, span: Any = 3.0) -> Chain:
         >>> jd.terry_knotek(process, 5)
         Chain(terry_knotek, 25 states, float64)
     """
-    shape = axis_sizes(require("terry_knotek", process), n, 2)
+    shape = axis_sizes(process, n, 2)
     return spanned(Variant(dense_frame(math.prod(shape), process.dtype), _build, shape), process, span)

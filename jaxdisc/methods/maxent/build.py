@@ -1,23 +1,56 @@
 """From a process and a grid to a chain."""
 
 import math
+from functools import partial
 from typing import Any
 
+import jax
+from jax import Array
+from jax.sharding import PartitionSpec, auto_axes
+
 from jaxdisc.base.checks import is_traced
-from jaxdisc.methods.assemble import dense_frame, frame_for
+from jaxdisc.base.programs import explicit_axes
+from jaxdisc.chain.chain import Chain
+from jaxdisc.methods.assemble import Frame, dense_frame, frame_for
 from jaxdisc.methods.maxent import axes, joint
 from jaxdisc.methods.maxent.placer import Aims, Request
 from jaxdisc.methods.maxent.shortfall import Built
 from jaxdisc.processes.linear import prepared
 
 
+def _solve(frame: Frame, aims: Aims, is_joint: bool, request: Request) -> Built:
+    if is_joint:
+        return joint.build(frame, aims, request)
+    if is_traced(request.grid.oblique):
+        return joint.build_either(axes.build, frame, aims, request)
+    return (joint.build_oblique if request.grid.oblique else axes.build)(frame, aims, request)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _with_explicit_axes(
+    frame: Frame, aims: Aims, is_joint: bool, request: Request
+) -> tuple[Chain, Array, Array]:
+    """One program for it all, because only here is it known which of the results are spread over the devices."""
+
+    @jax.jit
+    def whole(request: Request) -> tuple[Chain, Array, Array]:
+        chain, least, measure = _solve(frame, aims, is_joint, request)
+        return chain, least, least if measure is NotImplemented else measure()
+
+    like = jax.eval_shape(auto_axes(whole, out_sharding=PartitionSpec()), request)[0]
+    specs = jax.tree.map(lambda x: frame.layout.spec(len(x) > 1), like)
+    return auto_axes(whole, out_sharding=(specs, PartitionSpec(), PartitionSpec()))(request)
+
+
 def build(aims: Aims, request: Request, mesh: Any = None) -> Built:
     """Pose, solve and assemble the rows, in the form that the grid calls for."""
     process, grid, _ = request
-    if grid.is_joint(process):
-        return joint.build(dense_frame(math.prod(grid.shape), process.dtype, mesh), aims, request)
-    request = request._replace(process=prepared(process))
-    frame = frame_for(request.process, grid.shape, mesh, grid)
-    if is_traced(grid.oblique):
-        return joint.build_either(axes.build, frame, aims, request)
-    return (joint.build_oblique if grid.oblique else axes.build)(frame, aims, request)
+    if is_joint := grid.is_joint(process):
+        frame = dense_frame(math.prod(grid.shape), process.dtype, mesh)
+    else:
+        request = request._replace(process=prepared(process))
+        frame = frame_for(request.process, grid.shape, mesh, grid)
+    if mesh is None or not explicit_axes():
+        return _solve(frame, aims, is_joint, request)
+    chain, least, summary = _with_explicit_axes(frame, aims, is_joint, request)
+    return Built(chain, least, lambda: summary)

@@ -5,6 +5,8 @@ from typing import Any
 import jax
 
 from jaxdisc.base.checks import as_scalar, enforce, is_traced, one_of, positive, show, whole
+from jaxdisc.base.errors import spelled
+from jaxdisc.base.limits import checked_moments
 from jaxdisc.base.progress import waiting
 from jaxdisc.chain.chain import Chain
 from jaxdisc.methods.maxent.build import build
@@ -14,9 +16,11 @@ from jaxdisc.methods.maxent.choice.pinned import Grid
 from jaxdisc.methods.maxent.choice.resolve import checked_sizes, resolve
 from jaxdisc.methods.maxent.placer import Aims, Request, floor_rules
 from jaxdisc.methods.maxent.review import review
+from jaxdisc.methods.single import is_single, single_point
 from jaxdisc.processes.markov import MarkovProcess, require_process
 
 
+@spelled
 def maxent(
     process: MarkovProcess,
     n: Any = None,
@@ -37,8 +41,8 @@ def maxent(
 
     Args:
         process: Any process.
-        n: The number of points per axis: an integer, or one per axis. It can be left out when `grid`
-            is your own points or a result of `fit_grid`.
+        n: The number of points per axis: an integer, or one per axis. One point switches a shock off. It can
+            be left out when `grid` is your own points or a result of `fit_grid`.
         tol: In place of `n`, an error, as in `Accuracy.error`. The chain is the smallest found that reaches it.
         max_states: In place of `n`, a number of states. The chain is the most accurate found within it. With `tol`,
             it is a limit.
@@ -59,11 +63,13 @@ def maxent(
         >>> print(f"{chain.autocov(1) / chain.cov():.10f}")
         0.9900000000
     """
-    process, moments = require_process(process), whole("moments", moments, 1)
+    process, moments = require_process(process), checked_moments(moments)
     aims = Aims(moments, one_of("fallback", fallback, ("nearest", "drop")) == "nearest")
     floor = _checked_floor(prior_floor, process)
     enforce(process.moment_rules(moments))
     goal = _checked_goal(process, tol, max_states, n=n, span=span, grid=None if _is_auto(grid) else grid)
+    if is_single(n) and isinstance(grid, str):
+        return single_point(process, "maxent")
     with waiting("discretizing"):
         if goal is None:
             placer, estimate = resolve(process, n, grid, span, aims, mesh)
@@ -71,11 +77,12 @@ def maxent(
         else:
             with jax.core.eval_context():
                 built, estimate = sizing.fit(process, goal, aims, floor, mesh).built, None
-        if tol is None:
+        if tol is None and 1 not in built.chain.shape:
             review(built, process, estimate)
     return built.chain
 
 
+@spelled
 def fit_grid(
     process: MarkovProcess,
     n: Any = None,
@@ -101,7 +108,7 @@ def fit_grid(
         >>> jd.maxent(jd.AR1(rho=0.91, sigma=0.1), 9, grid=grid)
         Chain(maxent, 9 states, float64, 2 moments matched in all rows)
     """
-    process, moments = require_process(process), whole("moments", moments, 1)
+    process, moments = require_process(process), checked_moments(moments)
     goal = _checked_goal(process, tol, max_states, n=n)
     with waiting("choosing the grid"):
         if goal is None:

@@ -21,6 +21,18 @@ def floored(log_prior: Array, floor: Array | None) -> Array:
 
 def pose(law: Conditional, nodes: Nodes, moments: int, floor: Array | None) -> Problem:
     """One dual problem in shock units."""
+    if isinstance(law.std, float):
+        return _pose(law, nodes, moments, floor)
+    # Without a shock a row is the node nearest to its mean, and any miss is counted in widths of the grid.
+    off, width = law.std == 0, nodes.points[-1] - nodes.points[0]
+    z, log_prior, targets, size = _pose(
+        law._replace(std=jnp.where(off, width, law.std)), nodes, moments, floor
+    )
+    nearest = lax.iota(jnp.int32, len(z)) == lax.argmin(jnp.abs(z), 0, jnp.int32)
+    return Problem(z, jnp.where(off & ~nearest, -jnp.inf, log_prior), jnp.where(off, 0, targets), size)
+
+
+def _pose(law: Conditional, nodes: Nodes, moments: int, floor: Array | None) -> Problem:
     z = (nodes.points - law.mean) / law.std
     if nodes.edges is None or not law.shock.has_tails:
         log_prior = law.shock.log_density(z) + nodes.log_weights

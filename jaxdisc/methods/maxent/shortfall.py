@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base import loops
 from jaxdisc.chain.chain import Chain
 
 _PUSHES = 200
@@ -52,7 +53,7 @@ def measure(chain: Chain, log_weights: Array | None, errors: Sequence[tuple[Arra
     short = (chain._matched < chain.moments).reshape(layout.rows)
     if log_weights is None:
         uniform = jnp.ones(layout.n_states, chain.dtype)
-        settled = lax.fori_loop(0, _PUSHES, lambda _, mass: chain.push(mass), uniform)
+        settled = loops.fori_loop(0, _PUSHES, lambda _, mass: chain.push(mass), uniform)
         log_weights = jnp.log(layout.pad(settled))
     real = (jnp.arange(log_weights.size) < layout.n_states).reshape(layout.rows)
     weights = jnp.where(real, jnp.exp(log_weights - log_weights.max()).reshape(layout.rows), 0)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base import loops
 from jaxdisc.base.linalg import diagonal
 from jaxdisc.methods.maxent.choice.scores import Dynamics
 
@@ -71,7 +72,7 @@ def misses(variances: Array, line: Line, pull: Array, n: Array, half: Array) -> 
         second, fourth = (weights * squares).sum(), (weights * squares**2).sum()
         return state[0] + jnp.clip(second * jnp.log(second) / (fourth - second**2 + 1e-6), -1, 1), weights
 
-    weights = lax.fori_loop(0, 4, fit, (jnp.full_like(half, 0.5), squares))[1]
+    weights = loops.fori_loop(0, 4, fit, (jnp.full_like(half, 0.5), squares))[1]
     mean, calm, wild = line.slope * x, variances[0] * (1 - _SPARE), variances[1] * (1 + _SPARE)
     rim, gap = jnp.sqrt(jnp.maximum(half**2 - wild, 0)), jnp.sqrt(jnp.maximum(step**2 / 4 - calm, 0))
     off = jnp.abs((mean + half + step / 2) % step - step / 2)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxdisc.base.checks import Rule, positive
@@ -53,3 +54,24 @@ class Named(Spanned):
             return named.gauss_hermite(scales.center, scales.shock_std, n, system.dtype)
 
         return list(map(axis, free_axes(system), self.spans))
+
+
+class PartlyOff(Placer):
+    """Another grid, without its rotation, and with one node on some axes."""
+
+    data = ("grid",)
+    static = ("shape",)
+
+    def __init__(self, shape: tuple[int, ...], grid: Placer) -> None:
+        self.shape, self.grid = shape, grid
+
+    def rules(self) -> Iterable[Rule]:
+        return self.grid.rules()
+
+    def nodes(self, system: Any, moments: int) -> list[Nodes]:
+        return [
+            nodes
+            if self.shape[k] > 1
+            else Nodes(jnp.full(1, system.middle(k), system.dtype), 0 * nodes.log_weights[:1])
+            for k, nodes in zip(free_axes(system), self.grid.nodes(system, moments), strict=True)
+        ]

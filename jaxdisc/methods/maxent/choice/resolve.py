@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from jaxdisc.base import thresholds
-from jaxdisc.base.checks import enforce, one_of, show, whole
+from jaxdisc.base.checks import enforce, is_sequence, is_traced, one_of, show, whole
 from jaxdisc.base.programs import is_eager
 from jaxdisc.chain.layout import Layout, checked_mesh
 from jaxdisc.grids import named
@@ -12,7 +12,7 @@ from jaxdisc.methods.assemble import axis_sizes, axis_spans, frame_for, require_
 from jaxdisc.methods.maxent import axes
 from jaxdisc.methods.maxent.choice import automatic
 from jaxdisc.methods.maxent.choice.automatic import Chosen
-from jaxdisc.methods.maxent.choice.named import Named
+from jaxdisc.methods.maxent.choice.named import Named, PartlyOff
 from jaxdisc.methods.maxent.choice.own import OwnAxes, OwnStates, own_points
 from jaxdisc.methods.maxent.choice.pinned import ByRule, Grid, with_spans
 from jaxdisc.methods.maxent.placer import Aims, Placer
@@ -27,6 +27,9 @@ def resolve(process: MarkovProcess, n: Any, grid: Any, span: Any, aims: Aims, me
     """The grid, and perhaps its estimated error."""
     moments = aims.moments
     if isinstance(grid, str):
+        if is_sequence(n) and not is_traced(n) and any(x == 1 for x in n):
+            wider = [moments + 1 if x == 1 else x for x in n]
+            return Chosen(_partly_off(process, axis_sizes(process, n, 1), wider, grid, span, moments))
         name, shape = one_of("grid", grid, _NAMES), checked_sizes(process, n, moments)
         if name == "auto":
             return _automatic(process, shape, span, aims, mesh)
@@ -56,6 +59,17 @@ def _automatic(process: MarkovProcess, shape: tuple[int, ...], span: Any, aims: 
         axes.route_of(frame_for(process, shape), aims, process, ByRule(shape, spans))
     chosen = automatic.choose(process, shape, aims.moments)
     return chosen if span is None else Chosen(with_spans(chosen.grid, spans))
+
+
+def _partly_off(
+    process: MarkovProcess, shape: Any, wider: Any, grid: str, span: Any, moments: int
+) -> PartlyOff:
+    """A VAR keeps its own axes, so that the shocks that are off are those of the variables with one point."""
+    name, wider = one_of("grid", grid, _NAMES), checked_sizes(process, wider, moments)
+    return PartlyOff(
+        shape,
+        ByRule(wider, axis_spans(process, span)) if name == "auto" else _named(process, name, wider, span),
+    )
 
 
 def _named(process: MarkovProcess, name: str, shape: tuple[int, ...], span: Any) -> Named:

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdisc.base.linalg import cayley, diagonal, dot, epsilon, plane_rotation
+from jaxdisc.base import loops
+from jaxdisc.base.linalg import cayley, diagonal, dot, epsilon, plane_rotation, solve
 
 # The branch cut of an angle is turned by this much, away from diagonal and from symmetric VARs.
 _CUT = 1.0
@@ -59,7 +60,7 @@ def follow(rotation: Array, coefs: Array, zeros: Array) -> Array:
     def pseudo_inverse(jacobian: Array) -> Array:
         identity, damping = jnp.eye(size**2, dtype=coefs.dtype), epsilon(coefs) ** 0.75
         system = jnp.block([[damping * identity, jacobian], [jacobian.T, -damping * identity]])
-        return jnp.linalg.solve(system, jnp.concatenate([identity, 0 * identity]))[size**2 :]
+        return solve(system, jnp.concatenate([identity, 0 * identity]))[size**2 :]
 
     def newton(function: Callable[[Array], Array], start: Array) -> Array:
         def step(_: Array, angles: Array) -> Array:
@@ -68,7 +69,7 @@ def follow(rotation: Array, coefs: Array, zeros: Array) -> Array:
             solved = jnp.abs(error).max() <= 16 * epsilon(coefs) * jnp.abs(coefs).max()
             return jnp.where(solved, angles, angles - move / jnp.maximum(1, 2 * jnp.abs(move).max()))
 
-        return lax.fori_loop(0, 16, step, start)
+        return loops.fori_loop(0, 16, step, start)
 
     start = jnp.zeros(size**2, coefs.dtype)
     angles = lax.custom_root(

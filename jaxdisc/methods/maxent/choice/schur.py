@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base import loops
 from jaxdisc.base.linalg import by_precision, dot, epsilon, plane_rotation
 
 # Steps with a wanted root as the shift, before shifts are read off the matrix.
@@ -95,7 +96,9 @@ def _deflate(matrix: Array, wanted: Array, guided: Array) -> Schur:
         # With a pair as the shift, the last vector and its image span the candidate. That is what
         # splits one pair off an equal one. Kept up for long, it would stall on a defective root.
         row = jnp.where(index < last, dot(turned[:, last], matrix, turned), 0)
-        mirror = row.at[last - 1].add(jnp.copysign(jnp.sqrt((row**2).sum()), row[last - 1]))
+        mirror = row.at[last - 1].add(
+            jnp.where(row[last - 1] < 0, -1, 1).astype(dtype) * jnp.sqrt((row**2).sum())
+        )
         early = (imaginary > 0) & (state.steps < 2 * _GUIDED_STEPS) & (jnp.abs(row).max() > tolerance)
         weight = jnp.where(early, 2 / (mirror**2).sum(), 0)
         turned = turned - weight * jnp.outer(dot(turned, mirror), mirror)
@@ -109,7 +112,7 @@ def _deflate(matrix: Array, wanted: Array, guided: Array) -> Schur:
 
     none = jnp.zeros(size, bool)
     start = _State(Schur(identity, jnp.zeros_like(wanted), none), jnp.int32(size), jnp.int32(0), none)
-    basis, roots, paired = lax.while_loop(lambda state: state.left > 0, step, start).found
+    basis, roots, paired = loops.while_loop(lambda state: state.left > 0, step, start).found
     basis = dot(basis, 1.5 * identity - 0.5 * dot(basis.T, basis))
     return Schur(basis[:, ::-1], roots[::-1], paired[::-1])
 
@@ -131,7 +134,7 @@ def _standardize(matrix: Array, schur: Schur) -> Schur:
         diagonal = dot(principal, plane_rotation(size, k, k + 1, jnp.asarray(math.pi / 4, matrix.dtype)))
         return jnp.where(schur.paired[k], diagonal, basis)
 
-    return schur._replace(basis=signed(lax.fori_loop(0, size - 1, align, schur.basis)))
+    return schur._replace(basis=signed(loops.fori_loop(0, size - 1, align, schur.basis)))
 
 
 def _in_the_plane(matrix: Array) -> Schur:
@@ -175,7 +178,7 @@ def orderings(matrix: Array) -> Schur:
         return jnp.where(job[1], roots, ranked), _standardize(matrix, schur)
 
     jobs = (jnp.asarray([natural, *orders]), jnp.arange(len(orders) + 1) > 0)
-    return Schur(*(x[1:] for x in lax.scan(one_pass, jnp.zeros((size, 2), matrix.dtype), jobs)[1]))
+    return Schur(*(x[1:] for x in loops.scan(one_pass, jnp.zeros((size, 2), matrix.dtype), jobs)[1]))
 
 
 def zeros_of(paired: Array) -> Array:

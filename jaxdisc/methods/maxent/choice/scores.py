@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base import loops
 from jaxdisc.base.linalg import by_precision, diagonal, dot, lyapunov
 from jaxdisc.grids.spans import balanced_span
 from jaxdisc.processes.linear import LinearSystem
@@ -66,7 +67,7 @@ class Dynamics(NamedTuple):
 
 
 def _gains(system: LinearSystem) -> Array:
-    size, rows = system.size, system.transform[: system.size]
+    size, rows = system.size, system.axes_in_units[: system.size]
     gains = jax.vmap(lambda row: lyapunov(system.coefs.T, jnp.outer(row, row))[:size, :size])(rows)
     shares = rows[:, :size, None] * rows[:, None, :size] / (rows[:, :size] ** 2).sum(1)[:, None, None]
     return jnp.concatenate([gains / diagonal(dot(rows, system.cov, rows.T))[:, None, None], shares])
@@ -114,7 +115,7 @@ def widened(system: Dynamics, spans: Array) -> Array:
             (own * pull + jnp.sqrt(pull**2 + variance * (1 - own**2))) / (1 - own**2), least, most
         )
 
-    return lax.fori_loop(0, 2 * len(spans) + 2, widen, least) / system.std
+    return loops.fori_loop(0, 2 * len(spans) + 2, widen, least) / system.std
 
 
 def _departure(system: Dynamics, spans: Array, moments: int) -> Array:

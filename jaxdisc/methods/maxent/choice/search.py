@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base import loops
 from jaxdisc.base.linalg import by_precision, dot, negligible, smallest_eigenvalue
 from jaxdisc.base.programs import heavy, program
 from jaxdisc.base.uniform import uniform
@@ -119,7 +120,7 @@ def _descend(
 
     planes = None if free is None else free | ~starts.zeros
     each = jax.vmap(improve, (0, 0, 0, None))
-    found, _ = lax.fori_loop(
+    found, _ = loops.fori_loop(
         0,
         jnp.where(wanted, len(steps), 0),
         lambda number, carry: each(carry[0], planes, carry[1], steps[number]),
@@ -128,7 +129,7 @@ def _descend(
     return found._replace(score=found.score + starts.score)
 
 
-def _papers_grid(system: Dynamics) -> Choice:
+def papers_grid(system: Dynamics) -> Choice:
     """The grid that `grid="even"` makes."""
     rotation = equal_variances(system.cov[0])
     half = jnp.sqrt(smallest_eigenvalue(system.cov[0]) * (system.sizes - 1))
@@ -195,7 +196,7 @@ def search_rotations(
     If any basis is allowed, the papers' grid joins the starts, as the last.
     """
     system = Dynamics.of(process, sizes, rules.longest)
-    starts = stack(starts, _papers_grid(system)) if rules.free else starts
+    starts = stack(starts, papers_grid(system)) if rules.free else starts
     best = pick(
         _descend(partial(_mended, rules.moments), system, starts, rules.free, _turns(rules, system), wanted)
     )

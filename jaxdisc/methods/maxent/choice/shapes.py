@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base import loops
 from jaxdisc.base.programs import heavy, program
 from jaxdisc.grids.spans import NORMAL_SPACING
 from jaxdisc.methods.maxent.choice import estimates
@@ -62,14 +63,14 @@ def _in_basis(moments: int, system: Dynamics, budget: Array, caution: Array) -> 
 
         most = jnp.asarray(2.0**_BISECTIONS, dtype)
         none = (most, most * widest / 2, jnp.full(2 + len(line.gains), jnp.inf, dtype))
-        return lax.fori_loop(0, _BISECTIONS, halve, (jnp.asarray(moments, dtype), none))[1]
+        return loops.fori_loop(0, _BISECTIONS, halve, (jnp.asarray(moments, dtype), none))[1]
 
     # A wider axis pulls the others further, so the widths are a fixed point, which is approached from below.
     def widen(_: Array, found: tuple) -> tuple:
         return jax.vmap(axis)(lines, estimates.pulls(system, found[1]))
 
     size = len(lines.std)
-    sizes, halves, misses = lax.fori_loop(
+    sizes, halves, misses = loops.fori_loop(
         0, size + 3, widen, (lines.std, 2 * lines.std, jnp.zeros((size, 2 + size), dtype))
     )
     return Sized(sizes, halves / lines.std, misses.max(1), misses.sum(0).max())

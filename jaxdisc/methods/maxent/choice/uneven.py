@@ -49,10 +49,12 @@ def _lopsided(driver: AR1, even: Grid, above: Array) -> Grid:
 
 
 @program(_DOING, static=1)
-def _driver(k: int, process: MarkovProcess, grid: Grid) -> tuple[AR1, Grid, _Bracket, Array]:
+def _driver(k: int, process: Any, grid: Grid) -> tuple[AR1, Grid, _Bracket, Array]:
     """The log variance by itself, its even grid, the first bracket, and whether it varies enough to need it."""
-    _, std, shock_std = process.scales(k)
-    driver = AR1(rho=process.persistence(k, [0 * std] * len(process.axes)), sigma=shock_std, mean=0 * std)
+    std = process.log_variance_std
+    driver = AR1(
+        rho=process.persistence(k, [0 * std] * len(process.axes)), unconditional_std=std, mean=0 * std
+    )
     even, above = Grid((grid.shape[k],), grid.spans[k][None]), grid.spans[k, 1]
     # Past the root of a quadratic, the lower span would have to go below its least.
     steps, rho = 0.99 * (grid.shape[k] - 1), jnp.abs(driver.rho)

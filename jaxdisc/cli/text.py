@@ -1,0 +1,41 @@
+"""The text of a file, however it was saved."""
+
+import codecs
+import re
+from pathlib import Path
+
+from jaxdisc.base.limits import format_bytes
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def limited_bytes(path: Path, most: int) -> bytes:
+    """A file's content, unless it is past the limit."""
+    with path.open("rb") as stream:
+        raw = stream.read(most + 1)
+    if len(raw) > most:
+        raise ValueError(
+            f"{path} is past the limit of {format_bytes(most)} for such a file: split it, or use the library."
+        )
+    return raw
+
+
+def read_text(path: Path, most: int) -> str:
+    """UTF-8, UTF-16 or UTF-32 with or without a mark, or else Windows' Western code page. Lines end in a line feed."""
+    raw = limited_bytes(path, most)
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 0 in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    for candidate in (encoding, "cp1252") if encoding == "utf-8-sig" else (encoding,):
+        try:
+            text = raw.decode(candidate)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return re.sub(r"\r+\n|\r", "\n", text).removesuffix("\x1a").lstrip("\ufeff")
+    raise ValueError(f"{path} is not text in UTF-8, UTF-16 or cp1252: save it as UTF-8.")

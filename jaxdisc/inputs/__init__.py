@@ -1,0 +1,1 @@
+"""Where outside data comes in: series, labelled matrices, and the text of cells and dates."""
