@@ -2,7 +2,6 @@
 
 import difflib
 import math
-import numbers
 from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
@@ -41,9 +40,10 @@ def show(value: Any) -> str:
 def plain(value: Any) -> Any:
     """An array for a pandas, polars, sparse or masked value, with NaN for what is missing. Others are unchanged."""
     if isinstance(value, np.ma.MaskedArray):
-        return (
-            value if value.dtype.kind == "f" else value.astype(float if value.dtype.kind in "iub" else object)
-        ).filled(np.nan)
+        kind = value.dtype.kind
+        return np.ma.filled(
+            value if kind == "f" else value.astype(float if kind in "iub" else object), np.nan
+        )
     if hasattr(value, "toarray"):
         return value.toarray()
     if not hasattr(value, "to_numpy"):
@@ -111,7 +111,7 @@ def as_scalar(name: str, value: Any, dtype: Any = None) -> Array:
     stays_on_host = dtype == float_dtype() and not is_traced(value)
     if not (
         stays_on_host
-        and isinstance(value, numbers.Real)
+        and isinstance(value, int | float | np.integer | np.floating)
         and not isinstance(value, bool)
         and abs(value) < 2**63
     ):

@@ -209,7 +209,7 @@ def read_matlab(path: Path) -> dict[str, Any] | Table:
     ):
         return Table(None, list(only.reshape(len(only), -1).T))
     table = process_file.spelled(content)
-    if "coefs" in table and "cov" not in table and np.ndim(table.get("sigma")) == 2:
+    if "coefs" in table and "cov" not in table and np.ndim(table.get("sigma", 0)) == 2:
         table["cov"] = table.pop("sigma")
     if not table.keys() & {"coefs", "rho"}:
         raise ValueError(

@@ -28,7 +28,7 @@ def require_writable(out: Path) -> None:
 
 
 def targets(out: Path, names: Sequence[str]) -> list[Path]:
-    """A file for each process. What a file system forbids is replaced, and a name that changed gets a mark of its own."""
+    """A file for each process. What a file system forbids is replaced, and the name then gets a mark of its own."""
     paths = []
     for name in names:
         safe = re.sub(r'[<>:"/\\|?*\x00-\x1f\ud800-\udfff]', "_", name)

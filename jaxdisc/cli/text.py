@@ -25,6 +25,12 @@ def limited_bytes(path: Path, most: int) -> bytes:
     return raw
 
 
+def _announce_code_page(path: Path, raw: bytes) -> None:
+    if not raw.decode(errors="ignore").isascii():
+        raise ValueError(f"{path} mixes UTF-8 with another encoding: save it again as UTF-8.")
+    print(f"{path} is not UTF-8, so its letters are read as Western European (cp1252).")
+
+
 def read_text(path: Path, most: int) -> str:
     """UTF-8, UTF-16 or UTF-32 with or without a mark, or else Windows' Western code page. Lines end in a line feed."""
     raw = limited_bytes(path, most)
@@ -37,5 +43,7 @@ def read_text(path: Path, most: int) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
+            if candidate == "cp1252":
+                _announce_code_page(path, raw)
             return re.sub(r"\r+\n|\r", "\n", text).removesuffix("\x1a").lstrip("\ufeff")
     raise ValueError(f"{path} is not text in UTF-8, UTF-16 or cp1252: save it as UTF-8.")

@@ -94,8 +94,9 @@ class _Clock(NamedTuple):
 
 def _find_clock(table: Table) -> tuple[_Clock | None, set[int], list[int]]:
     """The clock, the columns of dates, and the columns of numbers that count time."""
-    own = list(zip(table.labels or [None] * len(table.columns), table.columns, strict=True))
-    found = [(label, column, _as_dates(label or "", column)) for label, column in (*own, *table.index)]
+    labels: list[Any] = table.labels or [None] * len(table.columns)  # type: ignore[list-item]
+    own = list(zip(labels, table.columns, strict=True))
+    found = [(label, column, _as_dates(label or "", column)) for label, column in (*own, *table.keys)]
     # An index without a name may be left over from sorting or reversing, and says nothing about time.
     counts = [
         None
@@ -112,7 +113,7 @@ def _find_clock(table: Table) -> tuple[_Clock | None, set[int], list[int]]:
         (x[0], k)
         for k, x in enumerate(counts)
         if x is not None and found[k][0] and "nnamed" not in found[k][0]
-    )  # type: ignore[operator]
+    )
     if not parts or parts[0][0]:
         return None, dated, counting
     keys = [counts[k][1] for _, k in parts]  # type: ignore[index]
@@ -198,12 +199,12 @@ def read_series(name: str, data: Any, *, gaps: bool = False, columns: Sequence[s
         columns: The columns to use. The default is all but the dates.
     """
     if is_traced(data):
-        values = as_array(name, data)
-        if values.ndim not in (1, 2) or not values.size:
+        traced = as_array(name, data)
+        if traced.ndim not in (1, 2) or not traced.size:
             raise ValueError(
-                f"{name} has shape {values.shape}: pass (T,) or (T, K), with one row per period."
+                f"{name} has shape {traced.shape}: pass (T,) or (T, K), with one row per period."
             )
-        return Series(values.reshape(len(values), -1))
+        return Series(traced.reshape(len(traced), -1))
     table = data if isinstance(data, Table) else as_table(name, data)
     clock, dated, counting = _find_clock(table)
     if table is not data and counting:
@@ -218,12 +219,17 @@ def read_series(name: str, data: Any, *, gaps: bool = False, columns: Sequence[s
         if columns is None
         else _chosen(table, columns)
     )
+    notes = []
+    if table is data and columns is None:
+        remarks = [k for k in kept if not any(map(cells.is_number, table.columns[k]))]
+        kept = [k for k in kept if k not in remarks]
+        notes += [f"without the column {table.label(k)}, which holds no number" for k in remarks]
     if not kept or not len(table.columns[0]):
         raise ValueError(f"{name} has no observations: pass one column per variable, and one row per period.")
 
     numbers = [_numbers(name, table, k) for k in kept]
-    values = np.stack(numbers, 1).astype(float_dtype(*numbers))
-    rows, notes = np.arange(len(values)), []
+    values: Any = np.stack(numbers, 1).astype(float_dtype(*numbers))
+    rows = np.arange(len(values))
     if clock is not None:
         rows = _in_order(name, table, clock, rows, ~np.isnan(values).all(1))
         notes += [f"sorted by {clock.label}"] * bool((np.diff(rows) < 0).any())

@@ -14,14 +14,14 @@ class Table(NamedTuple):
     Attributes:
         labels: The name of each column, or `None` if they have none.
         columns: An array for each, of numbers or of any objects.
-        index: Labelled columns that are not data, though they may hold the dates.
+        keys: Labelled columns that are not data, though they may hold the dates.
         rows: What to call each row in a message, if not its position.
         comma: Whether text has a decimal comma.
     """
 
     labels: list[str] | None
     columns: list[np.ndarray]
-    index: Sequence[tuple[str, np.ndarray]] = ()
+    keys: Sequence[tuple[str, np.ndarray]] = ()
     rows: Sequence[str] | None = None
     comma: bool = False
 
@@ -43,10 +43,10 @@ def _cells(column: Any) -> np.ndarray:
 
 def as_table(name: str, data: Any) -> Table:
     """A frame or a series of pandas or polars, a dictionary of columns, an array of any kind, or lists."""
-    index = getattr(data, "index", None)
+    index: Any = getattr(data, "index", None)
     levels = [
         (str(x or ""), _cells(index.get_level_values(k))) for k, x in enumerate(getattr(index, "names", ()))
-    ]  # type: ignore[union-attr]
+    ]
     if hasattr(data, "columns") and hasattr(data, "to_numpy"):
         columns = [x for _, x in data.items()] if hasattr(data, "iloc") else list(data.iter_columns())
         return Table([str(x) for x in data.columns], list(map(_cells, columns)), levels)
@@ -58,14 +58,14 @@ def as_table(name: str, data: Any) -> Table:
         }:
             raise ValueError(f"The columns of {name} differ in shape: pass one value per period in each.")
         if any(
-            not np.array_equal(x.index[0][1], tables[0].index[0][1])
+            not np.array_equal(x.keys[0][1], tables[0].keys[0][1])
             for x in tables
-            if x.index and tables[0].index
+            if x.keys and tables[0].keys
         ):
             raise ValueError(
                 f"The series in {name} have different indexes: join them in one DataFrame first."
             )
-        return Table(list(map(str, keys)), [x.columns[0] for x in tables], tables[0].index)
+        return Table(list(map(str, keys)), [x.columns[0] for x in tables], tables[0].keys)
     try:
         array = _cells(data)
     except ValueError as error:

@@ -76,8 +76,8 @@ def _joined(
     law: Any = math.prod(structure.spread(layout, axes, x.law) for axes, x in zip(parts, found, strict=True))
     # Two parts that cycle in step never change their phase.
     apart = [jnp.gcd(*pair) == 1 for pair in combinations(periods, 2)]
-    _, unique, trusted, residuals, counts = zip(*found, strict=True)
-    unique, trusted = (jnp.stack(flags).all() for flags in ((*unique, *apart), trusted))
+    _, single, shown, residuals, counts = zip(*found, strict=True)
+    unique, trusted = (jnp.stack(flags).all() for flags in ((*single, *apart), shown))
     residual = sum(jnp.asarray(x, law.dtype) for x in residuals)
     return Stationary(jnp.ravel(law), unique, trusted, residual, sum(jnp.int32(x) for x in counts))
 
