@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import classic, families, first_call, gradients, grids, profiles, scale, solver
+from benchmarks import classic, families, first_call, gradients, grids, profiles, savings, scale, solver
 from benchmarks.measure import Row
 
 SECTIONS = {
@@ -21,6 +21,8 @@ SECTIONS = {
     "families": (families.against_port,),
     "gradients": (gradients.cost,),
     "calibration": (gradients.calibration,),
+    "savings": (savings.steady_state,),
+    "wealth": (savings.wealth,),
     "grids": (grids.reference, grids.random, grids.volatility),
     "tolerance": (grids.to_a_tolerance,),
     "profiles": (profiles.near_targets,),

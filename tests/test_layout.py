@@ -38,6 +38,8 @@ def test_imports_run_one_way_and_numpy_stays_at_the_edges():
             with_numpy.add(f"{layer}/{path.name}")
     assert with_numpy == {
         "base/checks.py",
+        "chain/counting.py",
+        "chain/export.py",
         "chain/files.py",
         "chain/loading.py",
         "reports/accuracy.py",

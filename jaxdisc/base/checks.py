@@ -113,7 +113,7 @@ def as_scalar(name: str, value: Any, dtype: Any = None) -> Array:
         stays_on_host
         and isinstance(value, int | float | np.integer | np.floating)
         and not isinstance(value, bool)
-        and abs(value) < 2**63
+        and abs(value) < 2**63  # type: ignore[operator]
     ):
         value = as_array(name, value, dtype)
         if value.ndim:

@@ -89,7 +89,7 @@ class Program:
     """A jitted function, with quick compilation where it is the outermost one. `program` makes it."""
 
     def __init__(
-        self, function: Function, doing: str, static: int, work: Callable[..., float] | None
+        self, function: Function, doing: str, static: int, work: Callable[..., float] | None, thorough: bool
     ) -> None:
         update_wrapper(self, function)
         self._jit = partial(jax.jit, _uncollected(function), static_argnums=tuple(range(static)))
@@ -101,7 +101,7 @@ class Program:
 
         # Under a mesh with explicit axes, a program leaves its sharding to the compiler, and returns whole arrays.
         self._explicit = jax.jit(automatic, static_argnums=tuple(range(static)))
-        self._variants: dict[bool, Any] = {}
+        self._variants: dict[bool, Any] = dict.fromkeys((False, True), self._inner) if thorough else {}
         self._expected: dict[Hashable, threading.Thread] = {}
 
     def _outermost(self, arguments: tuple) -> Any:
@@ -137,7 +137,7 @@ def _compile(lowered: Any) -> None:
 
 
 def program(
-    doing: str, static: int = 0, work: Callable[..., float] | None = None
+    doing: str, static: int = 0, work: Callable[..., float] | None = None, thorough: bool = False
 ) -> Callable[[Function], Program]:
     """Decorate a function as a `Program`.
 
@@ -145,8 +145,9 @@ def program(
         doing: What to tell a user who is kept waiting.
         static: How many leading arguments are static.
         work: Takes the arguments, and returns roughly how many numbers the program handles. By default, few.
+        thorough: Whether it needs all of the compiler's optimization, as loops over gathers and scatters do.
     """
-    return partial(Program, doing=doing, static=static, work=work)
+    return partial(Program, doing=doing, static=static, work=work, thorough=thorough)
 
 
 def heavy(*_: Any) -> float:

@@ -13,10 +13,11 @@ from jaxdisc.base.checks import as_array, enforce, finite, float_dtype, is_trace
 from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import epsilon
 from jaxdisc.base.progress import waiting
-from jaxdisc.chain import compose, files, moments, products, simulate
+from jaxdisc.chain import ages, compose, counting, export, files, moments, nearest, products, simulate
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.matrix import transition_rules
 from jaxdisc.chain.stationary.solve import MAX_PRODUCTS, Effort, reviewed, solve
+from jaxdisc.chain.stationary.structure import with_types_drawn
 from jaxdisc.chain.stored import Stored, per_member
 from jaxdisc.inputs.matrices import Aligner, without_rounding
 
@@ -76,12 +77,65 @@ class Chain(Stored):
             discrete=(0,) * (states is None),
         )
 
+    @classmethod
+    def fit(
+        cls, data: Any, n: Any = None, *, states: Any = None, panel: bool | None = None, by_age: bool = False
+    ) -> "Chain":
+        """The chain counted from data. A row with no move to count gets the frequencies of all, with a warning.
+
+        Args:
+            data: A series, `(T,)` or `(T, K)`; or a panel, `(people, T)`, `(people, T, K)`, or a pandas object
+                indexed by person and period. NaN is missing, and no move across it is counted.
+            n: Cut each variable into this many equally full cells, whose means are the states.
+            states: Or take each observation to the nearest of these. With neither, each value is a state.
+            panel: Whether a table is `(people, T)`. By default a DataFrame is not, and an array is only if it has
+                too many columns for them to be the variables.
+            by_age: Take a panel's periods as ages, and return a life-cycle chain with a matrix for each.
+
+        Example:
+            >>> print(jd.Chain.fit([0, 0, 1, 0, 0, 0, 1, 1]).P)
+            [[0.6 0.4]
+             [0.5 0.5]]
+        """
+        return cls(**counting.counted(data, n, states, panel, bool(by_age)))
+
     @staticmethod
     def product(*chains: "Chain") -> "Chain":
-        """The joint chain of independent chains. Their factors stay apart, and the last runs fastest."""
+        """The joint chain of independent chains. Their factors stay apart, and the last runs fastest.
+
+        Beside a life-cycle chain, a permanent type is drawn again at birth.
+        """
         if not chains or not all(isinstance(chain, Chain) for chain in chains):
             raise TypeError("Chain.product takes one or more chains: Chain.product(first, second, ...).")
         return compose.product(chains)
+
+    def with_discrete(self, probability: Any, values: Any = None, *, name: str | None = None) -> "Chain":
+        """The chain with one more variable, whose law depends on the same period's state, such as being out of work.
+
+        Args:
+            probability: `(J,)`, the chance of the second of two values at each state; or `(J, m)` for `m` values;
+                or a function that gives either from `states`.
+            values: The variable's values. The default is 0, 1, ...
+            name: Its name, if the chain's variables have names.
+        """
+        self._require_single("with_discrete")
+        return compose.with_discrete(self, probability, values, name)
+
+    @per_member
+    def by_age(self, *, matrices: bool = True) -> ages.ByAge:
+        """A life cycle's `states`, `P`, `mass`, `mean` and `variance` by age. Unless `matrices`, `P` is `None`."""
+        ages.axis_of(self._layout)
+        moves = ages.matrices(self)[:-1] if matrices else None
+        return ages.cohorts(self._layout, self._age, self.states, self.stationary())._replace(P=moves)
+
+    def index(self, x: Any) -> Array:
+        """The index of the state nearest to `x`, or to each point in it. A point has the shape of `states[0]`.
+
+        Distance is measured against the spread of the states, so units do not matter. Discrete variables, such as
+        an age, are matched first. A traced NaN gives -1.
+        """
+        self._require_single("index")
+        return nearest.index(self.states, self._discrete, x)
 
     def _over_states(self, name: str, value: Any) -> Array:
         self._require_single("A product")
@@ -122,7 +176,7 @@ class Chain(Stored):
         if effort in remembered:
             return remembered[effort]
         with waiting("finding the stationary law"):
-            found = solve(self._layout, self.factors, effort)
+            found = solve(*with_types_drawn(self._layout, self.factors, self._shares), effort)
         law = reviewed(found, effort)
         if not is_traced(law) and found.trusted:
             remembered[effort] = law
@@ -191,31 +245,36 @@ class Chain(Stored):
         same = values.shape[1:] == self._states.shape[1:]
         labels = {
             "names": self.names if same else None,
+            "_age": self._age if same else None,
             "_discrete": self._discrete if same and values.ndim > 1 else (),
         }
         padded = values if self._layout.mesh is None else self._layout.scatter(values)
         return self._replace(_states=padded, _matched=jnp.zeros_like(self._matched), moments=0, **labels)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the chain to a `.npz`, `.mat` or `.csv` file. `jd.load` reads the `.npz` back."""
+    def save(self, path: str | os.PathLike[str], *, layout: str | None = None) -> None:
+        """Write a `.npz`, which `jd.load` reads, a `.mat` or a `.csv`. `layout="vfi"` suits a `.mat` to VFI Toolkit."""
         self._require_single("Saving")
-        files.save(self, path)
+        files.save(self, path, layout)
 
     def to_quantecon(self) -> Any:
         """The chain as a `quantecon.MarkovChain`."""
         self._require_single("QuantEcon")
-        return files.to_quantecon(self)
+        return export.to_quantecon(self)
 
     def __getitem__(self, _: Any) -> NoReturn:
         raise TypeError(
             "A chain is not a tuple or an array: use chain.states and chain.P, or states, P = chain.to_numpy(). "
-            "To pick "
-            "one of a stack, use jax.tree.map(lambda x: x[i], chains)."
+            "To pick one of a stack, use jax.tree.map(lambda x: x[i], chains)."
         )
 
     def to_numpy(self) -> tuple[Any, Any]:
         """`(states, P)` as writable float64 NumPy arrays, with rows that sum to one at that precision."""
-        return files.to_numpy(self)
+        return export.to_numpy(self)
+
+    def per_axis(self) -> list[tuple[Any, Any]]:
+        """`(grid, P)` in NumPy for each axis, in the order of the variables. The axes must be independent."""
+        self._require_single("per_axis")
+        return export.per_axis(self)
 
     def __repr__(self) -> str:
         parts = [self.method, f"{self.n_states:,} states"]

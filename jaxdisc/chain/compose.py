@@ -1,17 +1,26 @@
-"""Join independent chains."""
+"""Join independent chains, and add a variable that follows the others."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import accumulate
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdisc.base.checks import all_hold, as_array, enforce, finite
 from jaxdisc.base.limits import require_room
+from jaxdisc.chain.ages import axis_of
 from jaxdisc.chain.layout import Layout
+from jaxdisc.chain.matrix import transition_rules
 from jaxdisc.chain.stored import Stored
 
 Chain = TypeVar("Chain", bound=Stored)
+
+
+def _redrawn_at_birth(factor: Array, law: Array, axis: int, ages: int) -> Array:
+    last = (jnp.arange(ages) == ages - 1).reshape([-1 if k == axis else 1 for k in range(factor.ndim)])
+    return jnp.where(last, law.reshape(*[1] * (factor.ndim - 1), -1), factor)
 
 
 def product(chains: Sequence[Chain]) -> Chain:
@@ -44,11 +53,21 @@ def product(chains: Sequence[Chain]) -> Chain:
     named = all(chain.names for chain in chains)
     names = tuple(name for chain in chains for name in chain.names or ()) if named else None
     method = " x ".join(dict.fromkeys(chain.method for chain in chains))
-    starts = accumulate((chain.states.size // chain.n_states for chain in chains), initial=0)
+    starts = list(accumulate((chain.states.size // chain.n_states for chain in chains), initial=0))
     discrete = tuple(start + k for start, chain in zip(starts, chains, strict=False) for k in chain._discrete)
     moments = min(chain.moments for chain in chains)
+    firsts = list(accumulate((len(chain.shape) for chain in chains), initial=0))
+    permanent = tuple(firsts[j] + k for j, chain in enumerate(chains) for k in chain._layout.permanent)
+    shares = [x.astype(dtype) for chain in chains for x in chain._shares]
+    axis = column = None
+    if len(aging := [j for j, chain in enumerate(chains) if chain._layout.age is not None]) == 1:
+        life = chains[aging[0]]
+        axis = firsts[aging[0]] + axis_of(life._layout)
+        column = None if life._age is None else starts[aging[0]] + life._age
+        for k, law in zip(permanent, shares, strict=True):
+            factors[k] = _redrawn_at_birth(factors[k], law, axis, shape[axis])
     return type(chains[0])(
-        Layout(shape, tuple(given)),
+        Layout(shape, tuple(given), age=axis, permanent=permanent),
         factors,
         states,
         jnp.minimum(matched, moments),
@@ -56,4 +75,40 @@ def product(chains: Sequence[Chain]) -> Chain:
         moments,
         names,
         discrete,
+        column,
+        shares,
+    )
+
+
+def with_discrete(chain: Chain, probability: Any, values: Any, name: str | None) -> Chain:
+    """The chain with one more axis, whose law is given at each of the same period's states."""
+    size, dtype, layout = chain.n_states, chain.dtype, chain._layout
+    chances = as_array(
+        "probability", probability(chain.states) if callable(probability) else probability, dtype
+    )
+    if chances.shape in ((), (size,)):
+        chances = jnp.broadcast_to(jnp.stack([1 - chances, chances], axis=-1), (size, 2))
+    if chances.ndim != 2 or len(chances) != size:
+        raise ValueError(
+            f"probability has shape {chances.shape}: pass ({size},), the chance of the second of two values at each "
+            f"state, or ({size}, m) for m values."
+        )
+    count = chances.shape[1]
+    points = jnp.arange(count, dtype=dtype) if values is None else as_array("values", values, dtype)
+    if points.shape != (count,):
+        raise ValueError(f"values has shape {points.shape}: pass {count}, one for each probability.")
+    rules = [*transition_rules("probability", chances), finite("values", points)]
+    enforce(rules)
+    axes, states = len(layout.shape), chain.states.reshape(size, -1)
+    require_room(size * count, size * count * ((states.shape[1] + 2) * dtype.itemsize + 4))
+    new = jnp.where(all_hold(rules), chances, jnp.nan).reshape((1,) * (axes + 1) + layout.shape + (count,))
+    return chain._replace(
+        _layout=replace(
+            layout, shape=(*layout.shape, count), given=(*layout.given, tuple(range(axes))), mesh=None
+        ),
+        factors=(*(jnp.expand_dims(layout.unmerge(factor), axes) for factor in chain.factors), new),
+        _states=jnp.column_stack([states.repeat(count, 0), jnp.tile(points, size)]),
+        _matched=chain.matched.repeat(count),
+        names=chain.names and (*chain.names, str(name or f"x{states.shape[1] + 1}")),
+        _discrete=(*chain._discrete, states.shape[1]),
     )

@@ -1,4 +1,4 @@
-"""Write chains to files, and hand them to other libraries. The formats are described in docs/chain.md."""
+"""Write chains to files. The formats are described in docs/chain.md."""
 
 import csv
 import io
@@ -6,17 +6,18 @@ import json
 import os
 import zlib
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from jaxdisc.base.checks import is_traced
-from jaxdisc.base.files import optional, replacing
+from jaxdisc.base.checks import is_traced, one_of
+from jaxdisc.base.files import replacing
+from jaxdisc.chain import ages, export
 from jaxdisc.chain.stored import Stored
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # A .npz also holds P up to this many states, for readers without jaxdisc.
 _DENSE_COPY = 1000
 
@@ -34,24 +35,36 @@ def _write_npz(chain: Stored, stream: BinaryIO) -> None:
         "given": chain._layout.given,
         "discrete": chain._discrete,
     }
+    if chain._layout.age is not None:
+        about["age"] = {"axis": chain._layout.age, "column": chain._age}
+    if chain._shares:
+        about["permanent"] = chain._layout.permanent
     arrays: dict[str, Any] = {
         f"factor_{k}": chain._layout.unmerge(factor) for k, factor in enumerate(chain.factors)
     }
     about["checksum"] = checksum([*arrays.values(), chain.states])
+    arrays |= {f"shares_{k}": x for k, x in zip(chain._layout.permanent, chain._shares, strict=True)}
     if chain.n_states <= _DENSE_COPY:
         arrays["P"] = chain.P
     arrays.update(states=chain.states, matched=chain.matched, shape=chain.shape, about=json.dumps(about))
-    np.savez(stream, format_version=FORMAT_VERSION, **arrays)
+    # Only permanent types need format 2, so that earlier releases can open the rest.
+    np.savez(stream, format_version=FORMAT_VERSION if chain._shares else 1, **arrays)
 
 
-def _write_mat(chain: Stored, stream: BinaryIO) -> None:
+def _write_mat(chain: Stored, stream: BinaryIO, layout: str | None = None) -> None:
     from scipy.io import savemat
 
-    if chain.n_states**2 * chain.dtype.itemsize >= 2**31:
+    width = ages.within(chain._layout).n_states * 8 if layout else chain.n_states * chain.dtype.itemsize
+    if chain.n_states * width >= 2**31:
         raise ValueError(f"A .mat file cannot hold P for {chain.n_states:,} states: save a .npz, or lower n.")
-    content = {name: np.asarray(getattr(chain, name)) for name in ("P", "states", "matched")}
+    content = (
+        export.vfi(chain)
+        if layout
+        else {x: np.asarray(getattr(chain, x)) for x in ("P", "states", "matched")}
+    )
     if chain.names:
-        content["names"] = np.array(chain.names, dtype=object)
+        names = [x for k, x in enumerate(chain.names) if not layout or k != chain._age]
+        content["names"] = np.array(names, dtype=object)
     savemat(stream, content, oned_as="column")
 
 
@@ -76,31 +89,22 @@ def _write_csv(chain: Stored, stream: BinaryIO) -> None:
 WRITERS = {".npz": _write_npz, ".mat": _write_mat, ".csv": _write_csv}
 
 
-def checked_path(path: str | os.PathLike[str]) -> Path:
-    """A path whose ending names a format."""
+def checked_path(path: str | os.PathLike[str], layout: str | None = None) -> Path:
+    """A path whose ending names a format that has this layout."""
+    if layout is not None and one_of("layout", layout, ["vfi"]) and Path(path).suffix.lower() != ".mat":
+        raise ValueError(
+            f"layout={layout!r} is for MATLAB, but the file is {os.fspath(path)!r}: end it in .mat."
+        )
     if Path(path).suffix.lower() not in WRITERS:
         raise ValueError(f"path={os.fspath(path)!r} has no known ending: use one of {', '.join(WRITERS)}.")
     return Path(path)
 
 
-def save(chain: Stored, path: str | os.PathLike[str]) -> None:
+def save(chain: Stored, path: str | os.PathLike[str], layout: str | None) -> None:
     """Write a chain in the format that the path's ending names."""
     if is_traced(chain):
         raise TypeError("A traced chain cannot be saved: return it from the jitted function, then save it.")
-    target = checked_path(path)
+    target = checked_path(path, layout)
+    write: Any = partial(_write_mat, layout=layout) if layout else WRITERS[target.suffix.lower()]
     with replacing(target) as stream:
-        WRITERS[target.suffix.lower()](chain, stream)
-
-
-def to_numpy(chain: Stored) -> tuple[np.ndarray, np.ndarray]:
-    """The states and the matrix in float64."""
-    if is_traced(chain):
-        raise TypeError("A traced chain has no NumPy arrays: return it from the jitted function first.")
-    states, matrix = np.array(chain.states, np.float64), np.array(chain.P, np.float64)
-    return states, matrix if chain.dtype == np.float64 else matrix / matrix.sum(-1, keepdims=True)
-
-
-def to_quantecon(chain: Stored) -> Any:
-    """A `quantecon.MarkovChain` in float64."""
-    states, matrix = to_numpy(chain)
-    return optional("quantecon", "Chain.to_quantecon").MarkovChain(matrix, state_values=states)
+        write(chain, stream)

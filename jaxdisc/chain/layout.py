@@ -51,11 +51,18 @@ def ravel(indices: Sequence[Array], shape: Sequence[int]) -> Array:
 
 @dataclass(frozen=True)
 class Layout:
-    """The static part of a chain."""
+    """The static part of a chain.
+
+    Attributes:
+        age: The axis that counts the ages of a life cycle. After the last, those who replace them are drawn afresh.
+        permanent: The axes of types, which never change, or only at birth.
+    """
 
     shape: tuple[int, ...]
     given: tuple[tuple[int, ...], ...]
     mesh: Mesh | None = None
+    age: int | None = None
+    permanent: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, shape: Sequence[int], mesh: Mesh | None = None) -> "Layout":

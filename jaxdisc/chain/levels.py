@@ -6,15 +6,17 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdisc.base.linalg import dot
+from jaxdisc.chain import ages
 from jaxdisc.chain.chain import Chain, require_chain
 
 
-def to_levels(chain: Chain, *, columns: Sequence[int] | None = None) -> Chain:
+def to_levels(chain: Chain, *, columns: Sequence[int] | None = None, by_age: bool = False) -> Chain:
     """The chain of `exp(x) / E[exp(x)]`, which has mean one, as an income process needs.
 
     Args:
         chain: A chain of logs.
         columns: Which state variables to convert. The default is all but discrete ones, such as an age or a regime.
+        by_age: Whether the mean is one at every age of a life cycle, and not only overall.
 
     Example:
         >>> income = jd.to_levels(jd.rouwenhorst(jd.AR1(rho=0.9, sigma=0.2), 7))
@@ -31,5 +33,11 @@ def to_levels(chain: Chain, *, columns: Sequence[int] | None = None) -> Chain:
     if columns is None:
         columns = [k for k in every if k not in chain._discrete] or every
     chosen = jnp.asarray([k in columns for k in every])
-    states = jnp.where(chosen[None], levels / dot(chain.stationary(), levels)[None], logs)
+    if by_age:
+        layout = chain._layout
+        means = ages.average(layout, chain.stationary(), levels)
+        levels = ages.joined(layout, ages.split(layout, levels) / means[:, None])
+    else:
+        levels = levels / dot(chain.stationary(), levels)[None]
+    states = jnp.where(chosen[None], levels, logs)
     return chain.with_states(states.reshape(chain.states.shape))

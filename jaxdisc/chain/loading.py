@@ -5,6 +5,7 @@ import math
 import os
 import zipfile
 import zlib
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,6 +37,14 @@ def _require_sound(factors: list[np.ndarray], states: np.ndarray, matched: np.nd
         raise ValueError("its states hold NaN or infinity")
 
 
+def _is_life_cycle(factors: list[np.ndarray], discrete: tuple[int, ...]) -> bool:
+    """Whether the second of two axes counts round, and the first is drawn afresh when it starts again."""
+    if len(factors) != 2 or discrete != (1,) or factors[0].ndim != 3 or factors[0].shape[1] == 1:
+        return False
+    older = np.roll(np.eye(factors[0].shape[1]), 1, axis=1)[None]
+    return np.array_equal(factors[1], older) and np.ptp(factors[0][:, -1], 0).max() < 1e-6
+
+
 def _rebuild(arrays: dict[str, np.ndarray]) -> Chain:
     about = json.loads(str(arrays["about"]))
     layout = Layout(tuple(arrays["shape"].tolist()), tuple(tuple(axes) for axes in about["given"]))
@@ -58,7 +67,19 @@ def _rebuild(arrays: dict[str, np.ndarray]) -> Chain:
         jnp.asarray(states),
         jnp.asarray(matched, jnp.int32),
     )
-    return Chain(layout, *values, about["method"], about["moments"], names, discrete)
+    # Format 1 may not name a life cycle's age.
+    age = about.get("age") or dict.fromkeys(
+        ("axis", "column"), 1 if _is_life_cycle(factors, discrete) else None
+    )
+    layout = replace(layout, age=age["axis"], permanent=tuple(about.get("permanent", ())))
+    shares = [arrays[f"shares_{k}"] for k in layout.permanent]
+    for k, law in zip(layout.permanent, shares, strict=True):
+        if law.shape != (layout.shape[k],) or (law < 0).any() or abs(law.sum() - 1) > 1e-3:
+            raise ValueError(f"shares_{k} are not probabilities")
+    if layout.age is not None and not 0 <= layout.age < len(factors):
+        raise ValueError("its age is not an axis")
+    labels = (about["method"], about["moments"], names, discrete, age["column"])
+    return Chain(layout, *values, *labels, [jnp.asarray(x) for x in shares])
 
 
 def load(path: str | os.PathLike[str]) -> Chain:

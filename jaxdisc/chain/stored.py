@@ -30,8 +30,8 @@ def per_member(method: Method) -> Method:
 class Stored(Tree):
     """Factors, states and labels."""
 
-    data = ("factors", "_states", "_matched")
-    static = ("_layout", "method", "moments", "names", "_discrete")
+    data = ("factors", "_states", "_matched", "_shares")
+    static = ("_layout", "method", "moments", "names", "_discrete", "_age")
 
     def __init__(
         self,
@@ -43,11 +43,15 @@ class Stored(Tree):
         moments: int = 0,
         names: tuple[str, ...] | None = None,
         discrete: tuple[int, ...] = (),
+        age: int | None = None,
+        shares: Sequence[Array] = (),
     ) -> None:
         self.factors, self._states, self._matched = tuple(factors), states, matched
         self._layout, self.method, self.moments, self.names = layout, method, moments, names
         # The columns of the states that are labels, such as an age or a regime.
         self._discrete = discrete
+        # The column that holds the age, and the law of each permanent type.
+        self._age, self._shares = age, tuple(shares)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -74,6 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--moments", type=_numbers, help="how many moments maxent matches (default: 2)")
     add("--span", type=_numbers, help="the grid's half-width in standard deviations")
     add("--out", type=Path, help="save the chain as .npz, .mat or .csv; many are saved as STEM-NAME.ENDING")
+    add("--layout", choices=["vfi"], help="lay a .mat out for VFI Toolkit")
     add(
         "--resume",
         action="store_true",
@@ -157,7 +158,7 @@ def _fitted(table: Table, flags: argparse.Namespace) -> VAR:
 def _one(process: Any, settings: dict[str, Any], flags: argparse.Namespace) -> int:
     chain = _discretize(process, settings)
     if flags.out:
-        chain.save(flags.out)
+        chain.save(flags.out, layout=flags.layout)
         print(f"Saved {chain} to {flags.out}\n")
     print(accuracy(chain, process), flush=True)
     unasked = not (flags.out or flags.method) and 1 < chain.n_states <= _COMPARE_UP_TO
@@ -170,14 +171,14 @@ def _member(
     name: str, table: dict[str, Any], target: Path | None, record: Any, flags: argparse.Namespace
 ) -> None:
     settings = _settings(table, flags)
-    identity = (process_file.parameters(table), settings, float_dtype().name)
+    identity = (process_file.parameters(table), settings, float_dtype().name, flags.layout)
     if target and flags.resume and record.holds(target, identity):
         print(f"{name}: skipped, since {target} was saved from the same settings", file=sys.stderr)
         return
     process = process_file.construct(table)
     chain = _discretize(process, settings)
     if target:
-        chain.save(target)
+        chain.save(target, layout=flags.layout)
         record.add(target, identity)
     outcome = f"saved to {target}" if target else f"covariance error {accuracy(chain, process).cov_error:.1e}"
     print(f"{name}: {chain}, {outcome}", flush=True)
@@ -228,6 +229,8 @@ def _run(flags: argparse.Namespace) -> int:
         if not 0 < flags.max_gib < math.inf:
             raise ValueError(f"--max-gib {flags.max_gib} must be positive: pass a size such as 16.")
         limits.chain_bytes = limits.dense_bytes = flags.max_gib * GIB
+    if flags.layout and not (flags.out and flags.out.suffix.lower() == ".mat"):
+        raise ValueError(f"--layout {flags.layout} is for a MATLAB file: add --out chain.mat.")
     if flags.out:
         outputs.require_writable(flags.out)
         if flags.file and flags.out.exists() and flags.file.exists() and flags.out.samefile(flags.file):

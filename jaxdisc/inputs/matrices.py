@@ -55,7 +55,8 @@ class Aligner:
     """Puts labelled matrices and vectors in the order of the first labels that it meets, or of given ones."""
 
     def __init__(self, labels: Sequence[Any] | None = None) -> None:
-        self._preferred, self._labels = None if labels is None else _text(labels), None
+        self._preferred = None if labels is None else _text(labels)
+        self._labels: Labels | None = None
 
     @property
     def names(self) -> Labels | None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
@@ -231,7 +232,8 @@ def assemble(
     matched = jnp.broadcast_to(jnp.where(valid, matched, 0).astype(jnp.int32), layout.rows).reshape(-1)
     # A given chain that comes last may have several columns.
     discrete = tuple(k for k in range(states.size // len(states)) if frame.axes[min(k, len(points) - 1)].size)
-    return Chain(layout, placed, states, layout.place(matched, True), method, moments, names, discrete)
+    matched, age = layout.place(matched, True), system._age_axis
+    return Chain(replace(layout, age=age), placed, states, matched, method, moments, names, discrete, age)
 
 
 def dense_chain(

@@ -9,18 +9,30 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdisc.base import loops
-from jaxdisc.base.checks import Rule, as_array, finite, positive, whole
-from jaxdisc.base.limits import checked_moments
-from jaxdisc.base.linalg import dot, extremes
+from jaxdisc.base.checks import (
+    Rule,
+    all_hold,
+    as_array,
+    as_scalar,
+    enforce,
+    finite,
+    float_dtype,
+    positive,
+    whole,
+)
+from jaxdisc.base.limits import checked_moments, require_room
+from jaxdisc.base.linalg import dot, epsilon, extremes
+from jaxdisc.base.programs import program
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout
+from jaxdisc.chain.matrix import transition_rules
 from jaxdisc.grids import quadrature
 from jaxdisc.inputs.series import read_sample
 from jaxdisc.methods.maxent.call import maxent
 from jaxdisc.processes.ar import AR
 from jaxdisc.processes.custom import Process
 from jaxdisc.shocks.mixture import GaussianMixture
-from jaxdisc.shocks.shock import STANDARD_NORMAL, Normal, Shock
+from jaxdisc.shocks.shock import STANDARD_NORMAL, Normal, Shock, require_shock
 
 
 class _WithMoments(Shock):
@@ -71,6 +83,25 @@ def _mixture_rule(shock: GaussianMixture, n: int) -> tuple[Array, Array, Array]:
     rule, valid = quadrature.gauss(diagonal, norms[:-1]), shock.valid()
     weights = jnp.where(valid, jnp.exp(rule.log_weights), jnp.nan)
     return shock.mean + shock.std * rule.points, weights, jnp.where(valid, 2 * n - 1, 0).astype(jnp.int32)
+
+
+@program("cutting the law into cells", static=1)
+def _cell_means(n: int, shock: Shock) -> tuple[Array, Array, Array]:
+    dtype, fixed = shock.dtype, jax.lax.stop_gradient(shock)
+    shares = jnp.arange(1, n, dtype=dtype) / n
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, width = bracket[0], bracket[1] / 2
+        return jnp.where(fixed._below(low + width)[0] < shares, low + width, low), width
+
+    # Cantelli's inequality bounds the quantiles.
+    reach = jnp.full_like(shares, n**0.5)
+    edges = loops.fori_loop(0, 60, halve, (-reach, 2 * reach))[0]
+    mass, first = shock._below(edges)
+    # The second term is zero, and carries the derivative of the edges.
+    means, valid = n * jnp.diff(jnp.pad(first + edges * (shares - mass), 1)), shock.valid()
+    weights = jnp.where(valid, jnp.full(n, 1 / n, dtype), jnp.nan)
+    return shock.mean + shock.std * means, weights, valid.astype(jnp.int32)
 
 
 class Distribution(NamedTuple):
@@ -167,13 +198,64 @@ class Distribution(NamedTuple):
             )
         return cls(*_mixture_rule(shock, whole("n", n, 1)))
 
-    def to_chain(self) -> Chain:
-        """The chain of independent draws, to combine with others by `Chain.product`."""
-        size = len(self.weights)
+    @classmethod
+    def equiprobable(cls, shock: Shock, n: int) -> "Distribution":
+        """The conditional means of `n` equally likely cells. The mean is exact, and the variance is too low."""
+        require_room(whole("n", n, 1), 4000 * whole("n", n, 1))
+        return cls(*_cell_means(whole("n", n, 1), require_shock("shock", shock)))
+
+    def with_atom(self, value: Any, probability: Any, keep_mean: bool = False) -> "Distribution":
+        """The law with a point mass, such as an unemployment benefit, which becomes its first point.
+
+        With `keep_mean`, the other points are multiplied by the number that leaves the mean as it was.
+        """
+        points, weights = self._arrays()
+        atom, chance = (
+            as_array("value", value, points.dtype),
+            as_scalar("probability", probability, points.dtype),
+        )
+        if atom.shape != points.shape[1:]:
+            raise ValueError(f"value has shape {atom.shape}: pass one point, of shape {points.shape[1:]}.")
+        inside = (chance >= 0) & ((chance < 1) if keep_mean else (chance <= 1))
+        rules = [
+            finite("value", atom),
+            Rule(inside, "probability", chance, "is out of range: pass from 0 to below 1"),
+        ]
+        if keep_mean:
+            mean = dot(weights, points)
+            apart = abs(mean) > 100 * epsilon(points) * dot(weights, abs(points))
+            scale = (1 - chance * atom / jnp.where(apart, mean, 1)) / (1 - chance + (chance == 1))
+            remedy = "leaves no positive scale of the other points that keeps the mean: pass levels, not logs"
+            rules.append(Rule(((apart | (atom == 0)) & (scale > 0)).all(), "value", atom, remedy))
+            points = points * scale[None]
+        enforce(rules)
+        valid = all_hold(rules)
+        weights = jnp.where(
+            valid, jnp.append(jnp.asarray(chance, weights.dtype), (1 - chance) * weights), jnp.nan
+        )
+        matched = jnp.where(valid, jnp.minimum(self.matched, int(keep_mean)), 0)
+        return Distribution(jnp.concatenate([atom[None], points]), weights, matched)
+
+    def _arrays(self) -> tuple[Array, Array]:
+        dtype = float_dtype(self.points, self.weights)
+        points, weights = as_array("points", self.points, dtype), as_array("weights", self.weights, dtype)
+        if weights.ndim != 1 or points.shape[:1] != weights.shape:
+            raise ValueError(
+                f"points has shape {points.shape} and weights {weights.shape}: pass one weight per point."
+            )
+        return points, weights
+
+    def to_chain(self, permanent: bool = False) -> Chain:
+        """The chain of independent draws, to combine with others by `Chain.product`.
+
+        With `permanent`, it is a type that is drawn once, or at each birth. Its stationary law is the weights.
+        """
+        points, weights = self._arrays()
+        size, shares = len(weights), [weights] * bool(permanent)
+        if permanent:
+            enforce(transition_rules("weights", weights[None]))
+        factor = jnp.eye(size, dtype=weights.dtype) + 0 * weights[None] if permanent else weights[None]
+        layout = Layout((size,), ((),), permanent=(0,) * len(shares))
         return Chain(
-            Layout.of((size,)),
-            [self.weights[None]],
-            self.points,
-            jnp.full(size, self.matched, jnp.int32),
-            "distribution",
+            layout, [factor], points, jnp.full(size, self.matched, jnp.int32), "distribution", shares=shares
         )

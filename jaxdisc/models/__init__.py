@@ -5,5 +5,15 @@ from jaxdisc.models.growth import Growth
 from jaxdisc.models.interpolation import interpolate
 from jaxdisc.models.lucas import LucasTree
 from jaxdisc.models.policy import BusinessCycle, GrowthSolution
+from jaxdisc.models.savings import Savings, SavingsSolution
 
-__all__ = ["BusinessCycle", "Growth", "GrowthSolution", "LucasTree", "RareDisasters", "interpolate"]
+__all__ = [
+    "BusinessCycle",
+    "Growth",
+    "GrowthSolution",
+    "LucasTree",
+    "RareDisasters",
+    "Savings",
+    "SavingsSolution",
+    "interpolate",
+]

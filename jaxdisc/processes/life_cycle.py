@@ -1,7 +1,8 @@
 """An AR(1) whose parameters depend on age."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,29 +11,12 @@ from jax import Array
 from jaxdisc.base import loops
 from jaxdisc.base.checks import Rule, as_array, as_scalar, finite, float_dtype, not_negative, whole
 from jaxdisc.base.linalg import dot, extremes
-from jaxdisc.chain.chain import Chain
+from jaxdisc.chain.ages import ByAge
+from jaxdisc.chain.chain import Chain, require_chain
 from jaxdisc.grids import bounded
 from jaxdisc.grids.named import Scales
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
 from jaxdisc.shocks.shock import STANDARD_NORMAL, Normal, Shock, require_shock
-
-
-class ByAge(NamedTuple):
-    """A life-cycle chain, age by age.
-
-    Attributes:
-        states: `(ages, n)`, the grid of each age.
-        P: `(ages - 1, n, n)`. `P[t]` leads from the grid of age `t` to that of age `t + 1`.
-        mass: `(ages, n)`, a cohort's distribution. `mass[0]` is the initial one.
-        mean: `(ages,)`, the cohort's mean.
-        variance: `(ages,)`, the cohort's variance.
-    """
-
-    states: Array
-    P: Array
-    mass: Array
-    mean: Array
-    variance: Array
 
 
 class _Either(Shock):
@@ -78,6 +62,7 @@ class LifeCycleAR1(MarkovProcess):
     data = ("rho", "drift", "shock", "initial")
     static = ("ages",)
     names = ("x", "age")
+    _age_axis = 1
 
     def __init__(
         self,
@@ -289,12 +274,11 @@ class LifeCycleAR1(MarkovProcess):
         )
 
     def by_age(self, chain: Chain) -> ByAge:
-        """The grid, the matrix and a cohort's distribution at each age, from a chain of this process."""
-        if chain.shape[1:] != (self.ages,):
+        """`chain.by_age()`, for a chain of this process or its product with others."""
+        layout = require_chain(chain)._layout
+        if chain.shape[1:] == (self.ages,):
+            logs = chain.states.reshape(chain.n_states, -1)[:, 0]
+            return chain._replace(_layout=replace(layout, age=1)).with_states(logs).by_age()
+        if layout.age is None or chain.shape[layout.age] != self.ages:
             raise ValueError(f"chain={chain!r} was not made from this process: pass jd.maxent(process, n).")
-        states = chain.states[:, 0].reshape(chain.shape).T
-        moves = chain._layout.unmerge(chain.factors[0]).transpose(1, 0, 2)
-        later = loops.scan(lambda mass, move: (dot(mass, move),) * 2, moves[-1, 0], moves[:-1])[1]
-        mass = jnp.concatenate([moves[-1, :1], later])
-        mean = (mass * states).sum(1)
-        return ByAge(states, moves[:-1], mass, mean, (mass * (states - mean[:, None]) ** 2).sum(1))
+        return chain.by_age()

@@ -67,6 +67,8 @@ class MarkovProcess(Parameters, GridRules):
     """
 
     names: tuple[str, ...] | None = None
+    # The axis, and the column of the state, that counts the ages of a life cycle.
+    _age_axis: int | None = None
 
     @property
     def axes(self) -> tuple[Axis, ...]:

@@ -82,3 +82,8 @@ class LogNormal(Shock):
         inside, _, normal = self._normal(z)
         below, above = normal_tails(normal)
         return jnp.where(inside, below, 0), jnp.where(inside, above, 1)
+
+    def _below(self, z: Array) -> tuple[Array, Array]:
+        inside, _, normal = self._normal(z)
+        mass = self.tails(z)[0]
+        return mass, (jnp.where(inside, normal_tails(normal - self.log_std)[0], 0) - mass) / self._spread

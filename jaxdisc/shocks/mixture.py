@@ -134,5 +134,10 @@ class GaussianMixture(Shock):
         below, above = normal_tails((z[None] - means) / stds)
         return (weights * below).sum(0), (weights * above).sum(0)
 
+    def _below(self, z: Array) -> tuple[Array, Array]:
+        weights, means, stds = self.standardized()
+        mass, first = STANDARD_NORMAL._below((z[None] - means) / stds)
+        return (weights * mass).sum(0), (weights * (means * mass + stds * first)).sum(0)
+
     def log_mgf(self, t: Array) -> Array:
         return self._log_sum(self.means[:, None] * t[None] + (self.stds[:, None] * t[None]) ** 2 / 2)

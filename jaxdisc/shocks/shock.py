@@ -82,6 +82,15 @@ class Shock(Parameters):
         """The standardized fourth moment, which is 3 for a normal law."""
         return self.standard_moments(4)[3]
 
+    def _below(self, z: Array) -> tuple[Array, Array]:
+        """`P(Z < z)` and `E[Z; Z < z]` for a vector `z`: by the exp-sinh rule, unless a subclass has a closed form."""
+        steps, side = jnp.arange(-250, 237, dtype=z.dtype) / 64, jnp.where(z > 0, 1, -1).astype(z.dtype)
+        offsets = jnp.exp(math.pi / 2 * jnp.sinh(steps))
+        points = z[:, None] + side[:, None] * offsets[None]
+        weights = (offsets * jnp.cosh(steps) * (math.pi / 128))[None]
+        mass = weights * jnp.exp(self.log_density(points.ravel())).reshape(points.shape)
+        return jnp.where(z > 0, 1 - mass.sum(1), mass.sum(1)), -side * (mass * points).sum(1)
+
     def cell_masses(self, edges: Array) -> Array:
         """The probabilities of the cells that sorted `edges` cut the line into, accurate in both tails."""
         below, above = self.tails(edges)
@@ -148,6 +157,9 @@ class Normal(Shock):
 
     def tails(self, z: Array) -> tuple[Array, Array]:
         return normal_tails(z)
+
+    def _below(self, z: Array) -> tuple[Array, Array]:
+        return self.tails(z)[0], -jnp.exp(self.log_density(z))
 
     def reach(self) -> tuple[Any, Any]:
         return 1.0, 1.0

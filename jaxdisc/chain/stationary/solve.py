@@ -1,4 +1,4 @@
-"""Pick the way to the stationary law: part by part, by elimination, or by iteration."""
+"""Pick the way to the stationary law: part by part, by following a cohort, by elimination, or by iteration."""
 
 import math
 from collections.abc import Sequence
@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdisc.base import thresholds
+from jaxdisc.base import loops, thresholds
 from jaxdisc.base.checks import is_traced
 from jaxdisc.base.errors import ConvergenceWarning, warn
 from jaxdisc.base.limits import block_elements, limits
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.base.programs import is_eager, program
-from jaxdisc.chain import products
+from jaxdisc.chain import ages, products
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.stationary import gth, iterative, structure
 from jaxdisc.chain.stationary.structure import Axes, Factors
@@ -91,6 +91,25 @@ def _by_parts(layout: Layout, factors: Factors, effort: Effort, parts: list[Axes
     return _joined(layout, tuple(parts), found, periods)
 
 
+@program(_DOING, static=2, work=lambda layout, *_: layout.n_states)
+def _by_cohort(layout: Layout, block: int, factors: Factors) -> Array:
+    """Births do not depend on the past, so the law is the average over the life that follows any last age."""
+    count = layout.shape[ages.axis_of(layout)]
+    dying = jnp.zeros(layout.n_states, factors[0].dtype).at[-1].set(1 / count)
+
+    def older(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        cohort = products.push(layout, block, factors, state[0])
+        return cohort, state[1] + cohort
+
+    return loops.fori_loop(0, count, older, (dying, 0 * dying))[1]
+
+
+@program(_DOING, work=lambda _, factor: factor.size)
+def _extended(law: Array | None, factor: Array) -> Array:
+    rows = factor.reshape(-1, factor.shape[-1])
+    return jnp.ravel(rows if law is None else law[:, None] * rows) / rows.sum(1).repeat(rows.shape[1])
+
+
 def _by_iteration(layout: Layout, factors: Factors, effort: Effort) -> Stationary:
     coarse = structure.autonomous(layout, factors, thresholds.DENSE)
     marginal = (
@@ -106,6 +125,14 @@ def solve(layout: Layout, factors: Factors, effort: Effort) -> Stationary:
     size, whole, parts = layout.n_states, layout.mesh is None, structure.independent_parts(layout, factors)
     if len(parts) > 1 and (whole or all(structure.size_of(layout, x) <= thresholds.DENSE for x in parts)):
         return _by_parts(layout, factors, effort, parts)
+    if structure.last_only_follows(layout, factors):
+        others = tuple(range(len(factors) - 1))
+        found = (
+            solve(*structure.restrict(layout, factors, others), effort) if others else Stationary(None, True)
+        )
+        return found._replace(law=_extended(found.law, factors[-1]))
+    if layout.age is not None and len(factors) == 2:
+        return Stationary(_by_cohort(layout, block_elements(), factors), True)
     stored = whole and max(factor.size for factor in factors) == size**2
     if size <= (thresholds.ELIMINATION if stored else thresholds.DENSE):
         return _by_elimination(layout, factors)

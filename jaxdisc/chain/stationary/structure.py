@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import jax.numpy as jnp
@@ -64,9 +65,28 @@ def _select(layout: Layout, axes: Axes, factors: Factors) -> Factors:
 def restrict(layout: Layout, factors: Sequence[Array], axes: Axes) -> tuple[Layout, Factors]:
     """The chain of axes that move by themselves."""
     given = tuple(tuple(axes.index(g) for g in layout.given[k]) for k in axes)
-    return Layout(tuple(layout.shape[k] for k in axes), given), _select(
-        layout, axes, tuple(factors[k] for k in axes)
+    age = axes.index(layout.age) if layout.age in axes else None
+    own = Layout(tuple(layout.shape[k] for k in axes), given, age=age)
+    return own, _select(layout, axes, tuple(factors[k] for k in axes))
+
+
+def last_only_follows(layout: Layout, factors: Sequence[Array]) -> bool:
+    """Whether the last axis is drawn given the same period's other axes, and nothing depends on it."""
+    last = len(factors) - 1
+    return (
+        layout.mesh is None
+        and layout.given[last] == tuple(range(last))
+        and math.prod(factors[last].shape[: last + 1]) == 1
+        and all(factor.shape[last] == 1 for factor in factors)
     )
+
+
+def with_types_drawn(layout: Layout, factors: Factors, shares: Sequence[Array]) -> tuple[Layout, Factors]:
+    """The chain in which permanent types are drawn anew each period, which has the same stationary law."""
+    if not shares:
+        return layout, factors
+    drawn = {k: x.reshape(*[1] * len(factors), -1) for k, x in zip(layout.permanent, shares, strict=True)}
+    return replace(layout, permanent=()), tuple(drawn.get(k, factor) for k, factor in enumerate(factors))
 
 
 def spread(layout: Layout, axes: Axes, values: Array) -> Array:

@@ -1,0 +1,111 @@
+"""A life-cycle chain, one age at a time."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdisc.base.limits import format_bytes, limits
+from jaxdisc.base.programs import program
+from jaxdisc.chain import products
+from jaxdisc.chain.layout import Layout
+from jaxdisc.chain.stored import Stored
+
+
+class ByAge(NamedTuple):
+    """A life-cycle chain, age by age. Each age has `N` states, and the age itself is not among their variables.
+
+    Attributes:
+        states: `(ages, N)`, or `(ages, N, K)` for several variables.
+        P: `(ages - 1, N, N)`. `P[t]` leads from the states of age `t` to those of age `t + 1`.
+        mass: `(ages, N)`, a cohort's distribution. `mass[0]` is the initial one.
+        mean: `(ages,)` or `(ages, K)`, the cohort's mean.
+        variance: Likewise, its variance.
+    """
+
+    states: Array
+    P: Any
+    mass: Array
+    mean: Array
+    variance: Array
+
+
+def axis_of(layout: Layout) -> int:
+    """The axis of the age."""
+    if layout.age is None:
+        raise ValueError(
+            "The chain has no age, or more than one: make it from a jd.LifeCycleAR1 or by jd.Chain.fit(by_age=True), "
+            "and join it with at most chains that have none."
+        )
+    return layout.age
+
+
+def split(layout: Layout, values: Array) -> Array:
+    """Values `(J, ...)` as `(ages, N, ...)`."""
+    rest, age = values.shape[1:], axis_of(layout)
+    return jnp.moveaxis(values.reshape(layout.shape + rest), age, 0).reshape(layout.shape[age], -1, *rest)
+
+
+def joined(layout: Layout, values: Array) -> Array:
+    """The inverse of `split`."""
+    rest = values.shape[2:]
+    values = values.reshape(len(values), *within(layout).shape, *rest)
+    return jnp.moveaxis(values, 0, axis_of(layout)).reshape(-1, *rest)
+
+
+def within(layout: Layout) -> Layout:
+    """The layout of the states of one age."""
+    kept = [k for k in range(len(layout.shape)) if k != layout.age]
+    given = tuple(tuple(kept.index(g) for g in layout.given[k] if g in kept) for k in kept)
+    return Layout(tuple(layout.shape[k] for k in kept), given)
+
+
+def move(layout: Layout, factors: tuple[Array, ...], age: Array) -> tuple[Array, ...]:
+    """The factors, in the layout `within`, that lead from an age to the next."""
+    axis, found = axis_of(layout), []
+    for k, (factor, given) in enumerate(zip(map(layout.unmerge, factors), layout.given, strict=True)):
+        if axis in given:
+            after = (age + 1) % layout.shape[axis]
+            factor = lax.dynamic_index_in_dim(factor, after, len(factors) + given.index(axis), False)
+        if k != axis:
+            found.append(lax.dynamic_index_in_dim(factor, age % factor.shape[axis], axis, False))
+    return tuple(found)
+
+
+def average(layout: Layout, law: Array, values: Array) -> Array:
+    """The mean of values `(J, ...)` at each age."""
+    mass = split(layout, law.reshape(-1, *[1] * (values.ndim - 1)))
+    return (mass * split(layout, values)).sum(1) / mass.sum(1)
+
+
+def _work(layout: Layout, *_: Any) -> int:
+    return layout.n_states
+
+
+@program("building the matrices", static=1, work=lambda layout, _: within(layout).n_states ** 2)
+def _matrices(layout: Layout, factors: tuple[Array, ...]) -> Array:
+    ages = jnp.arange(layout.shape[axis_of(layout)], dtype=jnp.int32)
+    return jax.vmap(lambda age: products.dense(within(layout), move(layout, factors, age)))(ages)
+
+
+def matrices(chain: Stored) -> Array:
+    """`(ages, N, N)`. The last leads to the newborns."""
+    size = chain.n_states // chain.shape[axis_of(chain._layout)]
+    if (needed := chain.n_states * size * chain.dtype.itemsize) > limits.dense_bytes:
+        raise ValueError(
+            f"The matrices would take {format_bytes(needed)} for {size:,} states an age, past the limit of "
+            f"{format_bytes(limits.dense_bytes)}. Pass matrices=False to by_age, or raise jd.limits.dense_bytes."
+        )
+    return _matrices(chain._layout, chain.factors)
+
+
+@program("computing moments", static=2, work=_work)
+def cohorts(layout: Layout, column: int | None, states: Array, law: Array) -> ByAge:
+    """Everything but the matrices. `column` is that of the age."""
+    if column is not None:
+        states = jnp.concatenate([states[:, :column], states[:, column + 1 :]], axis=1)
+        states = states[:, 0] if states.shape[1] == 1 else states
+    mass, values, mean = split(layout, law), split(layout, states), average(layout, law, states)
+    variance = average(layout, law, joined(layout, (values - mean[:, None]) ** 2))
+    return ByAge(values, None, mass / mass.sum(1, keepdims=True), mean, variance)
