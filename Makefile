@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint notebooks benchmark papers
+.PHONY: run test lint notebooks refresh-notebooks benchmark papers
 
 run: .venv/.runtime
 	$(BIN)/python -m jaxdisc $(ARGS)
@@ -16,6 +16,9 @@ lint: .venv/.dev
 
 notebooks: .venv/.dev
 	JAXDISC_TEST_OPTIMIZED=1 $(BIN)/python -m pytest -q -n 2 tests/run_notebooks.py
+
+refresh-notebooks:
+	JAXDISC_REFRESH=1 $(MAKE) notebooks
 
 benchmark: .venv/.dev
 	$(BIN)/python -m benchmarks $(ARGS)

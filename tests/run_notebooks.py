@@ -1,19 +1,63 @@
 """`make notebooks` runs this. It is apart from the tests because each notebook takes about a minute."""
 
+import os
+import shutil
+import subprocess
+import sysconfig
+import venv
+
 import nbclient
 import nbformat
 import pytest
 from helpers import ROOT
 
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+SMALL = "c.InlineBackend.rc = {'figure.dpi': 70}"
+# Colab's part in the first cell: a module that hands over one uploaded file.
+COLAB = """
+import sys, types
+files = types.SimpleNamespace(upload=lambda: {"jaxdisc-main (1).zip": open("upload.zip", "rb").read()})
+sys.modules.update({"google": files, "google.colab": files, "google.colab.files": files})
+"""
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_is_valid_runs_and_draws(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)
+    (tmp_path / "ipython_config.py").write_text(SMALL)
     # The kernel is reached through socket files, so no port is opened.
-    client = nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": str(tmp_path)}})
+    resources, arguments = {"metadata": {"path": str(tmp_path)}}, [f"--config={tmp_path}/ipython_config.py"]
+    client = nbclient.NotebookClient(
+        notebook, timeout=600, resources=resources, record_timing=False, extra_arguments=arguments
+    )
     client.create_kernel_manager().transport = "ipc"
     client.km.ip = str(tmp_path / "kernel")
     client.execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
+    if os.environ.get("JAXDISC_REFRESH"):
+        notebook.metadata.pop("widgets", None)
+        nbformat.write(notebook, path)
+    assert 20_000 < path.stat().st_size < 400_000
+
+
+def test_the_first_cell_installs_an_upload_where_jaxdisc_is_absent(tmp_path):
+    for name in ("jaxdisc", "pyproject.toml", "README.md"):
+        (tmp_path / "source/main").mkdir(parents=True, exist_ok=True)
+        (shutil.copytree if name == "jaxdisc" else shutil.copy)(ROOT / name, tmp_path / "source/main" / name)
+    shutil.make_archive(tmp_path / "work/upload", "zip", tmp_path / "source")
+    # An empty folder of that name must not pass for the package.
+    (tmp_path / "work/jaxdisc").mkdir()
+    venv.create(tmp_path / "env", with_pip=True)
+    python, cell = tmp_path / "env/bin/python", nbformat.read(NOTEBOOKS[0], as_version=4).cells[0].source
+    # As on Colab, JAX and Matplotlib are there already.
+    packages = next((tmp_path / "env").glob("lib/*/site-packages"))
+    for entry in os.scandir(sysconfig.get_path("purelib")):
+        if "jaxdisc" not in entry.name and not entry.name.startswith(
+            ("pip", "setuptools", "_distutils", "distutils", "pkg_")
+        ):
+            (packages / entry.name).exists() or (packages / entry.name).symlink_to(entry.path)
+    code = f"{COLAB}{cell}\nimport jaxdisc\nprint(jaxdisc.__file__)"
+    done = subprocess.run([python, "-c", code], cwd=tmp_path / "work", capture_output=True, text=True)
+    assert str(packages / "jaxdisc") in done.stdout, done.stderr

@@ -27,7 +27,7 @@ PUBLISHED = json.loads(Path(__file__).with_name("tables.json").read_text())
 
 def _show(table: Table) -> str:
     """Print a table, and return its line of the summary."""
-    ours, theirs = np.array(table.values, float), np.array(PUBLISHED[table.name], float)
+    ours, theirs = np.array(table.values, float), np.array(PUBLISHED[table.name.split(",")[0]], float)
     compared = ~np.isnan(theirs) & (table.tolerance is not None)
     agree = (np.abs(ours - theirs) <= (0 if table.tolerance is None else table.tolerance)) | (
         np.maximum(ours, theirs) < table.floor

@@ -35,7 +35,7 @@ class Table(NamedTuple):
     """Our figures for a published table.
 
     Attributes:
-        name: Its key in `tables.json`.
+        name: Its key in `tables.json`, and after a comma the reading of the paper, if there are several.
         values: In the table's own rows and columns.
         tolerance: How far a figure may be from the published one and agree; `None` if they are not comparable.
         floor: Two figures below this agree too.

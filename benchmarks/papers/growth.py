@@ -53,20 +53,33 @@ def collocation(full: bool) -> Iterator[Table]:
             ]
         )
 
-    paths = [
-        model.collocation(METHODS[method](jd.AR1(rho=_RHO, sigma=_SIGMA), 9)).respond(z, degree=8)
-        for method in methods
-    ]
-    biases = np.stack(
-        [statistics([path[name] for name in names]) / statistics(exact) - 1 for path in paths], 1
-    )
-    yield Table(
-        "working paper 10",
-        labels(("mean", "sd", "kurtosis", "autocorr"), methods),
-        names,
-        1e3 * np.vstack(biases),
-        1e-3,
-    )
+    def in_levels(solution: GrowthSolution, degree: int) -> list[np.ndarray]:
+        """The policy as a polynomial of degree 10 in the level of capital, and its level interpolated in `z`."""
+        nodes = np.cos(np.pi * (np.arange(11) + 0.5) / 11)
+        saved = np.asarray(solution.next_capital(model.steady_state * (1 + 0.3 * nodes)))
+        coefs = jd.models.interpolate(solution.chain, np.polyfit(nodes, saved.T, 10).T, z, degree=degree)
+
+        def step(k: jax.Array, row: jax.Array) -> tuple[jax.Array, tuple]:
+            after = jax.numpy.polyval(row, (k / model.steady_state - 1) / 0.3)
+            return after, (k, after)
+
+        k, after = map(np.asarray, jax.lax.scan(step, model.steady_state, coefs)[1])
+        y = np.exp(z) * k**_ALPHA
+        return [k, y - after, y, after, _ALPHA * y / k]
+
+    def in_logs(solution: GrowthSolution) -> list[np.ndarray]:
+        path = solution.respond(z, degree=8)
+        return [path[name] for name in names]
+
+    solutions = [model.collocation(METHODS[method](jd.AR1(rho=_RHO, sigma=_SIGMA), 9)) for method in methods]
+    for reading, series in (
+        ("in logs", in_logs),
+        ("in levels", partial(in_levels, degree=8)),
+        ("in levels and linear", partial(in_levels, degree=1)),
+    ):
+        biases = np.stack([statistics(series(x)) / statistics(exact) - 1 for x in solutions], 1)
+        rows = labels(("mean", "sd", "kurtosis", "autocorr"), methods)
+        yield Table(f"working paper 10, {reading}", rows, names, 1e3 * np.vstack(biases), 1e-3)
 
 
 def _cycle(moments: BusinessCycle) -> list[float]:

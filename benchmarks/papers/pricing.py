@@ -10,9 +10,13 @@ from benchmarks.papers.common import METHODS, SOLVER_FLOOR, Table, labels
 from jaxdisc.models import LucasTree
 
 
-def _log_errors(tree: LucasTree, chain: jd.Chain, process: jd.MarkovProcess, at: np.ndarray) -> list[float]:
-    """The mean and the largest log10 error of the polynomial through all the nodes."""
-    ratio = tree.price_dividend(chain, at, degree=max(chain.shape) - 1) / tree.closed_form(process, at)
+def _log_errors(
+    tree: LucasTree, chain: jd.Chain, process: jd.MarkovProcess, at: np.ndarray, degree: int = 0
+) -> list[float]:
+    """The mean and the largest log10 error of a local polynomial, by default the one through all the nodes."""
+    ratio = tree.price_dividend(chain, at, degree=degree or max(chain.shape) - 1) / tree.closed_form(
+        process, at
+    )
     errors = np.log10(np.abs(np.asarray(ratio) - 1) + 1e-17)
     return [errors.mean(), errors.max()]
 
@@ -67,16 +71,25 @@ def ar1(full: bool) -> Iterator[Table]:
 
 
 def var(full: bool) -> Iterator[Table]:
-    """Working paper, Table 12. Errors are taken at 41 x 41 points across each method's own grid."""
+    """Working paper, Table 12. Errors are taken at 41 x 41 points, in a region that the paper leaves open."""
     process, tree = named_var("consumption_dividends"), LucasTree(beta=0.95, gamma=2, dividend=1)
     sizes, methods = (5, 9, 13), ["Even", "Quant", "Quad", "TH", "GL0", "GL"]
     shares = np.stack(np.meshgrid(*[np.linspace(0, 1, 41)] * 2), -1).reshape(-1, 2)
 
-    def errors(chain: jd.Chain, n: int) -> list[float]:
-        x = np.asarray(chain.states)
-        return _log_errors(tree, chain, process, x[0] + shares @ (x[[n - 1, -n]] - x[0]))
+    def grid(chain: jd.Chain) -> np.ndarray:
+        x, n = np.asarray(chain.states), chain.shape[0]
+        return x[0] + shares @ (x[[n - 1, -n]] - x[0])
 
-    cells = np.array([[errors(METHODS[method](process, n), n) for method in methods] for n in sizes])
-    yield Table(
-        "working paper 12", labels(("mean", "max"), sizes), methods, np.vstack(cells.transpose(2, 0, 1)), 0.05
-    )
+    def box(chain: jd.Chain) -> np.ndarray:
+        return np.min(x := np.asarray(chain.states), 0) + shares * np.ptp(x, 0)
+
+    chains = [[METHODS[method](process, n) for method in methods] for n in sizes]
+    for reading, region, degree in (
+        ("own grid", grid, 0),
+        ("box around it", box, 0),
+        ("own grid and cubics", grid, 3),
+        ("box and cubics", box, 3),
+    ):
+        cells = np.array([[_log_errors(tree, x, process, region(x), degree) for x in row] for row in chains])
+        values = np.vstack(cells.transpose(2, 0, 1))
+        yield Table(f"working paper 12, {reading}", labels(("mean", "max"), sizes), methods, values, 0.05)

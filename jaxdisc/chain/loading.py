@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxdisc.base.errors import warn
 from jaxdisc.chain.chain import Chain
@@ -62,7 +63,7 @@ def _rebuild(arrays: dict[str, np.ndarray]) -> Chain:
     names = about["names"] and tuple(about["names"])
     # Early files do not list their discrete columns, but a life cycle's age is known by its name.
     discrete = tuple(map(int, about.get("discrete", [k for k, x in enumerate(names or ()) if x == "age"])))
-    values = (
+    values: tuple[list[Array], Array, Array] = (
         [jnp.asarray(factor) for factor in factors],
         jnp.asarray(states),
         jnp.asarray(matched, jnp.int32),
@@ -79,7 +80,7 @@ def _rebuild(arrays: dict[str, np.ndarray]) -> Chain:
     if layout.age is not None and not 0 <= layout.age < len(factors):
         raise ValueError("its age is not an axis")
     labels = (about["method"], about["moments"], names, discrete, age["column"])
-    return Chain(layout, *values, *labels, [jnp.asarray(x) for x in shares])
+    return Chain(layout, *values, *labels, shares=[jnp.asarray(x) for x in shares])
 
 
 def load(path: str | os.PathLike[str]) -> Chain:

@@ -22,6 +22,7 @@ from jaxdisc.base.limits import GIB, limits
 from jaxdisc.base.progress import progress_bar
 from jaxdisc.chain.chain import Chain
 from jaxdisc.cli import data_file, outputs, process_file
+from jaxdisc.grids.named import NAMES
 from jaxdisc.inputs.series import read_series
 from jaxdisc.inputs.table import Table
 from jaxdisc.methods.catalog import METHODS
@@ -34,6 +35,16 @@ _BUILT_IN = {
     "cov": [[0.0087**2, 0], [0, 0.0262**2]],
     "names": ["technology", "spending"],
 }
+_EXAMPLE = """examples:
+  python -m jaxdisc process.toml --n 11 --out chain.mat
+  python -m jaxdisc data.csv --columns a,b --tol 1e-4 --out chain.npz
+
+where process.toml holds, for an AR(1):
+  rho = 0.95
+  sigma = 0.1
+or for a VAR:
+  coefs = [[0.9, 0.1], [0, 0.8]]
+  cov = [[0.01, 0], [0, 0.04]]"""
 _DEFAULTS = {"n": 9, "method": "maxent"}
 # Above this many states, methods are compared only on request.
 _COMPARE_UP_TO = 5000
@@ -53,8 +64,10 @@ def _numbers(text: str) -> Any:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m jaxdisc",
-        description="Discretize a stochastic process, or a VAR fitted to data, in float64. "
+        description="Discretize a stochastic process, or a VAR fitted to data, in float64.\n"
         "Print its true moments against the chain's.",
+        epilog=_EXAMPLE,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
     add = parser.add_argument
@@ -70,7 +83,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--tol", type=float, help="in place of --n: the error to reach, such as 1e-4")
     add("--max-states", type=_numbers, help="in place of --n: the most states")
     add("--method", help=f"one of {', '.join(METHODS)} (default: maxent)")
-    add("--grid", help="maxent's grid (default: auto)")
+    add("--grid", help=f"maxent's grid: auto (default), {', '.join(NAMES)}")
     add("--moments", type=_numbers, help="how many moments maxent matches (default: 2)")
     add("--span", type=_numbers, help="the grid's half-width in standard deviations")
     add("--out", type=Path, help="save the chain as .npz, .mat or .csv; many are saved as STEM-NAME.ENDING")

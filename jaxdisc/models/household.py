@@ -48,7 +48,7 @@ def _power(x: Array, exponent: Array, quick: bool) -> Array:
     """`x ** -exponent`. The quick way multiplies for the usual exponents, and has no derivative in them."""
     if not quick:
         return jnp.exp(-exponent * jnp.log(x))
-    ways = [
+    ways: list[Any] = [
         lambda: _power(x, exponent, False),
         lambda: lax.rsqrt(x),
         *(partial(pow, x, -k) for k in range(1, 6)),

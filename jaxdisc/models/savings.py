@@ -195,7 +195,7 @@ class Savings(Parameters):
             yield Rule(_rises(self.assets), "assets", self.assets, "must be finite and rise: sort the levels")
 
     def _household(self, assets: Array) -> Household:
-        return Household(*(jnp.asarray(x, assets.dtype) for x in (self.beta, self.gamma, self.r)), assets)
+        return Household._make(jnp.asarray(x, assets.dtype) for x in (self.beta, self.gamma, self.r, assets))
 
     def _posed(self, chain: Chain, income: Any) -> tuple["Savings", Chain, Array, Array | None]:
         require_chain(chain)._require_single("Savings")

@@ -42,6 +42,11 @@ class Comparison(Table):
             `first_seconds` of the call before it, which includes compilation, and a `note`.
     """
 
+    _footnotes = (
+        "first s: seconds for the first call here, which compiles what no earlier call has.",
+        "warm ms: milliseconds for a later call, as with new parameter values.",
+    )
+
     def __init__(self, title: str, entries: dict[str, Entry]) -> None:
         self.title, self.entries = title, entries
 

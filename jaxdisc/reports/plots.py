@@ -40,13 +40,44 @@ def _cell_widths(points: np.ndarray) -> np.ndarray:
     return np.gradient(points) if len(points) > 1 else np.ones(1)
 
 
-def plot_transition(chain: Chain, *, ax: Any = None) -> Any:
-    """The transition matrix as a heat map, on a square-root scale that keeps rare moves visible."""
+def plot_transition(chain: Chain, *, age: int | None = None, ax: Any = None) -> Any:
+    """The transition matrix as a heat map, on a square-root scale that keeps rare moves visible.
+
+    For a life cycle it is the matrix from `age` to the next; the default is the middle of life.
+    """
+    title = f"Transitions: {require_chain(chain).method}"
+    if age is None and chain._layout.age is None:
+        matrix = np.asarray(chain.P)
+    else:
+        moves = np.asarray(chain.by_age().P)
+        if (age := whole("age", len(moves) // 2 if age is None else age, 0)) >= len(moves):
+            raise ValueError(f"age={age} has no next age: pass 0 to {len(moves) - 1}.")
+        matrix, title = moves[age], f"{title}, age {age} to {age + 1}"
     ax, colors = _axes(ax), optional("matplotlib.colors", "Plotting")
-    image = ax.imshow(np.asarray(require_chain(chain).P), cmap="Blues", norm=colors.PowerNorm(0.5, vmin=0))
+    image = ax.imshow(matrix, cmap="Blues", norm=colors.PowerNorm(0.5, vmin=0))
     ax.figure.colorbar(image, ax=ax, label="probability")
-    ax.set(xlabel="next state", ylabel="current state", title=f"Transitions: {chain.method}")
+    ax.set(xlabel="next state", ylabel="current state", title=title)
     ax.locator_params(integer=True)
+    return ax
+
+
+def _plot_by_age(chain: Chain, process: Any, variable: int, ax: Any) -> Any:
+    values, name = _variable(chain, variable)
+    life = chain.with_states(values).by_age(matrices=False)
+    every = np.arange(len(life.mass))
+    pairs = np.column_stack([every.repeat(life.mass.shape[1]), np.ravel(life.states)])
+    points, inverse = np.unique(pairs, axis=0, return_inverse=True)
+    mass = np.bincount(inverse.ravel(), np.ravel(life.mass))
+    sizes = min(300, 100_000 / len(every) ** 2) * np.minimum(mass / np.quantile(mass, 0.95), 1)
+    ax.scatter(*points.T, s=sizes, color=_BLUE, alpha=0.55, linewidths=0, label="mass")
+    profiles = [(life.mean, life.variance, "-", _BLUE, "mean ± 2 sd")]
+    if variable == 0 and hasattr(process, "profile"):
+        profiles.append((*process.profile(), "--", _ORANGE, "true"))
+    for mean, variance, style, color, label in profiles:
+        lines = np.asarray(mean)[:, None] + np.sqrt(np.asarray(variance))[:, None] * [-2, 0, 2]
+        ax.plot(every, lines, style, color=color, linewidth=1.2)[0].set_label(label)
+    ax.set(xlabel="age", ylabel=name, title=f"A cohort by age: {chain.method}")
+    _legend_below(ax).legend_handles[0].set_sizes([40])
     return ax
 
 
@@ -56,8 +87,10 @@ def plot_stationary(
     """One variable's stationary law as a density, against the true one if `process` is given.
 
     The true density is the normal one for a Gaussian process, and that of a fine chain for any other
-    scalar process. For the rest there is none to draw.
+    scalar process. For the rest there is none to draw. A life cycle is drawn age by age.
     """
+    if require_chain(chain)._layout.age is not None and variable != chain._age:
+        return _plot_by_age(chain, process, variable, _axes(ax))
     ax, (values, name), law = _axes(ax), _variable(chain, variable), np.asarray(chain.stationary())
     points, inverse = np.unique(values, return_inverse=True)
     if len(points) <= max(chain.shape) and (len(chain.shape) > 1 or chain.states.ndim == 1):
@@ -99,9 +132,18 @@ def plot_stationary(
 
 
 def plot_grid(chain: Chain, *, variables: tuple[int, int] = (0, 1), ax: Any = None) -> Any:
-    """The states in the plane of two variables. A disc's area is its mass; crosses mark rows that fell short."""
-    ax, ((x, x_name), (y, y_name)) = _axes(ax), (_variable(chain, index) for index in variables)
-    law, short = np.asarray(chain.stationary()), np.asarray(chain.matched) < chain.moments
+    """The states in the plane of two variables. A disc's area is its mass; crosses mark rows that fell short.
+
+    A single variable is drawn against its mass.
+    """
+    law, short = np.asarray(require_chain(chain).stationary()), np.asarray(chain.matched) < chain.moments
+    single = chain.states.size == chain.n_states and tuple(variables) == (0, 1)
+    (x, x_name), (y, y_name) = (
+        (_variable(chain, 0), (law, "probability")) if single else [_variable(chain, k) for k in variables]
+    )
+    ax = _axes(ax)
+    if single:
+        ax.vlines(x, 0, law, color="0.8", zorder=0)
     largest = min(600, 25_000 / chain.n_states)
     ax.scatter(x, y, s=3, color="0.6", linewidths=0, label="state")
     ax.scatter(

@@ -20,6 +20,8 @@ def _text(cell: Cell, style: str) -> str:
 class Table:
     """A subclass gives a title, column headings with a number format each, and rows that start with a label."""
 
+    _footnotes: tuple[str, ...] = ()
+
     def _content(self) -> tuple[str, dict[str, str], list[list[Cell]]]:
         raise NotImplementedError
 
@@ -41,7 +43,7 @@ class Table:
             )
             for row in rows
         ]
-        return "\n".join([title, *map(str.rstrip, lines)])
+        return "\n".join([title, *map(str.rstrip, lines), *self._footnotes])
 
     def _repr_html_(self) -> str:
         title, (head, *body) = self._cells()
@@ -51,7 +53,8 @@ class Table:
 
         rows = "".join(line("td", row) for row in body)
         caption = f"<caption>{html.escape(title)}</caption>"
-        return f"<table>{caption}<thead>{line('th', head)}</thead><tbody>{rows}</tbody></table>"
+        notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self._footnotes)
+        return f"<table>{caption}<thead>{line('th', head)}</thead><tbody>{rows}</tbody></table>{notes}"
 
     def to_pandas(self) -> Any:
         """The table as a `pandas.DataFrame`, indexed by its first column."""

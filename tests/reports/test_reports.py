@@ -63,3 +63,13 @@ def test_plots_draw_the_data_on_the_given_axes():
     close(
         jd.plot_errors(table, ax=axes[3]).patches[0].get_width(), table.entries["tauchen"].accuracy.cov_error
     )
+
+
+def test_a_life_cycle_is_drawn_by_age_and_one_variable_against_its_mass():
+    axes = pytest.importorskip("matplotlib.figure").Figure().subplots(3)
+    process = jd.LifeCycleAR1(ages=4, rho=1, sigma=0.1, initial=jd.Normal(std=0.2))
+    life, chain = jd.rouwenhorst(process, 3), jd.maxent(AR1, 9)
+    close(jd.plot_transition(life, age=2, ax=axes[0]).images[0].get_array(), life.by_age().P[2])
+    lines = jd.plot_stationary(life, process, ax=axes[1]).lines
+    close([lines[2].get_ydata(), lines[5].get_ydata()], [2 * np.sqrt([0.04, 0.05, 0.06, 0.07])] * 2, 1e-14)
+    close(jd.plot_grid(chain, ax=axes[2]).collections[1].get_offsets().T, [chain.states, chain.stationary()])
