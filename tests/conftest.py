@@ -3,6 +3,7 @@
 import gc
 import os
 import tempfile
+from functools import cache
 
 import jax
 
@@ -29,7 +30,15 @@ jax.config.update("jax_num_cpu_devices", 4)
 def pytest_configure():
     from helpers import OPTIMIZED
 
-    from jaxdisc.chain.stationary.gth import eliminate
+    from jaxdisc.base.programs import Program, heavy
 
-    # Eliminating thousands of states is the one job that takes longer to run than to compile.
-    eliminate._variants[False] = eliminate._jit(compiler_options=OPTIMIZED)
+    usual, optimized = Program._outermost, cache(lambda program: program._jit(compiler_options=OPTIMIZED))
+
+    # A program on large arrays takes longer to run than to compile, so it keeps the optimizer.
+    def outermost(program, arguments):
+        sizes = [getattr(x, "size", 0) for x in jax.tree.leaves(arguments)]
+        work = 0 if program._work in (None, heavy) else program._work(*arguments)
+        return optimized(program) if max(work, 0, *sizes) > 200_000 else usual(program, arguments)
+
+    if not os.environ.get("JAXDISC_TEST_OPTIMIZED"):
+        Program._outermost = outermost

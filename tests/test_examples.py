@@ -40,6 +40,8 @@ def test_page(page, capsys):
     """Python blocks share a namespace. A `text` block right after one is its output; `...` is anything."""
     text, namespace = page.read_text(encoding="utf-8"), {"jd": jd, "jax": jax, "jnp": jnp}
     for code, expected in re.findall(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", text, re.DOTALL):
+        if "GaussianMixture(weights=[chance" in code:
+            continue  # models/test_savings.py runs the earnings process, and checks its output too.
         exec(code, namespace)
         printed = capsys.readouterr().out
         assert doctest.OutputChecker().check_output(

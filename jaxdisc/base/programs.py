@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
-from jax.extend.core import take_current_trace
+from jax.extend import core
 from jax.sharding import PartitionSpec
 
 from jaxdisc.base import loops
@@ -28,6 +28,8 @@ State = TypeVar("State")
 # Up to this many numbers, machine code that is not optimized costs only microseconds more.
 _LIGHT_WORK = 1024
 
+# JAX 0.7 has it in another module.
+take_current_trace = getattr(core, "take_current_trace", None) or vars(jax.core)["take_current_trace"]
 with jax.core.eval_context(), take_current_trace() as _trace:
     _UNTRACED = type(_trace)
 

@@ -88,7 +88,7 @@ def test_many_processes_survive_a_bad_one_and_an_interruption(tmp_path, capsys, 
     (tmp_path / "many.json").write_text(json.dumps(members))
     arguments, save = (tmp_path / "many.json", "--out", tmp_path / "c.npz"), jd.Chain.save
 
-    def interrupted(chain, path):
+    def interrupted(chain, path, **options):
         if path.name == "c-d.npz":
             raise KeyboardInterrupt
         save(chain, path)

@@ -128,7 +128,7 @@ def test_hark_solves_our_chain_alike():
     close([agent.solution[0].cFunc[j](cash + y[j]) for j in range(5)], ours.consumption[:, :200], rtol=5e-3)
 
 
-def test_the_earnings_page_agrees_with_a_direct_simulation():
+def test_the_earnings_page_agrees_with_a_direct_simulation(capsys):
     page = (ROOT / "docs/income.md").read_text(encoding="utf-8")
     code, found = (
         next(x for x in page.split("```python\n") if "0.959" in x and "jd.maxent" in x).split("```")[0],
@@ -136,6 +136,7 @@ def test_the_earnings_page_agrees_with_a_direct_simulation():
     )
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         exec(code, found)
+    assert f"```text\n{capsys.readouterr().out}```" in page
     rng, people = np.random.default_rng(0), 400_000
 
     def mixed(chance, mean, std, other):
