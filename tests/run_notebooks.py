@@ -38,6 +38,9 @@ def test_a_notebook_is_valid_runs_and_draws(path, tmp_path):
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
     if os.environ.get("JAXDISC_REFRESH"):
         notebook.metadata.pop("widgets", None)
+        for cell in (x for x in notebook.cells if x.cell_type == "code"):
+            # Lines of progress erase themselves.
+            cell.outputs = [x for x in cell.outputs if "\r" not in x.get("text", "")]
         nbformat.write(notebook, path)
     assert 20_000 < path.stat().st_size < 400_000
 
@@ -58,6 +61,6 @@ def test_the_first_cell_installs_an_upload_where_jaxdisc_is_absent(tmp_path):
             ("pip", "setuptools", "_distutils", "distutils", "pkg_")
         ):
             (packages / entry.name).exists() or (packages / entry.name).symlink_to(entry.path)
-    code = f"{COLAB}{cell}\nimport jaxdisc\nprint(jaxdisc.__file__)"
+    code = f"{COLAB}{cell}\ndel sys.modules['google.colab']\nimport jaxdisc\nprint(jaxdisc.__file__)"
     done = subprocess.run([python, "-c", code], cwd=tmp_path / "work", capture_output=True, text=True)
     assert str(packages / "jaxdisc") in done.stdout, done.stderr

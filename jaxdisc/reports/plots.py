@@ -144,6 +144,7 @@ def plot_grid(chain: Chain, *, variables: tuple[int, int] = (0, 1), ax: Any = No
     ax = _axes(ax)
     if single:
         ax.vlines(x, 0, law, color="0.8", zorder=0)
+        ax.margins(y=0.12)
     largest = min(600, 25_000 / chain.n_states)
     ax.scatter(x, y, s=3, color="0.6", linewidths=0, label="state")
     ax.scatter(
