@@ -1,12 +1,13 @@
 """What a script that calls once waits for: whole processes in float64, with default arguments and an empty cache."""
 
+import compileall
 import os
 import tempfile
 from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.measure import VARS, Row, duration, fresh_process
+from benchmarks.measure import ROOT, VARS, Row, duration, fresh_process
 
 _RUNS = 3
 _START = """
@@ -48,6 +49,7 @@ def processes() -> Iterator[Row]:
         command,
         command,
     ]
+    compileall.compile_dir(ROOT / "jaxdisc", quiet=1)  # As pip has done for the peers.
     fresh_process(scripts[0])  # Numba keeps a cache of its own, which QuantEcon's users have.
     runs = []
     for _ in range(_RUNS):
