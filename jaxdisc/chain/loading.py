@@ -6,6 +6,7 @@ import os
 import zipfile
 import zlib
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -79,8 +80,10 @@ def _rebuild(arrays: dict[str, np.ndarray]) -> Chain:
             raise ValueError(f"shares_{k} are not probabilities")
     if layout.age is not None and not 0 <= layout.age < len(factors):
         raise ValueError("its age is not an axis")
-    labels = (about["method"], about["moments"], names, discrete, age["column"])
-    return Chain(layout, *values, *labels, shares=[jnp.asarray(x) for x in shares])
+    labels: dict[str, Any] = {"names": names, "discrete": discrete, "age": age["column"]}
+    return Chain(
+        layout, *values, about["method"], about["moments"], **labels, shares=[jnp.asarray(x) for x in shares]
+    )
 
 
 def load(path: str | os.PathLike[str]) -> Chain:

@@ -70,7 +70,7 @@ def _plot_by_age(chain: Chain, process: Any, variable: int, ax: Any) -> Any:
     mass = np.bincount(inverse.ravel(), np.ravel(life.mass))
     sizes = min(300, 100_000 / len(every) ** 2) * np.minimum(mass / np.quantile(mass, 0.95), 1)
     ax.scatter(*points.T, s=sizes, color=_BLUE, alpha=0.55, linewidths=0, label="mass")
-    profiles = [(life.mean, life.variance, "-", _BLUE, "mean ± 2 sd")]
+    profiles: list[tuple] = [(life.mean, life.variance, "-", _BLUE, "mean ± 2 sd")]
     if variable == 0 and hasattr(process, "profile"):
         profiles.append((*process.profile(), "--", _ORANGE, "true"))
     for mean, variance, style, color, label in profiles:
