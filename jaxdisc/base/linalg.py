@@ -43,6 +43,11 @@ def extremes(x: Array) -> tuple[Array, Array]:
     return x[x.argmin()], x[x.argmax()]
 
 
+def read(table: Array, index: Array) -> Array:
+    """The entries at flat indices that are known to be in range."""
+    return table.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def diagonal(matrix: Array) -> Array:
     """The diagonal of a square matrix, as a slice, which compiles sooner than `jnp.diagonal`."""
     return lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))

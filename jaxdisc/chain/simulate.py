@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxdisc.base import loops
 from jaxdisc.base.limits import format_bytes, limits
+from jaxdisc.base.linalg import read
 from jaxdisc.base.programs import heavy, program
 from jaxdisc.base.uniform import uniform
 from jaxdisc.chain import products
@@ -27,10 +28,6 @@ def distribution_function(p: Array) -> Array:
     return jnp.where(totals == totals[..., -1:], 1, totals / totals[..., -1:])
 
 
-def _read(flat: Array, index: Array) -> Array:
-    return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def _invert(table: Array, row: Array, u: Array) -> Array:
     """The first index in a row of `table` whose entry is above `u`.
 
@@ -43,7 +40,7 @@ def _invert(table: Array, row: Array, u: Array) -> Array:
     while size > 1:
         parts = min(_FANOUT, size)
         stride = size // parts
-        below = [_read(flat, position + (k * stride - 1)) <= u for k in range(1, parts)]
+        below = [read(flat, position + (k * stride - 1)) <= u for k in range(1, parts)]
         position = position + stride * sum(flag.astype(jnp.int32) for flag in below)
         size -= (parts - 1) * stride
     return (position - start).astype(jnp.int32)
@@ -61,9 +58,9 @@ def _guided(table: Array) -> Callable[[Array, Array], Array]:
     )
 
     def invert(row: Array, u: Array) -> Array:
-        guess = _read(guide, row * _BUCKETS + (u * _BUCKETS).astype(jnp.int32))
+        guess = read(guide, row * _BUCKETS + (u * _BUCKETS).astype(jnp.int32))
         return loops.while_loop(
-            lambda j: (_read(flat, row * size + j) <= u) & (j < size - 1), lambda j: j + 1, guess
+            lambda j: (read(flat, row * size + j) <= u) & (j < size - 1), lambda j: j + 1, guess
         )
 
     return invert

@@ -201,8 +201,9 @@ class Distribution(NamedTuple):
     @classmethod
     def equiprobable(cls, shock: Shock, n: int) -> "Distribution":
         """The conditional means of `n` equally likely cells. The mean is exact, and the variance is too low."""
-        require_room(whole("n", n, 1), 4000 * whole("n", n, 1))
-        return cls(*_cell_means(whole("n", n, 1), require_shock("shock", shock)))
+        n = whole("n", n, 1)
+        require_room(n, 4000 * n)
+        return cls(*_cell_means(n, require_shock("shock", shock)))
 
     def with_atom(self, value: Any, probability: Any, keep_mean: bool = False) -> "Distribution":
         """The law with a point mass, such as an unemployment benefit, which becomes its first point.

@@ -1,6 +1,5 @@
 """The steps of the savings problem. Arrays have a row for each state and a column for each level of assets."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,16 +9,11 @@ from jax import Array, lax
 
 from jaxdisc.base import loops
 from jaxdisc.base.fixed_point import extrapolated, fixed_point
-from jaxdisc.base.linalg import by_precision, dot
+from jaxdisc.base.krylov import Operator
+from jaxdisc.base.linalg import by_precision, dot, read
 from jaxdisc.chain import ages, products
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout
-
-Operator = Callable[[Array], Array]
-
-
-def _read(table: Array, index: Array) -> Array:
-    return table.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def locate(nodes: Array, x: Array, guess: Array | None = None) -> tuple[Array, Array]:
@@ -32,10 +26,10 @@ def locate(nodes: Array, x: Array, guess: Array | None = None) -> tuple[Array, A
 
     def search(index: Array, count: int) -> tuple[Array, Array]:
         while count > 1:
-            index = jnp.where(_read(nodes, index + count // 2) <= x, index + count // 2, index)
+            index = jnp.where(read(nodes, index + count // 2) <= x, index + count // 2, index)
             count -= count // 2
-        low = _read(nodes, index)
-        return index - first, (x - low) / (_read(nodes, index + 1) - low)
+        low = read(nodes, index)
+        return index - first, (x - low) / (read(nodes, index + 1) - low)
 
     if guess is None or size < 4:
         return search(first, size - 1)
@@ -83,8 +77,8 @@ class Household(NamedTuple):
     def earlier(self, expect: Operator, cash: Array, consumption: Array, guess: Any = None) -> Array:
         """Consumption one period before."""
         index, along = self.choices(expect, cash, consumption, guess)
-        low = _read(self.assets, index)
-        return cash - jnp.maximum(low + along * (_read(self.assets, index + 1) - low), self.assets[0])
+        low = read(self.assets, index)
+        return cash - jnp.maximum(low + along * (read(self.assets, index + 1) - low), self.assets[0])
 
     def lottery(self, savings: Array) -> Operator:
         """Young's step: move the mass at each point to the two levels around its savings, keeping their mean."""
