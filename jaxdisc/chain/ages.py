@@ -56,9 +56,7 @@ def joined(layout: Layout, values: Array) -> Array:
 
 def within(layout: Layout) -> Layout:
     """The layout of the states of one age."""
-    kept = [k for k in range(len(layout.shape)) if k != layout.age]
-    given = tuple(tuple(kept.index(g) for g in layout.given[k] if g in kept) for k in kept)
-    return Layout(tuple(layout.shape[k] for k in kept), given)
+    return layout.only([k for k in range(len(layout.shape)) if k != layout.age])
 
 
 def move(layout: Layout, factors: tuple[Array, ...], age: Array) -> tuple[Array, ...]:

@@ -69,6 +69,12 @@ class Layout:
         """The layout of a chain whose axes move independently, given the current state."""
         return cls(tuple(shape), ((),) * len(shape), mesh)
 
+    def only(self, axes: Sequence[int]) -> "Layout":
+        """The layout of some axes by themselves, on one device."""
+        given = tuple(tuple(axes.index(g) for g in self.given[k] if g in axes) for k in axes)
+        age = None if self.age is None or self.age not in axes else axes.index(self.age)
+        return Layout(tuple(self.shape[k] for k in axes), given, age=age)
+
     @cached_property
     def n_states(self) -> int:
         return math.prod(self.shape)

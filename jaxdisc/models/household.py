@@ -14,28 +14,7 @@ from jaxdisc.base.linalg import by_precision, dot, read
 from jaxdisc.chain import ages, products
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout
-
-
-def locate(nodes: Array, x: Array, guess: Array | None = None) -> tuple[Array, Array]:
-    """For each `x`, the interval among the rising nodes of its row, or of the only row, and how far along it is.
-
-    The search is skipped if a `guess` at the intervals is off by at most one.
-    """
-    size = nodes.shape[-1]
-    first = (size if nodes.ndim > 1 else 0) * lax.broadcasted_iota(jnp.int32, x.shape, 0)
-
-    def search(index: Array, count: int) -> tuple[Array, Array]:
-        while count > 1:
-            index = jnp.where(read(nodes, index + count // 2) <= x, index + count // 2, index)
-            count -= count // 2
-        low = read(nodes, index)
-        return index - first, (x - low) / (read(nodes, index + 1) - low)
-
-    if guess is None or size < 4:
-        return search(first, size - 1)
-    index, along = search(first + jnp.clip(guess - 1, 0, size - 4), 3)
-    missed = (((along < 0) & (index > 0)) | ((along > 1) & (index < size - 2))).any()
-    return lax.cond(missed, lambda: search(first, size - 1), lambda: (index, along))
+from jaxdisc.models.lottery import locate, lottery
 
 
 def _power(x: Array, exponent: Array, quick: bool) -> Array:
@@ -80,21 +59,6 @@ class Household(NamedTuple):
         low = read(self.assets, index)
         return cash - jnp.maximum(low + along * (read(self.assets, index + 1) - low), self.assets[0])
 
-    def lottery(self, savings: Array) -> Operator:
-        """Young's step: move the mass at each point to the two levels around its savings, keeping their mean."""
-        index, along = locate(self.assets, savings)
-        shares = jnp.clip(jnp.stack([1 - along, along], axis=-1), 0, 1)
-        index += savings.shape[1] * lax.broadcasted_iota(jnp.int32, index.shape, 0)
-
-        def move(mass: Array) -> Array:
-            empty = jnp.zeros((mass.size, 2), mass.dtype)
-            both = (
-                empty.at[index].add(shares * mass[..., None], mode="promise_in_bounds").reshape(shares.shape)
-            )
-            return both[..., 0] + jnp.pad(both[:, :-1, 1], ((0, 0), (1, 0)))
-
-        return move
-
 
 def _products(layout: Layout, block: int, factors: tuple[Array, ...]) -> tuple[Operator, Operator]:
     push = jax.vmap(lambda mass: products.push(layout, block, factors, mass), 1, 1)
@@ -116,7 +80,7 @@ def steady_state(home: Household, block: int, chain: Chain, law: Array, income: 
         return extrapolated(lambda c: home.earlier(expect, cash, c, guess))(consumption)
 
     consumption = fixed_point(lambda c: home.earlier(expect, cash, c), start, faster, enough)
-    move, poorest = home.lottery(cash - consumption), jnp.zeros_like(cash).at[:, 0].set(1)
+    move, poorest = lottery(home.assets, cash - consumption), jnp.zeros_like(cash).at[:, 0].set(1)
 
     def later(mass: Array) -> Array:
         # Holding each state's total to its known law makes the fixed point unique, even with permanent types.
@@ -143,9 +107,9 @@ def life_cycle(home: Household, block: int, chain: Chain, law: Array, income: Ar
     consumption = jnp.concatenate([loops.scan(younger, cash[-1], every, reverse=True)[1], cash[-1:]])
 
     def older(mass: Array, age: Array) -> tuple[Array, Array]:
-        return (products_at(age)[1](home.lottery(cash[age] - consumption[age])(mass)),) * 2
+        return (products_at(age)[1](lottery(home.assets, cash[age] - consumption[age])(mass)),) * 2
 
     nothing = jnp.zeros_like(cash[0])
-    born = home.lottery(nothing)(nothing.at[:, 0].set(ages.split(layout, law)[0]))
+    born = lottery(home.assets, nothing)(nothing.at[:, 0].set(ages.split(layout, law)[0]))
     mass = jnp.concatenate([born[None], loops.scan(older, born, every)[1]])
     return ages.joined(layout, consumption), ages.joined(layout, mass)

@@ -11,11 +11,13 @@ from jaxdisc.base import loops
 from jaxdisc.base.checks import as_array, is_traced, whole
 from jaxdisc.base.errors import ConvergenceWarning, warn
 from jaxdisc.base.fixed_point import fixed_point
+from jaxdisc.base.krylov import Operator
 from jaxdisc.base.linalg import dot
 from jaxdisc.base.tree import Tree
 from jaxdisc.chain.chain import Chain
 from jaxdisc.grids.quadrature import unit_interval
 from jaxdisc.models.interpolation import chebyshev_curve, chebyshev_nodes, cubic_curve, interpolate
+from jaxdisc.models.lottery import lottery
 
 _EULER_NODES = 33
 Series = dict[str, Array]
@@ -121,21 +123,19 @@ class GrowthSolution(Tree):
         )
         return implied / self.consumption(capital) - 1
 
-    def _push(self, mass: Array) -> Array:
-        """Next period's mass. Capital between two points of the grid is split between them."""
-        points = mass.shape[1]
-        grid = jnp.broadcast_to(unit_interval(points, mass.dtype), mass.shape)
-        target = jnp.clip((self._move(self._policy, grid) + 1) * (points - 1) / 2, 0, points - 1)
-        cell, rows = jnp.minimum(jnp.floor(target), points - 2), jnp.arange(len(mass))[:, None]
-        upper, cell = mass * (target - cell), cell.astype(jnp.int32)
-        moved = jnp.zeros_like(mass).at[rows, cell].add(mass - upper).at[rows, cell + 1].add(upper)
-        return jax.vmap(self.chain.push, 1, 1)(moved)
+    def _push(self, points: int) -> Operator:
+        """The step from this period's mass to the next's, on so many even points of capital."""
+        grid = unit_interval(points, self.chain.dtype)
+        move = lottery(grid, self._move(self._policy, jnp.broadcast_to(grid, (self.chain.n_states, points))))
+        return lambda mass: jax.vmap(self.chain.push, 1, 1)(move(mass))
 
     @partial(jax.jit, static_argnums=2)
     def _stationary(self, law: Array, points: int) -> Array:
+        push = self._push(points)
+
         # Resetting the shocks' marginal law in each step leaves only capital to settle.
         def update(mass: Array) -> Array:
-            return self._push(mass + (law - mass.sum(1))[:, None] / points)
+            return push(mass + (law - mass.sum(1))[:, None] / points)
 
         return fixed_point(update, jnp.broadcast_to(law[:, None] / points, (len(law), points)))
 
@@ -155,8 +155,8 @@ class GrowthSolution(Tree):
         series = self._at(capital)
         logs, weights = _logs(series).reshape(len(series), -1), mass.reshape(1, -1)
         mean = dot(logs, weights[0])
-        deviations = logs - mean[:, None]
-        pushed = jax.vmap(lambda x: self._push(x.reshape(mass.shape)).reshape(-1))(weights * deviations)
+        deviations, push = logs - mean[:, None], self._push(len(capital))
+        pushed = jax.vmap(lambda x: push(x.reshape(mass.shape)).reshape(-1))(weights * deviations)
         return _summarize(
             sorted(series), mean, dot(weights * deviations, deviations.T), dot(deviations, pushed.T)
         )

@@ -16,7 +16,8 @@ from jaxdisc.base.programs import heavy, program
 from jaxdisc.base.tree import Parameters
 from jaxdisc.chain import ages
 from jaxdisc.chain.chain import Chain, require_chain
-from jaxdisc.models.household import Household, life_cycle, locate, steady_state
+from jaxdisc.models.household import Household, life_cycle, steady_state
+from jaxdisc.models.lottery import locate
 
 # The default grid, in units of mean income.
 _POINTS, _TOP = 300, 500

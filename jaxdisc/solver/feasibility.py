@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdisc.base.linalg import epsilon
+from jaxdisc.base.linalg import epsilon, read
 from jaxdisc.solver.algebra import maxima, sums
 
 # How far inside the boundary a row that falls back stays.
@@ -45,8 +45,7 @@ def bracket(z: Array, support: Array) -> Bracket:
     sides = ((support, -index), (support & (z <= 0), index), (support & (z > 0), -index), (support, index))
     first, below, above, last = maxima([jnp.where(mask, x, -len(z)) for mask, x in sides], -len(z))
     indices = (-first, lax.max(below, -first), lax.min(-above, last), last)
-    values = z.at[jnp.stack(indices)].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return Bracket(indices, *values)
+    return Bracket(indices, *read(z, jnp.stack(indices)))
 
 
 def nearest_row(z: Array, support: Array, ends: Bracket, size: Array) -> Array:

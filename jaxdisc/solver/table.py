@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base import loops
+from jaxdisc.base.linalg import read
 from jaxdisc.solver.algebra import Vector, inner
 from jaxdisc.solver.implicit import settle
 from jaxdisc.solver.ladder import Settled
@@ -55,17 +56,14 @@ def _interpolate(table: Array, position: Array) -> list[Array]:
     first = jnp.clip(jnp.floor(position) - (_STENCIL // 2 - 1), 0, len(table) - _STENCIL)
     t, first = position - first, lax.optimization_barrier(jnp.nan_to_num(first).astype(jnp.int32))
 
-    def read(values: Array) -> Array:
-        return values.at[first].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
     def newton_form(column: Array) -> Array:
         differences = [column]
         for _ in range(_STENCIL - 1):
             differences.append(jnp.diff(differences[-1]))
         terms = lax.optimization_barrier([x / math.factorial(k) for k, x in enumerate(differences)])
-        total = read(terms[-1])
+        total = read(terms[-1], first)
         for k in reversed(range(_STENCIL - 1)):
-            total = read(terms[k]) + (t - k) * total
+            total = read(terms[k], first) + (t - k) * total
         return total
 
     # The normalizer only has to keep the weights near one.

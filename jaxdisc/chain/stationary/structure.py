@@ -64,10 +64,7 @@ def _select(layout: Layout, axes: Axes, factors: Factors) -> Factors:
 
 def restrict(layout: Layout, factors: Sequence[Array], axes: Axes) -> tuple[Layout, Factors]:
     """The chain of axes that move by themselves."""
-    given = tuple(tuple(axes.index(g) for g in layout.given[k]) for k in axes)
-    age = axes.index(layout.age) if layout.age in axes else None
-    own = Layout(tuple(layout.shape[k] for k in axes), given, age=age)
-    return own, _select(layout, axes, tuple(factors[k] for k in axes))
+    return layout.only(axes), _select(layout, axes, tuple(factors[k] for k in axes))
 
 
 def last_only_follows(layout: Layout, factors: Sequence[Array]) -> bool:
