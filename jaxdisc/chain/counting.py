@@ -14,6 +14,8 @@ from jaxdisc.inputs.panel import read_panel
 
 # Data with more different values than this are not taken to be discrete.
 _MOST_VALUES = 1000
+# An array with up to this many columns may well be a series, even if it is too short for its states.
+_FEW_COLUMNS = 4
 
 
 def _is_panel(data: Any, n: Any, states: Any) -> bool:
@@ -26,7 +28,15 @@ def _is_panel(data: Any, n: Any, states: Any) -> bool:
         return len(shape) == 3
     if states is not None:
         return states.size == len(states)
-    return not is_sequence(n) and shape[1] * math.log(whole("n", n or 2, 1)) > math.log(max(shape[0], 100))
+    if is_sequence(n) or shape[1] * math.log(whole("n", n or 2, 1)) <= math.log(max(shape[0], 100)):
+        return False
+    if shape[1] <= _FEW_COLUMNS:
+        warn(
+            f"data of shape {shape} is taken as {shape[0]:,} people over {shape[1]} periods, since {shape[1]} variables "
+            "would have more states than it has rows. Pass panel=True to confirm that, or panel=False for a series.",
+            UserWarning,
+        )
+    return True
 
 
 def _by_quantile(rows: np.ndarray, sizes: list[int]) -> tuple[np.ndarray, np.ndarray]:

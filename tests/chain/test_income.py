@@ -123,6 +123,12 @@ def test_fit_of_a_panel():
     close(cells.P, [[1 / 3, 2 / 3], [1 / 2, 1 / 2]], 1e-15)
 
 
+def test_fit_says_when_it_takes_a_narrow_array_for_a_panel():
+    data = np.random.default_rng(0).normal(size=(200, 3))
+    with pytest.warns(UserWarning, match="200 people over 3 periods"):
+        close(jd.Chain.fit(data, 7).P, jd.Chain.fit(data, 7, panel=True).P)
+
+
 def test_fit_says_what_it_could_not_count():
     with pytest.warns(UserWarning, match="such as 2, which is never left"):
         close(jd.Chain.fit([0, 1, 0, 1, 2]).P[2], [0.25, 0.5, 0.25])
