@@ -32,8 +32,8 @@ def _is_panel(data: Any, n: Any, states: Any) -> bool:
         return False
     if shape[1] <= _FEW_COLUMNS:
         warn(
-            f"data of shape {shape} is taken as {shape[0]:,} people over {shape[1]} periods, since {shape[1]} variables "
-            "would have more states than it has rows. Pass panel=True to confirm that, or panel=False for a series.",
+            f"data of shape {shape} is taken as {shape[0]:,} people over {shape[1]} periods, since it is too short "
+            "for a series with so many states. Pass panel=True to confirm that, or panel=False for a series.",
             UserWarning,
         )
     return True
