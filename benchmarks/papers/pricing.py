@@ -11,13 +11,17 @@ from jaxdisc.models import LucasTree
 
 
 def _log_errors(
-    tree: LucasTree, chain: jd.Chain, process: jd.MarkovProcess, at: np.ndarray, degree: int = 0
+    tree: LucasTree,
+    chain: jd.Chain,
+    process: jd.MarkovProcess,
+    at: np.ndarray,
+    degree: int = 0,
+    relative: bool = True,
 ) -> list[float]:
     """The mean and the largest log10 error of a local polynomial, by default the one through all the nodes."""
-    ratio = tree.price_dividend(chain, at, degree=degree or max(chain.shape) - 1) / tree.closed_form(
-        process, at
-    )
-    errors = np.log10(np.abs(np.asarray(ratio) - 1) + 1e-17)
+    truth = np.asarray(tree.closed_form(process, at))
+    gaps = np.abs(np.asarray(tree.price_dividend(chain, at, degree=degree or max(chain.shape) - 1)) - truth)
+    errors = np.log10(gaps / (truth if relative else 1) + 1e-17)
     return [errors.mean(), errors.max()]
 
 
@@ -84,12 +88,15 @@ def var(full: bool) -> Iterator[Table]:
         return np.min(x := np.asarray(chain.states), 0) + shares * np.ptp(x, 0)
 
     chains = [[METHODS[method](process, n) for method in methods] for n in sizes]
-    for reading, region, degree in (
-        ("own grid", grid, 0),
-        ("box around it", box, 0),
-        ("own grid and cubics", grid, 3),
-        ("box and cubics", box, 3),
+    for reading, region, options in (
+        ("own grid", grid, {}),
+        ("box around it", box, {}),
+        ("own grid and cubics", grid, {"degree": 3}),
+        ("box and cubics", box, {"degree": 3}),
+        ("own grid and absolute errors", grid, {"relative": False}),
     ):
-        cells = np.array([[_log_errors(tree, x, process, region(x), degree) for x in row] for row in chains])
+        cells = np.array(
+            [[_log_errors(tree, x, process, region(x), **options) for x in row] for row in chains]
+        )
         values = np.vstack(cells.transpose(2, 0, 1))
         yield Table(f"working paper 12, {reading}", labels(("mean", "max"), sizes), methods, values, 0.05)
