@@ -42,3 +42,8 @@ def pytest_configure():
 
     if not os.environ.get("JAXDISC_TEST_OPTIMIZED"):
         Program._outermost = outermost
+
+
+def pytest_sessionfinish():
+    # Pytest ends by collecting garbage, which over all that was traced takes so long that a worker is interrupted.
+    gc.freeze()
