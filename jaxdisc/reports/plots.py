@@ -1,10 +1,11 @@
 """Pictures of chains. Each function draws on the Matplotlib axes that it is given, or on new ones, and returns them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxdisc.base.checks import whole
+from jaxdisc.base.checks import is_sequence, one_of, whole
 from jaxdisc.base.files import optional
 from jaxdisc.chain.chain import Chain, require_chain
 from jaxdisc.methods.maxent.reference import REFERENCE_POINTS, reference_chain
@@ -23,10 +24,22 @@ def _axes(ax: Any) -> Any:
     )
 
 
-def _variable(chain: Chain, index: int) -> tuple[np.ndarray, str]:
-    states = np.asarray(require_chain(chain).states).reshape(chain.n_states, -1)
-    if whole("variable", index, 0) >= states.shape[1]:
-        raise ValueError(f"variable={index} does not exist: the chain has {states.shape[1]}, counted from 0.")
+def _single(chain: Chain) -> Chain:
+    require_chain(chain)._require_single("A plot")
+    return chain
+
+
+def _column(chain: Chain, variable: int | str) -> int:
+    """The column of the states that a number or a name stands for."""
+    if isinstance(variable, str) and chain.names:
+        return chain.names.index(one_of("variable", variable, chain.names))
+    if whole("variable", variable, 0) >= (count := chain.states.size // chain.n_states):
+        raise ValueError(f"variable={variable} does not exist: the chain has {count}, counted from 0.")
+    return int(variable)
+
+
+def _variable(chain: Chain, variable: int | str) -> tuple[np.ndarray, str]:
+    states, index = np.asarray(chain.states).reshape(chain.n_states, -1), _column(chain, variable)
     name = chain.names[index] if chain.names else f"x{index + 1}" if states.shape[1] > 1 else "state"
     return states[:, index], name.replace("$", r"\$")
 
@@ -45,7 +58,7 @@ def plot_transition(chain: Chain, *, age: int | None = None, ax: Any = None) -> 
 
     For a life cycle it is the matrix from `age` to the next; the default is the middle of life.
     """
-    title = f"Transitions: {require_chain(chain).method}"
+    title = f"Transitions: {_single(chain).method}"
     if age is None and chain._layout.age is None:
         matrix = np.asarray(chain.P)
     else:
@@ -75,21 +88,27 @@ def _plot_by_age(chain: Chain, process: Any, variable: int, ax: Any) -> Any:
         profiles.append((*process.profile(), "--", _ORANGE, "true"))
     for mean, variance, style, color, label in profiles:
         lines = np.asarray(mean)[:, None] + np.sqrt(np.asarray(variance))[:, None] * [-2, 0, 2]
-        ax.plot(every, lines, style, color=color, linewidth=1.2)[0].set_label(label)
+        ax.plot(lines, style, color=color, linewidth=1.2)[0].set_label(label)
     ax.set(xlabel="age", ylabel=name, title=f"A cohort by age: {chain.method}")
     _legend_below(ax).legend_handles[0].set_sizes([40])
     return ax
 
 
 def plot_stationary(
-    chain: Chain, process: MarkovProcess | None = None, *, variable: int = 0, ax: Any = None
+    chain: Chain, process: MarkovProcess | None = None, *, variable: int | str = 0, ax: Any = None
 ) -> Any:
     """One variable's stationary law as a density, against the true one if `process` is given.
 
     The true density is the normal one for a Gaussian process, and that of a fine chain for any other
     scalar process. For the rest there is none to draw. A life cycle is drawn age by age.
+    `variable` is a number or a name.
     """
-    if require_chain(chain)._layout.age is not None and variable != chain._age:
+    variable = _column(_single(chain), variable)
+    if process is not None and variable >= len(require_process(process).axes):
+        raise ValueError(
+            f"process has no variable {variable}: pass the process that the chain was made from."
+        )
+    if chain._layout.age is not None and variable != chain._age:
         return _plot_by_age(chain, process, variable, _axes(ax))
     ax, (values, name), law = _axes(ax), _variable(chain, variable), np.asarray(chain.stationary())
     points, inverse = np.unique(values, return_inverse=True)
@@ -111,15 +130,12 @@ def plot_stationary(
         edgecolor="white",
         label=chain.method,
     )
-    if process is not None and is_gaussian(require_process(process)) and (truth := process.population()):
+    if process is not None and is_gaussian(process) and (truth := process.population()):
         mean, std = float(truth.mean[variable]), float(truth.cov[variable, variable]) ** 0.5
         x = np.linspace(min(edges[0], mean - 3.5 * std), max(edges[-1], mean + 3.5 * std), 400)
-        ax.plot(
-            x,
-            np.exp(-(((x - mean) / std) ** 2) / 2) / (std * np.sqrt(2 * np.pi)),
-            color=_ORANGE,
-            label="true",
-        )
+        if std:
+            density = np.exp(-(((x - mean) / std) ** 2) / 2) / (std * np.sqrt(2 * np.pi))
+            ax.plot(x, density, color=_ORANGE, label="true")
     elif process is not None and len(process.axes) == 1:
         fine = reference_chain(process)
         x = np.asarray(fine.states).reshape(-1)
@@ -131,12 +147,16 @@ def plot_stationary(
     return ax
 
 
-def plot_grid(chain: Chain, *, variables: tuple[int, int] = (0, 1), ax: Any = None) -> Any:
+def plot_grid(chain: Chain, *, variables: Sequence[int | str] = (0, 1), ax: Any = None) -> Any:
     """The states in the plane of two variables. A disc's area is its mass; crosses mark rows that fell short.
 
-    A single variable is drawn against its mass.
+    Variables go by number or by name. A chain with only one is drawn against its mass.
     """
-    law, short = np.asarray(require_chain(chain).stationary()), np.asarray(chain.matched) < chain.moments
+    if not is_sequence(variables) or len(variables) != 2:
+        raise ValueError(
+            f"variables={variables!r} is not a pair: pass two, or use jd.plot_stationary for one."
+        )
+    law, short = np.asarray(_single(chain).stationary()), np.asarray(chain.matched) < chain.moments
     single = chain.states.size == chain.n_states and tuple(variables) == (0, 1)
     (x, x_name), (y, y_name) = (
         (_variable(chain, 0), (law, "probability")) if single else [_variable(chain, k) for k in variables]

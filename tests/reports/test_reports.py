@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from helpers import arrays, close, cov_error, named_var, quiet
@@ -73,3 +74,23 @@ def test_a_life_cycle_is_drawn_by_age_and_one_variable_against_its_mass():
     lines = jd.plot_stationary(life, process, ax=axes[1]).lines
     close([lines[2].get_ydata(), lines[5].get_ydata()], [2 * np.sqrt([0.04, 0.05, 0.06, 0.07])] * 2, 1e-14)
     close(jd.plot_grid(chain, ax=axes[2]).collections[1].get_offsets().T, [chain.states, chain.stationary()])
+
+
+def test_plots_take_names_and_say_what_they_cannot_draw():
+    ax = pytest.importorskip("matplotlib.figure").Figure().subplots()
+    process = jd.VAR(coefs=np.diag([0.5, 0.2]), cov=np.eye(2), names=["a", "b"])
+    chain = jd.tauchen(process, 3)
+    close(
+        jd.plot_grid(chain, variables=("b", "a"), ax=ax).collections[0].get_offsets(), chain.states[:, ::-1]
+    )
+    assert jd.plot_stationary(chain, process, variable="b", ax=ax).get_xlabel() == "b"
+    with pytest.raises(ValueError, match="use one of 'a', 'b'"):
+        jd.plot_stationary(chain, variable="c", ax=ax)
+    with pytest.raises(ValueError, match="process has no variable 1"):
+        jd.plot_stationary(chain, AR1, variable=1, ax=ax)
+    with pytest.raises(ValueError, match="not a pair"):
+        jd.plot_grid(chain, variables=0, ax=ax)
+    stack = jax.tree.map(lambda x: x[None], chain)
+    for plot in (jd.plot_grid, jd.plot_stationary, jd.plot_transition):
+        with pytest.raises(ValueError, match="needs one chain"):
+            plot(stack, ax=ax)
