@@ -20,6 +20,7 @@ from jax.sharding import PartitionSpec
 
 from jaxdisc.base import loops
 from jaxdisc.base.checks import is_traced
+from jaxdisc.base.mappings import keeper
 from jaxdisc.base.progress import waiting
 
 Function = Callable[..., Any]
@@ -76,6 +77,7 @@ def _uncollected(function: Function) -> Function:
 
     @wraps(function)
     def traced(*arguments: Any) -> Any:
+        keeper.fresh += 1
         collecting = gc.isenabled()
         gc.disable()
         try:
@@ -105,6 +107,16 @@ class Program:
         self._explicit = jax.jit(automatic, static_argnums=tuple(range(static)))
         self._variants: dict[bool, Any] = dict.fromkeys((False, True), self._inner) if thorough else {}
         self._expected: dict[Hashable, threading.Thread] = {}
+        keeper.releases.append(self._release)
+
+    def _wait(self) -> None:
+        for thread in tuple(self._expected.values()):
+            thread.join()
+
+    def _release(self) -> None:
+        self._wait()
+        for variant in tuple(self._variants.values()):
+            variant.clear_cache()
 
     def _outermost(self, arguments: tuple) -> Any:
         light = self._work is None or self._work(*arguments) <= _LIGHT_WORK
@@ -118,8 +130,8 @@ class Program:
         if not is_eager():
             return self._inner(*arguments)
         with waiting(self._doing), without_nan_checks():
-            for thread in tuple(self._expected.values()):
-                thread.join()
+            keeper.make_room()
+            self._wait()
             return self._outermost(arguments)(*arguments)
 
     def expect(self, key: Hashable, arguments: Callable[[], tuple]) -> None:
