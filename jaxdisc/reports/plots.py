@@ -105,9 +105,7 @@ def plot_stationary(
     """
     variable = _column(_single(chain), variable)
     if process is not None and variable >= len(require_process(process).axes):
-        raise ValueError(
-            f"process has no variable {variable}: pass the process that the chain was made from."
-        )
+        process = None  # The chain has more variables than the process, as a product does.
     if chain._layout.age is not None and variable != chain._age:
         return _plot_by_age(chain, process, variable, _axes(ax))
     ax, (values, name), law = _axes(ax), _variable(chain, variable), np.asarray(chain.stationary())
