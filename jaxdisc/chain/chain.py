@@ -298,3 +298,9 @@ def require_chain(chain: Any) -> Chain:
             f"chain={chain!r} is not a chain: make one with jd.maxent(process, n) or jd.Chain.from_matrix(P)."
         )
     return chain
+
+
+def require_one_chain(chain: Any, action: str) -> Chain:
+    """The argument, if it is a chain and not a stack of them."""
+    require_chain(chain)._require_single(action)
+    return chain

@@ -14,7 +14,7 @@ from jaxdisc.base.checks import Rule, as_scalars, is_traced, positive, whole
 from jaxdisc.base.fixed_point import fixed_point
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.base.tree import Parameters
-from jaxdisc.chain.chain import Chain, require_chain
+from jaxdisc.chain.chain import Chain, require_one_chain
 from jaxdisc.grids.quadrature import unit_interval
 from jaxdisc.models.interpolation import chebyshev_curve, chebyshev_nodes, cubic_curve
 from jaxdisc.models.policy import GrowthSolution
@@ -110,7 +110,7 @@ class Growth(Parameters):
         )
 
     def _solve(self, solver: Any, chain: Chain, n: int) -> GrowthSolution:
-        require_chain(chain)._require_single("A model")
+        require_one_chain(chain, "A model")
         if self.government is not None and chain.states.size < 2 * chain.n_states:
             raise ValueError(
                 "government= needs a chain of two variables, technology and spending: pass one, or leave it out."

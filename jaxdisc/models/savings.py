@@ -15,7 +15,7 @@ from jaxdisc.base.linalg import by_precision, dot
 from jaxdisc.base.programs import heavy, program
 from jaxdisc.base.tree import Parameters
 from jaxdisc.chain import ages
-from jaxdisc.chain.chain import Chain, require_chain
+from jaxdisc.chain.chain import Chain, require_one_chain
 from jaxdisc.models.household import Household, life_cycle, steady_state
 from jaxdisc.models.lottery import locate
 
@@ -199,7 +199,7 @@ class Savings(Parameters):
         return Household._make(jnp.asarray(x, assets.dtype) for x in (self.beta, self.gamma, self.r, assets))
 
     def _posed(self, chain: Chain, income: Any) -> tuple["Savings", Chain, Array, Array | None]:
-        require_chain(chain)._require_single("Savings")
+        require_one_chain(chain, "Savings")
         if income is not None and (income := as_array("income", income, chain.dtype)).shape != (
             chain.n_states,
         ):

@@ -12,7 +12,7 @@ from jaxdisc.base.checks import is_traced
 from jaxdisc.base.programs import program, without_nan_checks
 from jaxdisc.base.progress import waiting
 from jaxdisc.base.tree import Tree
-from jaxdisc.chain.chain import Chain, require_chain
+from jaxdisc.chain.chain import Chain, require_one_chain
 from jaxdisc.methods import measure
 from jaxdisc.methods.maxent.reference import REFERENCE_POINTS, true_moments
 from jaxdisc.methods.measure import ConditionalError
@@ -151,7 +151,7 @@ def accuracy(chain: Chain, process: MarkovProcess) -> Accuracy:
         >>> print(f"{jd.accuracy(jd.tauchen(process, 5), process).cov_error:.2f}")
         0.73
     """
-    require_chain(chain)._require_single("jd.accuracy")
+    require_one_chain(chain, "jd.accuracy")
     with waiting("measuring the chain"):
         true, count = true_moments(require_process(process)), chain._states.size // len(chain._states)
         if count != (expected := len(process.axes) if true is None else len(true.mean)):

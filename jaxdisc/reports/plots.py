@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdisc.base.checks import is_sequence, one_of, whole
 from jaxdisc.base.files import optional
-from jaxdisc.chain.chain import Chain, require_chain
+from jaxdisc.chain.chain import Chain, require_one_chain
 from jaxdisc.methods.maxent.reference import REFERENCE_POINTS, reference_chain
 from jaxdisc.processes.linear import is_gaussian
 from jaxdisc.processes.markov import MarkovProcess, require_process
@@ -22,11 +22,6 @@ def _axes(ax: Any) -> Any:
     return (
         ax if ax is not None else optional("matplotlib.pyplot", "Plotting").subplots(layout="constrained")[1]
     )
-
-
-def _single(chain: Chain) -> Chain:
-    require_chain(chain)._require_single("A plot")
-    return chain
 
 
 def _column(chain: Chain, variable: int | str) -> int:
@@ -58,7 +53,8 @@ def plot_transition(chain: Chain, *, age: int | None = None, ax: Any = None) -> 
 
     For a life cycle it is the matrix from `age` to the next; the default is the middle of life.
     """
-    title = f"Transitions: {_single(chain).method}"
+    require_one_chain(chain, "A plot")
+    title = f"Transitions: {chain.method}"
     if age is None and chain._layout.age is None:
         matrix = np.asarray(chain.P)
     else:
@@ -103,7 +99,8 @@ def plot_stationary(
     scalar process. For the rest there is none to draw. A life cycle is drawn age by age.
     `variable` is a number or a name.
     """
-    variable = _column(_single(chain), variable)
+    require_one_chain(chain, "A plot")
+    variable = _column(chain, variable)
     if process is not None and variable >= len(require_process(process).axes):
         process = None  # The chain has more variables than the process, as a product does.
     if chain._layout.age is not None and variable != chain._age:
@@ -154,7 +151,8 @@ def plot_grid(chain: Chain, *, variables: Sequence[int | str] = (0, 1), ax: Any 
         raise ValueError(
             f"variables={variables!r} is not a pair: pass two, or use jd.plot_stationary for one."
         )
-    law, short = np.asarray(_single(chain).stationary()), np.asarray(chain.matched) < chain.moments
+    require_one_chain(chain, "A plot")
+    law, short = np.asarray(chain.stationary()), np.asarray(chain.matched) < chain.moments
     single = chain.states.size == chain.n_states and tuple(variables) == (0, 1)
     (x, x_name), (y, y_name) = (
         (_variable(chain, 0), (law, "probability")) if single else [_variable(chain, k) for k in variables]
