@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint notebooks refresh-notebooks benchmark papers
+.PHONY: run test lint gpu-check notebooks refresh-notebooks benchmark papers
 
 run: .venv/.runtime
 	$(BIN)/python -m jaxdisc $(ARGS)
@@ -13,6 +13,9 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+gpu-check:
+	PYTHON=$(PYTHON) gpu_check/run $(ARGS)
 
 notebooks: .venv/.dev
 	JAXDISC_TEST_OPTIMIZED=1 $(BIN)/python -m pytest -q -n 2 tests/run_notebooks.py

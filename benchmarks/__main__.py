@@ -10,12 +10,24 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import classic, families, first_call, gradients, grids, profiles, savings, scale, solver
+from benchmarks import (
+    batches,
+    classic,
+    families,
+    first_call,
+    gradients,
+    grids,
+    profiles,
+    savings,
+    scale,
+    solver,
+)
 from benchmarks.measure import Row
 
 SECTIONS = {
     "first-call": (first_call.processes, first_call.within_a_process),
     "solver": (solver.per_problem, solver.against_port, solver.sweep),
+    "batches": (batches.first_call, batches.warm),
     "scale": (scale.products, scale.stored, scale.against_release, scale.memory),
     "classic": (classic.methods, classic.simulation),
     "families": (families.against_port,),

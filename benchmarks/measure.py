@@ -86,7 +86,7 @@ def port_arguments(process: jd.VAR) -> list[np.ndarray]:
 
 def dense_var(size: int) -> jd.VAR:
     """A VAR with dense coefficients, spectral radius 0.95, and as many complex pairs as fit."""
-    pairs = [(0.95, 0.03), (0.7, 0.3), (0.5, 0.7)][: size // 2]
+    pairs = [(0.95, 0.03), (0.7, 0.3), (0.5, 0.7), (0.3, 1.2)][: size // 2]
     blocks = [r * np.array([[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]]) for r, a in pairs]
     basis = np.eye(size) + 0.1 * np.random.default_rng(size).normal(size=(size, size))
     return jd.VAR(

@@ -1,10 +1,12 @@
 """`make notebooks` runs this. It is apart from the tests because each notebook takes about a minute."""
 
+import importlib.util
 import os
 import shutil
 import subprocess
 import sysconfig
 import venv
+from types import SimpleNamespace
 
 import nbclient
 import nbformat
@@ -64,3 +66,23 @@ def test_the_first_cell_installs_an_upload_where_jaxdisc_is_absent(tmp_path):
     code = f"{COLAB}{cell}\ndel sys.modules['google.colab']\nimport jaxdisc\nprint(jaxdisc.__file__)"
     done = subprocess.run([python, "-c", code], cwd=tmp_path / "work", capture_output=True, text=True)
     assert str(packages / "jaxdisc") in done.stdout, done.stderr
+
+
+def test_the_first_cell_replaces_a_jax_that_is_excluded(monkeypatch, capsys):
+    calls = []
+
+    def pip(command, **_):
+        calls.append(command)
+        pinned = any(x.startswith("jax==") for x in command)
+        return subprocess.CompletedProcess(command, int(pinned), "", "ERROR: ResolutionImpossible" * pinned)
+
+    there = {"jax", "jaxlib", "jax_cuda12_plugin"}
+    monkeypatch.setattr(
+        importlib.util, "find_spec", lambda x: SimpleNamespace(origin=x) if x in there else None
+    )
+    monkeypatch.setattr(subprocess, "run", pip)
+    monkeypatch.chdir(ROOT / "notebooks")
+    for path in NOTEBOOKS:
+        with pytest.raises(RuntimeError, match="restart the notebook"):
+            exec(nbformat.read(path, as_version=4).cells[0].source, {})
+        assert calls[-1][-1] == "jax[cuda12]" and "cannot use jax==" in capsys.readouterr().out

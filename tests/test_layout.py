@@ -17,7 +17,18 @@ LAYERS = {
     "reports": {"base", "chain", "processes", "methods"},
     "estimation": {"base", "inputs", "chain"},
     "models": {"base", "chain", "grids", "processes", "methods"},
-    "cli": {"base", "inputs", "chain", "grids", "shocks", "processes", "methods", "reports"},
+    "cli": {
+        "base",
+        "inputs",
+        "chain",
+        "grids",
+        "shocks",
+        "processes",
+        "methods",
+        "reports",
+        "estimation",
+        "models",
+    },
 }
 
 

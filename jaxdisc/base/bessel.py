@@ -5,7 +5,7 @@ from fractions import Fraction
 from functools import cache
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import gammaln
 
 _SWITCH, _SERIES_TERMS, _DEBYE_TERMS = 20.0, 36, 9
@@ -56,4 +56,6 @@ def log_scaled_bessel(order: Array, z: Array) -> Array:
     radius = jnp.sqrt(order**2 + far**2)
     correction = _horner([_horner(row, (order / radius) ** 2) for row in _debye()], 1 / radius)
     exponent = order**2 / (radius + far) - order * jnp.arcsinh(order / far)
-    return jnp.where(small, series, exponent + jnp.log(correction / jnp.sqrt(2 * math.pi * radius)))
+    uniform = exponent + jnp.log(correction / jnp.sqrt(2 * math.pi * radius))
+    # Without the barrier, the GPU compiler spends minutes on fusing these long polynomials into a batch's solver.
+    return lax.optimization_barrier(jnp.where(small, series, uniform))

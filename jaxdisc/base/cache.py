@@ -7,7 +7,10 @@ import re
 import sys
 import warnings
 from contextlib import suppress
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import jax
 import jaxlib.utils
@@ -16,6 +19,7 @@ from jax.experimental.compilation_cache import compilation_cache
 # Past this size, the oldest programs are removed.
 _MOST_BYTES = 2**29
 _FATAL = 3
+_ZSTANDARD = bytes.fromhex("28b52ffd")
 _TROUBLE = "Error (reading|writing) persistent compilation cache"
 
 
@@ -42,13 +46,40 @@ def _is_private(folder: Path) -> bool:
     return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
 
 
-def _trim(folder: Path) -> None:
+def _is_whole(entry: bytes) -> bool:
+    """Whether an entry can be decompressed. JAX uses Zstandard where that is installed, and zlib elsewhere."""
+    for name in ("compression.zstd", "zstandard") if entry.startswith(_ZSTANDARD) else ("zlib",):
+        try:
+            return bool(import_module(name).decompress(entry))
+        except ImportError:
+            continue
+        except Exception:  # Each of these has an error type of its own.
+            return False
+    return True
+
+
+def _tidy(folder: Path) -> None:
+    """Remove the oldest entries past the limit, and damaged ones, which JAX would never write again."""
+    stamp = folder / "verified"
+    since = stamp.stat().st_mtime if stamp.exists() else 0
+    stamp.touch()
     entries = sorted(((x.stat(), x) for x in folder.glob("*-cache")), key=lambda pair: -pair[0].st_mtime)
     total = 0
     for status, path in entries:
         total += status.st_size
-        if total > _MOST_BYTES or not status.st_size:
+        changed = max(status.st_mtime, status.st_ctime) >= since
+        if total > _MOST_BYTES or (changed and not _is_whole(path.read_bytes())):
             path.unlink()
+
+
+def _log_is_noise() -> bool:
+    """Whether XLA's log is as JAX sets it, and only a CPU can write to it. Asking JAX would start its backends."""
+    config: Any = jax.config
+    accelerated = config.jax_platforms != "cpu" and any(map(find_spec, ("jax_plugins", "libtpu")))
+    asked = (
+        config.jax_logging_level not in (None, "NOTSET") or os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") != "1"
+    )
+    return not (accelerated or asked)
 
 
 def ignore_cache_trouble() -> None:
@@ -59,8 +90,9 @@ def ignore_cache_trouble() -> None:
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     """Keep compiled programs on disk, so that later runs start sooner. Call it before anything is computed.
 
-    It turns on JAX's persistent cache, for your own programs too, and silences XLA's log, to which each load
-    would write. A cache that is damaged or cannot be written only costs time.
+    It turns on JAX's persistent cache, for your own programs too. On a CPU each load writes to XLA's log, so that is
+    silenced unless you have set its level or have an accelerator. A cache that is damaged or cannot be written only
+    costs time.
 
     Args:
         folder: Where to keep it. The default is the folder that JAX was already given, or else `jaxdisc` in your
@@ -79,12 +111,12 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
         except (OSError, RuntimeError):
             return None
         with suppress(OSError):
-            _trim(path)
+            _tidy(path)
         chosen = str(path.resolve())
         jax.config.update("jax_compilation_cache_dir", chosen)
         compilation_cache.reset_cache()
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if jax.config.jax_logging_level in (None, "NOTSET"):  # type: ignore[attr-defined]
+    if _log_is_noise():
         # Each load logs harmless differences between XLA's settings as errors. Real ones are raised.
         getattr(jaxlib.utils, "absl_set_min_log_level", int)(_FATAL)
     ignore_cache_trouble()

@@ -23,6 +23,18 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in _LEAVES(trees)[0])
 
 
+def committed_device(*trees: Any) -> Any:
+    """The device that a leaf is committed to, so that results must go there too, or `None`."""
+    for leaf in _LEAVES(trees)[0]:
+        if (
+            not isinstance(leaf, float | Tracer)
+            and getattr(leaf, "committed", False)
+            and len(leaf.devices()) == 1
+        ):
+            return leaf.device if isinstance(leaf.device, jax.Device) else None
+    return None
+
+
 def show(value: Any) -> str:
     """A value on one line, short enough for a message or a repr."""
     if is_traced(value):
@@ -68,7 +80,7 @@ def float_dtype(*values: Any) -> Any:
     widest = 0
     for leaf in _LEAVES(values)[0]:
         if not isinstance(leaf, float) or hasattr(leaf, "dtype"):
-            leaf = plain(leaf)
+            leaf = leaf if isinstance(leaf, Array) else plain(leaf)
             if hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False):
                 widest = max(widest, _float_size(leaf.dtype))
     return _FLOAT32 if 0 < widest <= 4 else _FLOAT64
@@ -93,7 +105,7 @@ def as_array(name: str, value: Any, dtype: Any = None) -> Array:
             if isinstance(value, Array):
                 return jnp.asarray(value, dtype)
             # Converting on the host compiles nothing.
-            return jax.device_put(np.array(value, dtype))
+            return jax.device_put(np.array(value, dtype), committed_device(value))
     except OverflowError as error:
         raise ValueError(f"{name}={show(value)} is too large for a floating-point number.") from error
     except (TypeError, ValueError) as error:
@@ -103,12 +115,19 @@ def as_array(name: str, value: Any, dtype: Any = None) -> Array:
         ) from error
 
 
+def as_indices(values: Sequence[int]) -> Any:
+    """Indices as an array that a program can take."""
+    if isinstance(values, range):
+        return np.arange(values.start, values.stop, values.step, dtype=np.int32)
+    return np.asarray(values, np.int32)
+
+
 def as_scalar(name: str, value: Any, dtype: Any = None) -> Array:
-    """One number. At the default dtype it stays a Python float, which costs no device transfer."""
+    """One number. At the default dtype, and committed to no device, it is a Python float, which is quicker."""
     dtype = dtype or float_dtype(value)
     if type(value) is float and dtype == float_dtype():
         return value  # type: ignore[return-value]
-    stays_on_host = dtype == float_dtype() and not is_traced(value)
+    stays_on_host = dtype == float_dtype() and not is_traced(value) and committed_device(value) is None
     if not (
         stays_on_host
         and isinstance(value, int | float | np.integer | np.floating)

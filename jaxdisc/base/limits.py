@@ -10,6 +10,7 @@ from jaxdisc.base.checks import whole
 GIB = 2**30
 # The program grows with the cube of this number, and float64 cannot tell higher powers apart anyway.
 MOST_MOMENTS = 20
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 2**17, 2**24
 
 
 @dataclass(slots=True)
@@ -20,7 +21,7 @@ class Limits:
         chain_bytes: The most that one chain may hold on one device.
         dense_bytes: The largest matrix that `Chain.P` builds.
         block_elements: How many transition probabilities are worked on at once. `None` suits the
-            default backend: a block that fits a CPU's cache, or one that fills an accelerator.
+            default device: a block that fits a CPU's cache, or one that fills an accelerator.
     """
 
     chain_bytes: float = 8 * GIB
@@ -33,7 +34,15 @@ limits = Limits()
 
 def block_elements() -> int:
     """The block size in force."""
-    return limits.block_elements or (2**17 if jax.default_backend() == "cpu" else 2**24)
+    if limits.block_elements:
+        return limits.block_elements
+    device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    return _CPU_BLOCK if getattr(device, "platform", device) == "cpu" else _ACCELERATOR_BLOCK
+
+
+def for_accelerator() -> bool:
+    """Whether blocks are nearer to an accelerator's than to a CPU's. Wide steps then beat short, sequential ones."""
+    return block_elements() ** 2 > _CPU_BLOCK * _ACCELERATOR_BLOCK
 
 
 def format_bytes(count: float) -> str:

@@ -18,7 +18,6 @@ from jax import lax
 from jax.extend import core
 from jax.sharding import PartitionSpec
 
-from jaxdisc.base import loops
 from jaxdisc.base.checks import is_traced
 from jaxdisc.base.mappings import keeper
 from jaxdisc.base.progress import waiting
@@ -68,7 +67,9 @@ def _options(light: bool) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 10) else {}
-    options = older | {"xla_backend_optimization_level": 0 if light else 1}
+    options: dict[str, Any] = older | {"xla_backend_optimization_level": 0 if light else 1}
+    # XLA cuts a program into 32 parts to compile at once, which only pays if there are cores for them.
+    options["xla_cpu_parallel_codegen_split_count"] = min(max((os.cpu_count() or 1) // 2, 1), 32)
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
@@ -170,7 +171,7 @@ def heavy(*_: Any) -> float:
 
 
 def reached(flag: Any) -> bool:
-    """Whether a stage that runs only on `flag` has to be called. A traced flag must then idle it from inside."""
+    """Whether a stage that runs only on `flag` has to be called. Under jit it is, and runs zero iterations."""
     return is_traced(flag) or bool(flag)
 
 
@@ -179,12 +180,3 @@ def either(flag: Any, first: State, second: State) -> State:
     if is_traced(flag):
         return jax.tree.map(partial(lax.select, flag), first, second)
     return first if flag else second
-
-
-def repeat(count: int, wanted: Any, step: Callable[[State], State], state: State) -> State:
-    """Take `count` steps if `wanted`. A loop in Python calls the programs in `step` without another copy of them."""
-    if is_traced(wanted):
-        return loops.fori_loop(0, lax.select(wanted, count, 0), lambda _, state: step(state), state)
-    for _ in range(count if wanted else 0):
-        state = step(state)
-    return state

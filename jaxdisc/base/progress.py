@@ -121,3 +121,13 @@ def progress_bar(total: int, label: str, show: bool | None = None) -> Iterator[C
             bar.update(done - bar.n)
 
         yield advance
+
+
+def counted(starts: range, label: str, total: int) -> Iterator[int]:
+    """The starts of the pieces of a job, with a progress bar. Its clock leaves out the first piece, which compiles."""
+    yield from starts[:1]
+    if len(starts) > 1:
+        with progress_bar(total, label) as report:
+            for start in starts[1:]:
+                yield start
+                report(min(start + starts.step, total), "")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base import loops
-from jaxdisc.base.limits import format_bytes, limits
+from jaxdisc.base.limits import for_accelerator, format_bytes, limits
 from jaxdisc.base.linalg import read
 from jaxdisc.base.programs import heavy, program
 from jaxdisc.base.uniform import uniform
@@ -117,7 +117,9 @@ def paths(
     if layout.n_states <= _DENSE_STATES:
         layout, factors = Layout.of((layout.n_states,)), (products.dense(layout, factors),)
     tables = [distribution_function(factor) for factor in factors]
-    pays = [count == 1 and table.size // table.shape[-1] * _BUCKETS < steps for table in tables]
+    # The guided search loops for an unknown time, so an accelerator would wait for the host at every step.
+    alone = count == 1 and not for_accelerator()
+    pays = [alone and table.size // table.shape[-1] * _BUCKETS < steps for table in tables]
     inverses = [
         _guided(table) if guide else partial(_invert, table)
         for table, guide in zip(tables, pays, strict=True)

@@ -22,6 +22,7 @@ from jaxdisc.base.limits import GIB, limits
 from jaxdisc.base.progress import progress_bar
 from jaxdisc.chain.chain import Chain
 from jaxdisc.cli import data_file, outputs, process_file
+from jaxdisc.cli.device_check import check_device
 from jaxdisc.grids.named import NAMES
 from jaxdisc.inputs.series import read_series
 from jaxdisc.inputs.table import Table
@@ -100,6 +101,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--max-gib", type=float, help="raise or lower the limits on the size of a chain and of P")
     add("--no-cache", action="store_true", help="do not keep compiled programs in your cache folder")
+    add(
+        "--check-device",
+        action="store_true",
+        help="instead, run the main jobs on JAX's default device and compare them with the CPU, in about a minute",
+    )
     return parser
 
 
@@ -287,10 +293,16 @@ def _configure(flags: argparse.Namespace) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. The status is 0, 1 if some of many failed, 2 for bad input, and 130 if interrupted."""
-    flags = _parser().parse_args(arguments)
-    _configure(flags)
+    parser = _parser()
+    flags = parser.parse_args(arguments)
+    if not flags.check_device:
+        _configure(flags)
+    elif vars(flags) | {"check_device": False, "no_cache": False} != vars(parser.parse_args([])):
+        parser.error("--check-device runs jobs of its own: leave the other arguments out.")
     try:
         with _plain_warnings():
+            if flags.check_device:
+                return check_device()
             return _run(flags)
     except (ValueError, TypeError, OSError, ImportError) as error:
         print("error:", re.sub(r"jd\.limits\.\w+_bytes", "--max-gib", str(error)), file=sys.stderr)

@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxdisc.base.checks import one_of
-from jaxdisc.base.linalg import companion, dot, lyapunov
+from jaxdisc.base.linalg import cholesky, companion, dot, lyapunov
 
 
 class Map(NamedTuple):
@@ -35,7 +35,7 @@ def _to_covariance(free: Array) -> Array:
 
 
 def _from_covariance(cov: Array) -> Array:
-    root = jnp.linalg.cholesky(cov)
+    root = cholesky(cov)
     return jnp.tril(root / jnp.diagonal(root)[:, None], -1) + jnp.diag(jnp.log(jnp.diagonal(root)))
 
 
@@ -61,8 +61,8 @@ def _levinson(
             [*(a - dot(new, b) for a, b in zip(ahead, behind[::-1], strict=True)), new],
             [*(b - dot(back, a) for b, a in zip(behind, ahead[::-1], strict=True)), back],
         )
-        root = dot(root, jnp.linalg.cholesky(identity - dot(link, link.T)))
-        back_root = dot(back_root, jnp.linalg.cholesky(identity - dot(link.T, link)))
+        root = dot(root, cholesky(identity - dot(link, link.T)))
+        back_root = dot(back_root, cholesky(identity - dot(link.T, link)))
     return ahead, root
 
 
@@ -74,7 +74,7 @@ def _to_stationary(free: Array) -> Array:
     """Ansley and Kohn's map: each free matrix becomes a partial autocorrelation of norm below one."""
     blocks = _as_lags(free)
     identity = jnp.eye(blocks.shape[1], dtype=free.dtype)
-    links = [_under(jnp.linalg.cholesky(identity + dot(block, block.T)), block) for block in blocks]
+    links = [_under(cholesky(identity + dot(block, block.T)), block) for block in blocks]
     coefs, root = _levinson(len(blocks), len(identity), free.dtype, lambda lag, *_: links[lag])
     return jnp.stack([_under(root, dot(matrix, root)) for matrix in coefs]).reshape(free.shape)
 
@@ -84,7 +84,7 @@ def _from_stationary(coefs: Array) -> Array:
     lags, size, _ = blocks.shape
     matrix, identity = companion(blocks), jnp.eye(size, dtype=coefs.dtype)
     cov = lyapunov(matrix, jnp.pad(identity, (0, (lags - 1) * size)))
-    scale = jnp.linalg.cholesky(cov[:size, :size])
+    scale = cholesky(cov[:size, :size])
     autocovs = [
         identity,
         *(_under(scale, _under(scale, x.T).T) for x in jnp.split(dot(matrix, cov)[:size], lags, axis=1)),
@@ -94,7 +94,7 @@ def _from_stationary(coefs: Array) -> Array:
     def partial_correlation(lag: int, ahead: list[Array], root: Array, back_root: Array) -> Array:
         surprise = autocovs[lag + 1] - sum(dot(a, autocovs[lag - k]) for k, a in enumerate(ahead))
         link = _under(root, _under(back_root, surprise.T).T)
-        free.append(_under(jnp.linalg.cholesky(identity - dot(link, link.T)), link))
+        free.append(_under(cholesky(identity - dot(link, link.T)), link))
         return link
 
     _levinson(lags, size, coefs.dtype, partial_correlation)

@@ -11,6 +11,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxdisc.base.checks import as_array, enforce, finite, one_of
+from jaxdisc.base.linalg import cholesky
 from jaxdisc.chain import moments
 from jaxdisc.chain.chain import Chain
 
@@ -47,7 +48,7 @@ def _joint_root(autocovs: list[Array]) -> Array:
     size, lags = math.isqrt(autocovs[0].size), range(len(autocovs))
     blocks = [x.reshape(size, size) for x in autocovs]
     joint = jnp.block([[blocks[i - j] if i >= j else blocks[j - i].T for j in lags] for i in lags])
-    return jnp.linalg.cholesky(joint + _RIDGE * jnp.diag(jnp.diagonal(joint)))
+    return cholesky(joint + _RIDGE * jnp.diag(jnp.diagonal(joint)))
 
 
 def _joint_errors(values: list[Array], targets: list[Array]) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base import loops
-from jaxdisc.base.linalg import by_precision, dot
+from jaxdisc.base.linalg import by_precision, cholesky, dot
 from jaxdisc.grids.quadrature import Nodes, tensor, unit_interval
 
 # Points per axis, by the number of variables.
@@ -84,7 +84,7 @@ def adapted_rule(
         spread = 2 * dot((u - center[None]).T, weights[:, None] * (u - center[None]))
         # A density that falls between the points is known only to within their spacing.
         spacing = (end / count) ** 2 * dot(weights, 1 + (unit.points**2).sum(1))
-        return center, jnp.linalg.cholesky(spread + spacing * dot(guess[1], guess[1].T))
+        return center, cholesky(spread + spacing * dot(guess[1], guess[1].T))
 
     whole_line = jnp.asarray([side == (-jnp.inf, jnp.inf) for side in support])
     guess = lax.stop_gradient((jnp.where(whole_line, center, 0), jnp.diag(jnp.where(whole_line, scale, 2))))

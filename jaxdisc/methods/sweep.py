@@ -1,6 +1,5 @@
 """Many processes at once, in bounded memory."""
 
-import math
 from collections.abc import Callable
 from numbers import Number
 from typing import Any
@@ -8,25 +7,71 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdisc.base.checks import plain, whole
-from jaxdisc.base.limits import block_elements
-from jaxdisc.base.programs import heavy, program
+from jaxdisc.base.checks import as_indices, plain, whole
+from jaxdisc.base.programs import is_eager
 from jaxdisc.chain.layout import Layout, checked_mesh
-from jaxdisc.chain.tabulate import map_blocks
+from jaxdisc.methods import batches
+from jaxdisc.methods.maxent.choice import deferred, stacked
+from jaxdisc.methods.maxent.choice.automatic import Found
+
+# For each automatic grid in the function, `Found.oblique`. It is static, so an oblique solver is compiled only if used.
+Kind = tuple[bool | None, ...]
 
 
-@program("sweeping", static=4, work=heavy)
-def _sweep(
-    function: Callable[..., Any], layout: Layout, block: int | None, elements: int, batch: tuple
-) -> Any:
-    if block is None:
-        result = jax.eval_shape(function, *jax.tree.map(lambda x: x[0], batch))
-        block = elements // max(sum(math.prod(x.shape) for x in jax.tree.leaves(result)), 128)
-    padded = jnp.minimum(jnp.arange(layout.rows[0]), layout.n_states - 1)
-    run = layout.on_each_device(
-        lambda members: map_blocks(lambda member: function(*member), members, block), (True,), True
+def _as_it_is(function: Callable[..., Any], member: tuple) -> Any:
+    return function(*member)
+
+
+def _replayed(function: Callable[..., Any], kind: Kind, member: tuple[tuple, list[Found]]) -> Any:
+    arguments, grids = member
+    return deferred.replay(
+        function, arguments, [x._replace(oblique=y) for x, y in zip(grids, kind, strict=True)]
     )
-    return jax.tree.map(lambda x: x[: layout.n_states], run(jax.tree.map(lambda x: x[padded], batch)))
+
+
+def _with_grids(function: Any, batch: tuple, grids: list[Found], layout: Layout, block: int | None) -> Any:
+    """The function's results, or its next question, given each member's first grids."""
+    count, members = layout.n_states, (batch, [x._replace(oblique=None) for x in grids])
+
+    def run(kind: Kind, index: Any) -> Any:
+        job = batches.Job(_replayed, (function, kind))
+        return batches.run(
+            job, members, index, block or batches.block_for(job.result_like(members)), layout.mesh
+        )
+
+    usual = tuple(None if x.oblique is None else False for x in grids)
+    if not any(x.oblique is not None and x.oblique.any() for x in grids):
+        return run(usual, range(count))
+    groups: dict[Kind, list[int]] = {}
+    for k in range(count):
+        groups.setdefault(tuple(None if x.oblique is None else bool(x.oblique[k]) for x in grids), []).append(
+            k
+        )
+    pieces, order, start = [], [0] * count, 0
+    for kind, index in groups.items():
+        # Groups are padded to a few lengths, so that another batch finds them compiled.
+        length = count if kind == usual else min(4 ** -(-(len(index) - 1).bit_length() // 2), count)
+        pieces.append(run(kind, index + index[:1] * (length - len(index))))
+        for position, k in enumerate(index, start):
+            order[k] = position
+        start += length
+    return batches.joined(layout, pieces, as_indices(order))
+
+
+def _sweep(function: Callable[..., Any], batch: tuple, layout: Layout, block: int | None) -> Any:
+    count = layout.n_states
+    if not is_eager() or jax.process_count() > 1:
+        job = batches.Job(_as_it_is, (function,))
+        return batches.run(
+            job, batch, range(count), block or batches.block_for(job.result_like(batch)), layout.mesh
+        )
+    # All of it is compiled anyway, and an inner jit would hide its grids.
+    while isinstance(function, jax.stages.Wrapped) and hasattr(function, "__wrapped__"):
+        function = function.__wrapped__
+    grids: list[Found] = []
+    while isinstance(result := _with_grids(function, batch, grids, layout, block), deferred.Question):
+        grids.append(stacked.choose(result, count, block, layout.mesh))
+    return result
 
 
 def _is_members(node: Any) -> bool:
@@ -47,7 +92,10 @@ def sweep(
     """`jax.vmap(function)(*batch)`, compiled, a block of members at a time, and optionally over devices.
 
     An invalid member gives NaN and leaves the others alone. The compiled code is kept for as long as you
-    pass the same function.
+    pass the same function. A long batch shows its progress.
+
+    Unlike `vmap`, it takes each member only through the stages of the automatic grid's search that it needs. For that,
+    call `jd.maxent` in `function` itself or under `jax.grad`, and not inside a further `jit`, `vmap` or loop.
 
     Args:
         function: Takes one member of each argument, and returns a chain or any other pytree.
@@ -70,10 +118,10 @@ def sweep(
             f"The batch has leading dimensions {sorted(lengths)}: give every array the same length."
         )
     layout = Layout.of(lengths.pop(), checked_mesh(mesh))
-    options = (function, layout, block if block is None else whole("block", block, 1), block_elements())
+    block = block if block is None else whole("block", block, 1)
     # A batch that is sharded over explicit axes brings its mesh along.
     meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(batch)]
     with jax.sharding.use_abstract_mesh(
         next((x for x in meshes if x.explicit_axes), jax.sharding.get_abstract_mesh())
     ):
-        return _sweep(*options, batch)
+        return _sweep(function, batch, layout, block)

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxdisc.base.checks import Rule, as_array, finite, float_dtype, show
+from jaxdisc.base.linalg import cholesky, solve_lower
 from jaxdisc.grids import adaptive, named
 from jaxdisc.grids.quadrature import Nodes
 from jaxdisc.processes.joint import Joint, JointProcess, power_features
@@ -146,14 +146,14 @@ class Process(JointProcess):
     def _standardized(self, now: Array) -> tuple[Array, Array, Callable[[int, int], list[Any]]]:
         """The conditional mean, the covariance's Cholesky factor, and each whitened variable's moments."""
         mean, cov = self.conditional_moments(now)
-        root = jnp.linalg.cholesky(cov)
+        root = cholesky(cov)
         given = [] if self._moments is None or len(now) > 1 else list(self._call(self._moments, now)[2:])
 
         def moments(k: int, count: int) -> list[Any]:
             known = [0.0, 1.0, *(x / root[0, 0] ** order for order, x in enumerate(given, 3))]
             if count > len(known):
                 rule = self._rule(now)
-                z = solve_triangular(root, (rule.points - mean[None]).T, lower=True)[k]
+                z = solve_lower(root, (rule.points - mean[None]).T)[k]
                 z = jnp.where(rule.weights > 0, z, 0)
                 known += list(
                     rule.mean(jnp.stack([z ** (order + 1) for order in range(len(known), count)], axis=1))
@@ -181,7 +181,7 @@ class Process(JointProcess):
         log_density = jax.vmap(lambda ahead: self._log_density(ahead, now))(points)
         if self._features is None:
             mean, root, marginal = self._standardized(now)
-            z = solve_triangular(root, (points - mean[None]).T, lower=True)
+            z = solve_lower(root, (points - mean[None]).T)
             return Joint(log_density, *power_features(z, lambda k: marginal(k, moments), moments))
         evaluate = jax.vmap(
             lambda ahead: jnp.asarray(self._call(self._features, ahead, now), now.dtype).reshape(-1)

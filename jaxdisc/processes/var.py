@@ -5,7 +5,6 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxdisc.base.checks import Rule, as_array, enforce, finite, float_dtype, is_traced, location
 from jaxdisc.base.linalg import (
@@ -223,5 +222,5 @@ class VAR(LinearProcess, JointProcess):
                 "cov is diagonal: use a named grid instead."
             )
         mean = self.mean + dot(_one_lag(self.coefs), now - self.mean)
-        z = solve_triangular(jnp.linalg.cholesky(self.cov), (points - mean[None]).T, lower=True)
+        z = solve_lower(cholesky(self.cov), (points - mean[None]).T)
         return Joint(-(z**2).sum(0) / 2, *power_features(z, lambda _: normal_moments(moments), moments))

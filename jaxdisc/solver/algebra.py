@@ -5,7 +5,7 @@ one contiguous vector over the batch, which runs several times faster than array
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from operator import add
 
@@ -27,16 +27,46 @@ def entry(vector: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(vector, index, keepdims=False, allow_negative_indices=False)
 
 
+def _reduce(arrays: Sequence[Array], start: float, combine: Callable[[Array, Array], Array]) -> list[Array]:
+    """Reduce each of several vectors.
+
+    A CPU is three times quicker in a single pass over them all. On a GPU each vector of such a pass takes a sixth of a
+    kernel's shared memory, so there they are reduced apart, and the compiler joins as many as fit.
+    """
+    first = jnp.asarray(start, arrays[0].dtype)
+
+    def together(*vectors: Array) -> list[Array]:
+        return list(
+            lax.reduce(vectors, (first,) * len(vectors), lambda a, b: tuple(map(combine, a, b)), (0,))
+        )
+
+    def apart(*vectors: Array) -> list[Array]:
+        return [lax.reduce(x, first, combine, (0,)) for x in vectors]
+
+    return (
+        together(*arrays)
+        if len(arrays) <= 2
+        else lax.platform_dependent(*arrays, cpu=together, default=apart)
+    )
+
+
 def sums(arrays: Sequence[Array]) -> list[Array]:
-    """The sums of several vectors, in a single pass over them."""
-    zeros = (jnp.zeros((), arrays[0].dtype),) * len(arrays)
-    return list(lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(add, a, b)), (0,)))
+    """The sums of several vectors."""
+    return _reduce(arrays, 0, lax.add)
 
 
 def maxima(arrays: Sequence[Array], floor: float = -math.inf) -> list[Array]:
-    """The maxima of several vectors, in a single pass over them."""
-    floors = (jnp.asarray(floor, arrays[0].dtype),) * len(arrays)
-    return list(lax.reduce(tuple(arrays), floors, lambda a, b: tuple(map(lax.max, a, b)), (0,)))
+    """The maxima of several vectors."""
+    return _reduce(arrays, floor, lax.max)
+
+
+def greatest(x: Array) -> Array:
+    """The greatest of each column of `(n, rows)`, as `(1, rows)`.
+
+    Comparing the two halves first keeps what computes `x` out of the reduction, where a CPU would not vectorize it.
+    """
+    half = -(-len(x) // 2)
+    return lax.max(x[:half], x[-half:]).max(0, keepdims=True)
 
 
 def solve_semidefinite(

@@ -11,13 +11,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base import loops
+from jaxdisc.base.limits import for_accelerator
 from jaxdisc.base.programs import heavy, program
 from jaxdisc.solver.match import Problem, Row, match_powers
 
 # The most rows in a batch, and the most nodes in a row.
 MOST_ROWS, MOST_NODES = 2048, 128
-# The rows of a padded batch are solved this many at a time, up to the last real one.
-_CHUNK = 128
+# On a CPU the rows of a padded batch are solved this many at a time, up to the last real one.
+_CHUNK = 64
+# In shock deviations.
+_NEAR_AN_END = 2.0
 
 
 def padded_shape(rows: int, nodes: int) -> tuple[int, int]:
@@ -29,7 +32,7 @@ def padded_shape(rows: int, nodes: int) -> tuple[int, int]:
 
 def real_rows(rows: int, shape: tuple[int, int]) -> int | None:
     """The `count` to pass to `solve`: `None` unless it lets whole chunks be skipped or sorted."""
-    return rows if shape[0] > _CHUNK else None
+    return rows if shape[0] > _CHUNK and not for_accelerator() else None
 
 
 def join(parts: Sequence[Problem], shape: tuple[int, int]) -> Problem:
@@ -61,11 +64,11 @@ def solve(nearest: bool, problems: Problem, count: Any = None) -> Row:
 
     if count is None:
         return each(problems)
-    # Rows whose mean is near an end take three times the steps of the rest, so they share a chunk.
-    room = jnp.where(
-        problems.size > 0, jnp.fmin(jnp.minimum(-problems.z[:, 0], problems.z.max(1)), 1e9), jnp.inf
-    )
-    order = lax.sort_key_val(room.astype(jnp.float32), lax.iota(jnp.int32, len(room)), is_stable=False)[1]
+    # Rows whose mean is near an end take three times the steps of the rest, so they come first and share a chunk.
+    hard = (problems.size > 0) & (jnp.minimum(-problems.z[:, 0], problems.z.max(1)) < _NEAR_AN_END)
+    number, ahead = lax.iota(jnp.int32, len(hard)), jnp.cumsum(hard, dtype=jnp.int32)
+    place = jnp.where(hard, ahead - 1, number + ahead[-1] - ahead)
+    order = number.at[place].set(number, mode="promise_in_bounds", unique_indices=True)
     each, inside = (
         jax.jit(each),
         {"mode": "promise_in_bounds", "unique_indices": True, "wrap_negative_indices": False},
@@ -81,11 +84,16 @@ def solve(nearest: bool, problems: Problem, count: Any = None) -> Row:
     return loops.fori_loop(0, (count + _CHUNK - 1) // _CHUNK, one, blank)
 
 
-def expect(nearest: bool, moments: int, rows: int, shape: tuple[int, int], dtype: Any) -> None:
-    """Have `solve` compiled on another core, for a padded batch that is about to be posed."""
+def expect(nearest: bool, moments: int, rows: int, shape: tuple[int, int], dtype: Any, device: Any) -> None:
+    """Have `solve` compiled on another core, for a padded batch that is about to be posed.
+
+    `device` is the one that the batch will be committed to, if any.
+    """
+    count = real_rows(rows, shape)
 
     def arguments() -> tuple:
         dims = ((shape, dtype), (shape, dtype), ((shape[0], moments), dtype), (shape[:1], jnp.int32))
-        return nearest, Problem._make(jax.ShapeDtypeStruct(*x) for x in dims), real_rows(rows, shape)
+        sharding = device and jax.sharding.SingleDeviceSharding(device)
+        return nearest, Problem._make(jax.ShapeDtypeStruct(*x, sharding=sharding) for x in dims), count
 
-    solve.expect((nearest, moments, shape, dtype), arguments)
+    solve.expect((nearest, moments, shape, dtype, device, count is None), arguments)

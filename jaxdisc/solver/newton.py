@@ -21,7 +21,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxdisc.base import loops
 from jaxdisc.base.linalg import by_precision
-from jaxdisc.solver.algebra import Vector, inner, maxima, rough_log, solve_semidefinite, sums
+from jaxdisc.solver.algebra import Vector, greatest, inner, rough_log, solve_semidefinite, sums
 
 RUNNING, CONVERGED, INFEASIBLE, STALLED = range(4)
 # A Newton step lowers the objective as long as no log probability rises by more than 1.79.
@@ -156,7 +156,7 @@ def _step(problem: _Problem, state: _State) -> _State:
     level = log_mass + rough_log(jnp.clip(decrement, tolerance**2, 1))
     room = jnp.maximum(_SAFE_RISE, level - log_size - log_p)
     gains = [jnp.where(log_p > -jnp.inf, change, log_p)] if ridge else []
-    excess, *gain = (x[None] for x in maxima([(change - drift) / room, *gains]))
+    excess, *gain = map(greatest, [(change - drift) / room, *gains])
 
     # A tiny last step is taken to first order: that meets the moments exactly and saves a pass.
     last = (decrement * size <= tolerance / 2) & (excess <= 1)
@@ -182,9 +182,8 @@ def _step(problem: _Problem, state: _State) -> _State:
     )
 
 
-@custom_vmap
 def _iterate(problem: _Problem, state: _State) -> _State:
-    """Step a batch until no row is running. The batch is the last axis, where CPUs vectorize.
+    """Step a batch until no row is running.
 
     A few rows near the grid's ends take twice the steps of the rest, so they finish in a smaller batch.
     """
@@ -214,16 +213,29 @@ def _iterate(problem: _Problem, state: _State) -> _State:
     )
 
 
-@_iterate.def_vmap
-def _iterate_batches(count: int, batched: list, *arguments: Any) -> tuple[_State, _State]:
+@custom_vmap
+def _minimize(start: Iterate, features: Vector, ridge: Vector) -> Result:
+    """`minimize` on a batch. The batch is the last axis, where CPUs vectorize and GPUs read contiguously."""
+    size = 1 + reduce(jnp.add, map(jnp.abs, features))
+    zero, count = jnp.zeros_like(size[:1]), jnp.zeros_like(size[:1], jnp.int32)
+    first = _State(start, size, zero, (zero,) * len(features), zero, count + RUNNING, count)
+    end = _iterate(_Problem(features, ridge, rough_log(size), size.max(0, keepdims=True)), first)
+    rise = inner(end.move, features) + end.offset
+    p = end.weights * (1 / end.mass) * jnp.maximum(0, 1 + rise)
+    iterate = Iterate(end.iterate.log_p + rise, tuple(map(jnp.add, end.iterate.multipliers, end.move)))
+    return Result(iterate, p, end.status, end.iterations)
+
+
+@_minimize.def_vmap
+def _minimize_batches(count: int, batched: list, *arguments: Any) -> tuple[Result, Result]:
     """Fold a `vmap` into the batch, so that any nest of them runs as one flat loop."""
 
     def fold(x: Array, is_batched: bool) -> Array:
         x = x if is_batched else jnp.broadcast_to(x, (count, *x.shape))
         return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], count * x.shape[-1])
 
-    rows = arguments[1].status.shape[-1]
-    result = _iterate(*jax.tree.map(fold, lax.optimization_barrier(list(arguments)), list(batched)))
+    rows = arguments[0].log_p.shape[-1]
+    result = _minimize(*jax.tree.map(fold, lax.optimization_barrier(list(arguments)), list(batched)))
     unfolded = jax.tree.map(lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], count, rows), -2, 0), result)
     return unfolded, jax.tree.map(lambda _: True, result)
 
@@ -238,13 +250,6 @@ def minimize(start: Iterate, features: Vector, active: Vector, ridge: Vector = (
         ridge: `L` scalars, zero for a feature that must hold exactly; or none, if the problem is known to be feasible.
     """
     features = tuple(jnp.where(flag, feature, 0) for flag, feature in zip(active, features, strict=True))
-    size = 1 + reduce(jnp.add, map(jnp.abs, features))
-    problem = _Problem(features, ridge, rough_log(size), size.max())
-    zero = jnp.zeros((), size.dtype)
-    first = _State(start, size, zero, (zero,) * len(features), zero, jnp.int32(RUNNING), jnp.int32(0))
-    end = _iterate(*jax.tree.map(lambda x: x.reshape(-1, 1), (problem, first)))
-    end = jax.tree.map(lambda x, like: x.reshape(like.shape), end, first)
-    rise = inner(end.move, features) + end.offset
-    p = end.weights * (1 / end.mass) * jnp.maximum(0, 1 + rise)
-    iterate = Iterate(end.iterate.log_p + rise, tuple(map(jnp.add, end.iterate.multipliers, end.move)))
-    return Result(iterate, p, end.status, end.iterations)
+    end = _minimize(*jax.tree.map(lambda x: x.reshape(-1, 1), (start, features, ridge)))
+    like = Result(start, start.log_p, active[0], active[0])
+    return jax.tree.map(lambda x, own: x.reshape(jnp.shape(own)), end, like)

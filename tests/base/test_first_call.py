@@ -13,7 +13,10 @@ from helpers import named_var
 import jaxdisc as jd
 from jaxdisc.base import cache, progress
 
-COMPILED = []
+COMPILED, TRACED = [], []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **about: "jaxpr_trace" in event and TRACED.append(about.get("fun_name", ""))
+)
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, _, **about: "backend_compile" in event and COMPILED.append(about.get("fun_name", ""))
 )
@@ -75,6 +78,31 @@ def test_the_command_fills_its_cache_and_survives_its_damage_in_silence(tmp_path
     entries[0].write_bytes(entries[0].read_bytes()[:100])
     entries[1].write_bytes(b"damaged")
     assert run(tmp_path / "on") == expected and sorted(folder.iterdir()) == entries
+    assert all(len(x.read_bytes()) > 100 and cache._is_whole(x.read_bytes()) for x in entries[:2])
+
+
+@pytest.mark.parametrize(
+    ("level", "plugin", "silenced"), [("1", None, True), ("0", None, False), ("1", "jax_plugins", False)]
+)
+def test_the_cache_silences_the_log_only_on_a_cpu_and_unless_asked(level, plugin, silenced, monkeypatch):
+    monkeypatch.setenv("TF_CPP_MIN_LOG_LEVEL", level)
+    monkeypatch.setattr(cache, "find_spec", lambda name: name == plugin)
+    assert cache._log_is_noise() == (silenced or (bool(plugin) and jax.config.jax_platforms == "cpu"))
+
+
+def test_a_committed_grid_compiles_the_solver_once():
+    process = jd.AR1(rho=0.9, sigma=1)
+    grid = jax.device_put(jd.fit_grid(process, 9), jax.devices()[3])
+    assert compiled_by(lambda: jd.maxent(process, grid=grid)).count("solve") == 1
+
+
+def test_a_sweep_compiles_only_the_stages_that_its_members_reach():
+    def member(rho):
+        return jd.maxent(jd.VAR(coefs=[[rho, 0.1], [0, 0.5]], cov=[[1.0, 0], [0, 1.0]]), 6)
+
+    TRACED.clear()
+    jd.sweep(member, [0.1, 0.5, 0.7])
+    assert "search_spans" in TRACED and not {"search_rotations", "improve", "_on_oblique_axes"} & set(TRACED)
 
 
 def test_a_cache_that_cannot_be_made_or_that_others_can_write_is_not_used(tmp_path):

@@ -2,11 +2,12 @@ import json
 import subprocess
 import sys
 
+import jax
 import pytest
 from helpers import close
 
 import jaxdisc as jd
-from jaxdisc.cli import command
+from jaxdisc.cli import command, device_check
 
 TEXT = 'type = "AR1"  # ρ\nrho = 0.9\nsigma = 0.1\nintercept = 0.5\n'
 
@@ -102,3 +103,25 @@ def test_many_processes_survive_a_bad_one_and_an_interruption(tmp_path, capsys, 
     out, err = capsys.readouterr()
     assert [line[0] for line in out.splitlines()] == ["d"] and "b: rho=2" in err and "4/4" in err
     close(jd.load(tmp_path / "c-d.npz").cov(), 1 / 0.36, 1e-12)
+
+
+def test_the_device_check_reports_agreement_a_wrong_number_and_a_crash(monkeypatch, capsys):
+    def crash():
+        if not jax.config.jax_enable_x64:
+            raise RuntimeError("out of | memory")
+        return jax.numpy.ones(1)
+
+    jobs = {
+        "right": device_check.JOBS["AR(1), n 61, four moments"],
+        "wrong": lambda: jax.numpy.ones(1) + 1e-8 - 1,
+        "crash": crash,
+    }
+    monkeypatch.setattr(device_check, "JOBS", jobs)
+    try:
+        assert run("--check-device") == 1
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    rows = {x.split(" | ")[0]: x for x in capsys.readouterr().out.splitlines()}
+    assert ["FAILED" in rows[f"| {name}"] for name in jobs] == [False, True, True] and "2 failed." in rows
+    with pytest.raises(SystemExit):
+        run("--check-device", "--n", 5)

@@ -2,9 +2,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import VARS, check_gradient, close, cov_error, named_var, quiet, var_shock_errors, with_roots
+from helpers import (
+    VARS,
+    check_gradient,
+    close,
+    cov_error,
+    named_var,
+    programs_run_by,
+    quiet,
+    var_shock_errors,
+    with_roots,
+)
 
 import jaxdisc as jd
+from jaxdisc.base import progress
 from jaxdisc.methods.maxent.choice import schur
 
 CORRELATED = [[1, 0.3, 0.1], [0.3, 1, -0.2], [0.1, -0.2, 1]]
@@ -116,6 +127,45 @@ def test_the_same_chain_pinned_and_under_jit_and_vmap():
         close(stack.P[k], chain.P, 1e-10)
         close(stack.states[k], chain.states, 1e-10)
         close(pinned.P, chain.P)
+
+
+@pytest.mark.parametrize("name", ["cycle", "correlated_shocks"])
+def test_a_search_is_a_few_programs(name):
+    process = named_var(name)
+    assert 5 < programs_run_by(lambda: jd.maxent(process, 9)) <= 50
+
+
+def member(coefs, cov):
+    return jd.maxent(jd.VAR(coefs=coefs, cov=cov), 9)
+
+
+def test_each_member_of_a_sweep_equals_its_plain_call(capsys, monkeypatch):
+    names = ("cycle", "schmitt_grohe_uribe", "correlated_shocks", "mixed_persistence", "cycle", "cycle")
+    coefs, covs = (np.array([VARS[name][key] for name in names]) for key in ("coefs", "cov"))
+    coefs[-1] *= 2
+    monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 1e-9)
+    stack = jd.sweep(jax.jit(member), coefs, covs, block=2)
+    assert np.isnan(stack.P[-1]).all() and "sweep" in capsys.readouterr().err
+    for k in range(len(names) - 1):
+        with quiet():
+            chain = member(coefs[k], covs[k])
+        close(stack.P[k], chain.P, 1e-10)
+        close(stack.states[k], chain.states, 1e-10)
+
+
+def test_a_sweep_with_two_grids_a_gradient_and_an_inner_jit():
+    def variance(rho):
+        return jd.maxent(jd.VAR(coefs=rho * jnp.eye(2), cov=jnp.eye(2)), 3).states[-1, 0] ** 2 / 2
+
+    inner, rhos = jax.jit(variance), np.array([0.97, 0.99])
+    found = jd.sweep(lambda x: (variance(1 - 0.5 / variance(x)), jax.grad(variance)(x), inner(x)), rhos)
+    # Three points reach the root of two standard deviations.
+    close(
+        found,
+        [1 / (1 - (0.5 + rhos**2 / 2) ** 2), 2 * rhos / (1 - rhos**2) ** 2, 1 / (1 - rhos**2)],
+        rtol=1e-9,
+    )
+    close(inner(rhos[0]), found[2][0], rtol=1e-12)
 
 
 def test_a_large_var_keeps_only_the_axes_that_it_needs():

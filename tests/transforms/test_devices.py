@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import unpinned
-from helpers import VOLATILITY, close, with_roots
+from cases import chain_of, unpinned
+from helpers import ONES, VOLATILITY, close, named_var, with_roots
 
 import jaxdisc as jd
+from jaxdisc.base.limits import block_elements
+from jaxdisc.chain.stationary import gth
+from jaxdisc.solver import algebra
 
 MESH = jax.sharding.Mesh(np.array(jax.devices()), "states")
 BUILDS = {
@@ -78,3 +81,32 @@ def test_two_processes_equal_one():
         [*enter, script, sys.executable, worker], capture_output=True, text=True, timeout=300
     )
     assert result.returncode == 0 and result.stdout.count("agrees") == 2, result.stderr
+
+
+@pytest.mark.parametrize("name", ["maxent AR1", "maxent volatility", "maxent CIR", "tauchen", "rouwenhorst"])
+def test_results_stay_on_the_device_of_their_input(name):
+    device = jax.devices()[1]
+    chain = chain_of(name, jax.device_put(ONES, device))
+    results = [chain, chain.P, chain.stationary(), chain.cov(), chain.simulate(jax.random.key(0), 3)]
+    assert {x.device for x in jax.tree.leaves(results)} == {device}
+
+
+def test_block_sizes_follow_the_default_device(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert block_elements() == 2**24
+    for cpu in (jax.devices("cpu")[0], "cpu"):
+        with jax.default_device(cpu):
+            assert block_elements() == 2**17
+
+
+def test_an_accelerators_way_gives_the_same_chain(monkeypatch):
+    process = named_var("schmitt_grohe_uribe")
+    usual = jd.maxent(process, 9)
+    law = usual.stationary()
+    monkeypatch.setattr(jd.limits, "block_elements", 2**24)
+    close(jd.maxent(process, 9).P, usual.P, 1e-13)
+    # The loops and the sums that are compiled for other platforms, run here.
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
+    close(jax.jit(lambda x, size: gth._law(x, size))(gth.padded(usual.P), 81)[:81], law, 1e-15)
+    x = np.random.default_rng(0).normal(size=(3, 7))
+    close([algebra.sums(list(x)), algebra.maxima(list(x))], [x.sum(1), x.max(1)], 1e-15)

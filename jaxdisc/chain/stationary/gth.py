@@ -52,6 +52,16 @@ def _leave(row: Array, state: Array) -> tuple[Array, Array]:
     ), leaving
 
 
+def _steps(size: Any, table: Array) -> Any:
+    """How many states of a padded table to loop over.
+
+    A GPU waits for the host at each turn of a loop whose length is not known when compiling, so it does them all.
+    """
+    if isinstance(size, int):
+        return size
+    return lax.platform_dependent(size, cpu=lambda x: x, default=lambda x: jnp.full_like(x, len(table)))
+
+
 def _one_by_one(table: Array, size: Any) -> tuple[Array, Array]:
     index = lax.broadcasted_iota(jnp.int32, (len(table), 1), 0)
 
@@ -61,7 +71,7 @@ def _one_by_one(table: Array, size: Any) -> tuple[Array, Array]:
         moved = table + jnp.where(index > state, _take(table, state, 1, 1), 0) * outflow
         return jnp.where((index == state) & (state < index.T), outflow, moved), _put(exits, leaving, state)
 
-    return loops.fori_loop(0, size, censor, (table, jnp.ones_like(table[0])))
+    return loops.fori_loop(0, _steps(size, table), censor, (table, jnp.ones_like(table[0])))
 
 
 def _by_panels(table: Array, size: Array, tile: int) -> tuple[Array, Array]:
@@ -132,15 +142,16 @@ def _law(table: Array, size: Any) -> Array:
     """The law of the first `size` states of a padded matrix, followed by zeros. It is NaN if there are several."""
     index = lax.iota(jnp.int32, len(table))
     table, exits = _censor(table, size)
-    inflows = table.T
+    inflows, steps = table.T, _steps(size, table)
 
     def restore(done: Array, law: Array) -> Array:
-        state = jnp.asarray(size - 1 - done, jnp.int32)
+        state = jnp.asarray(steps - 1 - done, jnp.int32)
         leaving = _take(exits, state, 1)
         inflow = jnp.where(leaving == 0, 1, (law[None] * _take(inflows, state, 1)).sum(1))
-        return _share(jnp.where(index == state, inflow, law * leaving), inflow + leaving)
+        restored = _share(jnp.where(index == state, inflow, law * leaving), inflow + leaving)
+        return jnp.where(index < size, restored, 0)
 
-    law = loops.fori_loop(0, size, restore, jnp.zeros_like(exits))
+    law = loops.fori_loop(0, steps, restore, jnp.zeros_like(exits))
     return law / jnp.where(((exits == 0) & (index < size)).sum() == 1, law.sum(), jnp.nan)
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base.checks import committed_device
 from jaxdisc.base.programs import heavy, is_eager, program
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout
@@ -39,7 +40,8 @@ def route_of(frame: Frame, aims: Aims, process: Any, grid: Placer) -> Route:
     symmetry = Symmetry(shifts, is_gaussian(process) and grid.symmetric, shifts and grid.alike)
     route = route_for(frame, aims, symmetry, eager)
     if eager and route.counts:
-        batch.expect(aims.nearest, aims.moments, sum(route.counts), route.padded, process.dtype)
+        device = committed_device(process, grid)
+        batch.expect(aims.nearest, aims.moments, sum(route.counts), route.padded, process.dtype, device)
     return route
 
 

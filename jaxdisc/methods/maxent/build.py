@@ -21,9 +21,12 @@ from jaxdisc.processes.linear import prepared
 def _solve(frame: Frame, aims: Aims, is_joint: bool, request: Request) -> Built:
     if is_joint:
         return joint.build(frame, aims, request)
-    if is_traced(request.grid.oblique):
+    # In a sweep it is known whether a grid is oblique, but all members must be stored alike.
+    if is_traced(oblique := request.grid.oblique) or (
+        type(oblique) is bool and "oblique" in request.grid.data
+    ):
         return joint.build_either(axes.build, frame, aims, request)
-    return (joint.build_oblique if request.grid.oblique else axes.build)(frame, aims, request)
+    return (joint.build_oblique if oblique else axes.build)(frame, aims, request)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -42,14 +45,19 @@ def _with_explicit_axes(
     return auto_axes(whole, out_sharding=(specs, PartitionSpec(), PartitionSpec()))(request)
 
 
-def build(aims: Aims, request: Request, mesh: Any = None) -> Built:
-    """Pose, solve and assemble the rows, in the form that the grid calls for."""
-    process, grid, _ = request
+def build(aims: Aims, request: Request, mesh: Any = None, tried: Built | None = None) -> Built:
+    """Pose, solve and assemble the rows, in the form that the grid calls for.
+
+    `tried` is the chain that the search built on this grid with the default options, if it did.
+    """
+    process, grid, floor = request
     if is_joint := grid.is_joint(process):
         frame = dense_frame(math.prod(grid.shape), process.dtype, mesh)
     else:
         request = request._replace(process=prepared(process))
         frame = frame_for(request.process, grid.shape, mesh, grid)
+        if tried and aims == (2, True) and floor is mesh is None and frame.axes == process.axes:
+            return tried
     if mesh is None or not explicit_axes():
         return _solve(frame, aims, is_joint, request)
     chain, least, summary = _with_explicit_axes(frame, aims, is_joint, request)

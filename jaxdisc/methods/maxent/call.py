@@ -72,8 +72,8 @@ def maxent(
         return single_point(process, "maxent")
     with waiting("discretizing"):
         if goal is None:
-            placer, estimate = resolve(process, n, grid, span, aims, mesh)
-            built = build(aims, Request(process, placer, floor), mesh)
+            placer, estimate, tried = resolve(process, n, grid, span, aims, mesh)
+            built = build(aims, Request(process, placer, floor), mesh, tried)
         else:
             with jax.core.eval_context():
                 built, estimate = sizing.fit(process, goal, aims, floor, mesh).built, None

@@ -103,18 +103,26 @@ def build_oblique(frame: Frame, aims: Aims, request: Request) -> Built:
     return _built(*_on_oblique_axes(frame, aims, request))
 
 
+def _at_right_angles(otherwise: Callable[..., Built], frame: Frame, aims: Aims, request: Request) -> Chain:
+    """The chain from `otherwise`, stored in the shapes of an oblique one."""
+    chain = otherwise(frame, aims, request).chain
+    first, second = chain.factors
+    second = jnp.broadcast_to(second[..., None, :], (*first.shape, second.shape[-1]))
+    return chain._replace(factors=(first, second), _layout=replace(chain._layout, given=_GIVEN))
+
+
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _either(otherwise: Callable[..., Built], frame: Frame, aims: Aims, request: Request) -> Chain:
-    def at_right_angles() -> Chain:
-        chain = otherwise(frame, aims, request).chain
-        first, second = chain.factors
-        second = jnp.broadcast_to(second[..., None, :], (*first.shape, second.shape[-1]))
-        return chain._replace(factors=(first, second), _layout=replace(chain._layout, given=_GIVEN))
-
-    return lax.cond(request.grid.oblique, lambda: build_oblique(frame, aims, request).chain, at_right_angles)
+    return lax.cond(
+        request.grid.oblique,
+        lambda: build_oblique(frame, aims, request).chain,
+        lambda: _at_right_angles(otherwise, frame, aims, request),
+    )
 
 
 def build_either(otherwise: Callable[..., Built], frame: Frame, aims: Aims, request: Request) -> Built:
     """Under tracing, the oblique chain or the one from `otherwise`, stored in the same shapes."""
-    chain = _either(otherwise, frame, aims, request)
+    if request.grid.oblique is True:
+        return build_oblique(frame, aims, request)
+    chain = (_at_right_angles if request.grid.oblique is False else _either)(otherwise, frame, aims, request)
     return Built(chain, chain._matched, NotImplemented)

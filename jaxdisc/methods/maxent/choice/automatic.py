@@ -1,6 +1,7 @@
 """The automatic grid for given points per axis. It is searched in stages, each compiled only if it is reached."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +12,10 @@ from jaxdisc.base import thresholds
 from jaxdisc.base.checks import is_traced
 from jaxdisc.base.linalg import by_precision, dot, solve
 from jaxdisc.base.programs import either, is_eager, program, reached
-from jaxdisc.methods.maxent.choice import oblique, search, trials, uneven
+from jaxdisc.methods.maxent.choice import deferred, oblique, search, trials, uneven
 from jaxdisc.methods.maxent.choice.pinned import Grid, Triangular, Undecided, by_rule
 from jaxdisc.methods.maxent.choice.search import Choice, Rules
+from jaxdisc.methods.maxent.shortfall import Built
 from jaxdisc.processes.linear import LinearSystem, is_rotatable, prepared
 from jaxdisc.processes.markov import MarkovProcess
 
@@ -22,15 +24,40 @@ _OBLIQUE_TRIALS = 40
 
 
 class Chosen(NamedTuple):
-    """A grid, and if it is too large to be tried and may be inexact, its estimated error."""
+    """A grid.
+
+    Attributes:
+        estimate: Its estimated error, if it is too large to be tried and may be inexact.
+        built: Its chain with two moments, if the search has built that.
+    """
 
     grid: Any
     estimate: Any = None
+    built: Built | None = None
+
+
+class Found(NamedTuple):
+    """Where a search ended, in arrays whose shapes do not depend on the stage.
+
+    Attributes:
+        zeros: For a rotated grid, where the coefficients are zero.
+        oblique: Whether the axes are eigenvectors, or `None` if they cannot be.
+    """
+
+    grid: Grid
+    zeros: Any = None
+    oblique: Any = None
+    estimate: Any = None
+    built: Built | None = None
+
+
+# Says whether to run a stage, given whether it is wanted.
+Reached = Callable[[Any], bool]
 
 
 @program(_DOING, static=2)
-def _by_rule(shape: tuple[int, ...], moments: int, process: MarkovProcess) -> Grid:
-    return by_rule(process.system(), shape, moments)
+def _by_rule(shape: tuple[int, ...], moments: int, process: MarkovProcess) -> tuple[Grid, Array]:
+    return by_rule(process.system(), shape, moments), uneven.is_lopsided(process, shape)
 
 
 _both_sides = program(_DOING)(lambda spans: jnp.stack([spans, spans], axis=-1))
@@ -41,27 +68,32 @@ def _as_grid(shape: tuple[int, ...], choice: Choice) -> Grid:
 
 
 @program(_DOING)
-def _distinct_roots(system: LinearSystem, choice: Choice) -> Array:
+def _distinct_roots(system: LinearSystem, rotation: Array, zeros: Array) -> Array:
     """Whether the zeros can be kept as the coefficients move, which needs distinct roots across blocks."""
-    form = dot(choice.rotation.T, system.coefs, choice.rotation)
-    identity, mask = jnp.eye(len(form), dtype=form.dtype), choice.zeros.reshape(-1)
+    form = dot(rotation.T, system.coefs, rotation)
+    identity, mask = jnp.eye(len(form), dtype=form.dtype), zeros.reshape(-1)
     sylvester = jnp.kron(form, identity) - jnp.kron(identity, form.T)
     restricted = jnp.where(mask[:, None] & mask[None], sylvester, jnp.diag(~mask).astype(form.dtype))
     inverse = solve(restricted, jnp.eye(len(mask), dtype=form.dtype))
     return jnp.abs(inverse).max() < by_precision(form, 1e6, 1e3)
 
 
-def pinned(system: LinearSystem, shape: tuple[int, ...], choice: Choice) -> Grid:
-    """The grid of a choice. A large one stays triangular as the process changes, if it can."""
-    grid = _as_grid(shape, choice)
-    if math.prod(shape) <= thresholds.ANY_ROTATION or len(shape) > system.size:
+def _triangular(system: LinearSystem, grid: Grid, zeros: Array) -> Grid:
+    """A large grid stays triangular as the process changes, if it can."""
+    size = len(grid.shape)
+    if math.prod(grid.shape) <= thresholds.ANY_ROTATION or size > system.size:
         return grid
-    if is_traced(choice):
+    if is_traced(zeros):
         # Which axes form complex pairs is not known yet, so every axis may depend on the next.
-        return Triangular(grid, choice.zeros, tuple(min(k + 2, len(shape)) for k in range(len(shape))))
-    if _distinct_roots(system, choice):
-        return Triangular(grid, choice.zeros, tuple(row.count(False) for row in choice.zeros.tolist()))
+        return Triangular(grid, zeros, tuple(min(k + 2, size) for k in range(size)))
+    if _distinct_roots(system, grid.rotation, zeros):
+        return Triangular(grid, zeros, tuple(row.count(False) for row in zeros.tolist()))
     return grid
+
+
+def pinned(system: LinearSystem, shape: tuple[int, ...], choice: Choice) -> Grid:
+    """The grid of a choice."""
+    return _triangular(system, _as_grid(shape, choice), choice.zeros)
 
 
 def rules_for(system: LinearSystem, shape: tuple[int, ...], moments: int) -> Rules:
@@ -85,53 +117,77 @@ def _oblique_start(
 _beats = program(_DOING)(lambda first, second: first < 0.999 * second)
 
 
-def _or_oblique(
-    system: LinearSystem, starts: Choice, rotated: trials.Outcome, wanted: Any
-) -> tuple[Grid, Any]:
-    """The better of `rotated` and the grid along the eigenvectors, and whether it is the latter."""
-    start, usable = _oblique_start(rotated.grid.shape, system, starts, wanted)
-    if not reached(usable):
-        return rotated.grid, False
-    other = trials.improve(system, start, _OBLIQUE_TRIALS, usable, (0, 1))
+def _by_trials(
+    shape: tuple[int, ...],
+    rules: Rules,
+    system: LinearSystem,
+    starts: Choice,
+    wanted: Any,
+    may_be_oblique: bool,
+) -> tuple[Grid, Any, Array]:
+    """The best inexact grid that trials find, whether it is oblique, and the least estimated error."""
+    moving, extra = tuple(range(system.size)), trials.affordable(shape)
+    eigen, usable = _oblique_start(shape, system, starts, wanted) if may_be_oblique else (None, False)
+    # The trials compile on other cores while the estimates do here.
+    if tries_oblique := reached(usable):
+        trials.expect((0, 1), system, eigen, 1, usable)
+    trials.expect(moving, system, _as_grid(shape, starts), len(starts.score) + 1, wanted)
+    _, estimate, near = search.search_estimates(rules, system, shape[: system.size], starts, wanted)
+    rotated = trials.improve(moving, system, _as_grid(shape, near), extra, wanted, 1.0)
+    if not tries_oblique:
+        return rotated.grid, False if may_be_oblique else None, estimate
+    other = trials.improve((0, 1), system, eigen, _OBLIQUE_TRIALS, usable, 1.0)
     wins = _beats(other.score, rotated.score)
-    return either(wins, other.grid._replace(oblique=False), rotated.grid), wins
+    return either(wins, other.grid._replace(oblique=False), rotated.grid), wins, estimate
 
 
-def _rotated(shape: tuple[int, ...], moments: int, system: LinearSystem) -> Chosen:
+def _rotated(shape: tuple[int, ...], moments: int, system: LinearSystem, reached: Reached) -> Found:
     sizes, rules = shape[: system.size], rules_for(system, shape, moments)
+    may_be_oblique = system.gaussian and len(shape) == moments == 2 and math.prod(shape) <= thresholds.OBLIQUE
+
+    def found(choice: Choice) -> Found:
+        return Found(_as_grid(shape, choice), choice.zeros, False if may_be_oblique else None)
+
     best, starts, unsolved = search.search_spans(rules, system, sizes)
     if not reached(unsolved):
-        return Chosen(pinned(system, shape, best))
+        return found(best)
     turned, starts, inexact = search.search_rotations(rules, system, sizes, starts, unsolved)
     best = either(unsolved, turned, best)
     if not reached(inexact):
-        return Chosen(pinned(system, shape, best))
-    nearest, estimate, near = search.search_estimates(rules, system, sizes, starts, inexact)
+        return found(best)
     if math.prod(shape) > thresholds.ANY_ROTATION:
-        return Chosen(pinned(system, shape, either(inexact, nearest, best)), estimate)
-
-    outcome = trials.improve(
-        system, _as_grid(shape, near), trials.affordable(shape), inexact, tuple(range(len(sizes)))
-    )
-    grid, is_oblique = outcome.grid, False
-    if system.gaussian and len(shape) == moments == 2 and math.prod(shape) <= thresholds.OBLIQUE:
-        grid, is_oblique = _or_oblique(system, starts, outcome, inexact)
-    grid = either(inexact, grid, _as_grid(shape, best))
-    grid = Undecided(grid, is_oblique) if is_traced(is_oblique) else grid._replace(oblique=bool(is_oblique))
-    return Chosen(grid, estimate)
+        nearest, estimate, _ = search.search_estimates(rules, system, sizes, starts, inexact)
+        return found(either(inexact, nearest, best))._replace(estimate=estimate)
+    grid, is_oblique, estimate = _by_trials(shape, rules, system, starts, inexact, may_be_oblique)
+    return Found(either(inexact, grid, _as_grid(shape, best)), best.zeros, is_oblique, estimate)
 
 
-def _choose(shape: tuple[int, ...], moments: int, share: float, process: Any) -> Chosen:
+def may_bend(process: MarkovProcess, shape: tuple[int, ...]) -> bool:
+    """Whether uneven nodes are searched, should the even ones leave rows short."""
+    return bool(process.volatile_axes) and math.prod(shape) <= thresholds.ANY_ROTATION
+
+
+def find(
+    shape: tuple[int, ...], moments: int, share: float, process: Any, reached: Reached = reached
+) -> Found:
+    """Run the stages of the search on a prepared process."""
     if is_rotatable(process):
-        grid, estimate = _rotated(shape, moments, process)
+        found = _rotated(shape, moments, process, reached)
     else:
-        grid, estimate = uneven.with_mean_variance(process, _by_rule(shape, moments, process)), None
-    if process.volatile_axes and math.prod(shape) <= thresholds.ANY_ROTATION:
-        grid = uneven.bent(process, grid, share)
-    return Chosen(grid, estimate)
+        grid, lopsided = _by_rule(shape, moments, process)
+        if process.log_variance_axis is not None and reached(lopsided):
+            grid = uneven.with_mean_variance(process, grid, lopsided)
+        found = Found(grid)
+    if not may_bend(process, shape):
+        return found
+    even = trials.build(process, found.grid)
+    least: Any = even.least if is_traced(even.least) else even.least.item()
+    if reached(short := (least >= 0) & (least < 2)):
+        return found._replace(grid=uneven.bent(process, found.grid, short, share))
+    return found if is_traced(least) else found._replace(built=even)
 
 
-_choose_traced = jax.jit(_choose, static_argnums=(0, 1, 2))
+_find_traced = jax.jit(find, static_argnums=(0, 1, 2))
 
 
 def _is_staged(system: Any) -> bool:
@@ -144,4 +200,10 @@ def choose(
 ) -> Chosen:
     """The automatic grid. `share` weighs the errors of a volatile process, as in `trials.improve`."""
     system = prepared(lax.stop_gradient(process) if is_traced(process) else process)
-    return (_choose_traced if _is_staged(system) else _choose)(shape, moments, share, system)
+    staged = _is_staged(system)
+    found = deferred.answer(deferred.Question(shape, moments, system)) if is_traced(process) else None
+    found = found or (_find_traced if staged else find)(shape, moments, share, system)
+    grid = found.grid if found.zeros is None else _triangular(system, found.grid, found.zeros)
+    if found.oblique is not None:
+        grid = Undecided(grid, found.oblique) if staged else grid._replace(oblique=bool(found.oblique))
+    return Chosen(grid, found.estimate, None if is_traced(process) else found.built)

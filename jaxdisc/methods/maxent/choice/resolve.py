@@ -54,7 +54,7 @@ def _automatic(process: MarkovProcess, shape: tuple[int, ...], span: Any, aims: 
     if not is_rotatable(process) and (span is not None or not process.volatile_axes):
         return Chosen(ByRule(shape, spans))
     require_frame_room(Layout.of(shape, checked_mesh(mesh)), [()] * len(shape), process.dtype)
-    if mesh is None and is_rotatable(process) and math.prod(shape) <= thresholds.DENSE and is_eager():
+    if mesh is None and math.prod(shape) <= thresholds.DENSE and is_eager():
         # A small chain's route does not depend on the choice, so the solver compiles while the search is traced.
         axes.route_of(frame_for(process, shape), aims, process, ByRule(shape, spans))
     chosen = automatic.choose(process, shape, aims.moments)

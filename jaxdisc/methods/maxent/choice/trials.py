@@ -1,4 +1,7 @@
-"""Improve a grid by building its chain and those of its neighbours, with the programs that build the final one."""
+"""Improve a grid by building its chain and those of its neighbours.
+
+All the trials are one program, so that a device does not wait for the host after each step.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -7,9 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdisc.base import loops
+from jaxdisc.base.checks import committed_device
 from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import by_precision
-from jaxdisc.base.programs import either, program, repeat
+from jaxdisc.base.programs import either, heavy, is_eager, program
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.stationary.solve import rough
 from jaxdisc.methods import measure
@@ -23,7 +28,6 @@ from jaxdisc.methods.maxent.placer import Aims, Request
 from jaxdisc.methods.maxent.shortfall import Built
 from jaxdisc.processes.markov import MarkovProcess
 
-_DOING = "trying grids"
 # Roughly the multiplications that all trial chains together may take for one product each.
 _BUDGET = 6e7
 MOST_TRIALS = 120
@@ -71,17 +75,6 @@ def _moved(grid: Grid, moving: tuple[int, ...], move: Array) -> Grid:
     )
 
 
-@program(_DOING)
-def _begin(starts: Grid) -> tuple[Array, _State]:
-    """The moves to make, and the first state."""
-    first, (size, _), dtype = jax.tree.map(lambda x: x[0], starts), starts.spans.shape[1:], starts.spans.dtype
-    moves = search.moves(MOST_TRIALS + 1, 1, size + 1, dtype)[:, 0, :, :size]
-    return moves, _State(
-        Outcome(first, jnp.full((), jnp.inf, dtype)), first, jnp.int32(0), jnp.full((), 0.3, dtype)
-    )
-
-
-@program(_DOING, static=1)
 def _advance(
     moving: tuple[int, ...], starts: Grid, moves: Array, state: _State, errors: Array, share: float
 ) -> _State:
@@ -98,26 +91,53 @@ def _advance(
     return _State(best, either(number < count, listed, nearby), number, radius)
 
 
+@program("trying grids", static=1, work=heavy)
 def improve(
-    process: MarkovProcess, starts: Grid, extra: int, wanted: Any, moving: tuple[int, ...], share: float = 1.0
+    moving: tuple[int, ...], process: MarkovProcess, starts: Grid, extra: int, wanted: Any, share: float
 ) -> Outcome:
     """The best of a stack of grids and of `extra` neighbours. Unless `wanted`, it is the first, untried.
 
     Args:
+        moving: The free axes whose nodes may move.
         process: A prepared process.
         starts: The stack.
         extra: How many neighbours to try.
         wanted: A flag, which may be traced.
-        moving: The free axes whose nodes may move.
         share: The weight of `Accuracy.error` in a geometric mean with the unconditional error alone.
     """
-    (moves, first), true = _begin(starts), measure.closed_form(process)
+    first, (count, size, _), dtype = (
+        jax.tree.map(lambda x: x[0], starts),
+        starts.spans.shape,
+        starts.spans.dtype,
+    )
+    moves, true = (
+        search.moves(MOST_TRIALS + 1, 1, size + 1, dtype)[:, 0, :, :size],
+        measure.closed_form(process),
+    )
 
-    def trial(state: _State) -> _State:
+    def trial(_: Array, state: _State) -> _State:
         chain = build(process, state.grid).chain
         found = measure.measure(chain, rough(chain._layout, chain.factors), process)
         return _advance(
             moving, starts, moves, state, measure.errors(true, found.moments, found.conditional), share
         )
 
-    return repeat(len(starts.spans) + extra, wanted, trial, first).best
+    start = _State(
+        Outcome(first, jnp.full((), jnp.inf, dtype)), first, jnp.int32(0), jnp.full((), 0.3, dtype)
+    )
+    return loops.fori_loop(0, jnp.where(wanted, count + extra, 0), trial, start).best
+
+
+def expect(moving: tuple[int, ...], process: MarkovProcess, like: Any, count: int, wanted: Any) -> None:
+    """Have `improve` compiled on another core, for a stack of `count` grids like those in the stack `like`."""
+    if not is_eager():
+        return
+
+    def resized(x: Array) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(
+            (count, *x.shape[1:]), x.dtype, sharding=x.sharding if x.committed else None
+        )
+
+    starts = jax.tree.map(resized, like)
+    key = (jax.tree.structure((process, like)), like.spans.dtype, count, committed_device(like))
+    improve.expect(key, lambda: (moving, process, starts, 0, wanted, 1.0))

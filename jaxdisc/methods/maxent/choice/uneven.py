@@ -4,15 +4,15 @@ An even grid cannot be fine for calm periods and wide for wild ones, so its node
 are found by trial. A log variance gets a lopsided grid, on which the mean of the variance itself is right.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdisc.base import loops
 from jaxdisc.base.linalg import by_precision, dot
-from jaxdisc.base.programs import either, program, reached, repeat
-from jaxdisc.chain.chain import Chain
+from jaxdisc.base.programs import heavy, program
 from jaxdisc.chain.stationary.solve import rough
 from jaxdisc.methods.maxent.choice import trials
 from jaxdisc.methods.maxent.choice.pinned import Grid
@@ -31,14 +31,6 @@ _LEAST_SPAN = 1.0
 SHARE = 0.45
 
 
-class _Bracket(NamedTuple):
-    """A bisection on the upper span of the log variance, and the grid at its middle."""
-
-    low: Array
-    high: Array
-    grid: Grid
-
-
 def _lopsided(driver: AR1, even: Grid, above: Array) -> Grid:
     """The grid with this upper span, and as much of the even one's lower span as leaves the top row its variance."""
     rho, steps = jnp.abs(driver.rho), even.shape[0] - 1
@@ -48,10 +40,18 @@ def _lopsided(driver: AR1, even: Grid, above: Array) -> Grid:
     )
 
 
-@program(_DOING, static=1)
-def _driver(k: int, process: Any, grid: Grid) -> tuple[AR1, Grid, _Bracket, Array]:
-    """The log variance by itself, its even grid, the first bracket, and whether it varies enough to need it."""
-    std = process.log_variance_std
+def is_lopsided(process: Any, shape: tuple[int, ...]) -> Any:
+    """Whether the process has a log variance that varies enough to need a lopsided grid."""
+    if (k := process.log_variance_axis) is None:
+        return False
+    # The binomial law on even nodes misses the mean variance by about the fourth power over 12 (n - 1).
+    return process.log_variance_std**4 > 1e-4 * 12 * (shape[k] - 1)
+
+
+@program(_DOING, work=lambda process, grid, _: grid.shape[process.log_variance_axis] ** 2)
+def with_mean_variance(process: Any, grid: Grid, wanted: Any) -> Grid:
+    """The grid, with the spans of the log variance set by bisection so that the chain has the true mean variance."""
+    k, std = process.log_variance_axis, process.log_variance_std
     driver = AR1(
         rho=process.persistence(k, [0 * std] * len(process.axes)), unconditional_std=std, mean=0 * std
     )
@@ -60,41 +60,20 @@ def _driver(k: int, process: Any, grid: Grid) -> tuple[AR1, Grid, _Bracket, Arra
     steps, rho = 0.99 * (grid.shape[k] - 1), jnp.abs(driver.rho)
     radical = jnp.sqrt(jnp.maximum(_LEAST_SPAN**2 + 4 * steps * (1 + rho) * (1 - steps * (1 - rho)), 0))
     most = jnp.clip(2 * steps * (1 + rho) / (_LEAST_SPAN + radical), above + 0.5, above + std + 1)
-    # The binomial law on these nodes misses the mean variance by about the fourth power over 12 (n - 1).
-    matters = std**4 > 1e-4 * 12 * (grid.shape[k] - 1)
-    return driver, even, _Bracket(above, most, _lopsided(driver, even, (above + most) / 2)), matters
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        chain = trials.build(driver, _lopsided(driver, even, middle := (low + high) / 2)).chain
+        short = dot(rough(chain._layout, chain.factors), jnp.exp(chain.states - std**2 / 2)) < 1
+        return jnp.where(short, middle, low), jnp.where(short, high, middle)
+
+    low, high = loops.fori_loop(
+        0, jnp.where(wanted, int(by_precision(above, 36, 18)), 0), halve, (above, most)
+    )
+    spans = _lopsided(driver, even, (low + high) / 2).spans[0]
+    return grid._replace(spans=jnp.where(wanted, grid.spans.at[k].set(spans), grid.spans))
 
 
-@program(_DOING)
-def _halve(driver: AR1, even: Grid, bracket: _Bracket, chain: Chain, law: Array) -> _Bracket:
-    middle = bracket.grid.spans[0, 1]
-    short = dot(law, jnp.exp(chain.states - driver.unconditional_std**2 / 2)) < 1
-    low, high = jnp.where(short, middle, bracket.low), jnp.where(short, bracket.high, middle)
-    return _Bracket(low, high, _lopsided(driver, even, (low + high) / 2))
-
-
-@program(_DOING, static=1)
-def _with_axis(k: int, grid: Grid, own: Grid) -> Grid:
-    return grid._replace(spans=grid.spans.at[k].set(own.spans[0]))
-
-
-def with_mean_variance(process: MarkovProcess, grid: Grid) -> Grid:
-    """The grid, with the spans of a log variance set so that the chain has the true mean variance, if any do."""
-    if (k := process.log_variance_axis) is None:
-        return grid
-    driver, even, bracket, matters = _driver(k, process, grid)
-    if not reached(matters):
-        return grid
-
-    def halve(bracket: _Bracket) -> _Bracket:
-        chain = trials.build(driver, bracket.grid).chain
-        return _halve(driver, even, bracket, chain, rough(chain._layout, chain.factors))
-
-    found = repeat(int(by_precision(grid.spans, 36, 18)), matters, halve, bracket).grid
-    return either(matters, _with_axis(k, grid, found), grid)
-
-
-@program(_DOING, static=2)
 def _starts(count: int, moving: tuple[int, ...], grid: Grid) -> Grid:
     """A stack of the even grid and some bent ones."""
     chosen = jnp.asarray([k in moving for k in range(len(grid.spans))])
@@ -108,15 +87,10 @@ def _starts(count: int, moving: tuple[int, ...], grid: Grid) -> Grid:
     return jax.tree.map(lambda *parts: jnp.stack(parts), even, *bent)
 
 
-_matters = program(_DOING)(lambda least: (least >= 0) & (least < 2))
-
-
-def bent(process: MarkovProcess, grid: Grid, share: float) -> Grid:
-    """The even grid if all its rows match, and otherwise the best that trials find. `share` is as in `improve`."""
-    wanted: Any = _matters(trials.build(process, grid).least)
-    if not reached(wanted):
-        return grid
+@program(_DOING, work=heavy)
+def bent(process: MarkovProcess, grid: Grid, wanted: Any, share: float) -> Grid:
+    """The best that trials find, from the even grid and some bent ones. `share` is as in `trials.improve`."""
     moving = tuple(i for i, k in enumerate(free_axes(process)) if k in process.volatile_axes)
     budget = trials.affordable(grid.shape)
     starts = _starts(max(3, min(budget, len(_STARTS))), moving, grid)
-    return trials.improve(process, starts, min(max(budget, 6), _NEIGHBOURS), wanted, moving, share).grid
+    return trials.improve(moving, process, starts, min(max(budget, 6), _NEIGHBOURS), wanted, share).grid
