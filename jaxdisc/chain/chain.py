@@ -9,7 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdisc.base.checks import as_array, enforce, finite, float_dtype, is_traced, show, whole
+from jaxdisc.base.checks import (
+    as_array,
+    committed_device,
+    enforce,
+    finite,
+    float_dtype,
+    is_traced,
+    show,
+    whole,
+)
 from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import epsilon
 from jaxdisc.base.progress import waiting
@@ -59,7 +68,7 @@ class Chain(Stored):
             )
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
             raise ValueError(f"P has shape {matrix.shape}: pass a square matrix with at least one state.")
-        size = len(matrix)
+        size, device = len(matrix), committed_device(matrix, states)
         values = jnp.arange(size, dtype=dtype) if states is None else as_array("states", states, dtype)
         if values.ndim not in (1, 2) or len(values) != size:
             raise ValueError(
@@ -68,7 +77,7 @@ class Chain(Stored):
         rules = [*transition_rules("P", matrix), finite("states", values)]
         enforce(rules)
         matrix = jnp.where(jnp.stack([rule.holds for rule in rules]).all(), matrix, jnp.nan)
-        return cls(
+        chain = cls(
             Layout.of((size,)),
             [matrix],
             values,
@@ -76,6 +85,7 @@ class Chain(Stored):
             "matrix",
             discrete=(0,) * (states is None),
         )
+        return chain if device is None else jax.device_put(chain, device)
 
     @classmethod
     def fit(

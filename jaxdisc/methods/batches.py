@@ -51,7 +51,9 @@ def block_for(result: Any, least: int = 128) -> int:
 @program("sweeping", static=3, work=heavy)
 def _piece(job: Job, layout: Layout, block: int, members: Any, index: Array, start: int) -> Any:
     own = index[jnp.minimum(start + jnp.arange(layout.rows[0], dtype=jnp.int32), len(index) - 1)]
-    run = layout.on_each_device(lambda members: map_blocks(partial(_call, job), members, block), (True,), True)
+    run = layout.on_each_device(
+        lambda members: map_blocks(partial(_call, job), members, block), (True,), True
+    )
     return jax.tree.map(lambda x: x[: layout.n_states], run(jax.tree.map(lambda x: x[own], members)))
 
 

@@ -88,6 +88,7 @@ def test_results_stay_on_the_device_of_their_input(name):
     device = jax.devices()[1]
     chain = chain_of(name, jax.device_put(ONES, device))
     results = [chain, chain.P, chain.stationary(), chain.cov(), chain.simulate(jax.random.key(0), 3)]
+    results.append(jd.Chain.from_matrix(chain.P))
     assert {x.device for x in jax.tree.leaves(results)} == {device}
 
 
