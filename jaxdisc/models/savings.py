@@ -8,15 +8,29 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base import loops
-from jaxdisc.base.checks import Rule, all_hold, as_array, as_scalars, enforce, finite, is_traced, positive
+from jaxdisc.base.checks import (
+    Rule,
+    all_hold,
+    as_array,
+    as_scalar,
+    as_scalars,
+    enforce,
+    finite,
+    float_dtype,
+    is_sequence,
+    is_traced,
+    one_of,
+    positive,
+)
 from jaxdisc.base.errors import ConvergenceWarning, warn
 from jaxdisc.base.limits import block_elements
-from jaxdisc.base.linalg import by_precision, dot
+from jaxdisc.base.linalg import by_precision, dot, epsilon
 from jaxdisc.base.programs import heavy, program
 from jaxdisc.base.tree import Parameters
 from jaxdisc.chain import ages
 from jaxdisc.chain.chain import Chain, require_one_chain
-from jaxdisc.models.household import Household, life_cycle, steady_state
+from jaxdisc.chain.layout import Layout
+from jaxdisc.models.household import Household, least_savings, life_cycle, steady_state
 from jaxdisc.models.lottery import locate
 
 # The default grid, in units of mean income.
@@ -67,11 +81,19 @@ class SavingsSolution(NamedTuple):
 
 @program(_DOING, work=heavy)
 def _euler_errors(found: SavingsSolution) -> Array:
-    home, layout, policy = found.model._household(found.assets), found.chain._layout, found.consumption
+    layout, policy, model = found.chain._layout, found.consumption, found.model
+    home = model._household(found.assets)
+    if layout.age is not None:
+        betas = jnp.append(model._by_age(home.beta, layout), 1)
+        home = home._replace(
+            beta=ages.joined(layout, betas[:, None] + 0 * ages.split(layout, found.income))[:, None]
+        )
     right = home.by_euler(found.chain.expect, (policy[:, 1:] + policy[:, :-1]) / 2)
-    index, along = locate(home.cash(found.income), right + (found.assets[1:] + found.assets[:-1])[None] / 2)
+    middles = (found.assets[1:] + found.assets[:-1])[None] / 2
+    index, along = locate(home.cash(found.income), right + middles)
     low, high = (jnp.take_along_axis(policy, index + k, 1) for k in (0, 1))
-    errors = jnp.where((along < 0) | (along > 1), 0, (low + along * (high - low)) / right - 1)
+    outside = (along < 0) | (along > 1) | (found.assets[None, :-1] < found.savings[:, :1])
+    errors = jnp.where(outside, 0, (low + along * (high - low)) / right - 1)
     return errors if layout.age is None else ages.joined(layout, ages.split(layout, errors).at[-1].set(0))
 
 
@@ -79,43 +101,114 @@ def _income(chain: Chain, given: Array | None) -> Array:
     if given is not None:
         return given
     columns = chain.states.reshape(chain.n_states, -1)
-    return jnp.stack([x for k, x in enumerate(columns.T) if k != chain._age]).prod(0)
+    kept = [x for k, x in enumerate(columns.T) if k != chain._age and k not in chain._auxiliary]
+    if chain._categories or not kept:
+        raise ValueError(
+            "The chain's states are labels, and not income: pass income=, with a level for each state."
+        )
+    return jnp.stack(kept).prod(0)
 
 
-def _rules(model: "Savings", chain: Chain, limit: Array, income: Array) -> list[Rule]:
-    lowest, patience = income.min(), model.beta * (1 + model.r)
+class _Scaled(NamedTuple):
+    """The problem in units of mean income.
+
+    Attributes:
+        unit: That unit, in the user's money.
+        least: The least savings: one number, or one for each age but the last.
+    """
+
+    unit: Array
+    home: Household
+    income: Array
+    least: Array
+
+
+def _scaled(model: "Savings", chain: Chain, law: Array, given: Array | None) -> _Scaled:
+    layout, units = chain._layout, _income(chain, given)
+    # Without income, the grid sets the scale. Any unit gives the same result, so it needs no derivative.
+    mean = dot(law, units)
+    fallback = 1 if model.assets is None else (model.assets[-1] - model.assets[0]) / _TOP / model.wage
+    scale = lax.stop_gradient(jnp.where(mean > 0, mean, fallback))
+    unit, income = model.wage * scale, units / scale
+    floor = -jnp.inf if model.natural or model.limit is not None else 0.0
+    least = jnp.asarray(floor if model.assets is None else model.assets[0] / unit, law.dtype)
+    if model.limit is not None:
+        least = jnp.maximum(least, model.limit / unit)
+    if layout.age is not None:
+        least = least_savings(model.r, ages.split(layout, income).min(1), model._by_age(least, layout))
+    elif model.natural:
+        least = -income.min() / model.r
+    if model.assets is None:
+        steps = jnp.linspace(0, jnp.log1p(jnp.log1p(_TOP)), _POINTS, dtype=income.dtype)
+        bottom = least if layout.age is None else jnp.minimum(least.min(), 0)
+        assets = bottom + jnp.where(mean > 0, mean / scale, 1) * jnp.expm1(jnp.expm1(steps))
+    else:
+        assets = model.assets / unit
+    return _Scaled(unit, model._household(assets), income, least)
+
+
+def _rules(model: "Savings", chain: Chain, problem: _Scaled) -> list[Rule]:
+    (unit, home, income, least), layout = problem, chain._layout
+    lowest, patience, rounding = income.min(), home.beta * (1 + home.r), 8 * epsilon(income)
     logs = "is negative: if the states are logs, pass jd.to_levels(chain), or give income="
-    debt = "is more debt than the lowest income can carry: raise the first of the assets"
-    endless = "is not below one, so wealth grows without bound: lower beta or r"
-    rules = [
-        finite("income", income),
-        Rule(lowest >= 0, "The lowest income", lowest, logs),
-        Rule(lowest + model.r * limit >= 0, "assets[0]", limit, debt),
+    rules = [finite("income", unit * income), Rule(lowest >= 0, "The lowest income", unit * lowest, logs)]
+    if layout.age is None:
+        endless = "is not below one, so wealth grows without bound: lower beta or r"
+        debt = "is more debt than the lowest income can carry: raise it, or pass limit='natural'"
+        return [
+            *rules,
+            Rule(
+                not model.natural or model.r > 0,
+                "r",
+                model.r,
+                "is not positive, so there is no natural limit",
+            ),
+            Rule(lowest * (1 + rounding) + model.r * least >= 0, "The borrowing limit", unit * least, debt),
+            Rule(patience < 1, "beta * (1 + r)", patience, endless),
+        ]
+    unborn = "is above zero, but everyone is born with nothing: start the grid at zero or below"
+    unfit = "cannot be saved by a newborn with the lowest income: lower the limits, or extend assets"
+    affordable = (least[0] <= ages.split(layout, income)[0].min()) & (least < home.assets[-1]).all()
+    return [
+        *rules,
+        Rule(home.assets[0] <= 0, "assets[0]", unit * home.assets[0], unborn),
+        Rule(affordable, "What the limits require", unit * least, unfit),
     ]
-    if chain._layout.age is None:
-        return [*rules, Rule(patience < 1, "beta * (1 + r)", patience, endless)]
-    unfit = (
-        "does not fit a life that starts and ends with nothing: pass 0, or a debt that the last income repays"
-    )
-    last = ages.split(chain._layout, income)[-1].min() + (1 + model.r) * limit
-    return [*rules, Rule((last >= 0) & (limit <= 0), "assets[0]", limit, unfit)]
 
 
 @program(_DOING, static=1, thorough=True)
 def _solve(block: int, model: "Savings", chain: Chain, law: Array, given: Array | None) -> tuple[Any, ...]:
     """The solution's arrays, and the savings that pass the top of the grid, over mean income."""
-    income = model.wage * _income(chain, given)
-    assets = model.assets
-    if assets is None:
-        steps = jnp.linspace(0, jnp.log1p(jnp.log1p(_TOP)), _POINTS, dtype=income.dtype)
-        assets = dot(law, income) * jnp.expm1(jnp.expm1(steps))
-    home, holds = model._household(assets), all_hold(_rules(model, chain, assets[0], income)) & model.valid()
-    solver = steady_state if chain._layout.age is None else life_cycle
-    consumption, mass = solver(home, block, chain, law, jnp.where(holds, income, jnp.nan))
-    savings = jnp.maximum(home.cash(income) - consumption, assets[0])
-    totals = (mass * savings).sum(), (mass * consumption).sum(), dot(law, income)
-    beyond = (mass * jnp.maximum(savings - assets[-1], 0)).sum() / totals[2]
-    return SavingsSolution(assets, savings, consumption, mass, income, *totals), beyond
+    unit, home, income, least = problem = _scaled(model, chain, law, given)
+    layout, holds = chain._layout, all_hold(_rules(model, chain, problem)) & model.valid()
+    checked = jnp.where(holds, income, jnp.nan)
+    if layout.age is None:
+        consumption, mass = steady_state(home, block, chain, law, checked)
+    else:
+        home = home._replace(beta=model._by_age(home.beta, layout))
+        consumption, mass = life_cycle(home, block, chain, law, checked, least)
+        least = ages.joined(layout, jnp.append(least, 0)[:, None] + 0 * ages.split(layout, income))[:, None]
+    savings = jnp.maximum(home.cash(income) - consumption, least)
+    totals = (unit * x for x in ((mass * savings).sum(), (mass * consumption).sum(), dot(law, income)))
+    assets = unit * home.assets if model.assets is None else model.assets
+    found = SavingsSolution(assets, unit * savings, unit * consumption, mass, unit * income, *totals)
+    return found, (mass * jnp.maximum(savings - home.assets[-1], 0)).sum()
+
+
+def _doubt(found: SavingsSolution, lost: float) -> str:
+    """Why a solution is not to be trusted."""
+    if lost > 0:
+        return f"Savings of {lost:.1e} times mean income pass the top of the grid, and are cut off: extend assets."
+    patience, wider = (
+        (found.model.beta * (1 + found.model.r)),
+        ", or use float64" * (found.income.dtype.itemsize == 4),
+    )
+    what = "The policy" if jnp.isnan(found.consumption).any() else "The distribution of wealth"
+    if found.chain._layout.age is None and patience > 0.99:
+        cause = f"beta * (1 + r) is {patience:.6g}, so near one that wealth hardly settles. Lower it"
+    else:
+        cause = "the chain may mix too slowly, or the grid be too coarse near its limit. Try other assets"
+    return f"{what} has not converged, so the solution is NaN: {cause}{wider}."
 
 
 def _root(gap: Callable[[Array], Array], low: Array, high: Array) -> Array:
@@ -150,8 +243,10 @@ def _prices(
         wealth = _solve(block, priced, chain, law, given)[0].aggregate_assets
         return (wealth - capital) / (abs(wealth) + capital)
 
-    highest = 1 / model.beta - float(chain._layout.age is None)
-    low, high = (lax.stop_gradient(jnp.asarray(x, law.dtype)) for x in (-delta, highest))
+    for_ever = chain._layout.age is None
+    # Towards a rate of zero, the natural limit allows endless debt.
+    ends = (0 if model.natural and for_ever else -delta, 1 / jnp.mean(model.beta) - float(for_ever))
+    low, high = (lax.stop_gradient(jnp.asarray(x, law.dtype)) for x in ends)
     r = lax.custom_root(
         gap, low, lambda gap, _: _root(gap, low, high), lambda slope, y: y / slope(jnp.ones_like(y))
     )
@@ -159,17 +254,20 @@ def _prices(
 
 
 class Savings(Parameters):
-    """A household that saves against income risk: `c + a' = (1 + r) a + wage * income`, with `a' >= assets[0]`.
+    """A household that saves against income risk: `c + a' = (1 + r) a + wage * income`, with `a' >= limit`.
 
     It lives for ever, or through the ages of a life-cycle chain, starting and ending with nothing. Utility has
     constant relative risk aversion. Results are differentiable in the chain and in every parameter.
 
     Args:
-        beta: The discount factor.
+        beta: The discount factor. In a life cycle there may be one for each age but the last.
         gamma: The relative risk aversion.
         r: The interest rate.
         wage: What a unit of income pays.
-        assets: The rising grid of assets. The default is 300 points, dense near zero, up to 500 times mean income.
+        assets: The rising grid of assets. The default is 300 points, dense near the limit, up to 500 times mean income.
+        limit: The least that can be saved, or "natural" for as much debt as can be repaid. The default is the first of
+            `assets`, or zero. In a life cycle there may be one for each age but the last, and nobody borrows more than
+            the lowest incomes of the later ages repay.
 
     Example:
         >>> income = jd.to_levels(jd.rouwenhorst(jd.AR1(rho=0.9, sigma=0.2), 7))
@@ -178,12 +276,26 @@ class Savings(Parameters):
         1.000000
     """
 
-    data = ("beta", "gamma", "r", "wage", "assets")
+    data = ("beta", "gamma", "r", "wage", "assets", "limit")
+    static = ("natural",)
 
     def __init__(
-        self, *, beta: Any, gamma: Any = 1.0, r: Any = 0.0, wage: Any = 1.0, assets: Any = None
+        self,
+        *,
+        beta: Any,
+        gamma: Any = 1.0,
+        r: Any = 0.0,
+        wage: Any = 1.0,
+        assets: Any = None,
+        limit: Any = None,
     ) -> None:
-        self.beta, self.gamma, self.r, self.wage = as_scalars(beta=beta, gamma=gamma, r=r, wage=wage)
+        self.natural = isinstance(limit, str) and bool(one_of("limit", limit, ["natural"]))
+        dtype = float_dtype(beta, gamma, r, wage)
+        self.gamma, self.r, self.wage = (
+            as_scalar(*x, dtype) for x in (("gamma", gamma), ("r", r), ("wage", wage))
+        )
+        self.beta = (as_array if is_sequence(beta) else as_scalar)("beta", beta, dtype)
+        self.limit = None if limit is None or self.natural else as_array("limit", limit, dtype)
         self.assets = None if assets is None else as_array("assets", assets)
         if self.assets is not None and (self.assets.ndim != 1 or len(self.assets) < 3):
             raise ValueError(f"assets has shape {self.assets.shape}: pass a grid of at least three levels.")
@@ -192,14 +304,39 @@ class Savings(Parameters):
     def rules(self) -> Iterable[Rule]:
         yield from (positive("beta", self.beta), positive("gamma", self.gamma), positive("wage", self.wage))
         yield positive("1 + r", 1 + self.r)
+        if self.limit is not None:
+            yield finite("limit", self.limit)
         if self.assets is not None:
             yield Rule(_rises(self.assets), "assets", self.assets, "must be finite and rise: sort the levels")
 
     def _household(self, assets: Array) -> Household:
         return Household._make(jnp.asarray(x, assets.dtype) for x in (self.beta, self.gamma, self.r, assets))
 
+    @staticmethod
+    def _by_age(values: Array, layout: Layout) -> Array:
+        """One value for each age but the last."""
+        count = layout.shape[ages.axis_of(layout)] - 1
+        return jnp.broadcast_to(values[:count] if values.ndim else values, count)
+
+    def _require_fit(self, layout: Layout) -> None:
+        count = None if layout.age is None else layout.shape[layout.age]
+        for name, shape in (
+            (x, jnp.shape(getattr(self, x))) for x in ("beta", "limit") if getattr(self, x) is not None
+        ):
+            if shape and (count is None or shape not in ((count - 1,), (count,))):
+                remedy = (
+                    "the chain has no ages, so pass one number"
+                    if count is None
+                    else f"pass one number, or {count - 1}, one for each age but the last"
+                )
+                raise ValueError(f"{name} has shape {shape}: {remedy}.")
+        if count is None and self.assets is not None and (self.natural or self.limit is not None):
+            raise ValueError(
+                "assets and limit were both given, but the first of the assets is the limit: pass one."
+            )
+
     def _posed(self, chain: Chain, income: Any) -> tuple["Savings", Chain, Array, Array | None]:
-        require_one_chain(chain, "Savings")
+        self._require_fit(require_one_chain(chain, "Savings")._layout)
         if income is not None and (income := as_array("income", income, chain.dtype)).shape != (
             chain.n_states,
         ):
@@ -213,19 +350,15 @@ class Savings(Parameters):
 
         Args:
             chain: Any chain.
-            income: `(J,)`, in levels. The default is the product of the state variables, apart from an age.
+            income: `(J,)`, in levels. The default is the product of the state variables, apart from an age, lags,
+                regimes and a log variance.
         """
         posed = self._posed(chain, income)
         arrays, beyond = _solve(block_elements(), *posed)
         found = arrays._replace(model=posed[0], chain=chain)
         if not is_traced(beyond) and not (lost := float(beyond)) < by_precision(beyond, 1e-7, 1e-4):
-            enforce(_rules(found.model, chain, found.assets[0], found.income))
-            cause = (
-                f"Savings of {lost:.1e} times mean income pass the top of the grid, and are cut off: extend assets."
-                if lost > 0
-                else "The savings problem has not converged, so it is NaN: lower beta * (1 + r), or use float64."
-            )
-            warn(cause, ConvergenceWarning)
+            enforce(_rules(found.model, chain, _scaled(*posed)))
+            warn(_doubt(found, lost), ConvergenceWarning)
         return found
 
     def equilibrium(
@@ -246,7 +379,9 @@ class Savings(Parameters):
         priced = _prices(block_elements(), *posed, *(jnp.asarray(x, chain.dtype) for x in (alpha, delta)))
         if not is_traced(priced) and jnp.isnan(priced.r):
             # An income that cannot be used has an error of its own.
-            self._replace(r=-delta / 2).solve(chain, income)
+            self._replace(r=(1 / jnp.mean(self.beta) - 1) / 2 if self.natural else -delta / 2).solve(
+                chain, income
+            )
             raise ValueError(
                 "No interest rate clears the market. Extend assets if the grid is short; with hardly any risk, "
                 "the rate is too near 1 / beta - 1 for wealth to settle."

@@ -150,3 +150,101 @@ def test_the_earnings_page_agrees_with_a_direct_simulation(capsys):
         z = 0.959 * z + mixed(0.407, -0.085, 0.364, 0.069)
     close(found["variance"], variances, rtol=0.015)
     assert code.count("\n") < 30
+
+
+JOBS = jd.Chain.from_matrix([[0.5, 0.5], [0.075, 0.925]], [0.1, 1])
+
+
+def test_a_lag_or_a_regime_is_not_income(tmp_path):
+    arma = jd.maxent(jd.ARMA(coefs=[0.9], ma=[-0.3], shock=jd.Normal(std=0.2)), 5)
+    scales = jd.Chain.from_matrix([[0.9, 0.1], [0.3, 0.7]], [1.0, 1.3])
+    regimes = jd.maxent(
+        jd.RegimeVAR(var=jd.VAR(coefs=[[0.5]], cov=[[0.04]]), volatility=scales), 7, grid="even"
+    )
+    companion = jd.tauchen(jd.VAR(coefs=[[0, 1], [0.2, 0.5]], cov=[[0, 0], [0, 0.04]]), 5)
+    assert (companion._auxiliary, jd.Chain.product(JOBS, arma)._auxiliary) == ((0,), (2,))
+    model = Savings(beta=0.95, gamma=2, r=0.02)
+    close(model.solve(jd.to_levels(arma)).aggregate_assets, 1.062, 5e-4)
+    close(model.solve(jd.to_levels(regimes)).aggregate_income, 1, 1e-14)
+    for chain in (arma, regimes):
+        # A file from before these columns were listed.
+        chain.save(tmp_path / "c.npz")
+        arrays = dict(np.load(tmp_path / "c.npz"))
+        np.savez(
+            tmp_path / "old.npz", **arrays | {"about": str(arrays["about"]).replace("auxiliary", "other")}
+        )
+        assert jd.load(tmp_path / "c.npz")._auxiliary == jd.load(tmp_path / "old.npz")._auxiliary == (1,)
+    with pytest.raises(ValueError, match="pass income="):
+        model.solve(jd.Chain.fit(["in", "out", "in", "in"]))
+
+
+@pytest.mark.parametrize(("dtype", "allowed"), [(np.float64, 1e-9), (np.float32, 5e-3)])
+def test_wealth_over_the_wage_is_the_same_in_any_unit(dtype, allowed):
+    rng, chain = (
+        np.random.default_rng(0),
+        jd.Chain.from_matrix(np.asarray(JOBS.P, dtype), np.asarray(JOBS.states, dtype)),
+    )
+
+    def wealth(gamma, wage, grid=None, chain=chain):
+        model = Savings(
+            beta=0.95, gamma=gamma, r=0.02, wage=wage, assets=None if grid is None else wage * grid
+        )
+        return float(model.solve(chain).aggregate_assets) / wage
+
+    close([wealth(8, wage) for wage in (4e4, 3e4, 0.01)], 8.94, 5e-3)
+    for gamma in (0.5, 20, *np.exp(rng.uniform(np.log(0.5), np.log(20), 8))):
+        for grid in (None, ASSETS):
+            wages = (1e-3, 1e7, *10 ** rng.uniform(-3, 7, 3))
+            close(
+                [wealth(float(gamma), float(x), grid) for x in wages],
+                wealth(float(gamma), 1.0, grid, JOBS),
+                rtol=allowed,
+            )
+
+
+def test_the_natural_limit_at_any_interest_rate():
+    chain = jd.to_levels(jd.rouwenhorst(jd.AR1(rho=0.9, unconditional_std=0.4), 7))
+    lowest = float(chain.states[0])
+    for r in (*np.linspace(0.005, 0.035, 13), 0.03):
+        found = Savings(beta=0.96, gamma=3, r=r, assets=np.linspace(-lowest / r, 200, 300)).solve(chain)
+        close(found.aggregate_consumption, 1 + r * found.aggregate_assets, 1e-5)
+    close(found.aggregate_assets, 5.7426, 5e-5)
+    found = Savings(beta=0.96, gamma=3, r=0.03, limit="natural").solve(chain)
+    close([found.assets[0], found.consumption[0, 0]], [-lowest / 0.03, 0], 1e-12)
+    with pytest.raises(ValueError, match="more debt than the lowest income"):
+        Savings(beta=0.96, gamma=3, r=0.03, limit=-1.001 * lowest / 0.03).solve(chain)
+
+
+@pytest.mark.parametrize("assets", [None, np.linspace(0, 1e4, 300)])
+def test_eating_a_cake(assets):
+    found = Savings(beta=0.96, gamma=1.5, assets=assets).solve(jd.Chain.from_matrix([[1.0]], [0.0]))
+    close(found.consumption[0], (1 - 0.96 ** (1 / 1.5)) * found.assets, 1e-12, 1e-7)
+
+
+def test_a_life_with_debt_and_no_pension_and_with_beta_and_limits_by_age():
+    chain = jd.rouwenhorst(jd.LifeCycleAR1(ages=6, rho=1, sigma=0.1), 3)
+    pay, betas, prices = (
+        np.array([0.2, 1, 3, 3, 0, 0]),
+        np.array([0.99, 0.98, 0.97, 0.9, 0.8]),
+        1.03 ** -np.arange(6),
+    )
+
+    def consumption(beta=betas, **options):
+        found = Savings(beta=beta, gamma=2, r=0.03, **options).solve(chain, np.tile(pay, 3))
+        close(found.by_age(found.savings)[-1], 0, 1e-12)
+        return found.by_age(found.consumption)
+
+    growth = np.r_[1, np.cumprod(1.03 * betas) ** 0.5]
+    for options in ({"assets": np.linspace(-9, 9, 200)}, {"limit": "natural"}):
+        close(consumption(**options), growth * (pay @ prices) / (growth @ prices), 1e-9)
+    # The first limit binds, and the rest of life is smoothed.
+    rest = growth[1:] * (pay[1:] @ prices[1:] - 0.33) / (growth[1:] @ prices[1:])
+    close(consumption(limit=[-0.33, -9, -9, -9, -9]), [0.53, *rest], 1e-9)
+    check_gradient(lambda t: consumption_at_birth(chain, np.tile(pay, 3), betas * t[0], t[1], t[2]))
+    with pytest.raises(ValueError, match="one for each age but the last"):
+        consumption(beta=betas[:3])
+
+
+def consumption_at_birth(chain, pay, betas, gamma, wage):
+    found = Savings(beta=betas, gamma=2 * gamma, r=0.03, wage=wage, limit="natural").solve(chain, pay)
+    return found.by_age(found.consumption)[0]
