@@ -5,7 +5,6 @@ import os
 import platform
 import re
 import sys
-import warnings
 from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
@@ -20,7 +19,6 @@ from jax.experimental.compilation_cache import compilation_cache
 _MOST_BYTES = 2**29
 _FATAL = 3
 _ZSTANDARD = bytes.fromhex("28b52ffd")
-_TROUBLE = "Error (reading|writing) persistent compilation cache"
 
 
 def _user_folder() -> Path:
@@ -82,17 +80,11 @@ def _log_is_noise() -> bool:
     return not (accelerated or asked)
 
 
-def ignore_cache_trouble() -> None:
-    """A program that cannot be read or written is compiled, which needs no warning."""
-    warnings.filterwarnings("ignore", _TROUBLE)
-
-
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     """Keep compiled programs on disk, so that later runs start sooner. Call it before anything is computed.
 
     It turns on JAX's persistent cache, for your own programs too. On a CPU each load writes to XLA's log, so that is
-    silenced unless you have set its level or have an accelerator. A cache that is damaged or cannot be written only
-    costs time.
+    silenced unless you have set its level or have an accelerator. A damaged entry is replaced.
 
     Args:
         folder: Where to keep it. The default is the folder that JAX was already given, or else `jaxdisc` in your
@@ -119,5 +111,4 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     if _log_is_noise():
         # Each load logs harmless differences between XLA's settings as errors. Real ones are raised.
         getattr(jaxlib.utils, "absl_set_min_log_level", int)(_FATAL)
-    ignore_cache_trouble()
     return Path(chosen)

@@ -3,7 +3,9 @@
 import inspect
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import wraps
 from pathlib import Path
 from types import FrameType
@@ -13,6 +15,7 @@ from jaxdisc.base.progress import waiting
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE = str(Path(__file__).parent.parent)
+_IGNORED: ContextVar[type[Warning] | None] = ContextVar("ignored", default=None)
 
 
 class MomentWarning(UserWarning):
@@ -25,6 +28,8 @@ class ConvergenceWarning(RuntimeWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's line, however deep in the package the cause was found."""
+    if category is _IGNORED.get():
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
@@ -33,8 +38,20 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+@contextmanager
+def ignoring(category: type[Warning]) -> Iterator[None]:
+    """A block in which `is_ignored` holds. Unlike a warning filter, it leaves other threads alone."""
+    token = _IGNORED.set(category)
+    try:
+        yield
+    finally:
+        _IGNORED.reset(token)
+
+
 def is_ignored(category: type[Warning]) -> bool:
-    """Whether the filters drop every such warning, so that the work behind one can be spared."""
+    """Whether every such warning is dropped, so that the work behind one can be spared."""
+    if category is _IGNORED.get():
+        return True
     for action, message, kind, module, line in warnings.filters:
         if issubclass(category, kind) and not (action == "ignore" and (message or module or line)):
             return action == "ignore"

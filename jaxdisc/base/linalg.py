@@ -63,6 +63,8 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
 @jax.jit
 def cholesky(matrix: Array) -> Array:
     """The lower Cholesky factor of a small symmetric matrix. It holds NaN unless the matrix is positive definite."""
+    if len(matrix) > 2 * _SMALL:
+        return jnp.linalg.cholesky(matrix)
     index, rest, columns = jnp.arange(len(matrix)), (matrix + matrix.T) / 2, []
     for k in range(len(matrix)):
         columns.append(jnp.where(index >= k, rest[k] / jnp.sqrt(rest[k, k]), 0))

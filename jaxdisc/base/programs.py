@@ -79,8 +79,8 @@ def _uncollected(function: Function) -> Function:
     @wraps(function)
     def traced(*arguments: Any) -> Any:
         keeper.fresh += 1
-        collecting = gc.isenabled()
-        gc.disable()
+        if collecting := gc.isenabled():
+            gc.disable()
         try:
             return function(*arguments)
         finally:
@@ -141,8 +141,9 @@ class Program:
             coming = arguments()
             with waiting(self._doing):
                 lowered = self._outermost(coming).lower(*coming)
-            self._expected[key] = threading.Thread(target=_compile, args=(lowered,))
-            self._expected[key].start()
+            # Another thread may wait for it as soon as it is listed, so it starts first.
+            (thread := threading.Thread(target=_compile, args=(lowered,))).start()
+            self._expected[key] = thread
 
 
 def _compile(lowered: Any) -> None:

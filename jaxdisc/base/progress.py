@@ -87,11 +87,14 @@ class waiting:
 
 @contextmanager
 def _muted(mute: bool) -> Iterator[None]:
-    before, waiting.muted = waiting.muted, waiting.muted or mute
+    # Only the main thread shows notices, so only it may change this.
+    if changes := mute and not waiting.muted and threading.current_thread() is threading.main_thread():
+        waiting.muted = True
     try:
         yield
     finally:
-        waiting.muted = before
+        if changes:
+            waiting.muted = False
 
 
 @contextmanager

@@ -25,7 +25,7 @@ from jaxdisc.base.progress import waiting
 from jaxdisc.chain import ages, compose, counting, export, files, moments, nearest, products, simulate
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.matrix import transition_rules
-from jaxdisc.chain.stationary.solve import MAX_PRODUCTS, Effort, reviewed, solve
+from jaxdisc.chain.stationary.solve import MAX_PRODUCTS, Effort, Stationary, reviewed, solve
 from jaxdisc.chain.stationary.structure import with_types_drawn
 from jaxdisc.chain.stored import Stored, per_member
 from jaxdisc.inputs.matrices import Aligner, without_rounding
@@ -56,7 +56,7 @@ class Chain(Stored):
         The states default to 0, 1, ..., J - 1. Labelled columns and states are lined up with the rows' labels.
         Rows that miss one by no more than the rounding of their digits are rescaled, with a warning.
         """
-        aligner = Aligner()
+        aligner, device = Aligner(), committed_device(P, states)
         P, states = aligner.square("P", P), aligner.along("states", states)
         dtype = float_dtype(P, states)
         matrix = as_array("P", without_rounding("P", P, dtype), dtype)
@@ -68,7 +68,7 @@ class Chain(Stored):
             )
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
             raise ValueError(f"P has shape {matrix.shape}: pass a square matrix with at least one state.")
-        size, device = len(matrix), committed_device(matrix, states)
+        size = len(matrix)
         values = jnp.arange(size, dtype=dtype) if states is None else as_array("states", states, dtype)
         if values.ndim not in (1, 2) or len(values) != size:
             raise ValueError(
@@ -89,25 +89,45 @@ class Chain(Stored):
 
     @classmethod
     def fit(
-        cls, data: Any, n: Any = None, *, states: Any = None, panel: bool | None = None, by_age: bool = False
+        cls,
+        data: Any,
+        n: Any = None,
+        *,
+        states: Any = None,
+        panel: bool | None = None,
+        by_age: bool = False,
+        person: Any = None,
+        period: Any = None,
+        weights: Any = None,
+        absorbing: Any = None,
     ) -> "Chain":
         """The chain counted from data. A row with no move to count gets the frequencies of all, with a warning.
 
+        No move is counted between two people, across a NaN, or across a gap in the periods.
+
         Args:
-            data: A series, `(T,)` or `(T, K)`; or a panel, `(people, T)`, `(people, T, K)`, or a pandas object
-                indexed by person and period. NaN is missing, and no move across it is counted.
+            data: A series, `(T,)` or `(T, K)`; or a panel: `(people, T)`, `(people, T, K)`, a list of sequences of
+                any lengths, or a long table with a row for each person and period. Text is numbered as in
+                `categories`.
             n: Cut each variable into this many equally full cells, whose means are the states.
-            states: Or take each observation to the nearest of these. With neither, each value is a state.
+            states: Or take each observation to the nearest of these. With neither, each value is a state. For text,
+                it lists the states in their order.
             panel: Whether a table is `(people, T)`. By default a DataFrame is not, and an array is only if it has
                 too many columns for them to be the variables.
             by_age: Take a panel's periods as ages, and return a life-cycle chain with a matrix for each.
+            person: The column or index level of a long table that names the person, or a list of several.
+            period: Likewise for the period, as in `"year"` or `["year", "quarter"]`.
+            weights: A column's name, or a weight for each person or each observation. A move has that of its start.
+            absorbing: A state that is never left, or a list of them.
 
         Example:
             >>> print(jd.Chain.fit([0, 0, 1, 0, 0, 0, 1, 1]).P)
             [[0.6 0.4]
              [0.5 0.5]]
         """
-        return cls(**counting.counted(data, n, states, panel, bool(by_age)))
+        return cls(
+            **counting.counted(data, n, states, panel, bool(by_age), absorbing, (person, period, weights))
+        )
 
     @staticmethod
     def product(*chains: "Chain") -> "Chain":
@@ -182,15 +202,21 @@ class Chain(Stored):
         if tol is not None and not 0 < tol < math.inf:
             raise ValueError(f"tol={tol!r} must be positive: pass a small number, or None for the default.")
         effort = Effort.of(self.factors[0], tol, whole("max_products", max_products, 2))
-        remembered = self.__dict__.setdefault("_laws", {})
-        if effort in remembered:
-            return remembered[effort]
-        with waiting("finding the stationary law"):
-            found = solve(*with_types_drawn(self._layout, self.factors, self._shares), effort)
-        law = reviewed(found, effort)
-        if not is_traced(law) and found.trusted:
-            remembered[effort] = law
-        return law
+        return reviewed(self._stationary(effort), effort)
+
+    def _stationary(self, effort: Effort | None = None) -> Stationary:
+        """The stationary law with its status. It neither warns nor raises."""
+        effort, remembered = (
+            effort or Effort.of(self.factors[0], None, MAX_PRODUCTS),
+            vars(self).setdefault("_laws", {}),
+        )
+        if effort not in remembered:
+            with waiting("finding the stationary law"):
+                found = solve(*with_types_drawn(self._layout, self.factors, self._shares), effort)
+            if is_traced(found):
+                return found
+            remembered[effort] = found._replace(unique=bool(found.unique), trusted=bool(found.trusted))
+        return remembered[effort]
 
     @per_member
     def mean(self) -> Array:
@@ -257,6 +283,8 @@ class Chain(Stored):
             "names": self.names if same else None,
             "_age": self._age if same else None,
             "_discrete": self._discrete if same and values.ndim > 1 else (),
+            "_auxiliary": self._auxiliary if same else (),
+            "_categories": (),
         }
         padded = values if self._layout.mesh is None else self._layout.scatter(values)
         return self._replace(_states=padded, _matched=jnp.zeros_like(self._matched), moments=0, **labels)

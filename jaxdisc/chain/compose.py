@@ -54,7 +54,8 @@ def product(chains: Sequence[Chain]) -> Chain:
     names = tuple(name for chain in chains for name in chain.names or ()) if named else None
     method = " x ".join(dict.fromkeys(chain.method for chain in chains))
     starts = list(accumulate((chain.states.size // chain.n_states for chain in chains), initial=0))
-    discrete = tuple(start + k for start, chain in zip(starts, chains, strict=False) for k in chain._discrete)
+    placed = list(zip(starts, chains, strict=False))
+    discrete = tuple(start + k for start, chain in placed for k in chain._discrete)
     moments = min(chain.moments for chain in chains)
     firsts = list(accumulate((len(chain.shape) for chain in chains), initial=0))
     permanent = tuple(firsts[j] + k for j, chain in enumerate(chains) for k in chain._layout.permanent)
@@ -77,6 +78,8 @@ def product(chains: Sequence[Chain]) -> Chain:
         discrete,
         column,
         shares,
+        tuple(start + k for start, chain in placed for k in chain._auxiliary),
+        tuple((start + k, texts) for start, chain in placed for k, texts in chain._categories),
     )
 
 

@@ -1,6 +1,7 @@
 """Count a chain from data."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,20 @@ from jaxdisc.base.errors import warn
 from jaxdisc.base.limits import require_room
 from jaxdisc.chain import nearest
 from jaxdisc.chain.layout import Layout
-from jaxdisc.inputs.panel import read_panel
+from jaxdisc.inputs.cells import is_missing
+from jaxdisc.inputs.panel import Panel, is_ragged, read_panel
+from jaxdisc.inputs.table import as_cells
 
 # Data with more different values than this are not taken to be discrete.
 _MOST_VALUES = 1000
 # An array with up to this many columns may well be a series, even if it is too short for its states.
 _FEW_COLUMNS = 4
+
+
+def _is_text(values: Any) -> bool:
+    return any(
+        isinstance(x, str) and x[:1].isalpha() and not is_missing(x) for x in as_cells(values).flat[:100]
+    )
 
 
 def _is_panel(data: Any, n: Any, states: Any) -> bool:
@@ -29,6 +38,11 @@ def _is_panel(data: Any, n: Any, states: Any) -> bool:
     if states is not None:
         return states.size == len(states)
     if is_sequence(n) or shape[1] * math.log(whole("n", n or 2, 1)) <= math.log(max(shape[0], 100)):
+        if _is_text(data):
+            raise ValueError(
+                f"data of shape {shape} could be people over periods, or periods of variables: pass panel=True for "
+                "the first, or panel=False."
+            )
         return False
     if shape[1] <= _FEW_COLUMNS:
         warn(
@@ -39,29 +53,39 @@ def _is_panel(data: Any, n: Any, states: Any) -> bool:
     return True
 
 
-def _by_quantile(rows: np.ndarray, sizes: list[int]) -> tuple[np.ndarray, np.ndarray]:
+def _by_quantile(rows: np.ndarray, weights: np.ndarray, sizes: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """The means of equally full cells of each variable, in all combinations, and the state of each row."""
-    grids, cells = [], []
+    grids, cells, counted = [], [], weights > 0
+    # With the least weight as one observation, whole weights act as so many copies.
+    weights = weights / weights[counted].min()
     for column, size in zip(rows.T, sizes, strict=True):
-        edges = np.quantile(column, np.arange(1, size + 1) / size)
-        cells.append(np.searchsorted(edges[:-1], column))
-        counts = np.bincount(cells[-1], minlength=size)
-        grids.append(np.where(counts, np.bincount(cells[-1], column, size) / np.maximum(counts, 1), edges))
+        order = np.flatnonzero(counted)[np.argsort(column[counted])]
+        totals = weights[order].cumsum()
+        places = (totals[-1] - 1) * (np.arange(1, size + 1) / size)
+        below, above = (
+            column[order[np.searchsorted(totals[:-1], np.floor(places) + k, "right")]] for k in (0, 1)
+        )
+        edges = below + (above - below) * (places % 1)
+        cells.append(np.searchsorted(below[:-1], column))
+        mass = np.bincount(cells[-1], weights, size)
+        grids.append(
+            np.where(mass, np.bincount(cells[-1], weights * column, size) / np.where(mass, mass, 1), edges)
+        )
     states = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1).reshape(-1, len(sizes))
     return states, np.ravel_multi_index(cells, sizes)
 
 
-def _classified(values: np.ndarray, n: Any, states: Any, by_age: bool) -> tuple[np.ndarray, np.ndarray]:
+def _classified(panel: Panel, n: Any, states: Any) -> tuple[np.ndarray, np.ndarray]:
     """The states `(groups, J, K)`, with a group per age or one in all, and each observation's state, or -1."""
-    seen, width = ~np.isnan(values).any(2), values.shape[2]
-    index, groups = np.full(seen.shape, -1), values.shape[1] if by_age else 1
-    sizes = None if n is None else [whole("n", x, 1) for x in per_axis("n", n, width)]
-    if sizes:
+    values, groups = panel.values, panel.periods.max() + 1
+    seen, width = ~np.isnan(values).any(1), values.shape[1]
+    index = np.full(len(values), -1)
+    if n is not None:
+        sizes = [whole("n", x, 1) for x in per_axis("n", n, width)]
         require_room(math.prod(sizes), 8 * groups * math.prod(sizes) ** 2)
         grids = []
-        for group in range(groups):
-            chosen = seen & (np.arange(seen.shape[1]) == group) if by_age else seen
-            grid, index[chosen] = _by_quantile(values[chosen], sizes)
+        for chosen in (seen & (panel.periods == group) for group in range(groups)):
+            grid, index[chosen] = _by_quantile(values[chosen], panel.weights[chosen], sizes)
             grids.append(grid)
         return np.stack(grids), index
     if states is None:
@@ -83,57 +107,121 @@ def _classified(values: np.ndarray, n: Any, states: Any, by_age: bool) -> tuple[
     return np.stack([grid] * groups), index
 
 
-def _frequencies(index: np.ndarray, grids: np.ndarray, by_age: bool) -> np.ndarray:
+def _shown(state: np.ndarray, panel: Panel) -> str:
+    """A state as the data write it."""
+    parts = [
+        x if texts is None else texts[int(x)]
+        for x, texts in zip(state.tolist(), panel.categories, strict=True)
+    ]
+    return show(parts if parts[1:] else parts[0])
+
+
+def _absorbing(declared: Any, grids: np.ndarray, panel: Panel, counts: np.ndarray) -> list[int]:
+    """The positions of the states that the user says are never left."""
+    grid, found = grids[0], []
+    if (grids != grid).any():
+        raise ValueError("absorbing= needs the same states at every age: pass states=, and not n=.")
+    for state in np.asarray(declared, object).reshape(-1, grid.shape[1]):
+        pairs = zip(state, panel.categories, strict=True)
+        point = [x if texts is None else texts.index(x) if x in texts else np.nan for x, texts in pairs]
+        matches: Any = [] if _is_text(point) else np.flatnonzero(np.isclose(grid, point, 1e-6, 0).all(1))
+        if not len(matches):
+            some = ", ".join(_shown(x, panel) for x in grid[:12])
+            raise ValueError(f"absorbing={show(declared)} is not among the states, which start with {some}.")
+        if np.delete(counts[:, matches[0]], matches[0], 1).any():
+            raise ValueError(
+                f"absorbing={show(declared)}, but the data show moves out of {_shown(grid[matches[0]], panel)}."
+            )
+        found.append(matches[0])
+    return found
+
+
+def _frequencies(
+    panel: Panel, index: np.ndarray, grids: np.ndarray, by_age: bool, absorbing: Any
+) -> np.ndarray:
     """`(groups, J, J)`. By age, the last matrix leads to the first age's frequencies."""
-    groups, size, _ = grids.shape
-    counts, pairs = np.zeros((groups, size, size)), (index[:, :-1] >= 0) & (index[:, 1:] >= 0)
-    np.add.at(counts, (pairs.nonzero()[1] * by_age, index[:, :-1][pairs], index[:, 1:][pairs]), 1)
+    (groups, size, _), ages, moves = grids.shape, panel.periods, np.flatnonzero(panel.moves)
+    counts = np.zeros((groups, size, size))
+    np.add.at(counts, (ages[moves], index[moves], index[moves + 1]), panel.weights[moves])
+    totals = counts.sum(1, keepdims=True)
+    for state in () if absorbing is None else _absorbing(absorbing, grids, panel, counts):
+        counts[:, state, state] = 1
     if by_age:
-        counts[-1] = np.bincount(index[index[:, 0] >= 0, 0], minlength=size)
+        born = (ages == 0) & (index >= 0)
+        counts[-1] = np.bincount(index[born], panel.weights[born], size)
     if (empty := np.argwhere(counts.sum(2) == 0)).size:
         group, state = empty[0]
-        seen = ((index[:, group] if by_age else index) == state).any()
+        seen = ((index == state) & (ages == group)).any()
         warn(
-            f"The data show no move from {len(empty)} of the states, such as {show(grids[group, state].squeeze())}"
+            f"The data show no move from {len(empty)} of the states, such as {_shown(grids[group, state], panel)}"
             f"{f' at age {group}' * by_age}, which is {'never left' if seen else 'never seen'}. Their rows get the "
-            "frequencies of all moves' destinations. Use fewer states to avoid that.",
+            "frequencies of all moves' destinations. Use fewer states"
+            f"{', or name a final one in absorbing=' * int(seen)}.",
             UserWarning,
         )
-    counts = np.where(counts.sum(2, keepdims=True) > 0, counts, counts.sum(1, keepdims=True))
+    counts = np.where(counts.sum(2, keepdims=True) > 0, counts, totals)
     return counts / counts.sum(2, keepdims=True)
 
 
-def counted(data: Any, n: Any, states: Any, panel: bool | None, by_age: bool) -> dict[str, Any]:
-    """The arguments of the chain that `Chain.fit` returns."""
+def _observed(
+    data: Any, n: Any, states: Any, wide: bool | None, by_age: bool, roles: Sequence[Any]
+) -> tuple[Panel, Any]:
+    """The data with the moves that can be counted, and the states as numbers."""
+    listed = None
+    if states is not None and all(isinstance(x, str) for x in as_cells(states).flat):
+        listed, states = as_cells(states).tolist(), np.arange(len(states))
+        if len(set(map(str, listed))) < len(listed):
+            raise ValueError(f"states={show(listed)} has a state twice: list each once.")
+    states = None if states is None else as_array("states", states)
+    if any(x is not None for x in roles[:2]) or getattr(getattr(data, "index", None), "nlevels", 1) > 1:
+        wide = False
+    elif wide is None or by_age:
+        wide = by_age or is_ragged(data) or _is_panel(data, n, states)
+    panel = read_panel("data", data, wide, tuple(roles), listed, by_age)
+    if any(panel.categories) and not listed and (n is not None or states is not None):
+        raise ValueError(
+            "data holds text, and each of its values is a state: leave n out, or list them in states=."
+        )
+    seen = ~np.isnan(panel.values).any(1)
+    panel = panel._replace(moves=panel.moves & seen[:-1] & seen[1:] & (panel.weights[:-1] > 0))
+    followed = np.unique(panel.periods[:-1][panel.moves])
+    if not followed.size or (by_age and len(followed) < panel.periods.max()):
+        age = np.append(followed != np.arange(len(followed)), True).argmax()
+        where = f" at ages {age} and {age + 1}, counted from the first" * by_age
+        raise ValueError(f"data has no two observations in a row{where}, so there is no move to count.")
+    return panel, states
+
+
+def counted(
+    data: Any, n: Any, states: Any, wide: bool | None, by_age: bool, absorbing: Any, roles: Sequence[Any]
+) -> dict[str, Any]:
+    """The arguments of the chain that `Chain.fit` returns. `roles` are its `person`, `period` and `weights`."""
     if is_traced(data, states):
         raise TypeError("Chain.fit counts concrete data: call it outside jit, vmap and grad.")
     if n is not None and states is not None:
         raise ValueError(f"n={show(n)} and states= were both given: pass one.")
-    states = None if states is None else as_array("states", states)
-    values, names = read_panel(
-        "data", data, by_age or (_is_panel(data, n, states) if panel is None else panel)
+    panel, states = _observed(data, n, states, wide, by_age, roles)
+    grids, index = _classified(panel, n, states)
+    moves, (ages, size, width) = _frequencies(panel, index, grids, by_age, absorbing), grids.shape
+    names, dtype, texts = (
+        panel.names,
+        panel.values.dtype,
+        tuple(k for k, x in enumerate(panel.categories) if x),
     )
-    seen = ~np.isnan(values).any(2)
-    followed = (seen[:, :-1] & seen[:, 1:]).any(0)
-    if not followed.any() or (by_age and not followed.all()):
-        where = (
-            f" at ages {followed.argmin()} and {followed.argmin() + 1}" if by_age and followed.size else ""
-        )
-        raise ValueError(f"data has no two observations in a row{where}, so there is no move to count.")
-    grids, index = _classified(values, n, states, by_age)
-    moves, (ages, size, width) = _frequencies(index, grids, by_age), grids.shape
+    labels: dict[str, Any] = {"names": names, "discrete": texts}
     if by_age:
         layout = Layout((size, ages), ((), ()), age=1)
         factors = [moves.swapaxes(0, 1), np.roll(np.eye(ages), 1, axis=1)[None]]
         points = np.column_stack([grids.swapaxes(0, 1).reshape(-1, width), np.tile(np.arange(ages), size)])
-        labels = {"names": names and (*names, "age"), "discrete": (width,), "age": width}
+        labels = {"names": names and (*names, "age"), "discrete": (*texts, width), "age": width}
     else:
-        layout, factors, labels = Layout.of((size,)), [moves[0]], {"names": names}
+        layout, factors = Layout.of((size,)), [moves[0]]
         points = grids[0] if width > 1 else grids[0, :, 0]
     return labels | {
         "layout": layout,
-        "factors": [as_array("P", x, values.dtype) for x in factors],
-        "states": as_array("states", points, values.dtype),
+        "factors": [as_array("P", x, dtype) for x in factors],
+        "states": as_array("states", points, dtype),
         "matched": as_array("matched", np.zeros(len(points)), np.int32),
         "method": "fit",
+        "categories": tuple((k, panel.categories[k]) for k in texts),
     }

@@ -34,6 +34,8 @@ def _write_npz(chain: Stored, stream: BinaryIO) -> None:
         "names": chain.names,
         "given": chain._layout.given,
         "discrete": chain._discrete,
+        "auxiliary": chain._auxiliary,
+        "categories": chain._categories,
     }
     if chain._layout.age is not None:
         about["age"] = {"axis": chain._layout.age, "column": chain._age}

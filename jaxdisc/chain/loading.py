@@ -3,8 +3,6 @@
 import json
 import math
 import os
-import zipfile
-import zlib
 from dataclasses import replace
 from typing import Any
 
@@ -47,6 +45,17 @@ def _is_life_cycle(factors: list[np.ndarray], discrete: tuple[int, ...]) -> bool
     return np.array_equal(factors[1], older) and np.ptp(factors[0][:, -1], 0).max() < 1e-6
 
 
+def _auxiliary(factors: list[np.ndarray], width: int, labels: dict[str, Any]) -> tuple[int, ...]:
+    """The lags, regimes and log variances of a file that does not list them, from how its axes move."""
+    found = [k for k, name in enumerate(labels["names"] or ()) if name == "log variance"]
+    for k, factor in enumerate(factors[:width]):
+        is_lag = factor.shape[k] == 1 and np.array_equal(factor.squeeze(), np.eye(factor.shape[-1]))
+        drives = k in labels["discrete"] and any(x.shape[k] > 1 for x in factors if x is not factor)
+        if k != labels["age"] and (is_lag or drives) and factor.ndim == len(factors) + 1:
+            found += range(k, width if k == len(factors) - 1 else k + 1)
+    return tuple(sorted(set(found)))
+
+
 def _rebuild(arrays: dict[str, np.ndarray]) -> Chain:
     about = json.loads(str(arrays["about"]))
     layout = Layout(tuple(arrays["shape"].tolist()), tuple(tuple(axes) for axes in about["given"]))
@@ -81,6 +90,11 @@ def _rebuild(arrays: dict[str, np.ndarray]) -> Chain:
     if layout.age is not None and not 0 <= layout.age < len(factors):
         raise ValueError("its age is not an axis")
     labels: dict[str, Any] = {"names": names, "discrete": discrete, "age": age["column"]}
+    width = states.size // len(states)
+    labels["auxiliary"] = (
+        tuple(map(int, about["auxiliary"])) if "auxiliary" in about else _auxiliary(factors, width, labels)
+    )
+    labels["categories"] = tuple((int(k), tuple(map(str, texts))) for k, texts in about.get("categories", ()))
     return Chain(
         layout, *values, about["method"], about["moments"], **labels, shares=[jnp.asarray(x) for x in shares]
     )
@@ -94,16 +108,7 @@ def load(path: str | os.PathLike[str]) -> Chain:
         chain = _rebuild(arrays) if version <= FORMAT_VERSION else None
     except (FileNotFoundError, IsADirectoryError, PermissionError):
         raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        OSError,
-        EOFError,
-        RuntimeError,
-        LookupError,
-        TypeError,
-        ValueError,
-    ) as error:
+    except Exception as error:  # NumPy and zipfile raise many kinds for a file that they cannot read.
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise ValueError(
             f"path={os.fspath(path)!r} is damaged, or is not a .npz file that jaxdisc saved ({cause}): "

@@ -31,7 +31,7 @@ class Stored(Tree):
     """Factors, states and labels."""
 
     data = ("factors", "_states", "_matched", "_shares")
-    static = ("_layout", "method", "moments", "names", "_discrete", "_age")
+    static = ("_layout", "method", "moments", "names", "_discrete", "_age", "_auxiliary", "_categories")
 
     def __init__(
         self,
@@ -45,6 +45,8 @@ class Stored(Tree):
         discrete: tuple[int, ...] = (),
         age: int | None = None,
         shares: Sequence[Array] = (),
+        auxiliary: tuple[int, ...] = (),
+        categories: tuple[tuple[int, tuple[str, ...]], ...] = (),
     ) -> None:
         self.factors, self._states, self._matched = tuple(factors), states, matched
         self._layout, self.method, self.moments, self.names = layout, method, moments, names
@@ -52,6 +54,15 @@ class Stored(Tree):
         self._discrete = discrete
         # The column that holds the age, and the law of each permanent type.
         self._age, self._shares = age, tuple(shares)
+        # The columns that are there only to make the process Markov: lags, regimes and log variances.
+        self._auxiliary = auxiliary
+        # Each column that numbers text, with that text.
+        self._categories = categories
+
+    @property
+    def categories(self) -> dict[int, tuple[str, ...]]:
+        """For each column of the states that was counted from text, what its values 0, 1, ... stand for."""
+        return dict(self._categories)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -16,15 +16,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdisc.base.cache import enable_cache, ignore_cache_trouble
-from jaxdisc.base.checks import float_dtype, one_of
+from jaxdisc.base.cache import enable_cache
+from jaxdisc.base.checks import float_dtype, one_of, whole
 from jaxdisc.base.limits import GIB, limits
 from jaxdisc.base.progress import progress_bar
 from jaxdisc.chain.chain import Chain
 from jaxdisc.cli import data_file, outputs, process_file
 from jaxdisc.cli.device_check import check_device
 from jaxdisc.grids.named import NAMES
-from jaxdisc.inputs.series import read_series
+from jaxdisc.inputs.series import Flags, read_series
 from jaxdisc.inputs.table import Table
 from jaxdisc.methods.catalog import METHODS
 from jaxdisc.processes.var import VAR
@@ -46,6 +46,7 @@ where process.toml holds, for an AR(1):
 or for a VAR:
   coefs = [[0.9, 0.1], [0, 0.8]]
   cov = [[0.01, 0], [0, 0.04]]"""
+_FOR_DATA = ("lags", "columns", "period", "lines", "header", "missing")
 _DEFAULTS = {"n": 9, "method": "maxent"}
 # Above this many states, methods are compared only on request.
 _COMPARE_UP_TO = 5000
@@ -60,6 +61,19 @@ def _numbers(text: str) -> Any:
     except ValueError:
         return text
     return values if len(values) > 1 else values[0]
+
+
+def _lines(text: str) -> range:
+    if not (found := re.fullmatch(r"([1-9]\d{0,8})-(\d{0,9})", text.strip())):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a range of lines, such as 5-120 or 5-")
+    return range(int(found[1]), int(found[2] or 2**31) + 1)
+
+
+def _codes(text: str) -> list[float]:
+    try:
+        return [] if text.lower() == "none" else [float(x) for x in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers, or none") from None
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -80,6 +94,18 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--lags", type=_numbers, help="for data: the lags of the VAR to fit (default: 1)")
     add("--columns", help="for data: the columns to use, such as a,b (default: all but the dates)")
+    add("--period", help="for data: the columns that hold the periods, such as year,quarter; or none")
+    add("--lines", type=_lines, help="for data: the lines to read, such as 5-120 or 5-")
+    add(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="for data: whether the first line that is read names the columns",
+    )
+    add(
+        "--missing",
+        type=_codes,
+        help="for data: the codes for a missing value, as in --missing=-99.99,-999; or none",
+    )
     add("--n", type=_numbers, help="points per axis, such as 9 or 9,5 (default: 9)")
     add("--tol", type=float, help="in place of --n: the error to reach, such as 1e-4")
     add("--max-states", type=_numbers, help="in place of --n: the most states")
@@ -122,7 +148,9 @@ def _as_flags(message: Any) -> str:
 def _plain_warnings(prefix: str = "") -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
-        ignore_cache_trouble()
+        # A program that cannot be read or written is compiled, and a workbook's styles do not matter.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        warnings.filterwarnings("ignore", module="openpyxl")
         warnings.showwarning = lambda message, *_, **__: print(
             f"warning: {prefix}{_as_flags(message)}", file=sys.stderr
         )
@@ -158,13 +186,27 @@ def _described(process: VAR) -> str:
         )
 
 
+def _names(text: str | None) -> list[str] | None:
+    return [x.strip() for x in next(csv.reader([text], skipinitialspace=True))] if text else None
+
+
+def _require_narrow(size: int, lags: int, flags: argparse.Namespace) -> None:
+    """Refuse more variables than any chain can have, before the VAR is fitted."""
+    n, most = _settings({}, flags).get("n", 3), 31 * math.log(2)
+    counts = n if isinstance(n, list) else [n] * size
+    if all(type(x) is int and x > 0 for x in counts) and lags * sum(map(math.log, counts)) >= most:
+        raise ValueError(
+            f"{flags.file} has {size} variables, and with --lags {lags} their chain would have over two billion "
+            "states: choose a few with --columns."
+        )
+
+
 def _fitted(table: Table, flags: argparse.Namespace) -> VAR:
-    columns = flags.columns and [x.strip() for x in next(csv.reader([flags.columns], skipinitialspace=True))]
-    series, lags = (
-        read_series(str(flags.file), table, columns=columns),
-        1 if flags.lags is None else flags.lags,
-    )
-    periods, size = series.values.shape
+    period = [] if str(flags.period).lower() == "none" and flags.period else _names(flags.period)
+    series = read_series(str(flags.file), table, Flags(_names(flags.columns), period, flags.missing))
+    lags = whole("lags", 1 if flags.lags is None else flags.lags, 1)
+    _require_narrow(series.values.shape[1], lags, flags)
+    periods, size = (~np.isnan(np.asarray(series.values)[:, 0])).sum(), series.values.shape[1]
     variables = ", ".join(series.names) if series.names else f"{size} unnamed columns"
     print(
         f"Read {periods} periods of {variables} from {flags.file}" + "".join(f"; {x}" for x in series.notes)
@@ -225,9 +267,19 @@ def _many(tables: list[tuple[str, dict[str, Any]]], flags: argparse.Namespace) -
     return 1 if failed else 0
 
 
-def _read(path: Path | None) -> Any:
+@contextmanager
+def _naming(path: Path | None) -> Iterator[None]:
+    """Make an error in a file's content name the file."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        named = path is None or str(path) in str(error)
+        raise ValueError(str(error) if named else f"{path}: {error}") from error
+
+
+def _content(flags: argparse.Namespace) -> Any:
     """A process's table, a list of many, or a `Table` of data."""
-    if path is None:
+    if (path := flags.file) is None:
         print("US technology and government spending, from Gospodinov and Lkhagvasuren (2013)\n")
         return _BUILT_IN
     if (ending := path.suffix.lower()) in (".xls", ".ods", ".dta", ".numbers"):
@@ -238,9 +290,25 @@ def _read(path: Path | None) -> Any:
         # Process files have always been read under any ending.
         with suppress(ValueError):
             return process_file.read(path)
-    return (
-        data_file.read_table(path) if ending in data_file.TEXT + data_file.EXCEL else process_file.read(path)
-    )
+    if ending in data_file.TEXT + data_file.EXCEL:
+        return data_file.read_table(path, flags.lines or range(1, 2**31), flags.header)
+    return process_file.read(path)
+
+
+def _read(flags: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
+    """The process, or the names and tables of many, and the table that may say how to discretize it."""
+    with _naming(flags.file):
+        content = _content(flags)
+        if isinstance(content, Table):
+            return _fitted(content, flags), {}
+        if given := [x for x in _FOR_DATA if getattr(flags, x) is not None]:
+            raise ValueError(f"--{given[0]} is for a file of data: leave it out.")
+        if isinstance(content, list):
+            return content, {}
+        process = process_file.construct(content)
+    if flags.file and flags.file.suffix.lower() == ".mat":
+        print(f"Read from {flags.file}:\n{_described(process) if isinstance(process, VAR) else process}\n")
+    return process, content
 
 
 def _run(flags: argparse.Namespace) -> int:
@@ -256,17 +324,10 @@ def _run(flags: argparse.Namespace) -> int:
             raise ValueError(
                 f"--out {flags.out} is the file that is read: name another, or it would be lost."
             )
-    content = _read(flags.file)
-    if isinstance(content, Table):
-        return _one(_fitted(content, flags), _settings({}, flags), flags)
-    if flags.lags is not None or flags.columns is not None:
-        raise ValueError("--lags and --columns are for a file of data: leave them out.")
-    if isinstance(content, list):
-        return _many(content, flags)
-    process = process_file.construct(content)
-    if flags.file and flags.file.suffix.lower() == ".mat":
-        print(f"Read from {flags.file}:\n{_described(process) if isinstance(process, VAR) else process}\n")
-    return _one(process, _settings(content, flags), flags)
+    process, table = _read(flags)
+    return (
+        _many(process, flags) if isinstance(process, list) else _one(process, _settings(table, flags), flags)
+    )
 
 
 def _configure(flags: argparse.Namespace) -> None:

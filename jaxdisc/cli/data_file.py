@@ -2,212 +2,188 @@
 
 import csv
 import io
-import re
-import warnings
-import zipfile
-from collections import Counter
-from collections.abc import Iterable, Sequence
+import struct
+import zlib
+from bisect import bisect
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import groupby, zip_longest
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxdisc.base.files import optional
 from jaxdisc.base.limits import format_bytes
-from jaxdisc.cli import process_file
-from jaxdisc.cli.text import limited_bytes, read_text
-from jaxdisc.inputs import cells, dates
-from jaxdisc.inputs.table import Table
+from jaxdisc.cli import body, process_file, text_rows, workbook
+from jaxdisc.cli.body import Row, used
+from jaxdisc.cli.text import MOST_UNPACKED, limited_bytes, read_text
+from jaxdisc.inputs import cells
+from jaxdisc.inputs.table import Column, Places, Table
 
 TEXT, EXCEL = (".csv", ".tsv", ".txt", ".dat"), (".xlsx", ".xlsm")
-_MOST_BYTES = 2**25
-# Compressed formats are held to this once unpacked.
-_MOST_UNPACKED = 2**28
-# The first cell of a last row that sums up the others.
-_SUMMARY = r"(grand )?total:?|sum:?|mean:?|average:?"
-Row = tuple[int, list[Any]]
+_MOST_BYTES = 2**27
+_MOST_CELLS = 2**25
 
 
-def _split(text: str, delimiter: str) -> list[Row]:
-    """The rows that are not empty, each with its line."""
-    if delimiter == " ":
-        text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text.replace("\t", " "))
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    return _filled((reader.line_num, row) for row in reader)
+def _passed_over(unit: str, lines: Sequence[int]) -> list[str]:
+    """A note such as "passed over lines 1-3, 70"."""
+    runs = [[line for _, line in run] for _, run in groupby(enumerate(lines), lambda x: x[1] - x[0])]
+    listed = ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs[:20])
+    more = f" and {sum(map(len, runs[20:])):,} more" * (len(runs) > 20)
+    return [f"passed over {unit}{'s' * (len(lines) > 1)} {listed}{more}"] * bool(lines)
 
 
-def _filled(rows: Iterable[tuple[int, Sequence[Any]]]) -> list[Row]:
-    tidy = (
-        (line, [x.strip().strip("\u200b") if isinstance(x, str) else x for x in row]) for line, row in rows
+def _has_decimal_comma(path: Path, columns: list[Sequence[Any]], delimiter: str | None) -> bool:
+    """Where commas part the cells, points are decimal. With semicolons, a comma is, and a point may be either."""
+    joined = ["\n".join(x if delimiter else [y for y in x if isinstance(y, str)]) for x in columns]
+    with_commas = [[y for y in x.split("\n") if "," in y] for x in joined if "," in x]
+    if not with_commas and delimiter != ";":
+        return False
+    pointed = not any(cells.is_number(y) for x in with_commas for y in x)
+    default = (
+        False
+        if delimiter == "," or (pointed and delimiter != ";")
+        else (delimiter == ";" and not pointed) or None
     )
-    return [
-        (line, row)
-        for line, row in tidy
-        if any(x not in ("", None) for x in row) and not str(row[0]).startswith("#")
-    ]
-
-
-def _is_value(cell: Any) -> bool:
-    return cells.is_number(cell) or any(np.isfinite(dates.moment(cell, first)) for first in (False, True))
-
-
-def _text_rows(path: Path) -> tuple[list[Row], str]:
-    """The rows, and the delimiter: the first that splits most rows alike, into cells that can be read."""
-    text = read_text(path, _MOST_BYTES)
-    if declared := re.match(r'"?sep=(.)"?\s*?\n', text):
-        return _split("\n" + text[declared.end() :], declared[1]), declared[1]
-    sample, scores = "\n".join(text.split("\n", 300)[:300]), {}
-    for delimiter in "\t;|, ":
-        rows = [row for _, row in _split(sample, delimiter) if any(map(_is_value, row))]
-        width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
-        # One column with decimal commas looks like two, but its header does not.
-        headers = [row for _, row in _split(sample, delimiter) if not any(map(_is_value, row))]
-        headed = not headers or any(len(row) >= width - 1 + (width == 2) for row in headers)
-        scores[delimiter] = (count * (1 + (width > 1)) if headed else count / 2, delimiter != " ")
-    delimiter = max(scores, key=scores.__getitem__)
-    return _split(text, delimiter), delimiter
-
-
-def _sheet_rows(path: Path) -> list[Row]:
-    """The rows of the first sheet that holds numbers."""
-    openpyxl, raw = optional("openpyxl", "Reading .xlsx"), io.BytesIO(limited_bytes(path, _MOST_BYTES))
+    count = max(20_000 // len(columns), 100)
     try:
-        size = sum(entry.file_size for entry in zipfile.ZipFile(raw).infolist())
-        with warnings.catch_warnings(action="ignore"):
-            sheets = (
-                openpyxl.load_workbook(raw, read_only=True, data_only=True).worksheets
-                if size <= _MOST_UNPACKED
-                else []
+        return cells.has_decimal_comma([y for x in (*columns, *with_commas) for y in x[:count]], default)
+    except ValueError as error:
+        raise ValueError(f"In {path}, {error}") from None
+
+
+def _parsed(label: str | None, content: Sequence[Any], comma: bool) -> Column:
+    """A column, as numbers if it holds nothing else."""
+    listed = np.empty(len(content), object)
+    listed[:] = content
+    values, bad = cells.numbers(listed[:50], comma)
+    if not bad.any():
+        values, bad = cells.numbers(listed, comma)
+    return Column(label, listed if bad.any() or np.isnan(values).all() else values, comma=comma)
+
+
+def _table(
+    path: Path, rows: list[Row], delimiter: str | None, has_header: bool | None
+) -> tuple[Table, list[int]]:
+    """The table in these rows, and which of their columns it has."""
+    header, data = body.find(path, [x for x in rows if not body.is_comment(x[1])], has_header)
+    taken, unit = {line for line, _ in data}, "line" if delimiter else "row"
+    notes = _passed_over(unit, [line for line, row in rows if line not in taken and row is not header])
+    if len(data) * max(len(row) for _, row in data) > _MOST_CELLS:
+        raise ValueError(f"{path} has more than the limit of {_MOST_CELLS:,} cells: save the data alone.")
+    if header is not None and delimiter:
+        # R leaves the column of row names without a heading.
+        if len(header) > 1 and all(used(row) == len(row) == len(header) + 1 for _, row in data):
+            header = ["", *header]
+        for line, row in data:
+            if used(row[len(header) :]):
+                raise ValueError(
+                    f"{path} has {len(row)} cells in line {line}, but {len(header)} headings: check its delimiters."
+                )
+    columns = {k: x for k, x in enumerate(zip_longest(*(row for _, row in data), fillvalue="")) if used(x)}
+    labels = header and dict(enumerate(" ".join(cells.quote(x, 200).split()) for x in header))
+    comma = _has_decimal_comma(path, list(columns.values()), delimiter)
+    parsed = [_parsed(labels.get(k, "") if labels else None, x, comma) for k, x in columns.items()]
+    return Table(parsed, (), Places(unit, [line for line, _ in data]), tuple(notes)), list(columns)
+
+
+def _with_middle(table: Table, kept: list[int], middle: text_rows.Middle) -> Table | None:
+    """The table of a long file from that of its ends, or `None` unless its middle continues them."""
+    lines = table.where.numbers
+    at = bisect(lines, middle.lines.start)
+    others = [x for k, x in enumerate(middle.columns) if k not in kept]
+    if not 0 < at < len(lines) or kept[-1] >= len(middle.columns) or any((x != "").any() for x in others):
+        return None
+    pairs = [(column, middle.columns[k]) for column, k in zip(table.columns, kept, strict=True)]
+    if any(column.comma or column.cells.dtype != x.dtype for column, x in pairs):
+        return None
+    return table._replace(
+        columns=[replace(own, cells=np.concatenate([own.cells[:at], x, own.cells[at:]])) for own, x in pairs],
+        where=Places("line", [*lines[:at], *middle.lines, *lines[at:]]),
+    )
+
+
+def read_table(path: Path, lines: range = range(1, 2**31), has_header: bool | None = None) -> Table:
+    """A spreadsheet's columns, from these of its lines. By default it is found out whether there is a header."""
+    if path.suffix.lower() in EXCEL:
+        rows, notes = workbook.read_sheet(path)
+        table = _table(path, text_rows.stripped(x for x in rows if x[0] in lines), None, has_header)[0]
+        return table._replace(notes=(*notes, *table.notes))
+    text = read_text(path, _MOST_BYTES).split("\n")
+    if declared := text_rows.declared_delimiter(text[0]):
+        text[0] = ""
+    text = text[lines.start - 1 : lines.stop - 1]
+    try:
+        delimiter = declared or text_rows.find_delimiter(text)
+        if not declared and delimiter == "," and (odd := text_rows.halved_number(text)):
+            raise ValueError(
+                f"{path} has {odd!r}, which could be two cells, or one with a decimal comma: start the file with the "
+                "line sep=, for the first, or sep=; for the second."
             )
-            for sheet in sheets:
-                sheet.reset_dimensions()
-                rows = _filled(enumerate(sheet.iter_rows(values_only=True), 1))
-                if sum(any(map(cells.is_number, row)) for _, row in rows[:100]) > 3:
-                    return rows
-    except (zipfile.BadZipFile, KeyError, SyntaxError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"{path} is not an Excel workbook, or is damaged ({error}): save it again as .xlsx or .csv."
-        ) from error
-    if size > _MOST_UNPACKED:
-        raise ValueError(
-            f"{path} unpacks to more than the limit of {format_bytes(_MOST_UNPACKED)}: save the data alone."
-        )
-    return []
-
-
-def _used(row: list[Any]) -> int:
-    return sum(x not in ("", None) for x in row)
-
-
-def _body(path: Path, rows: list[Row]) -> tuple[list[Any] | None, list[Row]]:
-    """The header, if any, and the rows of data, without a title above them or notes below."""
-    width = Counter(_used(row) for _, row in rows[:300] if any(map(_is_value, row))).most_common(1)
-    if not width:
-        raise ValueError(f"{path} holds no numbers: it needs a column per variable, and a row per period.")
-    alone = width[0][0] == 1
-
-    def is_data(row: list[Any]) -> bool:
-        values, words = sum(map(_is_value, row)), sum(not cells.is_missing(x) for x in row)
-        return 2 * values >= words and values >= 1 and (alone or _used(row) > 1 or len(row) > 1)
-
-    first = next(
-        (k for k, (_, row) in enumerate(rows) if is_data(row) and _used(row) >= width[0][0]), len(rows)
-    )
-    # Rows that are not complete yet, such as the first of a growth rate, lie between the header and that one.
-    while (
-        first
-        and (is_data(rows[first - 1][1]) or all(map(cells.is_missing, rows[first - 1][1])))
-        and len(rows[first - 1][1]) == len(rows[first][1])
-    ):
-        first -= 1
-    last = next(
-        (
-            k
-            for k in reversed(range(len(rows)))
-            if is_data(rows[k][1]) and not re.fullmatch(_SUMMARY, str(rows[k][1][0]).lower())
-        ),
-        -1,
-    )
-    header = rows[first - 1][1] if first and _used(rows[first - 1][1]) >= width[0][0] - 1 else None
-    return header, [(line, row) for line, row in rows[first : last + 1] if row != header]
-
-
-def read_table(path: Path) -> Table:
-    """A spreadsheet's columns, as text or as the sheet holds them."""
-    try:
-        rows, delimiter = (_sheet_rows(path), None) if path.suffix.lower() in EXCEL else _text_rows(path)
+        if ends := text_rows.split_ends(text, delimiter, lines.start):
+            with suppress(ValueError):
+                if whole := _with_middle(*_table(path, ends[0], delimiter, has_header), ends[1]):
+                    return whole
+        return _table(path, text_rows.split(text, delimiter, lines.start), delimiter, has_header)[0]
     except csv.Error as error:
         raise ValueError(
             f"{path} cannot be split into cells ({error}): check its quotation marks."
         ) from error
-    header, body = _body(path, rows)
-    width, unit = max(len(row) for _, row in body), "line" if delimiter else "row"
-    if header is not None and delimiter:
-        # R leaves the column of row names without a heading.
-        header = (
-            ["", *header]
-            if all(_used(row) == len(row) == len(header) + 1 for _, row in body) and len(header) > 1
-            else header
-        )
-        for line, row in body:
-            if _used(row[len(header) :]):
-                raise ValueError(
-                    f"{path} has {len(row)} cells in line {line}, but {len(header)} headings: check its delimiters."
-                )
-    columns = [np.array([row[k] if k < len(row) else None for _, row in body], object) for k in range(width)]
-    kept = [k for k, column in enumerate(columns) if any(x not in ("", None) for x in column)]
-    labels = header and [
-        " ".join(str(header[k] if k < len(header) and header[k] is not None else "").split()) for k in kept
-    ]
-    # Where commas part the cells, points are decimal. With semicolons, a comma is, and a point may be either.
-    pointed = not any(
-        "," in x for column in columns for x in column if isinstance(x, str) and cells.is_number(x)
-    )
-    default = (
-        False
-        if delimiter == "," or (pointed and delimiter != ";")
-        else True
-        if delimiter == ";" and not pointed
-        else None
-    )
-    comma = cells.has_decimal_comma([x for column in columns for x in column[:2000]], default)
-    return Table(
-        labels or None, [columns[k] for k in kept], (), [f"{unit} {line}" for line, _ in body], comma
-    )
 
 
-def read_matlab(path: Path) -> dict[str, Any] | Table:
-    """A process's table from a file with its parameters, or the data from one with a single matrix."""
-    from scipy.io import loadmat, whosmat
+def _unpacked_size(raw: bytes) -> int:
+    """The bytes that a MATLAB file's compressed variables take, counted only up to the limit."""
+    size, start, order = 0, 128, "<" if raw[126:128] == b"IM" else ">"
+    while raw[126:128] in (b"IM", b"MI") and start + 8 <= len(raw) and size <= MOST_UNPACKED:
+        kind, length = struct.unpack_from(f"{order}II", raw, start)
+        if kind == 15:
+            size += len(
+                zlib.decompressobj().decompress(raw[start + 8 : start + 8 + length], MOST_UNPACKED + 1)
+            )
+        start += 8 + length
+    return size
+
+
+def _matlab_variables(path: Path) -> dict[str, Any]:
+    """The variables of a MATLAB file, without its objects, such as strings and function handles."""
+    from scipy.io import loadmat, matlab
 
     raw = limited_bytes(path, _MOST_BYTES)
     try:
-        large = (
-            sum(8 * np.prod(shape, dtype=float) for _, shape, _ in whosmat(io.BytesIO(raw))) > _MOST_UNPACKED
-        )
+        large = _unpacked_size(raw) > MOST_UNPACKED
         content = {} if large else loadmat(io.BytesIO(raw), simplify_cells=True)
     except Exception as error:  # SciPy raises many kinds for a file that it cannot read.
         raise ValueError(
             f"{path} is damaged, or is in MATLAB's format 7.3: save it with save(file, '-v7')."
         ) from error
-    if large:
+    if large or any(
+        8 * np.prod(x.shape, dtype=float) > MOST_UNPACKED for x in content.values() if hasattr(x, "toarray")
+    ):
         raise ValueError(
-            f"{path} unpacks to more than the limit of {format_bytes(_MOST_UNPACKED)}: save the VAR alone."
+            f"{path} unpacks to more than the limit of {format_bytes(MOST_UNPACKED)}: save the VAR alone."
         )
-    content = {
+    objects = (matlab.MatlabOpaque, matlab.MatlabObject, matlab.MatlabFunction)
+    return {
         key: x.toarray() if hasattr(x, "toarray") else x
         for key, x in content.items()
-        if not key.startswith("__")
+        if not key.startswith("__") and key != "None" and not isinstance(x, objects)
     }
+
+
+def read_matlab(path: Path) -> dict[str, Any] | Table:
+    """A process's table from a file with its parameters, or the data from one with a single matrix."""
+    content = _matlab_variables(path)
     if len(content) == 1 and isinstance(only := next(iter(content.values())), dict):
         content = only
     elif (
         len(content) == 1
         and isinstance(only, np.ndarray)
         and only.ndim in (1, 2)
-        and len(only) > only[0].size
+        and only.size
+        and len(only) > np.size(only[0])
     ):
-        return Table(None, list(only.reshape(len(only), -1).T))
+        return Table([Column(None, x) for x in only.reshape(len(only), -1).T])
     table = process_file.spelled(content)
     if "coefs" in table and "cov" not in table and np.ndim(table.get("sigma", 0)) == 2:
         table["cov"] = table.pop("sigma")

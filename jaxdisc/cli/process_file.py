@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxdisc.base.checks import one_of
-from jaxdisc.cli.text import read_text
+from jaxdisc.cli.text import other_encodings, read_text
 from jaxdisc.processes.ar import AR
 from jaxdisc.processes.ar1 import AR1
 from jaxdisc.processes.arma import ARMA
@@ -76,7 +76,9 @@ def _parse(path: Path) -> Any:
     except RecursionError:
         raise too_deep from None
     except ValueError as error:
-        raise ValueError(f"{path} is not valid TOML or JSON: {error}.") from error
+        raise ValueError(
+            f"{path} is not valid TOML or JSON: {error}.{other_encodings(path.read_bytes())}"
+        ) from error
     if _depth(content, _MOST_DEPTH) > _MOST_DEPTH:
         raise too_deep
     return content

@@ -12,7 +12,7 @@ from jaxdisc.base.checks import Rule, as_array, enforce, is_traced
 from jaxdisc.base.linalg import dot
 from jaxdisc.chain.chain import Chain, require_chain
 from jaxdisc.chain.matrix import transition_rules
-from jaxdisc.inputs.series import read_series
+from jaxdisc.inputs.series import read_observations
 
 
 class Filtered(NamedTuple):
@@ -31,25 +31,25 @@ class Filtered(NamedTuple):
     means: Array
 
 
-def _observations(data: Any, dtype: Any) -> Array:
-    """The data in the shape that it came in, less any column of dates."""
+def _observations(data: Any, dtype: Any) -> tuple[Array, Any]:
+    """The data in the shape that it came in, less any column of dates. If its periods have gaps, rows of NaN fill
+    them, and the second result has the positions of its own."""
     rank, first = 0, data
     while isinstance(first, list | tuple) and first:
         rank, first = rank + 1, first[0]
     rank += 2 if isinstance(first, Mapping) else len(getattr(first, "shape", ()))
     if rank not in (1, 2) or is_traced(data):
-        return as_array("data", data, dtype)
-    table = read_series("data", data, gaps=True)
-    values = table.values.astype(dtype)
+        return as_array("data", data, dtype), None
+    values, rows = read_observations("data", data)
     # One series beside a column of dates is a vector, as it is with the dates in its index.
     dated = hasattr(data, "columns") and len(data.columns) == 2 and values.shape[1] == 1
-    return values[:, 0] if rank == 1 or dated else values
+    return (values[:, 0] if rank == 1 or dated else values).astype(dtype), rows
 
 
 def _run(
     chain: Chain, log_density: Callable[[Array, Array], Array], data: Any, initial: Any, keep: bool
 ) -> tuple[Array, Any]:
-    data, states = _observations(data, require_chain(chain).dtype), chain.states
+    (data, rows), states = _observations(data, require_chain(chain).dtype), chain.states
     if not data.ndim or not data.size:
         raise ValueError(f"data has shape {data.shape}: pass one row per period.")
     missing = jnp.isnan(data)
@@ -84,6 +84,8 @@ def _run(
         return chain.push(posterior), (contribution, posterior if keep else None)
 
     contributions, probabilities = loops.scan(update, start, (filled, missing))[1]
+    if rows is not None:
+        contributions, probabilities = jax.tree.map(lambda x: x[rows], (contributions, probabilities))
     if not is_traced(contributions) and jnp.isnan(contributions).any():
         raise ValueError(
             f"log_density is NaN for row {int(jnp.isnan(contributions).argmax())} of data: return a number for "
@@ -101,7 +103,8 @@ def log_likelihood(
         chain: The hidden state's chain.
         log_density: `log_density(y, state)`, for one period's observation and one state. For several
             series with independent errors, it may return one term each.
-        data: `(T,)` or `(T, M)`. NaN or a mask marks a missing value. Dates in a table order its rows.
+        data: `(T,)` or `(T, M)`. NaN or a mask marks a missing value. Dates in a table order its rows, and
+            periods that it skips are missing.
         initial: The law of the first period's state. The default is the stationary one.
 
     Example:

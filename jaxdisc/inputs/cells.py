@@ -1,9 +1,9 @@
 """Numbers as people and spreadsheets write them."""
 
-import numbers
 import re
 from collections.abc import Sequence
 from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,28 @@ _MISSING = {
     "nat",
 }
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_ORNAMENT, _BRACKETS = re.compile(r" ?[%$€£¥] ?"), re.compile(r"^\((.*)\)$")
+# By whether the decimal mark is a comma: the pattern of a number, and how to make it Python's.
+_NUMBER = {
+    mark == ",": (
+        re.compile(
+            rf"[+-]?(?:\d*|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d*)?(?:[eEdD][+-]?\d+)?|[+-]?inf",
+            re.ASCII,
+        ),
+        str.maketrans(f"{mark}dD", ".ee", f"{group} '"),
+    )
+    for mark, group in (".,", ",.")
+}
+_BLOCK = 256
+# What stands in a cell of a workbook that was written without calculating it.
+UNSAVED = "a formula with no saved value"
+
+
+def quote(cell: Any, most: int = 40) -> str:
+    """A cell as it was probably written, in at most so many characters."""
+    if isinstance(cell, float | np.floating):
+        return "" if cell != cell else f"{cell:.12g}"
+    return re.sub(r"[ T]00:00:00(\.0+)?$", "", str(cell))[:most]
 
 
 def is_missing(cell: Any) -> bool:
@@ -52,15 +74,51 @@ def number(cell: Any, comma: bool = False) -> float:
     if is_missing(cell):
         return np.nan
     if not isinstance(cell, str):
-        if isinstance(cell, numbers.Real | Decimal | np.bool_):
+        if isinstance(cell, Real | Decimal | np.bool_):
             return float(cell)
         raise ValueError(cell)
-    text, (mark, group) = cell.translate(_SIGNS).strip(), (",", ".") if comma else (".", ",")
-    text = re.sub(r"^\((.*)\)$", r"-\1", re.sub(r" ?[%$€£¥] ?", "", text))
-    whole = rf"\d*|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+"
-    if not re.fullmatch(rf"[+-]?(?:{whole})(?:[{mark}]\d*)?(?:[eEdD][+-]?\d+)?|[+-]?inf", text, re.ASCII):
+    text, (pattern, to_python) = (
+        cell.strip() if cell.isascii() else cell.translate(_SIGNS).strip(),
+        _NUMBER[comma],
+    )
+    if not pattern.fullmatch(text) and not pattern.fullmatch(
+        text := _BRACKETS.sub(r"-\1", _ORNAMENT.sub("", text))
+    ):
         raise ValueError(cell)
-    return float(re.sub(rf"[{group} ']", "", text).replace(mark, ".").lower().replace("d", "e"))
+    return float(text.translate(to_python))
+
+
+def _plain_numbers(column: Sequence[Any], comma: bool) -> np.ndarray:
+    """A column of text that has nothing but digits, signs, decimal marks and empty cells. Otherwise it raises."""
+    text = "\n".join(column)
+    if text.encode().translate(None, b"0123456789+-eE \n" + (b"," if comma else b".")):
+        raise ValueError("not plain")
+    texts = text.replace(",", ".").split("\n") if comma else column
+    return np.fromiter(map(float, [x or "nan" for x in texts] if "" in texts else texts), float).reshape(
+        len(column)
+    )
+
+
+def numbers(column: np.ndarray, comma: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """A column's numbers, with NaN for any other cell, and which of those cells are not marked as missing."""
+    bad = np.zeros(len(column), bool)
+    if column.dtype.kind in "fiub":
+        return column, bad
+    if column.dtype.kind != "O":
+        return np.full(len(column), np.nan), ~bad
+    listed, values = column.tolist(), np.full(len(column), np.nan)
+    # Blocks keep one odd cell from slowing its whole column.
+    for start in range(0, len(listed), _BLOCK):
+        block = listed[start : start + _BLOCK]
+        try:
+            values[start : start + len(block)] = _plain_numbers(block, comma)
+        except (TypeError, ValueError):
+            for row, cell in enumerate(block, start):
+                try:
+                    values[row] = number(cell, comma)
+                except (TypeError, ValueError, OverflowError):
+                    bad[row] = True
+    return values, bad
 
 
 def is_number(cell: Any, comma: bool | None = None) -> bool:

@@ -3,13 +3,18 @@
 import datetime
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+from jaxdisc.inputs.cells import is_missing
+
+_MONTHS = ("january", "february", "march", "april", "may", "june")
+_MONTHS += ("july", "august", "september", "october", "november", "december")  # type: ignore[assignment]
 _TIME = r"(?:[ t]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([ap]m)?\s*(?:z|utc|[+-]\d\d:?\d\d)?)?"
-_QUARTER = r"(?:q|qtr|quarter)\.? ?([1-4])"
+_QUARTER = r"(?:[qtk]|qtr|quarter)\.? ?0?([1-4])"
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.ASCII)
 _ROMAN = ("i", "ii", "iii", "iv")
 
 
@@ -20,7 +25,14 @@ def _moment(year: int, month: int = 1, day: int = 1, seconds: float = 0) -> floa
 
 
 def _month(name: str) -> int:
-    return _MONTHS.index(name[:3]) + 1
+    return [x[:3] for x in _MONTHS].index(name[:3]) + 1
+
+
+def ordinal(text: str) -> int:
+    """The number of a month's name or of a quarter in Roman numerals, and zero for other lowercase text."""
+    if text in _ROMAN:
+        return _ROMAN.index(text) + 1
+    return next((k for k, x in enumerate(_MONTHS, 1) if len(text) > 2 and x.startswith(text.rstrip("."))), 0)
 
 
 def _from_text(text: str, day_first: bool, pivot: int) -> float:
@@ -31,6 +43,11 @@ def _from_text(text: str, day_first: bool, pivot: int) -> float:
         return _moment(int(found[1]), 3 * int(found[2]) - 2)
     if found := re.fullmatch(rf"(?:{_QUARTER}|([1-4])q)[-/' ]*(\d{{4}}|\d\d)", text):
         return _moment(year(found[3]), 3 * int(found[1] or found[2]) - 2)
+    if found := re.fullmatch(r"(\d{4})[-:/_. ]*[hs]([12])", text):
+        return _moment(int(found[1]), 6 * int(found[2]) - 5)
+    if found := re.fullmatch(r"(\d{4})[-:/_. ]*w(\d\d?)", text):
+        monday = datetime.date.fromisocalendar(int(found[1]), int(found[2]), 1)
+        return _moment(monday.year, monday.month, monday.day)
     if found := re.fullmatch(r"(\d{4})[-: ](i{1,3}|iv)", text):
         return _moment(int(found[1]), 3 * _ROMAN.index(found[2]) + 1)
     if found := re.fullmatch(r"(\d{4})(?:[-: ]?m|[-:/])(\d\d?)", text):
@@ -61,7 +78,7 @@ def moment(cell: Any, day_first: bool = False, pivot: int = 50) -> float:
     """A cell's date in months, or NaN if it is not one. Two-digit years from `pivot` on are of the 1900s."""
     try:
         if isinstance(cell, str):
-            return _from_text(" ".join(cell.lower().split()), day_first, pivot)
+            return _from_text(" ".join(cell.lower().split()), day_first, pivot) if len(cell) < 64 else np.nan
         if isinstance(cell, np.datetime64):
             cell = cell.astype("datetime64[us]").item()
         cell = getattr(cell, "start_time", cell)
@@ -74,8 +91,13 @@ def moment(cell: Any, day_first: bool = False, pivot: int = 50) -> float:
             for key, x in (("hour", 3600), ("minute", 60), ("second", 1), ("microsecond", 1e-6))
         )
         return _moment(cell.year, cell.month, cell.day, sum(clock))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         return np.nan
+
+
+def is_date(cell: Any) -> bool:
+    """Whether a cell is a date, with the day or the month first."""
+    return any(np.isfinite(moment(cell, first)) for first in (False, True))
 
 
 def _is_steady(months: np.ndarray) -> bool:
@@ -84,8 +106,8 @@ def _is_steady(months: np.ndarray) -> bool:
     return not len(steps) or steps.max() <= max(1.5 * np.median(steps), 0.25)
 
 
-def moments(label: str, cells: Sequence[Any]) -> np.ndarray:
-    """A column's dates in months, with NaN where there is none.
+def _moments(label: str | None, cells: Sequence[Any]) -> np.ndarray:
+    """Distinct dates in months, with NaN where there is none.
 
     Whether the day comes first, and the century of two-digit years, are what makes the most cells dates and leaves no
     long gap. If that does not settle the order of the rows, it raises.
@@ -106,7 +128,36 @@ def moments(label: str, cells: Sequence[Any]) -> np.ndarray:
             cell = cells[int(np.argmax(np.abs(np.nan_to_num(other - best))))]
             raise ValueError(
                 f"The dates in column {label!r}, such as {cell!r}, could have the day or the month first, and "
-                "the order "
-                "of the rows depends on it: write them year first, as in 2001-04-30."
+                "the order of the rows depends on it: write them year first, as in 2001-04-30."
             )
     return best
+
+
+def days_of(years: np.ndarray, months: Any, days: Any) -> np.ndarray:
+    """Days since 1970, and NaN for a day that does not exist."""
+    count = 12 * (years - 1970) + months - 1
+    known = (abs(count) < 1e5) & (months >= 1) & (months <= 12)
+    first, following = (
+        (np.where(known, count, 0).astype(int) + k).astype("M8[M]").astype("M8[D]").astype(float)
+        for k in (0, 1)
+    )
+    return np.where(known & (days >= 1) & (days - 1 < following - first), first + days - 1, np.nan)
+
+
+def days(label: str | None, column: np.ndarray) -> np.ndarray | None:
+    """A column in days since 1970 with NaN where there is no date, or `None` unless it is mostly dates."""
+    if column.dtype.kind == "M":
+        return (column.astype("M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")
+    some = (
+        [x for x in column[:: len(column) // 20 + 1] if not is_missing(x)] if column.dtype == object else []
+    )
+    if 2 * sum(map(is_date, some)) <= len(some):
+        return None
+    listed = [None if is_missing(x) else x for x in column.tolist()]
+    if all(isinstance(x, str) and _ISO.fullmatch(x) for x in listed):
+        with suppress(ValueError):
+            return days(label, np.array(listed, "M8[us]"))
+    position = {x: k for k, x in enumerate(dict.fromkeys(listed))}
+    months = _moments(label, list(position))[[position[x] for x in listed]]
+    whole = np.floor(months)
+    return days_of(whole // 12, whole % 12 + 1, 1) + 31 * (months - whole)

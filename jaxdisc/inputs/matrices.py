@@ -29,9 +29,9 @@ def _split(value: Any) -> tuple[Any, Labels | None, Labels | None]:
     if hasattr(value, "iloc"):
         return plain(value), _text(value.index), _text(value.columns) if value.ndim == 2 else None
     if hasattr(value, "iter_columns"):
-        labels, columns, *_ = as_table("matrix", value)
+        labels, columns = list(value.columns), [x.cells for x in as_table("matrix", value).columns]
         if columns and all(isinstance(x, str) for x in columns[0]):
-            return np.stack(columns[1:], 1), _text(columns[0]), _text(labels[1:])  # type: ignore[index]
+            return np.stack(columns[1:], 1), _text(columns[0]), _text(labels[1:])
         return plain(value), None, _text(labels)
     return value, None, None
 

@@ -1,6 +1,5 @@
-"""The one reader of observations. It puts the rows in order, and names any cell that it cannot use."""
+"""The one reader of a series. It puts the rows in order, and names any cell that it cannot use."""
 
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,17 +7,22 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdisc.base.checks import as_array, float_dtype, is_traced, one_of
+from jaxdisc.base.checks import as_array, float_dtype, is_traced
 from jaxdisc.base.errors import warn
-from jaxdisc.inputs import cells, dates
-from jaxdisc.inputs.table import Table, as_table
+from jaxdisc.inputs import cells, clock, periods
+from jaxdisc.inputs.periods import Periods
+from jaxdisc.inputs.table import Column, Table, as_table
 
-# Columns of numbers that count time, from the longest unit to the shortest.
-_CALENDAR = (
-    r"years?|yr|jahr|ann[ée]e|a[ñn]o|"
-    r"(observation )?date|datum|time( period)?|period|t|obs(ervation)?|index|trend|unnamed 0|",
-    r"quarter|qtr|month",
-    r"week|day",
+# The most periods that gaps may add to a series.
+_MOST_MISSING = 10**6
+_NINES = [float("9" * whole + "." + "9" * decimals) for whole in range(2, 9) for decimals in range(4)]
+_IN_PYTHON = (
+    "Pass one person's rows, with their periods as the index, or the values alone, oldest first. "
+    "For a panel, use jd.Chain.fit(data, person=, period=)."
+)
+_IN_A_FILE = (
+    "Keep one series, or choose its rows with --lines. Name its periods with --period, or pass --period none to take "
+    "the rows as they are, oldest first."
 )
 
 
@@ -26,7 +30,7 @@ class Series(NamedTuple):
     """Observations, oldest first.
 
     Attributes:
-        values: `(T, K)`.
+        values: `(T, K)`, with a row of NaN at each gap in the periods.
         names: The columns' names, if they have any.
         notes: What was done to the table, as phrases.
     """
@@ -36,134 +40,69 @@ class Series(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def _numbers(name: str, table: Table, k: int) -> np.ndarray:
-    column = table.columns[k]
-    if column.dtype.kind in "fiub":
-        return column
-    values = np.empty(len(column))
-    for row, cell in enumerate(column):
-        try:
-            values[row] = cells.number(cell, table.comma)
-        except (ValueError, OverflowError):
+class Flags(NamedTuple):
+    """What the command's user says of a file. `None` leaves a matter to the reader.
+
+    Attributes:
+        columns: The variables.
+        period: The columns that hold the periods. There may be none.
+        missing: The numbers that stand for a missing value.
+    """
+
+    columns: Sequence[str] | None = None
+    period: Sequence[str] | None = None
+    missing: Sequence[float] | None = None
+
+
+def numbers_in(name: str, table: Table, column: Column) -> np.ndarray:
+    """A column's numbers, or an error that names a cell."""
+    values, bad = cells.numbers(column.cells, column.comma)
+    if bad.any():
+        cell, place = (
+            column.cells[bad.argmax()],
+            f"{table.where[bad.argmax()]}, column {table.name_of(column)}",
+        )
+        if cells.quote(cell) == cells.UNSAVED:
             raise ValueError(
-                f"{name} has {str(cell)[:40]!r} in {table.row(row)}, column {table.label(k)}, which is not a number: "
-                "correct it, or leave the column out."
-            ) from None
+                f"{name} has {cell} in {place}: open the workbook in a spreadsheet, and save it."
+            )
+        raise ValueError(
+            f"{name} has {cells.quote(cell)!r} in {place}, which is not a number: correct it, or leave the column out."
+        )
     return values
 
 
-def _as_dates(label: str, column: np.ndarray) -> np.ndarray | None:
-    """The column in months, if it is mostly dates."""
-    if column.dtype.kind not in "MO":
-        return None
-    some = [x for x in column[:: len(column) // 20 + 1] if not cells.is_missing(x)]
-    dated = sum(any(np.isfinite(dates.moment(x, first)) for first in (False, True)) for x in some)
-    return dates.moments(label, list(column)) if 2 * dated > len(some) else None
+def missing_code(name: str, table: Table, column: Column, values: np.ndarray) -> str | None:
+    """A sentence on a number such as -99.99 that lies far from the rest of its column, if there is one."""
+    known = values[np.isfinite(values)].astype(float)
+    for code in (known.min(), known.max()) if known.size else ():
+        if round(abs(code), 3) in _NINES:
+            rest = known[~np.isin(abs(known).round(3), _NINES)]
+            if rest.size and abs(rest - code).min() > (2 if code < 0 else 5) * rest.std() + 1:
+                place = f"{table.where[(values == code).argmax()]}, column {table.name_of(column)}"
+                return f"{name} has {round(code, 3):.12g} in {place}, which looks like a code for a missing value"
+    return None
 
 
-def _as_calendar(label: str | None, column: np.ndarray, comma: bool) -> tuple[int, np.ndarray] | None:
-    """The rank of a column's unit of time, and its numbers, if its name and its values say that it counts time."""
-    plain = re.sub(r"[\W_]+", " ", label or "").strip().lower()
-    unit = next((k for k, pattern in enumerate(_CALENDAR) if re.fullmatch(pattern, plain)), None)
-    if label is None or unit is None:
-        return None
-    try:
-        values = np.array(
-            [cells.number(re.sub("^[qQmM]", "", x) if isinstance(x, str) else x, comma) for x in column]
-        )
-    except ValueError:
-        return None
-    known = values[~np.isnan(values)]
-    steps, whole = np.diff(known), (known == known.round()).all()
-    counts = (
-        (whole and (known > 0).all())
-        if unit
-        else (steps >= 0).all() or (steps <= 0).all() or (whole and known.min() > 999)
-    )
-    return (unit, values) if len(known) and counts else None
-
-
-class _Clock(NamedTuple):
-    """What orders the rows: its name, the keys with the slowest first, cells to quote, and the dates in months."""
-
-    label: str
-    keys: list[np.ndarray]
-    cells: np.ndarray
-    months: np.ndarray | None
-
-
-def _find_clock(table: Table) -> tuple[_Clock | None, set[int], list[int]]:
-    """The clock, the columns of dates, and the columns of numbers that count time."""
-    labels: list[Any] = table.labels or [None] * len(table.columns)  # type: ignore[list-item]
-    own = list(zip(labels, table.columns, strict=True))
-    found = [(label, column, _as_dates(label or "", column)) for label, column in (*own, *table.keys)]
-    # An index without a name may be left over from sorting or reversing, and says nothing about time.
-    counts = [
-        None
-        if months is not None or (k >= len(own) and not label)
-        else _as_calendar(label, column, table.comma)
-        for k, (label, column, months) in enumerate(found)
-    ]
-    dated = {k for k in range(len(own)) if found[k][2] is not None}
-    counting = [k for k in range(len(own)) if counts[k] is not None]
-    for label, column, months in found:
-        if months is not None:
-            return _Clock(repr(label) if label else "the dates", [months], column, months), dated, counting
-    parts = sorted(
-        (x[0], k)
-        for k, x in enumerate(counts)
-        if x is not None and found[k][0] and "nnamed" not in found[k][0]
-    )
-    if not parts or parts[0][0]:
-        return None, dated, counting
-    keys = [counts[k][1] for _, k in parts]  # type: ignore[index]
-    return (
-        _Clock(" and ".join(repr(found[k][0]) for _, k in parts), keys, found[parts[0][1]][1], None),
-        dated,
-        counting,
-    )
-
-
-def _in_order(name: str, table: Table, clock: _Clock, rows: np.ndarray, filled: np.ndarray) -> np.ndarray:
-    """These rows, oldest first. A row with neither a date nor a value is left out."""
-    undated = np.isnan(np.stack(clock.keys)[:, rows]).any(0)
-    if (stray := rows[undated & filled[rows]]).size:
-        raise ValueError(
-            f"{name} has no date in {table.row(stray[0])} ({clock.label} holds {str(clock.cells[stray[0]])!r}): "
-            "give it one, or remove the row."
-        )
-    rows = rows[~undated]
-    keys = np.stack(clock.keys)[:, rows]
-    # Rows of one year keep the order that the table has as a whole.
-    ties = -rows if len(rows) and tuple(keys[:, 0]) > tuple(keys[:, -1]) else rows
-    rows = rows[np.lexsort((ties, *keys[::-1]))]
-    if clock.months is not None and (twice := np.flatnonzero(np.diff(clock.months[rows]) == 0)).size:
-        first, second = sorted(rows[twice[0] : twice[0] + 2])
-        raise ValueError(
-            f"{name} has the date {str(clock.cells[first])!r} twice, in {table.row(first)} and {table.row(second)}: "
-            "pass one row per period."
-        )
-    return rows
-
-
-def _warn_of_jumps(name: str, clock: _Clock, rows: np.ndarray) -> None:
-    """Days may skip weekends, so only monthly and slower dates are held to even steps."""
-    steps = np.diff(np.zeros(0) if clock.months is None else clock.months[rows])
-    if (
-        len(steps)
-        and np.median(steps) > 0.8
-        and (jumps := np.flatnonzero(steps > 1.5 * np.median(steps))).size
-    ):
-        before, after = (str(clock.cells[x]) for x in rows[jumps[0] : jumps[0] + 2])
-        warn(f"The dates of {name} jump from {before} to {after}, which is taken as one period.", UserWarning)
+def _values(name: str, table: Table, kept: list[Column], flags: Flags | None) -> np.ndarray:
+    numbers = [numbers_in(name, table, x) for x in kept]
+    if flags and flags.missing is not None:
+        numbers = [np.where(np.isin(x, flags.missing), np.nan, x) for x in numbers]
+    else:
+        for doubt in filter(None, (missing_code(name, table, *x) for x in zip(kept, numbers, strict=True))):
+            if flags:
+                raise ValueError(f"{doubt}: name it with --missing, or pass --missing none if it is a value.")
+            warn(f"{doubt}. It is taken as a number: if it is missing, write NaN.", UserWarning)
+    with np.errstate(over="ignore"):
+        return np.stack(numbers, 1).astype(float_dtype(*numbers))
 
 
 def _without_empty_ends(
-    name: str, table: Table, kept: list[int], values: np.ndarray, rows: np.ndarray
+    name: str, table: Table, kept: list[Column], values: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
     whole = np.flatnonzero(~np.isnan(values[rows]).any(1))
     if not whole.size:
-        empty = [table.label(k) for k, column in zip(kept, values.T, strict=True) if np.isnan(column).all()]
+        empty = [table.name_of(x) for x, column in zip(kept, values.T, strict=True) if np.isnan(column).all()]
         cause = f"column {empty[0]} is empty" if empty else "each has NaN or a missing value"
         raise ValueError(f"{name} has no complete row: {cause}.")
     rows = rows[whole[0] : whole[-1] + 1]
@@ -171,87 +110,154 @@ def _without_empty_ends(
         row, column = np.argwhere(gaps)[0]
         raise ValueError(
             f"{name} has NaN, infinity or a missing value in {gaps.any(1).sum()} rows, first in "
-            f"{table.row(rows[row])}, "
-            f"column {table.label(kept[column])}: fill it in, or pass the rows on one side of it."
+            f"{table.where[rows[row]]}, column {table.name_of(kept[column])}: fill it in, or pass the rows on one "
+            "side of it."
         )
     return rows
 
 
-def _chosen(table: Table, columns: Sequence[str]) -> list[int]:
-    labels = table.labels or [str(k + 1) for k in range(len(table.columns))]
-    folded = [x.casefold() for x in labels]
-    for column in columns:
-        if column not in labels and column.casefold() not in folded:
-            one_of("columns", column, labels)
-        if labels.count(column) > 1 or columns.count(column) > 1:
-            raise ValueError(f"The column {column!r} occurs twice: name each variable once.")
-    return [labels.index(x) if x in labels else folded.index(x.casefold()) for x in columns]
+def own_clock(
+    name: str, table: Table, advice: str, any_name: bool = True
+) -> tuple[Periods | None, list[Column]]:
+    """The periods of one series that was passed in Python, and its variables.
 
-
-def read_series(name: str, data: Any, *, gaps: bool = False, columns: Sequence[str] | None = None) -> Series:
-    """Observations from any table. Dates, in a column or the index, order the rows.
-
-    Args:
-        name: The argument's name, for messages.
-        data: Anything that `as_table` takes, or a `Table` from a file. There, columns such as a year order the
-            rows too. Elsewhere they are an error.
-        gaps: Whether missing values stay, as NaN. Otherwise they are dropped at the ends, and an error inside.
-        columns: The columns to use. The default is all but the dates.
+    Only dates and the index can hold the periods. Another column that counts time is an error, as are several people.
     """
+    dated = [x for x in table.columns if periods.as_dates(x)]
+    for column in table.columns:
+        if column.label is not None and column not in dated and clock.counts(column, any_name):
+            raise ValueError(
+                f"{name} has the column {column.label!r}, which counts time and is not a variable: leave it out, or "
+                f"make it the index. {advice}"
+            )
+    found, counting = clock.find(name, [*dated, *table.levels], advice)
+    for level in table.levels if found is None else ():
+        count = len(set(level.cells.tolist()))
+        if (level.label or table.levels[1:]) and 1 < count < len(level.cells) and level not in counting:
+            raise ValueError(
+                f"The index of {name} repeats, so it holds several people, or periods repeat. {advice}"
+            )
+    return found, [x for x in table.columns if x not in counting]
+
+
+def _has_number(cell: Any) -> bool:
+    return cells.is_number(cell) or cell == cells.UNSAVED
+
+
+def _in_a_file(name: str, table: Table, flags: Flags) -> tuple[Periods | None, list[Column], list[str]]:
+    """The periods, the variables, and notes on the columns that are left out."""
+    chosen = None if flags.columns is None else table.chosen("--columns", flags.columns)
+    others = [x for x in table.columns if x not in (chosen or ())]
+    if flags.period is None:
+        found, counting = clock.find(name, others, _IN_A_FILE)
+    else:
+        counting = table.chosen("--period", flags.period)
+        found = clock.named(name, counting) if counting else None
+        counting += [x for x in others if chosen is None and clock.counts(x)]
+    if chosen is not None:
+        return found, chosen, []
+    kept, notes = [], []
+    for column in others:
+        if column in counting:
+            unused = not (found and column in found.sources)
+            notes += [f"without the column {table.name_of(column)}, which counts time or rows"] * unused
+        elif column.cells.dtype != object or any(map(_has_number, set(column.cells))):
+            kept.append(column)
+        else:
+            notes.append(f"without the column {table.name_of(column)}, which holds no number")
+    return found, kept, notes
+
+
+def _read(
+    name: str, data: Any, gaps: bool, flags: Flags | None, timed: bool = True
+) -> tuple[Series, np.ndarray]:
+    """The series without rows for its gaps, and how many periods each step from a row to the next takes."""
     if is_traced(data):
         traced = as_array(name, data)
         if traced.ndim not in (1, 2) or not traced.size:
             raise ValueError(
                 f"{name} has shape {traced.shape}: pass (T,) or (T, K), with one row per period."
             )
-        return Series(traced.reshape(len(traced), -1))
-    table = data if isinstance(data, Table) else as_table(name, data)
-    clock, dated, counting = _find_clock(table)
-    if table is not data and counting:
-        if not gaps:
-            raise ValueError(
-                f"{name} has the column {table.label(counting[0])}, which counts time and is not a variable: leave it "
-                "out, or make it the index."
-            )
-        clock, counting = clock if clock and clock.months is not None else None, []
-    kept = (
-        [k for k in range(len(table.columns)) if k not in (*dated, *counting)]
-        if columns is None
-        else _chosen(table, columns)
-    )
-    notes = []
-    if table is data and columns is None:
-        remarks = [k for k in kept if not any(map(cells.is_number, table.columns[k]))]
-        kept = [k for k in kept if k not in remarks]
-        notes += [f"without the column {table.label(k)}, which holds no number" for k in remarks]
-    if not kept or not len(table.columns[0]):
+        return Series(traced.reshape(len(traced), -1)), np.ones(len(traced) - 1, int)
+    table = data if flags else as_table(name, data)
+    kept: list[Column] = []
+    notes: list[str] = []
+    if not table.columns or not len(table.columns[0].cells):
+        found = None
+    elif flags:
+        found, kept, notes = _in_a_file(name, table, flags)
+    elif timed:
+        found, kept = own_clock(name, table, _IN_PYTHON, not gaps)
+    else:
+        found, kept = None, [x for x in table.columns if periods.as_dates(x) is None]
+    if not kept:
         raise ValueError(f"{name} has no observations: pass one column per variable, and one row per period.")
 
-    numbers = [_numbers(name, table, k) for k in kept]
-    values: Any = np.stack(numbers, 1).astype(float_dtype(*numbers))
+    values = _values(name, table, kept, flags)
     rows = np.arange(len(values))
-    if clock is not None:
-        rows = _in_order(name, table, clock, rows, ~np.isnan(values).all(1))
-        notes += [f"sorted by {clock.label}"] * bool((np.diff(rows) < 0).any())
+    if found:
+        rows = periods.in_order(
+            name, found, ~np.isnan(values).all(1), table.where, _IN_A_FILE if flags else _IN_PYTHON
+        )
+        notes += [f"sorted by {found.label}"] * bool((np.diff(rows) < 0).any())
     if not gaps:
         count, rows = len(rows), _without_empty_ends(name, table, kept, values, rows)
         notes += [f"without {count - len(rows)} incomplete rows at the ends"] * (count > len(rows))
-    if clock is not None and len(rows):
-        _warn_of_jumps(name, clock, rows)
-        notes.insert(0, " to ".join(str(clock.cells[x]).removesuffix(" 00:00:00") for x in rows[[0, -1]]))
-    names = table.labels and tuple(table.labels[k] for k in kept)
-    return Series(as_array(name, values[rows]), names or None, tuple(notes))
+    steps = np.ones(len(rows[1:]), int)
+    if found and len(rows):
+        steps = periods.steps(name, found, rows)
+        notes.insert(0, " to ".join(map(found.quote, rows[[0, -1]])))
+    names = None if kept[0].label is None else tuple(str(x.label) for x in kept)
+    return Series(as_array(name, values[rows]), names, (*table.notes, *notes)), steps
+
+
+def _spread(name: str, series: Series, steps: np.ndarray) -> tuple[Series, np.ndarray | None]:
+    """The series with rows of NaN for the periods that its steps skip, and where its own rows went if any."""
+    if (steps == 1).all():
+        return series, None
+    rows = np.r_[0, steps.cumsum()]
+    if rows[-1] - len(rows) > _MOST_MISSING:
+        raise ValueError(
+            f"The gaps in {name} span {rows[-1] - len(rows):,} periods: pass the rows on one side of them."
+        )
+    values = np.full((rows[-1] + 1, series.values.shape[1]), np.nan, series.values.dtype)
+    values[rows] = series.values
+    return series._replace(values=as_array(name, values)), rows
+
+
+def read_series(name: str, data: Any, flags: Flags | None = None) -> Series:
+    """Observations to fit a process to. Missing values are dropped at the ends, and are an error inside.
+
+    Args:
+        name: The argument's or the file's name, for messages.
+        data: Anything that `as_table` takes, or a `Table` from a file.
+        flags: What the user says of that file.
+    """
+    series, steps = _read(name, data, False, flags or (Flags() if isinstance(data, Table) else None))
+    return _spread(name, series, np.minimum(steps, 2))[0]
+
+
+def read_observations(name: str, data: Any) -> tuple[Array, np.ndarray | None]:
+    """A row for every period, with NaN for what is missing, and which of them the data has if not all."""
+    series, rows = _spread(name, *_read(name, data, True, None))
+    return series.values, rows
+
+
+def unbroken(series: Array, lags: int) -> np.ndarray | None:
+    """Which runs of `lags + 1` rows of a series have no gap in them, by their first row, or `None` if all do."""
+    if is_traced(series) or not (gaps := np.isnan(jax.device_get(series)).any(1)).any():
+        return None
+    before = np.r_[0, gaps.cumsum()]
+    return np.flatnonzero(before[lags + 1 :] == before[: -lags - 1])
 
 
 def read_sample(name: str, data: Any, *, ordered: bool = True) -> Array:
     """Observations of one variable that are not all equal. Unless `ordered`, dates mean nothing and may repeat."""
-    if not ordered and not is_traced(data) and hasattr(data, "reset_index"):
-        data = data.reset_index(drop=True)
-    series = read_series(name, data).values
+    series = (read_series(name, data) if ordered else _read(name, data, False, None, False)[0]).values
     if series.shape[1] != 1:
         raise ValueError(f"{name} has shape {series.shape}: pass one variable.")
     if is_traced(series):
         return series[:, 0]
-    if not np.ptp(values := jax.device_get(series)[:, 0]):
+    if np.nanmin(values := jax.device_get(series)[:, 0]) == np.nanmax(values):
         raise ValueError(f"{name} has no spread: pass at least two different values.")
     return as_array(name, values)

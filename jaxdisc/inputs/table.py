@@ -1,75 +1,128 @@
 """Any table of observations, as labelled columns. It imports none of the libraries that it reads."""
 
+import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdisc.base.checks import plain, show
+from jaxdisc.base.checks import one_of, plain, show
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A column, or a level of an index.
+
+    Attributes:
+        label: Its name. Columns without a header have none.
+        cells: Numbers, or any objects.
+        is_index: Whether it is a level of an index, which is never a variable.
+        comma: Whether its text has a decimal comma.
+        categories: The values of a categorical column, and `ordered` whether their order means something.
+    """
+
+    label: str | None
+    cells: np.ndarray
+    is_index: bool = False
+    comma: bool = False
+    categories: Sequence[Any] = ()
+    ordered: bool = False
+
+    @property
+    def plain_label(self) -> str:
+        """The name in lowercase words."""
+        return re.sub(r"[\W_]+", " ", self.label or "").strip().lower()
+
+
+@dataclass(frozen=True)
+class Places:
+    """What to call each row in a message. By default that is its position."""
+
+    unit: str = "row"
+    numbers: Sequence[int] = range(2**62)
+
+    def __getitem__(self, row: Any) -> str:
+        return f"{self.unit} {self.numbers[row]}"
 
 
 class Table(NamedTuple):
     """Columns of cells.
 
     Attributes:
-        labels: The name of each column, or `None` if they have none.
-        columns: An array for each, of numbers or of any objects.
-        keys: Labelled columns that are not data, though they may hold the dates.
-        rows: What to call each row in a message, if not its position.
-        comma: Whether text has a decimal comma.
+        columns: What may be the variables.
+        levels: Those of its index.
+        where: What to call each row in a message.
+        notes: What was passed over in a file, as phrases.
     """
 
-    labels: list[str] | None
-    columns: list[np.ndarray]
-    keys: Sequence[tuple[str, np.ndarray]] = ()
-    rows: Sequence[str] | None = None
-    comma: bool = False
+    columns: list[Column]
+    levels: Sequence[Column] = ()
+    where: Places = Places()
+    notes: tuple[str, ...] = ()
 
-    def label(self, k: int) -> str:
+    def name_of(self, column: Column) -> str:
         """A column as a message names it."""
-        return repr(self.labels[k]) if self.labels else str(k)
+        return str(self.columns.index(column)) if column.label is None else repr(column.label)
 
-    def row(self, position: int) -> str:
-        """A row as a message names it."""
-        return self.rows[position] if self.rows else f"row {position}"
+    def chosen(self, argument: str, names: Sequence[Any]) -> list[Column]:
+        """The columns or levels with these names, in any case. Those without one go by their number."""
+        known = [(str(k + 1) if x.label is None else x.label, x) for k, x in enumerate(self.columns)]
+        known += [(x.label or str(k), x) for k, x in enumerate(self.levels)]
+        found: list[Column] = []
+        for name in map(str, names):
+            exact = [x for label, x in known if label == name]
+            matches = exact or [x for label, x in known if label.casefold() == name.casefold()]
+            if not matches:
+                one_of(argument, name, [label for label, _ in known[:40]])
+            if sum(not x.is_index for x in exact) > 1 or matches[0] in found:
+                raise ValueError(f"The column {name!r} occurs twice: name each variable once.")
+            found.append(matches[0])
+        return found
 
 
-def _cells(column: Any) -> np.ndarray:
-    values = plain(column)
-    array = np.asarray(values)
+def as_cells(values: Any) -> np.ndarray:
+    """An array of numbers or dates, or else of objects."""
+    array = np.asarray(values := plain(values))
     # NumPy turns a list with one text into nothing but text.
     return np.asarray(values, object) if array.dtype.kind in "US" else array
+
+
+def _column(label: Any, values: Any, is_index: bool = False) -> Column:
+    kind = getattr(values, "dtype", None)
+    listed: Any = getattr(kind, "categories", None)
+    categories = list(listed) if hasattr(listed, "__len__") else ()
+    return Column(label, as_cells(values), is_index, False, categories, bool(getattr(kind, "ordered", False)))
 
 
 def as_table(name: str, data: Any) -> Table:
     """A frame or a series of pandas or polars, a dictionary of columns, an array of any kind, or lists."""
     index: Any = getattr(data, "index", None)
     levels = [
-        (str(x or ""), _cells(index.get_level_values(k))) for k, x in enumerate(getattr(index, "names", ()))
+        _column("" if x is None else str(x), index.get_level_values(k), True)
+        for k, x in enumerate(getattr(index, "names", ()))
     ]
     if hasattr(data, "columns") and hasattr(data, "to_numpy"):
         columns = [x for _, x in data.items()] if hasattr(data, "iloc") else list(data.iter_columns())
-        return Table([str(x) for x in data.columns], list(map(_cells, columns)), levels)
+        return Table([_column(str(label), x) for label, x in zip(data.columns, columns, strict=True)], levels)
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         keys = list(data if isinstance(data, Mapping) else data.dtype.names)
         tables = [as_table(name, data[key]) for key in keys]
-        if {(len(x.columns), len(x.columns[0])) for x in tables} != {
-            (1, len(tables[0].columns[0]) if tables else 0)
-        }:
+        if len({(len(x.columns), len(x.columns[0].cells)) for x in tables}) != 1 or tables[0].columns[1:]:
             raise ValueError(f"The columns of {name} differ in shape: pass one value per period in each.")
+        indexes = [x.levels for x in tables if x.levels]
         if any(
-            not np.array_equal(x.keys[0][1], tables[0].keys[0][1])
-            for x in tables
-            if x.keys and tables[0].keys
+            not np.array_equal(a.cells, b.cells) for x in indexes for a, b in zip(x, indexes[0], strict=False)
         ):
             raise ValueError(
                 f"The series in {name} have different indexes: join them in one DataFrame first."
             )
-        return Table(list(map(str, keys)), [x.columns[0] for x in tables], tables[0].keys)
+        columns = [replace(x.columns[0], label=str(key)) for key, x in zip(keys, tables, strict=True)]
+        return Table(columns, tables[0].levels)
     try:
-        array = _cells(data)
+        array = as_cells(data)
     except ValueError as error:
         raise ValueError(f"{name}={show(data)} is not a table: give every row the same length.") from error
     if array.ndim not in (1, 2) or not array.size:
         raise ValueError(f"{name} has shape {array.shape}: pass (T,) or (T, K), with one row per period.")
-    return Table(None, list(array.reshape(len(array), -1).T), levels)
+    return Table([_column(None, data)] if array.ndim == 1 else [Column(None, x) for x in array.T], levels)

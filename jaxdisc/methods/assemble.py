@@ -233,7 +233,20 @@ def assemble(
     # A given chain that comes last may have several columns.
     discrete = tuple(k for k in range(states.size // len(states)) if frame.axes[min(k, len(points) - 1)].size)
     matched, age = layout.place(matched, True), system._age_axis
-    return Chain(replace(layout, age=age), placed, states, matched, method, moments, names, discrete, age)
+    auxiliary = tuple(sorted({*system._auxiliary, *discrete} - {age}))  # type: ignore[type-var]
+    return Chain(
+        replace(layout, age=age),
+        placed,
+        states,
+        matched,
+        method,
+        moments,
+        names,
+        discrete,
+        age,
+        (),
+        auxiliary,
+    )
 
 
 def dense_chain(

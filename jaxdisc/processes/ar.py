@@ -11,7 +11,7 @@ from jaxdisc.base.linalg import companion, spectral_radius
 from jaxdisc.base.programs import program
 from jaxdisc.inputs.series import read_sample
 from jaxdisc.processes.lags import lag_axes
-from jaxdisc.processes.least_squares import least_squares
+from jaxdisc.processes.least_squares import lagged, least_squares
 from jaxdisc.processes.linear import LinearProcess, LinearSystem, stationarity
 from jaxdisc.processes.markov import Axis
 from jaxdisc.shocks.mixture import GaussianMixture
@@ -58,7 +58,7 @@ class AR(LinearProcess):
     @classmethod
     def fit(cls, data: Any, lags: int = 1, *, bandwidth: Any = None) -> "AR":
         """Least squares on a series, with a kernel estimate of the residuals as the shock."""
-        coefs, intercept, residuals, _ = least_squares(read_sample("data", data), lags)
+        coefs, intercept, residuals, _ = least_squares(*lagged(read_sample("data", data), lags))
         shock = GaussianMixture.from_sample(residuals, bandwidth=bandwidth)
         return cls(coefs=coefs[:, 0, 0], shock=shock, intercept=intercept[0])
 

@@ -11,7 +11,7 @@ from jaxdisc.base.checks import Rule, as_scalar, finite, positive
 from jaxdisc.base.linalg import extremes
 from jaxdisc.grids.named import Scales
 from jaxdisc.inputs.series import read_sample
-from jaxdisc.processes.least_squares import least_squares
+from jaxdisc.processes.least_squares import lagged, least_squares
 from jaxdisc.processes.markov import Conditional, MarkovProcess
 from jaxdisc.shocks.mixture import GaussianMixture, silverman
 
@@ -37,16 +37,16 @@ class KernelProcess(MarkovProcess):
     data = ("past", "residuals", "slope", "intercept", "bandwidth")
 
     def __init__(self, *, data: Any, bandwidth: Any = None) -> None:
-        series = read_sample("data", data)
-        coefs, intercept, residuals, _ = least_squares(series, 1)
+        past, now = lagged(read_sample("data", data), 1)
+        coefs, intercept, residuals, _ = least_squares(past, now)
         self.past, self.residuals, self.slope, self.intercept = (
-            series[:-1],
+            past[:, 0],
             residuals[:, 0],
             coefs[0, 0, 0],
             intercept[0],
         )
         self.bandwidth = as_scalar(
-            "bandwidth", silverman(len(series)) if bandwidth is None else bandwidth, series.dtype
+            "bandwidth", silverman(len(now) + 1) if bandwidth is None else bandwidth, now.dtype
         )
         self.check()
 

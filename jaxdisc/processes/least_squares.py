@@ -6,20 +6,32 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxdisc.base.checks import is_traced, whole
 from jaxdisc.base.linalg import dot, epsilon, solve
+from jaxdisc.inputs.series import unbroken
 
 
-def least_squares(series: Array, lags: int) -> tuple[Array, Array, Array, int]:
-    """The coefficients `(p, K, K)`, the intercept, the residuals and their degrees of freedom."""
+def lagged(series: Array, lags: int) -> tuple[Array, Array]:
+    """The lags `(N, p K)` and the values `(N, K)` of each period that has its lags, and so follows no gap."""
     series, lags = series.reshape(len(series), -1), whole("lags", lags, 1)
-    length, size = series.shape
-    freedom = length - lags - size * lags - 1
-    if freedom < size:
+    (length, size), rows = series.shape, unbroken(series, lags)
+    count = length - lags if rows is None else len(rows)
+    if (lacking := size * (lags + 1) + 1 - count) > 0:
+        have, needed = (
+            (f"{length} rows", length + lacking)
+            if rows is None
+            else (f"{count} moves outside its gaps", count + lacking)
+        )
         raise ValueError(
-            f"data has {length} rows, too few for {size} variables and lags={lags}: pass at least "
-            f"{length - freedom + size}, with one row per period."
+            f"data has {have}, too few for {size} variables and lags={lags}: pass at least {needed}, with one row per "
+            "period."
         )
     past = jnp.concatenate([series[lags - lag : length - lag] for lag in range(1, lags + 1)], axis=1)
-    regressors, targets = (x - x.mean(0, keepdims=True) for x in (past, series[lags:]))
+    return (past, series[lags:]) if rows is None else (past[rows], series[lags:][rows])
+
+
+def least_squares(past: Array, now: Array) -> tuple[Array, Array, Array, int]:
+    """The coefficients `(p, K, K)`, the intercept, the residuals and their degrees of freedom."""
+    size, freedom = now.shape[1], len(now) - past.shape[1] - 1
+    regressors, targets = (x - x.mean(0, keepdims=True) for x in (past, now))
     r = jnp.linalg.qr(lax.stop_gradient(regressors), mode="r")
     collinear = (jnp.abs(jnp.diagonal(r)) <= 64 * epsilon(r) * jnp.sqrt((past**2).sum(0))).any()
     if not is_traced(collinear) and collinear:
@@ -27,9 +39,9 @@ def least_squares(series: Array, lags: int) -> tuple[Array, Array, Array, int]:
     # The factor only preconditions, because the derivative of `qr` multiplies at reduced precision.
     q = solve_triangular(r, regressors.T, trans=1)
     slopes = solve_triangular(r, solve(dot(q, q.T), dot(q, targets)))
-    intercept = series[lags:].mean(0) - dot(past.mean(0), slopes)
+    intercept = now.mean(0) - dot(past.mean(0), slopes)
     return (
-        slopes.reshape(lags, size, size).transpose(0, 2, 1),
+        slopes.reshape(-1, size, size).transpose(0, 2, 1),
         intercept,
         targets - dot(regressors, slopes),
         freedom,

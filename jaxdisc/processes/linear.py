@@ -75,7 +75,7 @@ class LinearSystem(LinearProcess):
     """
 
     data: ClassVar[tuple[str, ...]] = ("coefs", "cov", "mean", "transform", "shock", "sound")
-    static = ("_axes", "scalar", "_about")
+    static = ("_axes", "scalar", "_about", "_columns")
     # What `prepared` keeps of the process that it stands in for.
     names, gaussian, rotatable, has_tails = (property(lambda self, k=k: self._about[k]) for k in range(4))  # type: ignore[assignment,misc]
 
@@ -85,11 +85,17 @@ class LinearSystem(LinearProcess):
         self.coefs, self.mean, self.transform, self.shock = coefs, mean, transform, shock
         self._axes, self.scalar, self._about = axes, scalar, (None, False, False, False)
         self.sound: Any = None
+        # The column of the state that each axis stands for.
+        self._columns = tuple(range(len(axes)))
         self.cov = lyapunov(coefs, self._shock_cov())
 
     @property
     def axes(self) -> tuple[Axis, ...]:
         return self._axes
+
+    @property
+    def _auxiliary(self) -> tuple[int, ...]:
+        return tuple(self._columns[k] for k in super()._auxiliary)
 
     def system(self) -> Self:
         return self

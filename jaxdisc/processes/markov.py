@@ -76,6 +76,13 @@ class MarkovProcess(Parameters, GridRules):
         return (Axis((0,)),)
 
     @property
+    def _auxiliary(self) -> tuple[int, ...]:
+        """The columns of the state that are lags or a log variance."""
+        return tuple(
+            k for k, x in enumerate(self.axes) if x.lag_of is not None or k == self.log_variance_axis
+        )
+
+    @property
     def has_tails(self) -> bool:
         """Whether the shock of every `conditional` has `tails`."""
         return False

@@ -36,6 +36,7 @@ class _RegimeSystem(LinearSystem):
         scales = jnp.stack(scale)
         coefs = base.coefs * scales[None] / scales[:, None]
         super().__init__(coefs, base.mean, base.transform * scales[None], base.shock, axes, False)
+        self._columns = base._columns
 
     @property
     def volatile_axes(self) -> tuple[int, ...]:

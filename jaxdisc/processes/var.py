@@ -24,7 +24,7 @@ from jaxdisc.inputs.matrices import Aligner
 from jaxdisc.inputs.series import Series, read_series
 from jaxdisc.processes import lags as lag_structure
 from jaxdisc.processes.joint import Joint, JointProcess, power_features
-from jaxdisc.processes.least_squares import least_squares
+from jaxdisc.processes.least_squares import lagged, least_squares
 from jaxdisc.processes.linear import LinearProcess, LinearSystem, stationarity
 from jaxdisc.processes.markov import Axis, checked_names
 from jaxdisc.shocks.shock import STANDARD_NORMAL, normal_moments
@@ -139,10 +139,11 @@ class VAR(LinearProcess, JointProcess):
         """Least squares with an intercept, on a `(T, K)` array or on a table of pandas or polars.
 
         Dates, in a column or the index, order the rows; without them the oldest comes first. Incomplete rows at either
-        end are dropped. The residuals' covariance is corrected for degrees of freedom, as in statsmodels.
+        end are dropped, and so are moves across a gap in the dates. The residuals' covariance is corrected for degrees
+        of freedom, as in statsmodels.
         """
         series, names, _ = data if isinstance(data, Series) else read_series("data", data)
-        coefs, intercept, residuals, freedom = least_squares(series, lags)
+        coefs, intercept, residuals, freedom = least_squares(*lagged(series, lags))
         cov = dot(residuals.T, residuals) / freedom
         return cls(coefs=coefs[0] if lags == 1 else coefs, cov=cov, intercept=intercept, names=names)
 
@@ -213,7 +214,9 @@ class VAR(LinearProcess, JointProcess):
         mean = jnp.concatenate([self.mean] * (len(order) // len(self.mean)))
         rows = [order.index(k) for k in range(len(order))]
         transform = factor if rows == sorted(rows) else factor[jnp.asarray(rows)]
-        return LinearSystem(coefs, mean, on * transform, STANDARD_NORMAL, self.axes, False)
+        return LinearSystem(coefs, mean, on * transform, STANDARD_NORMAL, self.axes, False)._replace(
+            _columns=order
+        )
 
     def joint(self, now: Array, points: Array, moments: int) -> Joint:
         if len(self._lags.shocked) < len(self.axes):

@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxdisc.base.checks import one_of
-from jaxdisc.base.errors import MomentWarning
+from jaxdisc.base.errors import MomentWarning, ignoring
 from jaxdisc.base.progress import waiting
 from jaxdisc.chain.chain import Chain
 from jaxdisc.methods.assemble import axis_sizes
@@ -95,8 +94,7 @@ def _defaults(process: MarkovProcess, n_states: int) -> dict[str, Callable[..., 
 def _run(method: Callable[..., Chain], process: MarkovProcess, n: Any) -> Entry:
     chain, seconds = None, [math.nan, math.nan]
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", MomentWarning)
+        with ignoring(MomentWarning):
             for call in range(2):
                 start = time.perf_counter()
                 chain = jax.block_until_ready(method(process, n))

@@ -133,3 +133,22 @@ for n in range(4, 20):
 assert each > 5 and max(counts) < mappings.limit(), (start, each, counts)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_first_calls_from_several_threads_change_nothing():
+    script = """
+import gc, warnings, jaxdisc as jd
+from concurrent.futures import ThreadPoolExecutor
+
+def call(k):
+    process = jd.AR1(rho=0.2 * k, sigma=1)
+    jd.compare(process, 3, methods=["maxent"])
+    return float(jd.maxent(process, tol=1e-4).cov()) * (1 - (0.2 * k) ** 2)
+
+filters = list(warnings.filters)
+warnings.catch_warnings = warnings.simplefilter = None
+with ThreadPoolExecutor(4) as pool:
+    assert all(abs(x - 1) < 1e-4 for x in pool.map(call, range(4)))
+assert warnings.filters == filters and gc.isenabled()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

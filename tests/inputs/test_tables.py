@@ -105,6 +105,7 @@ def test_labelled_matrices_are_lined_up():
     process = jd.VAR(coefs=coefs, cov=cov, mean=mean)
     close([*process.coefs, *process.cov, process.mean], [[0.9, 0.1], [0.2, 0.5], [9, 1], [1, 4], [3, 7]])
     assert process.names == ("y", "g")
+    close(jd.VAR(coefs=coefs, cov=pl.DataFrame({"": ["g", "y"], "g": [4, 1], "y": [1, 9]})).cov, process.cov)
     with pytest.raises(ValueError, match="correct 'c'"):
         jd.VAR(coefs=coefs, cov=cov.rename(index={"g": "c"}, columns={"g": "c"}))
     jobs = jd.Chain.from_matrix(

@@ -1,10 +1,8 @@
 """A stated accuracy or number of states, and the judging of grids against it by the chains that they give."""
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
-from jaxdisc.base.errors import ConvergenceWarning
 from jaxdisc.base.limits import format_bytes, limits
 from jaxdisc.chain.layout import Layout, checked_mesh
 from jaxdisc.chain.tabulate import chain_bytes
@@ -64,14 +62,11 @@ class Search:
         """The error of a grid's chain. Past two moments, the mass on rows that fall short counts as one."""
         built = build(self.aims, Request(self.process, grid, self.floor), self.mesh)
         require_numbers(built, self.process)
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", ConvergenceWarning)
-                found = measure.measure(built.chain, built.chain.stationary(), self.process)
+        law, error = built.chain._stationary(), math.inf
+        if law.unique and law.trusted:
+            found = measure.measure(built.chain, law.law, self.process)
             error = measure.errors(self.true, found.moments, found.conditional).tolist()[0]
             error = max(error, found.short_mass.item()) if self.aims.moments > 2 else error
-        except (ValueError, ConvergenceWarning):
-            error = math.inf
         error = math.inf if math.isnan(error) else error
 
         def rank(tried: Tried) -> tuple[float, int]:
