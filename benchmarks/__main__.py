@@ -13,6 +13,7 @@ import jax
 from benchmarks import (
     batches,
     classic,
+    economics,
     families,
     first_call,
     gradients,
@@ -36,6 +37,7 @@ SECTIONS = {
     "calibration": (gradients.calibration,),
     "savings": (savings.steady_state,),
     "reading": (reading.against_pandas,),
+    "refine": (economics.prices,),
     "wealth": (savings.wealth,),
     "grids": (grids.reference, grids.random, grids.volatility),
     "tolerance": (grids.to_a_tolerance,),

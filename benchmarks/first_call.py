@@ -46,6 +46,7 @@ def processes() -> Iterator[Row]:
         _START + "chain = jd.maxent(jd.AR1(rho=0.9, sigma=0.1), 9); print(chain.P, chain.stationary())",
         *(_START + f"print(jd.maxent({_var(name)}, 9).P)" for name in ("gospodinov_lkhagvasuren", "cycle")),
         _START + f"print(jd.maxent({_var('gospodinov_lkhagvasuren')}, tol=1e-4).P)",
+        _START + f"print(jd.maxent({_var('gospodinov_lkhagvasuren')}).P)",
         command,
         command,
     ]
@@ -55,11 +56,12 @@ def processes() -> Iterator[Row]:
     for _ in range(_RUNS):
         with tempfile.TemporaryDirectory() as cache:
             runs.append([fresh_process(x, env=os.environ | {"XDG_CACHE_HOME": cache})[0] for x in scripts])
-    quantecon, port, imports, ar1, var, cycle, sized, first, again = np.median(runs, axis=0)
+    quantecon, port, imports, ar1, var, cycle, sized, safe, first, again = np.median(runs, axis=0)
     yield Row("Importing JAX and jaxdisc", duration(imports))
     yield _ratio("AR(1), n 9, with `P` and `stationary`", ar1, "QuantEcon's Rouwenhorst", quantecon, 1.25)
     yield _ratio("Two-variable VAR, n 9", var, "port", port, 1.75)
     yield _ratio("The same with `tol=1e-4`", sized, "n 9", var, 2)
+    yield _ratio("The same with no size", safe, "`tol=1e-4`", sized, 1)
     yield _ratio("`cycle`, which has no exact grid, n 9", cycle, "port", port, 3.5)
     yield _ratio("`python -m jaxdisc`", first, "port", port, 4)
     yield _ratio("`python -m jaxdisc`, run again", again, "port", port, 2)

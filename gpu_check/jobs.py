@@ -90,7 +90,7 @@ def _distribution(t: Array, large: bool) -> Any:
 
 
 def _filter(t: Array, large: bool) -> Any:
-    return jd.filter_states(_income(t, large), lambda y, x: -((y - x) ** 2) / t[1], cases.series(t))
+    return jd.smooth_states(_income(t, large), lambda y, x: -((y - x) ** 2) / t[1], cases.series(t))
 
 
 def _savings(t: Array, large: bool) -> Any:
@@ -163,7 +163,7 @@ JOBS: dict[str, Job] = {
 
 def _reports(t: Array, large: bool) -> Any:
     process = cases.var(t)
-    return jd.accuracy(jd.maxent(process, 25) if large else jd.maxent(process, tol=1e-3), process).error
+    return str(jd.accuracy(jd.maxent(process) if large else jd.maxent(process, tol=1e-3), process))
 
 
 def _sweep(t: Array, large: bool) -> Any:

@@ -8,7 +8,7 @@ from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.levels import to_levels
 from jaxdisc.chain.loading import load
 from jaxdisc.estimation.calibrate import Calibration, calibrate
-from jaxdisc.estimation.likelihood import filter_states, log_likelihood
+from jaxdisc.estimation.likelihood import filter_states, log_likelihood, smooth_states
 from jaxdisc.grids.named import Scales
 from jaxdisc.methods.classic.adda_cooper import adda_cooper
 from jaxdisc.methods.classic.gospodinov_lkhagvasuren import gospodinov_lkhagvasuren
@@ -35,6 +35,7 @@ from jaxdisc.processes.volatility import StochasticVolatility
 from jaxdisc.reports.accuracy import Accuracy, accuracy
 from jaxdisc.reports.compare import Comparison, compare
 from jaxdisc.reports.plots import plot_errors, plot_grid, plot_stationary, plot_transition
+from jaxdisc.reports.refine import Refinement, refine
 from jaxdisc.shocks.lognormal import LogNormal
 from jaxdisc.shocks.mixture import GaussianMixture
 from jaxdisc.shocks.shock import Normal, Shock
@@ -65,6 +66,7 @@ __all__ = [
     "Normal",
     "Population",
     "Process",
+    "Refinement",
     "RegimeVAR",
     "Resilience",
     "Scales",
@@ -88,8 +90,10 @@ __all__ = [
     "plot_grid",
     "plot_stationary",
     "plot_transition",
+    "refine",
     "rouwenhorst",
     "rouwenhorst_asymmetric",
+    "smooth_states",
     "sweep",
     "tauchen",
     "tauchen_hussey",

@@ -55,6 +55,7 @@ def test_imports_run_one_way_and_numpy_stays_at_the_edges():
         "chain/loading.py",
         "reports/accuracy.py",
         "reports/plots.py",
+        "reports/refine.py",
     }
 
 

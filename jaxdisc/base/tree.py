@@ -24,7 +24,9 @@ class Tree:
 
         def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
             fields = tree.__dict__
-            return [fields[name] for name in cls.data], tuple([fields[name] for name in cls.static])
+            # A field may be a cached property that has not been read yet.
+            leaves = [fields[name] if name in fields else getattr(tree, name) for name in cls.data]
+            return leaves, tuple([fields[name] for name in cls.static])
 
         def flatten_with_keys(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
             leaves, structure = flatten(tree)

@@ -38,7 +38,7 @@ _BUILT_IN = {
 }
 _EXAMPLE = """examples:
   python -m jaxdisc process.toml --n 11 --out chain.mat
-  python -m jaxdisc data.csv --columns a,b --tol 1e-4 --out chain.npz
+  python -m jaxdisc data.csv --columns a,b --distribution-tol 1e-3 --out chain.npz
 
 where process.toml holds, for an AR(1):
   rho = 0.95
@@ -107,7 +107,12 @@ def _parser() -> argparse.ArgumentParser:
         help="for data: the codes for a missing value, as in --missing=-99.99,-999; or none",
     )
     add("--n", type=_numbers, help="points per axis, such as 9 or 9,5 (default: 9)")
-    add("--tol", type=float, help="in place of --n: the error to reach, such as 1e-4")
+    add(
+        "--distribution-tol",
+        type=float,
+        help="in place of --n: the error in distribution to reach, such as 1e-3",
+    )
+    add("--tol", type=float, help="in place of --n: the error to reach in two moments alone, such as 1e-4")
     add("--max-states", type=_numbers, help="in place of --n: the most states")
     add("--method", help=f"one of {', '.join(METHODS)} (default: maxent)")
     add("--grid", help=f"maxent's grid: auto (default), {', '.join(NAMES)}")
@@ -139,7 +144,7 @@ def _as_flags(message: Any) -> str:
     """A warning with the call that it recommends spelled as flags."""
     return re.sub(
         r"call jd\.maxent\(process, (.*?)\)",
-        lambda x: "pass --" + x[1].replace(", ", " --").replace("=", " "),
+        lambda x: "pass --" + x[1].replace(", ", " --").replace("=", " ").replace("_", "-"),
         str(message),
     )
 

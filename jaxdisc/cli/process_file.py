@@ -36,7 +36,7 @@ PROCESSES: tuple[type, ...] = (
 )
 _SHOCKS: tuple[type, ...] = (Normal, GaussianMixture, StudentT, LogNormal)
 # Keys that say how to discretize, and keys that only describe.
-SETTINGS = ("n", "method", "grid", "moments", "span", "tol", "max_states")
+SETTINGS = ("n", "method", "grid", "moments", "span", "tol", "distribution_tol", "max_states")
 _NOTES = ("name", "source", "description")
 # Keys that hold the processes, and keys whose table is a shock.
 _LISTS, _NESTED = ("process", "processes"), ("shock", "initial")
@@ -95,7 +95,7 @@ def spelled(table: dict[str, Any]) -> dict[str, Any]:
 
 def overridden(settings: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
     """Both tables, with the later one winning. Its way to size the grid replaces the other's."""
-    sizes = {"n", "tol", "max_states"}
+    sizes = {"n", "tol", "distribution_tol", "max_states"}
     return {key: x for key, x in settings.items() if not (key in sizes and sizes & later.keys())} | later
 
 

@@ -10,9 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxdisc.base.checks import enforce, positive, whole
-from jaxdisc.base.linalg import by_precision, epsilon
+from jaxdisc.base.errors import ConvergenceWarning, warn
+from jaxdisc.base.linalg import by_precision, cholesky, diagonal, dot, epsilon, solve_lower
 from jaxdisc.base.programs import without_nan_checks
 from jaxdisc.base.progress import progress_bar, waiting
 from jaxdisc.estimation.parameters import Parametrization
@@ -41,6 +43,24 @@ class Calibration:
     message: str
     history: Array = field(repr=False)
     runs: tuple["Calibration", ...] = field(default=(), repr=False)
+    _errors: Callable[[], Any] | None = field(default=None, repr=False, compare=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_errors": None}
+
+    def standard_errors(self) -> Any:
+        """The standard errors of maximum likelihood, if the loss was a negative log-likelihood, summed over the data.
+
+        They come from its Hessian, and have the structure and the units of `params`. A fixed parameter gets zero.
+        """
+        if self._errors is None:
+            raise ValueError(
+                "Standard errors need a negative log-likelihood, and this result matched targets or was read from a "
+                "file: pass jd.calibrate a function that returns -jd.log_likelihood(...)."
+            )
+        if not self.converged:
+            warn(f"These standard errors are not at a maximum. {self.message}", ConvergenceWarning)
+        return self._errors()
 
     @property
     def converged(self) -> bool:
@@ -71,6 +91,28 @@ def _message(status: str, steps: int, loss: float, matching: bool) -> str:
         "add constraints, or take smaller steps.",
     }[status]
     return f"{text} The targets are missed by {math.sqrt(loss):.1e} (relative)." if matching else text
+
+
+@_tolerant
+def _standard_errors(function: Any, loss: Any, space: Parametrization, point: Array) -> Any:
+    """The delta method, from the Hessian in the unconstrained vector."""
+    # A plain call can say that a grid is too coarse, which the traced ones could not.
+    function(params := space.to_params(point))
+    slopes = jax.jacfwd(lambda x: ravel_pytree(space.to_params(x))[0])(point)
+    # Fixed entries, and the spare ones of a covariance or a simplex, move no parameter.
+    sizes = jnp.abs(slopes).max(1, keepdims=True)
+    _, values, directions = jnp.linalg.svd(slopes / jnp.where(sizes > 0, sizes, 1), full_matrices=False)
+    directions = directions[: int((values > 100 * epsilon(point) * values[0]).sum())]
+    with waiting("differentiating the loss twice"):
+        hessian = dot(directions, jax.jit(jax.hessian(loss))(point), directions.T)
+    root = cholesky(hessian)
+    if not (diagonal(root) ** 2 > 1000 * epsilon(point) * diagonal(hessian)).all():
+        raise ValueError(
+            "The loss is flat or curves down in some direction, so there are no standard errors: a "
+            "parameter may not be "
+            "identified, or be at a bound. Hold it with fixed=."
+        )
+    return ravel_pytree(params)[1](jnp.sqrt((solve_lower(root, dot(directions, slopes.T)) ** 2).sum(0)))
 
 
 @_tolerant
@@ -160,7 +202,8 @@ def calibrate(
     def result(end: descent.Descent) -> Calibration:
         status, steps, value = descent.STATUSES[int(end.status)], int(end.steps), float(end.best.loss)
         message = _message(status, steps, value, goal is not None)
-        return Calibration(to_params(end.best.x), value, status, message, end.history[:steps])
+        errors = partial(_standard_errors, function, loss, space, end.best.x) if goal is None else None
+        return Calibration(to_params(end.best.x), value, status, message, end.history[:steps], (), errors)
 
     if not starts:
         return result(state)

@@ -9,19 +9,23 @@ from jax import Array, lax
 
 from jaxdisc.base import loops
 from jaxdisc.base.checks import Rule, as_array, enforce, is_traced
+from jaxdisc.base.errors import is_ignored
 from jaxdisc.base.linalg import dot
+from jaxdisc.base.programs import is_eager
 from jaxdisc.chain.chain import Chain, require_chain
 from jaxdisc.chain.matrix import transition_rules
+from jaxdisc.estimation import coarseness
 from jaxdisc.inputs.series import read_observations
 
 
 class Filtered(NamedTuple):
-    """The result of `jd.filter_states`.
+    """The result of `jd.filter_states` and `jd.smooth_states`.
 
     Attributes:
         log_likelihood: The log-likelihood of all the data.
         contributions: `(T,)`, the log density of each period given those before it.
-        probabilities: `(T, J)`, the law of each period's state given the data up to that period.
+        probabilities: `(T, J)`, the law of each period's state given the data up to that period, or if
+            it is smoothed, given all the data.
         means: `(T, ...)`, the mean of the state under that law.
     """
 
@@ -46,8 +50,25 @@ def _observations(data: Any, dtype: Any) -> tuple[Array, Any]:
     return (values[:, 0] if rank == 1 or dated else values).astype(dtype), rows
 
 
+def _smoothed(chain: Chain, filtered: Array) -> Array:
+    """Going back in time, reweight each filtered law by how much likelier the later data make each next state."""
+
+    def earlier(later: Array, now: Array) -> tuple[Array, Array]:
+        predicted = chain.push(now)
+        reached = predicted > jnp.finfo(now.dtype).tiny ** 0.9
+        law = now * chain.expect(jnp.where(reached, later / jnp.where(reached, predicted, 1), 0))
+        return (law / law.sum(),) * 2
+
+    return jnp.concatenate([loops.scan(earlier, filtered[-1], filtered[:-1], reverse=True)[1], filtered[-1:]])
+
+
 def _run(
-    chain: Chain, log_density: Callable[[Array, Array], Array], data: Any, initial: Any, keep: bool
+    chain: Chain,
+    log_density: Callable[[Array, Array], Array],
+    data: Any,
+    initial: Any,
+    keep: bool,
+    smooth: bool = False,
 ) -> tuple[Array, Any]:
     (data, rows), states = _observations(data, require_chain(chain).dtype), chain.states
     if not data.ndim or not data.size:
@@ -72,8 +93,11 @@ def _run(
         start = chain._over_states("initial", initial).astype(chain.dtype)
         enforce(transition_rules("initial", start))
 
+    concrete = is_eager() and not is_traced(chain, data, start) and not is_ignored(UserWarning)
+    axes = coarseness.grid_axes(chain) if concrete else ()
+
     @jax.checkpoint
-    def update(prior: Array, period: tuple[Array, Array]) -> tuple[Array, tuple[Array, Any]]:
+    def update(prior: Array, period: tuple[Array, Array]) -> tuple[Array, tuple[Array, Any, Any]]:
         logs = jax.vmap(lambda state: jnp.where(period[1], 0, log_density(period[0], state)).sum())(states)
         possible = (prior > jnp.finfo(prior.dtype).tiny ** 0.9) & (logs != -jnp.inf)
         peak = lax.stop_gradient(jnp.where(possible, logs + jnp.log(prior), -jnp.inf).max())
@@ -81,9 +105,13 @@ def _run(
         total = jnp.where(possible.any(), weights.sum(), 1)
         posterior = jnp.where(possible.any(), weights / total, prior)
         contribution = jnp.where(jnp.isnan(prior[0]), jnp.nan, peak + jnp.log(total))
-        return chain.push(posterior), (contribution, posterior if keep else None)
+        signs = (
+            coarseness.signs(chain.shape, axes, prior, logs.astype(prior.dtype), posterior) if axes else None
+        )
+        return chain.push(posterior), (contribution, posterior if keep else None, signs)
 
-    contributions, probabilities = loops.scan(update, start, (filled, missing))[1]
+    contributions, probabilities, signs = loops.scan(update, start, (filled, missing))[1]
+    probabilities = _smoothed(chain, probabilities) if smooth else probabilities
     if rows is not None:
         contributions, probabilities = jax.tree.map(lambda x: x[rows], (contributions, probabilities))
     if not is_traced(contributions) and jnp.isnan(contributions).any():
@@ -91,6 +119,8 @@ def _run(
             f"log_density is NaN for row {int(jnp.isnan(contributions).argmax())} of data: return a number for "
             "every state, or -inf where the density is zero."
         )
+    if axes:
+        coarseness.review(chain, axes, signs)
     return contributions, probabilities
 
 
@@ -98,6 +128,8 @@ def log_likelihood(
     chain: Chain, log_density: Callable[[Array, Array], Array], data: Any, *, initial: Any = None
 ) -> Array:
     """The log-likelihood of data, with the chain as the hidden state. It is differentiable and never builds `P`.
+
+    Outside tracing, it warns if the grid is too coarse for the observations, and gives a call that mends it.
 
     Args:
         chain: The hidden state's chain.
@@ -108,7 +140,7 @@ def log_likelihood(
         initial: The law of the first period's state. The default is the stationary one.
 
     Example:
-        >>> chain = jd.rouwenhorst(jd.AR1(rho=0.6, sigma=0.8), 51)
+        >>> chain = jd.maxent(jd.AR1(rho=0.6, sigma=0.8), 21)
         >>> noise = lambda y, x: jax.scipy.stats.norm.logpdf(y, x, 1.0)
         >>> print(f"{jd.log_likelihood(chain, noise, [0.5, jnp.nan, -0.2]):.2f}")
         -2.60
@@ -121,4 +153,12 @@ def filter_states(
 ) -> Filtered:
     """As `log_likelihood`, and also the filtered probabilities and means of the state."""
     contributions, probabilities = _run(chain, log_density, data, initial, True)
+    return Filtered(contributions.sum(), contributions, probabilities, dot(probabilities, chain.states))
+
+
+def smooth_states(
+    chain: Chain, log_density: Callable[[Array, Array], Array], data: Any, *, initial: Any = None
+) -> Filtered:
+    """As `filter_states`, with the probabilities and means of each period's state given all the data."""
+    contributions, probabilities = _run(chain, log_density, data, initial, True, True)
     return Filtered(contributions.sum(), contributions, probabilities, dot(probabilities, chain.states))

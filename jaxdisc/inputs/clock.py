@@ -40,9 +40,9 @@ def _steady_share(times: np.ndarray) -> float:
         return 0
     if (times == times.round()).all():
         return (steps == usual).mean()
-    return (abs(steps / usual - 1) < 0.15).mean() * (
-        times.min() > 1500 and times.max() < 2200 and abs(usual) < 0.6
-    )
+    # Parts of a year are often rounded.
+    years, slack = times.min() > 1500 and times.max() < 2200, 0.15 if abs(usual) < 0.6 else 1e-6
+    return (abs(steps / usual - 1) < slack).mean() * years
 
 
 def _is_monotone(times: np.ndarray) -> bool:

@@ -33,7 +33,7 @@ def _stds(population: Population) -> Array:
     return jnp.sqrt(jnp.where(variances == 0, 1, variances))
 
 
-def _bare(chain: Chain) -> Chain:
+def bare(chain: Chain) -> Chain:
     """The chain without its labels, and as a matrix if it is small, so that every method's shares the compiled code."""
     if chain.n_states <= _AS_MATRIX and chain._layout.mesh is None:
         chain = chain._replace(factors=(chain.P,), _layout=Layout.of((chain.n_states,)))
@@ -108,7 +108,7 @@ class Measured(NamedTuple):
 
 def measure(chain: Chain, law: Array, process: MarkovProcess) -> Measured:
     """Measure a chain under its stationary law."""
-    return Measured(*_on_chain(_bare(chain), law, prepared(process), chain.moments))
+    return Measured(*_on_chain(bare(chain), law, prepared(process), chain.moments))
 
 
 _closed_form = program("finding the true moments")(lambda process: process.population())

@@ -15,7 +15,7 @@ from jaxdisc.grids.named import Scales
 from jaxdisc.grids.quadrature import Nodes
 from jaxdisc.grids.spans import balanced_span
 from jaxdisc.processes.markov import Conditional, MarkovProcess, Population
-from jaxdisc.shocks.shock import Shock, moments_from_cumulants
+from jaxdisc.shocks.shock import Shock, moments_from_cumulants, wave
 
 
 class _NoncentralChiSquare(Shock):
@@ -36,6 +36,12 @@ class _NoncentralChiSquare(Shock):
             + log_scaled_bessel(order, root * center)
         )
         return jnp.where(inside, density + jnp.log(self.std / 2), -jnp.inf)
+
+    def _characteristic(self, u: Array) -> Array:
+        t = u / self.std
+        damped = self.shift / (1 + 4 * t**2)
+        angle = self.df / 2 * jnp.arctan(2 * t) + (damped - self.mean) * t
+        return wave(angle, jnp.exp(-2 * damped * t**2 - self.df / 4 * jnp.log1p(4 * t**2)))
 
     def standard_moments(self, count: int) -> list[Any]:
         orders = range(3, count + 1)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdisc.base.checks import Rule, as_array, finite, float_dtype, show
-from jaxdisc.base.linalg import cholesky, solve_lower
+from jaxdisc.base.linalg import cholesky, dot, solve_lower
 from jaxdisc.grids import adaptive, named
 from jaxdisc.grids.quadrature import Nodes
 from jaxdisc.processes.joint import Joint, JointProcess, power_features
 from jaxdisc.processes.markov import Axis, Conditional, checked_names
-from jaxdisc.shocks.shock import Shock
+from jaxdisc.shocks.shock import Shock, wave
 
 
 class _Given(Shock):
@@ -143,6 +143,18 @@ class Process(JointProcess):
             cov = rule.mean((deviations[:, :, None] * deviations[:, None]).reshape(-1, size**2))
         return mean.reshape(size), cov.reshape(size, size)
 
+    def _characteristic(self, state: Array, frequencies: Array) -> Array:
+        points, weights, _ = self._rule(state)
+        return wave(dot(points - state[None], frequencies.T), weights[:, None]).sum(0)
+
+    def _spread(self, k: int, law: Conditional) -> Array:
+        # The bounds are taken to lie some three standard deviations out.
+        return (
+            (self.high[k] - self.low[k])
+            / 7
+            / jnp.sqrt(self.conditional_moments((self.low + self.high) / 2)[1][k, k])
+        )
+
     def _standardized(self, now: Array) -> tuple[Array, Array, Callable[[int, int], list[Any]]]:
         """The conditional mean, the covariance's Cholesky factor, and each whitened variable's moments."""
         mean, cov = self.conditional_moments(now)
@@ -163,6 +175,9 @@ class Process(JointProcess):
         return mean, root, moments
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
+        if len(now) > 1:
+            # Several variables move jointly, and this only tells the rule for a grid that nothing more is known.
+            return Conditional(now[k], 1.0)
         state = jnp.stack(list(now))
         mean, root, moments = self._standardized(state)
         mean, std = mean[0], root[0, 0]

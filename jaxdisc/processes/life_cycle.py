@@ -34,6 +34,9 @@ class _Either(Shock):
     def standard_moments(self, count: int) -> list[Any]:
         return [0.0, 1.0, *self._pick(lambda shock: shock.standard_moments(count)[2:])][:count]
 
+    def _characteristic(self, u: Array) -> Array:
+        return self._pick(lambda shock: shock._characteristic(u))
+
     def tails(self, z: Array) -> tuple[Array, Array]:
         return self._pick(lambda shock: shock.tails(z))
 
@@ -62,7 +65,7 @@ class LifeCycleAR1(MarkovProcess):
     data = ("rho", "drift", "shock", "initial")
     static = ("ages",)
     names = ("x", "age")
-    _age_axis = 1
+    _age_axis, _is_affine = 1, True
 
     def __init__(
         self,
@@ -242,6 +245,10 @@ class LifeCycleAR1(MarkovProcess):
     def to_state(self, values: Sequence[Array]) -> Array:
         mean, std = (x[values[1].astype(jnp.int32)] for x in self._standardized()[:2])
         return jnp.stack([mean + std * values[0], values[1]])
+
+    def _axis_values(self, state: Array) -> list[Array]:
+        mean, std = (x[state[1].astype(jnp.int32)] for x in self._standardized()[:2])
+        return [(state[0] - mean) / jnp.where(std > 0, std, 1), state[1]]
 
     def accepts_axis_points(self) -> bool:
         return False

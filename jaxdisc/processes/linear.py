@@ -17,7 +17,10 @@ from jaxdisc.grids.named import Scales
 from jaxdisc.grids.spans import balanced_span, finest_bend
 from jaxdisc.processes.lags import lag_axes
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
-from jaxdisc.shocks.shock import Normal, Shock
+from jaxdisc.shocks.shock import STANDARD_NORMAL, Normal, Shock, wave
+
+# How many past shocks enter a stationary law with their own distribution.
+PAST_SHOCKS = 1024
 
 
 def stationarity(radius: Array, coefs: Array) -> Rule:
@@ -35,6 +38,7 @@ class LinearProcess(MarkovProcess):
 
     #: Whether the state moves only the mean of an axis's law.
     shifts: ClassVar[bool] = True
+    _has_stationary_law = True
 
     @property
     def axes(self) -> tuple[Axis, ...]:
@@ -76,6 +80,7 @@ class LinearSystem(LinearProcess):
 
     data: ClassVar[tuple[str, ...]] = ("coefs", "cov", "mean", "transform", "shock", "sound")
     static = ("_axes", "scalar", "_about", "_columns")
+    _is_affine = True
     # What `prepared` keeps of the process that it stands in for.
     names, gaussian, rotatable, has_tails = (property(lambda self, k=k: self._about[k]) for k in range(4))  # type: ignore[assignment,misc]
 
@@ -94,8 +99,8 @@ class LinearSystem(LinearProcess):
         return self._axes
 
     @property
-    def _auxiliary(self) -> tuple[int, ...]:
-        return tuple(self._columns[k] for k in super()._auxiliary)
+    def _lag_columns(self) -> tuple[int, ...]:
+        return tuple(self._columns[k] for k in super()._lag_columns)
 
     def system(self) -> Self:
         return self
@@ -215,6 +220,24 @@ class LinearSystem(LinearProcess):
     def conditional_moments(self, state: Array) -> tuple[Array, Array]:
         cov = dot(self.transform, self._shock_cov(), self.transform.T)
         return self.mean + dot(self.slopes, state - self.mean), cov
+
+    def _axis_values(self, state: Array) -> list[Array]:
+        inverse = solve(self.axes_in_units, jnp.eye(len(self.coefs), dtype=state.dtype))
+        return list(dot(inverse, state - self.mean))
+
+    def _stationary_moments(self) -> tuple[Array, Array]:
+        return self.mean, dot(self.transform, self.cov, self.transform.T)
+
+    def _stationary_characteristic(self, frequencies: Array) -> Array:
+        """`E[exp(i t . (x - mean))]`: a product over the past shocks, of which the distant ones sum to a normal."""
+
+        def earlier(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            return carry[0] * self.shock._characteristic(carry[1][:, 0]), dot(carry[1], self.coefs)
+
+        total, t = wave(0 * frequencies[:, 0]), dot(frequencies, self.transform)
+        if not isinstance(self.shock, Normal):
+            total, t = loops.fori_loop(0, PAST_SHOCKS, earlier, (total, t))
+        return total * STANDARD_NORMAL._characteristic(jnp.sqrt(jnp.abs((dot(t, self.cov) * t).sum(1))))
 
     def _cumulants(self, order: int) -> Array:
         """Each variable's standardized cumulant per unit of the single shock's, from its responses to that power."""

@@ -9,6 +9,7 @@ from jax import Array
 from jaxdisc.base.checks import Rule
 from jaxdisc.base.tree import Parameters
 from jaxdisc.grids.rules import GridRules
+from jaxdisc.processes import next_state
 from jaxdisc.shocks.shock import STANDARD_NORMAL, Shock
 
 
@@ -69,6 +70,8 @@ class MarkovProcess(Parameters, GridRules):
     names: tuple[str, ...] | None = None
     # The axis, and the column of the state, that counts the ages of a life cycle.
     _age_axis: int | None = None
+    # Whether it has `_stationary_moments` and `_stationary_characteristic`.
+    _has_stationary_law: Any = False
 
     @property
     def axes(self) -> tuple[Axis, ...]:
@@ -76,11 +79,19 @@ class MarkovProcess(Parameters, GridRules):
         return (Axis((0,)),)
 
     @property
+    def _lag_columns(self) -> Any:
+        """The columns of the state that are lags."""
+        return tuple(k for k, x in enumerate(self.axes) if x.lag_of is not None)
+
+    @property
     def _auxiliary(self) -> tuple[int, ...]:
-        """The columns of the state that are lags or a log variance."""
-        return tuple(
-            k for k, x in enumerate(self.axes) if x.lag_of is not None or k == self.log_variance_axis
-        )
+        """Those and the column of a log variance."""
+        return (*self._lag_columns, *[self.log_variance_axis or 0] * (self.log_variance_axis is not None))
+
+    @property
+    def _is_affine(self) -> Any:
+        """Whether the state is known to be linear in the free axes, given the others."""
+        return type(self).to_state is MarkovProcess.to_state
 
     @property
     def has_tails(self) -> bool:
@@ -124,9 +135,24 @@ class MarkovProcess(Parameters, GridRules):
 
     def conditional_moments(self, state: Array) -> tuple[Array, Array]:
         """The mean `(K,)` and covariance `(K, K)` of the next state, from one of shape `(K,)`."""
-        laws = [self.conditional(k, list(state), ()) for k in range(len(state))]
-        variances = jnp.stack([jnp.asarray(law.std, state.dtype) ** 2 for law in laws])
-        return jnp.stack([law.mean for law in laws]), jnp.diag(variances)
+        return next_state.moments(self, state)
+
+    def _characteristic(self, state: Array, frequencies: Array) -> Array:
+        """`E[exp(i t . (x' - x))]` given the state `x`, for each row `t` of `frequencies`."""
+        return next_state.characteristic(self, state, frequencies)
+
+    def _axis_values(self, state: Array) -> list[Array]:
+        """The inverse of `to_state`."""
+        return (
+            list(state)
+            if type(self).to_state is MarkovProcess.to_state
+            else next_state.axis_values(self, state)
+        )
+
+    def _spread(self, k: int, law: Conditional) -> Array:
+        """How many times its shock an axis's standard deviation is, given its law at the middle of the grid."""
+        _, std, shock_std = self.scales(k)
+        return jnp.asarray(std / shock_std, self.dtype)
 
     def population(self) -> Population | None:
         """The true stationary moments, or `None` if they have no closed form."""

@@ -13,9 +13,10 @@ from jaxdisc.base.linalg import dot
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.stationary import gth
 from jaxdisc.grids.spans import balanced_span
-from jaxdisc.processes.linear import LinearProcess, LinearSystem
+from jaxdisc.processes.linear import PAST_SHOCKS, LinearProcess, LinearSystem
 from jaxdisc.processes.markov import Axis, Conditional, Population
 from jaxdisc.processes.var import VAR
+from jaxdisc.shocks.shock import wave
 
 
 class _RegimeSystem(LinearSystem):
@@ -61,9 +62,36 @@ class _RegimeSystem(LinearSystem):
     def log_weight(self, values: Sequence[Array]) -> Array:
         return super().log_weight(values) + jnp.log(self.law[values[-1].astype(jnp.int32)])
 
+    def _spread(self, k: int, law: Conditional) -> Array:
+        return self.std[k] * self.stds[:, k].max() / self.stds[:, k].min()
+
+    def _axis_values(self, state: Array) -> list[Array]:
+        regime = jnp.abs(self.labels - state[None, len(self.coefs) :]).sum(1).argmin()
+        return [*super()._axis_values(state[: len(self.coefs)]), regime.astype(state.dtype)]
+
+    def _stationary_moments(self) -> tuple[Array, Array]:
+        (mean, cov), (center, spread) = super()._stationary_moments(), _label_moments(self.law, self.labels)
+        return jnp.concatenate([mean, center]), block_diag(cov, spread)
+
+    def _stationary_characteristic(self, frequencies: Array) -> Array:
+        """Given the regimes the variables are normal, so it is a product of matrices over the past."""
+        size = len(self.coefs)
+        labels = wave(dot(self.labels - dot(self.law, self.labels)[None], frequencies[:, size:].T))
+
+        def earlier(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            ahead, t = carry
+            damping = wave(0 * ahead.real, jnp.exp(-dot(self.stds**2, t[:, : self.size].T ** 2) / 2))
+            return damping * dot(self.matrix.astype(ahead.dtype), ahead), dot(t, self.coefs)
+
+        total, t = loops.fori_loop(
+            0, PAST_SHOCKS, earlier, (labels, dot(frequencies[:, :size], self.transform))
+        )
+        rest = self.shock._characteristic(jnp.sqrt(jnp.abs((dot(t, self.cov) * t).sum(1))))
+        return dot(self.law.astype(total.dtype), total) * rest
+
     def conditional_moments(self, state: Array) -> tuple[Array, Array]:
         size = len(self.coefs)
-        regime = jnp.abs(self.labels - state[None, size:]).sum(1).argmin()
+        regime = self._axis_values(state)[-1].astype(jnp.int32)
         mean, cov = _label_moments(self.matrix[regime], self.labels)
         shocks = dot(
             self.transform, jnp.diag(jnp.pad(self.stds[regime] ** 2, (0, size - self.size))), self.transform.T

@@ -120,6 +120,10 @@ class Resilience(MarkovProcess):
             shock_std,
         )
 
+    def _spread(self, k: int, law: Conditional) -> Array:
+        _, std, shock_std = self._logit_scales()
+        return std / shock_std
+
     def auto_nodes(self, k: int, n: int, below: Array, above: Array) -> Nodes:
         (low, high), (center, std, _) = self.bounds, self._logit_scales()
         logits = quadrature.even(center - below * std, center + above * std, n, self.dtype).points
@@ -137,4 +141,9 @@ class Resilience(MarkovProcess):
         # The pull is weak near the lower bound, so the stationary law has a long tail there.
         _, std, shock_std = self._logit_scales()
         span = balanced_span(shape[k], std / shock_std, moments)
-        return feasible_spans(rows, jnp.stack([1.35 * span, jnp.minimum(0.65 * span, 2.6)]), symmetric=False)
+        # Further down, no mass is left and no row is feasible. Fine grids spend their points on the upper end instead.
+        below, above = (
+            jnp.minimum(1.35 * span, 8.6),
+            jnp.minimum(0.65 * span, 2.6 + 0.2 * jnp.maximum(span - 6.4, 0)),
+        )
+        return feasible_spans(rows, jnp.stack([below, above]), symmetric=False)

@@ -38,7 +38,7 @@ class StochasticVolatility(MarkovProcess):
     data = ("rho", "sigma", "vol_rho", "vol_sigma", "mean")
     static = ("realized",)
     names = ("y", "log variance")
-    volatile_axes, log_variance_axis = (0,), 1
+    volatile_axes, log_variance_axis, _is_affine = (0,), 1, True
 
     def __init__(
         self, *, rho: Any, sigma: Any, vol_rho: Any, vol_sigma: Any, mean: Any = 0.0, realized: bool = False
@@ -119,13 +119,18 @@ class StochasticVolatility(MarkovProcess):
 
         return feasible_spans(rows, guess, symmetric=True)
 
-    def conditional_moments(self, state: Array) -> tuple[Array, Array]:
+    def _axis_values(self, state: Array) -> list[Array]:
         x = (state[1] - self._log_variance_mean) / jnp.where(self.vol_sigma > 0, self.vol_sigma, 1)
-        mean = self.to_state([self.rho * (state[0] - self.mean) / self.sigma, self.vol_rho * x])
-        return mean, jnp.diag(
-            jnp.stack([self.sigma * self._volatility(x, False), self.vol_sigma * self.scales(1).shock_std])
-            ** 2
-        )
+        return [(state[0] - self.mean) / self.sigma, x]
+
+    def _spread(self, k: int, law: Conditional) -> Array:
+        # The level needs nodes that are close in calm periods, and reach far in wild ones.
+        return self.scales(k).std * jnp.exp(0 if k else self.log_variance_std)
+
+    def conditional_moments(self, state: Array) -> tuple[Array, Array]:
+        y, x = self._axis_values(state)
+        stds = jnp.stack([self.sigma * self._volatility(x, False), self.vol_sigma * self.scales(1).shock_std])
+        return self.to_state([self.rho * y, self.vol_rho * x]), jnp.diag(stds**2)
 
     def population(self) -> Population:
         spread = self.log_variance_std**2

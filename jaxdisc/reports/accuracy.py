@@ -1,5 +1,7 @@
 """How close a chain is to its process, from population moments and without simulation."""
 
+from collections.abc import Callable
+from functools import cached_property, partial
 from itertools import combinations_with_replacement, product
 from typing import Any
 
@@ -14,7 +16,7 @@ from jaxdisc.base.progress import waiting
 from jaxdisc.base.tree import Tree
 from jaxdisc.chain.chain import Chain, require_one_chain
 from jaxdisc.methods import measure
-from jaxdisc.methods.maxent.reference import REFERENCE_POINTS, true_moments
+from jaxdisc.methods.maxent.reference import REFERENCE_POINTS, distribution_errors, true_moments
 from jaxdisc.methods.measure import ConditionalError
 from jaxdisc.processes.markov import MarkovProcess, Population, require_process
 from jaxdisc.reports.table import Cell, Table
@@ -31,6 +33,7 @@ def _roots(coefs: Any) -> Any:
 _unknown = program("measuring the chain")(
     lambda like: jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), like)
 )
+_largest = program("measuring the chain")(lambda errors: errors.max())
 _first = program("measuring the chain")(lambda errors: errors[0])
 
 
@@ -46,7 +49,7 @@ class Accuracy(Table, Tree):
         short_mass: The stationary mass on rows that match fewer moments than the method aimed for.
     """
 
-    data = ("true", "chain", "conditional_mean", "conditional_variance", "short_mass")
+    data = ("true", "chain", "conditional_mean", "conditional_variance", "short_mass", "distribution_error")
     static = ("title", "names")
 
     def __init__(
@@ -57,9 +60,22 @@ class Accuracy(Table, Tree):
         short_mass: Array,
         title: str,
         names: tuple[str, ...],
+        distribution: Callable[[], Array],
     ) -> None:
         self.true, self.chain, self.short_mass, self.title, self.names = true, chain, short_mass, title, names
         self.conditional_mean, self.conditional_variance = errors
+        self._distribution = distribution
+
+    @cached_property
+    def distribution_error(self) -> Array:
+        """How far the stationary law is from the true one, or the rows from theirs on average, whichever is more.
+
+        It is the largest error in `E exp(i a z)`, for `a` up to 2 and `z` a variable or the sum or difference of two,
+        scaled to a variance of one. It takes longer than the rest, so it is computed when it is first read.
+        """
+        with waiting("measuring the distribution"):
+            error, self._distribution = _largest(self._distribution()), NotImplemented
+        return error
 
     @property
     def _gaps(self) -> measure.Gaps:
@@ -136,6 +152,7 @@ class Accuracy(Table, Tree):
                 [f"conditional {name}, {kind}", None, None, float(x)] for kind, x in error._asdict().items()
             ]
         rows.append(["mass on rows that fell short", None, None, float(self.short_mass)])
+        rows.append(["distribution error", None, None, float(self.distribution_error)])
         rows.append(["error", None, None, float(self.error)])
         return self.title, {"moment": "", "true": ".6g", "chain": ".6g", "error": ".1e"}, rows
 
@@ -159,11 +176,13 @@ def accuracy(chain: Chain, process: MarkovProcess) -> Accuracy:
                 f"chain has {count} state variables, but process has {expected}: pass the process "
                 "that the chain was made from."
             )
-        found, errors, short_mass = measure.measure(chain, chain.stationary(), process)
+        found, errors, short_mass = measure.measure(chain, law := chain.stationary(), process)
     title = f"{chain.method}, {chain.n_states:,} states, against {type(process).__name__}"
     if true is None:
         true = _unknown(found)
     elif measure.closed_form(process) is None:
         title += f" on {REFERENCE_POINTS} points"
     names = process.names or tuple(f"x{k + 1}" for k in range(expected))
-    return Accuracy(true, found, errors, short_mass, title, names)
+    return Accuracy(
+        true, found, errors, short_mass, title, names, partial(distribution_errors, chain, law, process)
+    )

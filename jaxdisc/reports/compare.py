@@ -50,7 +50,7 @@ class Comparison(Table):
         self.title, self.entries = title, entries
 
     def _content(self) -> tuple[str, dict[str, str], list[list[Cell]]]:
-        errors = ("mean", "cov", "autocov", "cond. mean", "cond. var", "kurtosis")
+        errors = ("mean", "cov", "autocov", "cond. mean", "cond. var", "kurtosis", "distribution")
         rows: list[list[Cell]] = []
         for label, (_, found, seconds, first_seconds, note) in self.entries.items():
             values: list[Any] = [math.nan] * len(errors)
@@ -64,6 +64,7 @@ class Comparison(Table):
                 values += [
                     found.conditional_variance.weighted,
                     abs(jax.device_get(found.chain.kurtosis) - jax.device_get(found.true.kurtosis)).max(),
+                    found.distribution_error,
                 ]
             rows.append([label, *map(float, values), 1e3 * seconds, first_seconds, note])
         columns = {

@@ -183,13 +183,16 @@ def plot_errors(comparison: Comparison, *, ax: Any = None) -> Any:
         "covariance": lambda report: report.cov_error,
         "autocovariance": lambda report: report.autocov_error,
         "conditional variance": lambda report: report.conditional_variance.weighted,
+        "distribution": lambda report: report.distribution_error,
     }
     rows = np.arange(len(found))
     for k, (label, error) in enumerate(series.items()):
         values = np.array(
             [np.nan if report is None else max(float(error(report)), _FLOOR) for report in found]
         )
-        ax.barh(rows + 0.26 * (k - 1), values, 0.26, color=(_BLUE, "#9dc3e6", _ORANGE)[k], label=label)
+        ax.barh(
+            rows + 0.21 * (k - 1.5), values, 0.21, color=(_BLUE, "#9dc3e6", _ORANGE, "0.25")[k], label=label
+        )
     labels = [label + (" (failed)" if entry.note else "") for label, entry in comparison.entries.items()]
     ax.set_yticks(rows, [label.replace("$", r"\$") for label in labels])
     ax.set(

@@ -11,7 +11,7 @@ from jax import Array
 from jaxdisc.base.checks import Rule, as_array, as_scalar, enforce, finite, float_dtype, positive
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.inputs.series import read_sample
-from jaxdisc.shocks.shock import STANDARD_NORMAL, Shock, normal_moments, normal_tails
+from jaxdisc.shocks.shock import STANDARD_NORMAL, Shock, normal_moments, normal_tails, wave
 
 
 def silverman(count: int) -> float:
@@ -138,6 +138,10 @@ class GaussianMixture(Shock):
         weights, means, stds = self.standardized()
         mass, first = STANDARD_NORMAL._below((z[None] - means) / stds)
         return (weights * mass).sum(0), (weights * (means * mass + stds * first)).sum(0)
+
+    def _characteristic(self, u: Array) -> Array:
+        weights, means, stds = self.standardized()
+        return wave(means * u[None], weights * jnp.exp(-((stds * u[None]) ** 2) / 2)).sum(0)
 
     def log_mgf(self, t: Array) -> Array:
         return self._log_sum(self.means[:, None] * t[None] + (self.stds[:, None] * t[None]) ** 2 / 2)

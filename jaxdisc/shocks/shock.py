@@ -4,12 +4,19 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base.checks import Rule, as_scalars, finite, not_negative
 from jaxdisc.base.tree import Parameters
 from jaxdisc.grids.spans import NORMAL_SPACING, widest_spacing
+
+
+def wave(angle: Array, size: Array | None = None) -> Array:
+    """`size * exp(i angle)`."""
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    return lax.complex(cos, sin) if size is None else lax.complex(size * cos, size * sin)
 
 
 class Shock(Parameters):
@@ -91,6 +98,17 @@ class Shock(Parameters):
         mass = weights * jnp.exp(self.log_density(points.ravel())).reshape(points.shape)
         return jnp.where(z > 0, 1 - mass.sum(1), mass.sum(1)), -side * (mass * points).sum(1)
 
+    def _rule(self, dtype: Any, coarse: bool = False) -> tuple[Array, Array]:
+        """Points and probabilities that stand for the standardized shock: the trapezoid rule after a `sinh` stretch."""
+        steps = jnp.linspace(-4.7, 4.7, 81 if coarse else 801, dtype=dtype)
+        z = 1.5 * jnp.sinh(steps)
+        return z, jax.nn.softmax(self.log_density(z) + jnp.log(jnp.cosh(steps)))
+
+    def _characteristic(self, u: Array) -> Array:
+        """`E[exp(i u z)]` for a vector `u`."""
+        z, weights = self._rule(u.dtype)
+        return wave(z[:, None] * u[None], weights[:, None]).sum(0)
+
     def cell_masses(self, edges: Array) -> Array:
         """The probabilities of the cells that sorted `edges` cut the line into, accurate in both tails."""
         below, above = self.tails(edges)
@@ -160,6 +178,13 @@ class Normal(Shock):
 
     def _below(self, z: Array) -> tuple[Array, Array]:
         return self.tails(z)[0], -jnp.exp(self.log_density(z))
+
+    def _rule(self, dtype: Any, coarse: bool = False) -> tuple[Array, Array]:
+        z = jnp.linspace(-9, 9, 23 if coarse else 61, dtype=dtype)
+        return z, jax.nn.softmax(self.log_density(z))
+
+    def _characteristic(self, u: Array) -> Array:
+        return lax.complex(jnp.exp(-(u**2) / 2), 0 * u)
 
     def reach(self) -> tuple[Any, Any]:
         return 1.0, 1.0

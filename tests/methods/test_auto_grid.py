@@ -43,7 +43,9 @@ def test_real_vars_are_exact(name):
 @pytest.mark.parametrize(("name", "most"), [("correlated_shocks", 3e-3), ("cycle", 0.15)])
 def test_without_an_exact_grid_the_error_is_small_and_reported(name, most):
     process = named_var(name)
-    with pytest.warns(jd.MomentWarning, match=r"maxent\(process, tol=1e-\d\)") as caught:
+    with pytest.warns(
+        jd.MomentWarning, match=r"maxent\(process, distribution_tol=1e-3, tol=1e-\d\)"
+    ) as caught:
         chain = jd.maxent(process, 9)
     error = jd.accuracy(chain, process).error
     assert cov_error(chain, process) <= error * (1 + 1e-9) < most and len(caught) == 1

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from jaxdisc.base import thresholds
 from jaxdisc.base.checks import as_scalar, enforce, is_traced, one_of, positive, show, whole
 from jaxdisc.base.errors import spelled
 from jaxdisc.base.limits import checked_moments
@@ -11,7 +12,7 @@ from jaxdisc.base.progress import waiting
 from jaxdisc.chain.chain import Chain
 from jaxdisc.methods.maxent.build import build
 from jaxdisc.methods.maxent.choice import automatic, sizing
-from jaxdisc.methods.maxent.choice.goal import Goal
+from jaxdisc.methods.maxent.choice.goal import DEFAULT_STATES, DEFAULT_TOL, Goal
 from jaxdisc.methods.maxent.choice.pinned import Grid
 from jaxdisc.methods.maxent.choice.resolve import checked_sizes, resolve
 from jaxdisc.methods.maxent.placer import Aims, Request, floor_rules
@@ -25,6 +26,7 @@ def maxent(
     process: MarkovProcess,
     n: Any = None,
     *,
+    distribution_tol: float | None = None,
     tol: float | None = None,
     max_states: int | None = None,
     grid: Any = "auto",
@@ -39,13 +41,18 @@ def maxent(
     Each row is the distribution on the grid that is closest, in Kullback-Leibler divergence, to the
     true conditional density among those with the true conditional moments.
 
+    With no size, the chain has a distribution error of at most 1e-3, or else is the best within 20,000 states and comes
+    with a warning.
+
     Args:
         process: Any process.
         n: The number of points per axis: an integer, or one per axis. One point switches a shock off. It can
             be left out when `grid` is your own points or a result of `fit_grid`.
-        tol: In place of `n`, an error, as in `Accuracy.error`. The chain is the smallest found that reaches it.
-        max_states: In place of `n`, a number of states. The chain is the most accurate found within it. With `tol`,
-            it is a limit.
+        distribution_tol: In place of `n`, an error in the whole distribution, as in `Accuracy.distribution_error`.
+        tol: In place of `n`, an error in two moments alone, as in `Accuracy.error`. The chain is the smallest found
+            that reaches it, which for an AR(1) has three states.
+        max_states: In place of `n`, a number of states. The chain has the best two moments found within it, or has
+            them to 1e-6, and then the least distribution error. With a tolerance, it is a limit.
         grid: "auto", "even", "quantile", "gauss-hermite", "gauss-legendre", "clenshaw-curtis", a result of
             `fit_grid`, or your own points in your units: an array, a list with an array per axis, or
             a `(J, K)` array with one state per row.
@@ -59,15 +66,17 @@ def maxent(
     Outside tracing, an error that matters gives one `jd.MomentWarning`.
 
     Example:
-        >>> chain = jd.maxent(jd.AR1(rho=0.99, sigma=0.1), 9)
-        >>> print(f"{chain.autocov(1) / chain.cov():.10f}")
-        0.9900000000
+        >>> chain = jd.maxent(jd.AR1(rho=0.99, sigma=0.1))
+        >>> print(chain.n_states, f"{chain.autocov(1) / chain.cov():.10f}")
+        33 0.9900000000
     """
     process, moments = require_process(process), checked_moments(moments)
     aims = Aims(moments, one_of("fallback", fallback, ("nearest", "drop")) == "nearest")
     floor = _checked_floor(prior_floor, process)
     enforce(process.moment_rules(moments))
-    goal = _checked_goal(process, tol, max_states, n=n, span=span, grid=None if _is_auto(grid) else grid)
+    goal = _checked_goal(
+        process, distribution_tol, tol, max_states, n=n, span=span, grid=None if _is_auto(grid) else grid
+    )
     if is_single(n) and isinstance(grid, str):
         return single_point(process, "maxent")
     with waiting("discretizing"):
@@ -77,7 +86,7 @@ def maxent(
         else:
             with jax.core.eval_context():
                 built, estimate = sizing.fit(process, goal, aims, floor, mesh).built, None
-        if tol is None and 1 not in built.chain.shape:
+        if tol is None and not (goal and goal.distribution_tol) and 1 not in built.chain.shape:
             review(built, process, estimate)
     return built.chain
 
@@ -88,6 +97,7 @@ def fit_grid(
     n: Any = None,
     *,
     moments: int = 2,
+    distribution_tol: float | None = None,
     tol: float | None = None,
     max_states: int | None = None,
 ) -> Grid:
@@ -100,7 +110,8 @@ def fit_grid(
         process: The process to suit.
         n: The number of points per axis: an integer, or one per axis.
         moments: The number of moments that `maxent` will be asked for.
-        tol: In place of `n`, the error to reach.
+        distribution_tol: In place of `n`, the distribution error to reach. With no size, it is as in `maxent`.
+        tol: In place of `n`, the error to reach in two moments.
         max_states: In place of `n`, the most states.
 
     Example:
@@ -109,7 +120,7 @@ def fit_grid(
         Chain(maxent, 9 states, float64, 2 moments matched in all rows)
     """
     process, moments = require_process(process), checked_moments(moments)
-    goal = _checked_goal(process, tol, max_states, n=n)
+    goal = _checked_goal(process, distribution_tol, tol, max_states, n=n)
     with waiting("choosing the grid"):
         if goal is None:
             return automatic.choose(process, checked_sizes(process, n, moments), moments).grid
@@ -121,28 +132,38 @@ def _is_auto(grid: Any) -> bool:
     return isinstance(grid, str) and grid == "auto"
 
 
-def _checked_goal(process: MarkovProcess, tol: Any, max_states: Any, **others: Any) -> Goal | None:
-    """The goal, if the user set one. `others` are the arguments that it replaces."""
-    if tol is None and max_states is None:
-        if all(value is None for key, value in others.items() if key != "span"):
-            raise TypeError(
-                "n=None: pass the points per axis as n, an error such as tol=1e-4, or max_states."
-            )
+def _checked_goal(
+    process: MarkovProcess, distribution_tol: Any, tol: Any, max_states: Any, **others: Any
+) -> Goal | None:
+    """The goal, unless the user gave the size. `others` are the arguments that a goal replaces."""
+    limits = {"distribution_tol": distribution_tol, "tol": tol, "max_states": max_states}
+    name = next((key for key, value in limits.items() if value is not None), None)
+    given = [key for key, value in others.items() if value is not None]
+    if name is None and given == ["span"]:
+        raise TypeError("n=None: with span, pass the points per axis as n.")
+    if name is None and given:
         return None
-    name = "max_states" if tol is None else "tol"
-    for key, value in others.items():
-        if value is not None:
-            raise ValueError(
-                f"{name} chooses the grid and its points, but {key}={show(value)} was given too: pass one."
-            )
-    if is_traced(process, tol):
-        raise TypeError(
-            f"{name} chooses the chain's shape, which cannot depend on traced values: call grid = jd.fit_grid(process, "
-            f"{name}=...) outside jit, vmap and grad, and jd.maxent(process, grid=grid) inside."
+    if given:
+        raise ValueError(
+            f"{name} chooses the grid and its points, but {given[0]}={show(others[given[0]])} was given too: pass one."
         )
-    if tol is not None:
-        enforce([positive("tol", tol := float(as_scalar("tol", tol)))])
-    return Goal(tol, None if max_states is None else whole("max_states", max_states, 1))
+    if is_traced(process, distribution_tol, tol):
+        raise TypeError(
+            f"{name or 'With no n, maxent'} chooses the chain's shape, which cannot depend on traced "
+            "values: call grid = "
+            f"jd.fit_grid(process{f', {name}=...' if name else ''}) outside jit, vmap and grad, and "
+            "jd.maxent(process, grid=grid) inside."
+        )
+    if name is None:
+        # A chain that is a dense matrix takes too long to solve past that size.
+        dense = len(process.axes) == 1 or not getattr(process, "separable", True)
+        return Goal(None, thresholds.DENSE if dense else DEFAULT_STATES, DEFAULT_TOL, True)
+    for key in ("distribution_tol", "tol"):
+        if limits[key] is not None:
+            limits[key] = float(as_scalar(key, limits[key]))
+            enforce([positive(key, limits[key])])
+    most = None if max_states is None else whole("max_states", max_states, 1)
+    return Goal(limits["tol"], most, limits["distribution_tol"])
 
 
 def _checked_floor(value: Any, process: MarkovProcess) -> Any:

@@ -32,8 +32,10 @@ def _remedy(chain: Chain, process: MarkovProcess, error: float, matters: bool) -
     more = f", moments={chain.moments}" if chain.moments > 2 else ""
     floor = by_precision(chain.factors[0], 1e-9, 1e-4)
     tol = max(min(10 ** math.floor(math.log10(error) - 1), 1e-4), floor) if matters else 1e-4
-    call = f"jd.maxent(process, tol={tol:.0e}{more})".replace("e-0", "e-")
-    return f"To mend it, call {call}, which places the points and takes a larger n if needed.{process.grid_advice}"
+    call = f"jd.maxent(process, distribution_tol=1e-3, tol={tol:.0e}{more})".replace("e-0", "e-")
+    return (
+        f"To mend it, call {call}, which picks n for the distribution and these moments.{process.grid_advice}"
+    )
 
 
 def review(built: Built, process: MarkovProcess, estimate: Any = None) -> None:

@@ -78,7 +78,7 @@ def _distinct_roots(system: LinearSystem, rotation: Array, zeros: Array) -> Arra
     return jnp.abs(inverse).max() < by_precision(form, 1e6, 1e3)
 
 
-def _triangular(system: LinearSystem, grid: Grid, zeros: Array) -> Grid:
+def triangular(system: LinearSystem, grid: Grid, zeros: Array) -> Grid:
     """A large grid stays triangular as the process changes, if it can."""
     size = len(grid.shape)
     if math.prod(grid.shape) <= thresholds.ANY_ROTATION or size > system.size:
@@ -93,7 +93,7 @@ def _triangular(system: LinearSystem, grid: Grid, zeros: Array) -> Grid:
 
 def pinned(system: LinearSystem, shape: tuple[int, ...], choice: Choice) -> Grid:
     """The grid of a choice."""
-    return _triangular(system, _as_grid(shape, choice), choice.zeros)
+    return triangular(system, _as_grid(shape, choice), choice.zeros)
 
 
 def rules_for(system: LinearSystem, shape: tuple[int, ...], moments: int) -> Rules:
@@ -203,7 +203,7 @@ def choose(
     staged = _is_staged(system)
     found = deferred.answer(deferred.Question(shape, moments, system)) if is_traced(process) else None
     found = found or (_find_traced if staged else find)(shape, moments, share, system)
-    grid = found.grid if found.zeros is None else _triangular(system, found.grid, found.zeros)
+    grid = found.grid if found.zeros is None else triangular(system, found.grid, found.zeros)
     if found.oblique is not None:
         grid = Undecided(grid, found.oblique) if staged else grid._replace(oblique=bool(found.oblique))
     return Chosen(grid, found.estimate, None if is_traced(process) else found.built)

@@ -1,6 +1,7 @@
 """A stated accuracy or number of states, and the judging of grids against it by the chains that they give."""
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from jaxdisc.base.limits import format_bytes, limits
@@ -15,16 +16,22 @@ from jaxdisc.methods.maxent.reference import true_moments
 from jaxdisc.methods.maxent.review import require_numbers
 from jaxdisc.methods.maxent.shortfall import Built
 from jaxdisc.processes.joint import JointProcess
-from jaxdisc.processes.markov import MarkovProcess
+from jaxdisc.processes.markov import MarkovProcess, Population
 
 Shape = tuple[int, ...]
 
 
+# What `maxent` reaches when it is given no size, and within how many states.
+DEFAULT_TOL, DEFAULT_STATES = 1e-3, 20_000
+
+
 class Goal(NamedTuple):
-    """An error to reach, a number of states to keep within, or both."""
+    """Errors to reach, and a number of states to keep within. If it is `lenient`, a miss is only a warning."""
 
     tol: float | None
     max_states: int | None
+    distribution_tol: float | None = None
+    lenient: bool = False
 
 
 class Tried(NamedTuple):
@@ -40,10 +47,23 @@ class Search:
 
     def __init__(self, process: MarkovProcess, goal: Goal, aims: Aims, floor: Any, mesh: Any) -> None:
         self.process, self.goal, self.aims, self.floor, self.mesh = process, goal, aims, floor, mesh
-        self.true = true_moments(process)
         # Without a tolerance, a chain that is exact but for rounding ends the search.
         self.enough = goal.tol or (1e-10 if process.dtype.itemsize > 4 else 3e-5)
         self.best: Tried | None = None
+
+    @cached_property
+    def true(self) -> Population | None:
+        return true_moments(self.process)
+
+    @property
+    def limit(self) -> str:
+        """The limit on the chain's size, for a message."""
+        most = self.goal.max_states
+        return (
+            f"max_states={most}"
+            if most
+            else f"the limit of {format_bytes(limits.chain_bytes)} (jd.limits.chain_bytes)"
+        )
 
     def shape(self, sizes: Any) -> Shape:
         return axis_sizes(self.process, list(sizes), 1)
@@ -58,33 +78,34 @@ class Search:
             layout, parents = Layout.of((states,), layout.mesh), ((0,),)
         return chain_bytes(layout, parents, self.process.dtype.itemsize) <= limits.chain_bytes
 
-    def attempt(self, grid: Grid) -> float:
-        """The error of a grid's chain. Past two moments, the mass on rows that fall short counts as one."""
-        built = build(self.aims, Request(self.process, grid, self.floor), self.mesh)
+    def tried(self, grid: Grid, moments: bool = True) -> Tried:
+        """A grid's chain, and its error in the `moments` if that is wanted.
+
+        Past two moments, the mass on rows that fall short counts as an error too.
+        """
+        built, error = build(self.aims, Request(self.process, grid, self.floor), self.mesh), math.inf
         require_numbers(built, self.process)
-        law, error = built.chain._stationary(), math.inf
-        if law.unique and law.trusted:
+        if moments and (law := built.chain._stationary()).unique and law.trusted:
             found = measure.measure(built.chain, law.law, self.process)
             error = measure.errors(self.true, found.moments, found.conditional).tolist()[0]
             error = max(error, found.short_mass.item()) if self.aims.moments > 2 else error
-        error = math.inf if math.isnan(error) else error
+        return Tried(grid, built, math.inf if math.isnan(error) else error)
+
+    def attempt(self, grid: Grid) -> float:
+        """The error of a grid's chain, which is kept if it is the best so far."""
+        found = self.tried(grid)
 
         def rank(tried: Tried) -> tuple[float, int]:
             return max(tried.error, self.enough), tried.built.chain.n_states
 
-        self.best = min(filter(None, (self.best, Tried(grid, built, error))), key=rank)
-        return error
+        self.best = min(filter(None, (self.best, found)), key=rank)
+        return found.error
 
     def result(self, estimated: tuple[float, int] | None = None) -> Tried:
         """The best chain, or an error that says what can be reached. `estimated` is an error and its states."""
-        tol, most = self.goal
+        tol, limit = self.goal.tol, self.limit
         if self.best is not None and (tol is None or self.best.error <= tol):
             return self.best
-        limit = (
-            f"max_states={most}"
-            if most
-            else f"the limit of {format_bytes(limits.chain_bytes)} (jd.limits.chain_bytes)"
-        )
         if self.best is None and estimated is None:
             least = math.prod(self.shape([self.aims.moments + 1] * sum(x.free for x in self.process.axes)))
             raise ValueError(

@@ -143,19 +143,21 @@ def _ideal(rules: Rules, system: Dynamics, rotations: Array) -> Array:
     )
 
 
-def _candidates(rules: Rules, system: Dynamics) -> Choice:
-    """The unrotated basis and the Schur bases.
-
-    The score is zero for a candidate and infinite for a basis that is not allowed.
-    """
-    matrix = system.coefs.sum(0)
+def schur_bases(matrix: Array) -> tuple[Array, Array, Array]:
+    """The unrotated basis and the Schur bases, where each makes the matrix zero, and whether it is triangular."""
     found = schur.orderings(matrix)
     rotations = jnp.concatenate([jnp.eye(len(matrix), dtype=matrix.dtype)[None], found.basis])
     zeros = jax.vmap(schur.zeros_of)(jnp.pad(found.paired, ((1, 0), (0, 0))))
     forms = dot(rotations.mT, matrix[None], rotations)
     triangular = jnp.abs(jnp.where(zeros, forms, 0)).max((1, 2)) <= negligible(matrix)
-    score = jnp.where(triangular | rules.free, 0, jnp.inf).astype(matrix.dtype)
-    return Choice(rotations, _ideal(rules, system, rotations), zeros & triangular[:, None, None], score)
+    return rotations, zeros & triangular[:, None, None], triangular
+
+
+def _candidates(rules: Rules, system: Dynamics) -> Choice:
+    """Those bases with their ideal spans. The score is infinite for one that is not allowed, and else zero."""
+    rotations, zeros, triangular = schur_bases(system.coefs.sum(0))
+    score = jnp.where(triangular | rules.free, 0, jnp.inf).astype(rotations.dtype)
+    return Choice(rotations, _ideal(rules, system, rotations), zeros, score)
 
 
 def _mended(moments: int, system: Dynamics, spans: Array) -> tuple[Array, Array]:

@@ -8,9 +8,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxdisc.base import thresholds
-from jaxdisc.methods.maxent.choice import automatic
+from jaxdisc.base.errors import MomentWarning, warn
+from jaxdisc.methods.maxent.choice import automatic, whole_law
 from jaxdisc.methods.maxent.choice.goal import Goal, Search, Shape, Tried
 from jaxdisc.methods.maxent.choice.planner import Planner, Proposal
+from jaxdisc.methods.maxent.choice.resolution import Rule
 from jaxdisc.methods.maxent.placer import Aims
 from jaxdisc.processes.linear import is_rotatable
 from jaxdisc.processes.markov import MarkovProcess
@@ -109,7 +111,44 @@ def _by_estimate(run: Search) -> Tried:
     return run.result()
 
 
+def _two_moments(run: Search) -> Tried:
+    return _by_estimate(run) if is_rotatable(run.process) else _by_trial(run)
+
+
+def _missed(run: Search, found: whole_law.Measured | None) -> str:
+    """What a search for a distribution error has to say if it fails."""
+    goal = run.goal
+    if found is None:
+        needed = Rule(run.process, run.aims.moments).plan(goal.distribution_tol or 0).n_states
+        wanted = f"distribution_tol={goal.distribution_tol:g}"
+        return f"{wanted} needs about {needed:,} states, past {run.limit}: raise either."
+    states = found.tried.built.chain.n_states
+    if goal.lenient:
+        return (
+            f"The chain's distribution error is {found.error:.2g}, the least found within {goal.max_states:,} states, "
+            f"and not {goal.distribution_tol:g}. To allow more, call jd.maxent(process, distribution_tol="
+            f"{goal.distribution_tol:g}); to see whether it matters, use jd.refine.{run.process.grid_advice}"
+        )
+    both = f" and tol={goal.tol:g} were" if goal.tol else " was"
+    wider = ", or use float64" * (run.process.dtype.itemsize == 4 and found.error < 1e-4)
+    return (
+        f"distribution_tol={goal.distribution_tol:g}{both} not reached within {run.limit}: the least "
+        "distribution error "
+        f"found is {found.error:.2g}, with {states:,} states. Raise the tolerance or the limit{wider}."
+        + run.process.grid_advice
+    )
+
+
 def fit(process: MarkovProcess, goal: Goal, aims: Aims, floor: Any = None, mesh: Any = None) -> Tried:
-    """The smallest chain found that reaches the goal's error, or without one, the best within its states."""
+    """A small chain that reaches the goal's errors, or without any, the best found within its states."""
     run = Search(process, goal, aims, floor, mesh)
-    return _by_estimate(run) if is_rotatable(process) else _by_trial(run)
+    if goal.distribution_tol is None:
+        return _two_moments(run) if goal.tol else whole_law.spend(run, _two_moments(run))
+    found = whole_law.to_tolerance(run)
+    if found is None and goal.lenient:
+        found = whole_law.measured(run, whole_law.spend(run, _two_moments(run)))
+    if found is None or found.error > goal.distribution_tol or found.tried.error > (goal.tol or math.inf):
+        if found is None or not goal.lenient:
+            raise ValueError(_missed(run, found))
+        warn(_missed(run, found), MomentWarning)
+    return found.tried

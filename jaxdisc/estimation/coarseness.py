@@ -1,0 +1,108 @@
+"""Whether a chain's grid is too coarse, or too narrow, for the observations that are filtered with it.
+
+A filter replaces integrals over the state by sums over the nodes. If the state is known to within `v` squared steps of
+the grid, such a sum errs by about `2 exp(-2 pi² v)`. It also errs where the observations push mass onto the grid's
+ends. Both count only as far as an observation says something of the state. Everything is in steps of each axis, so
+any chain on a grid can be judged.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdisc.base.errors import warn
+from jaxdisc.base.linalg import dot
+from jaxdisc.base.programs import program
+from jaxdisc.chain.chain import Chain
+from jaxdisc.chain.layout import unravel
+
+# On 2,500 AR(1)s with noise, every log-likelihood that was off Kalman's by over 1 scored above 0.17.
+_ENOUGH = 0.1
+# The variance, in squared steps, at which a sum errs by 1e-5; and a span, in deviations, that paths rarely leave.
+_FINE, _WIDE = 0.6, 4.5
+
+
+class Signs(NamedTuple):
+    """What one period shows, for each axis.
+
+    Attributes:
+        variance: That of the state given the observation, in squared steps, as it would be without a grid.
+        learned: The share of the state's variance that the observation removes.
+        rim: The filtered mass on the two end nodes.
+    """
+
+    variance: Array
+    learned: Array
+    rim: Array
+
+
+def grid_axes(chain: Chain) -> tuple[int, ...]:
+    """The axes that stand for a continuous variable. A matrix, a count or a single law is taken as the truth."""
+    if set(chain.method.split(" x ")) <= {"matrix", "fit", "distribution"}:
+        return ()
+    axes, last = range(len(chain.shape)), len(chain.shape) - 1
+    moves = [math.prod(chain.factors[k].shape[: -1 - len(chain._layout.given[k])]) > 1 for k in axes]
+    labels = {min(k, last) for k in chain._discrete} | {chain._layout.age, *chain._layout.permanent}
+    return tuple(k for k in axes if chain.shape[k] > 1 and moves[k] and k not in labels)
+
+
+def _marginal(shape: tuple[int, ...], k: int, law: Array) -> Array:
+    return law.reshape(math.prod(shape[:k]), shape[k], -1).sum((0, 2))
+
+
+def _variance(law: Array) -> Array:
+    index = jnp.arange(len(law), dtype=law.dtype)
+    return dot(law, (index - dot(law, index)) ** 2)
+
+
+def signs(
+    shape: tuple[int, ...], axes: tuple[int, ...], prior: Array, logs: Array, posterior: Array
+) -> Signs:
+    """The signs of a period, from the laws before and after its observation, and its log density at each state."""
+    mode, found = lax.argmax(posterior, 0, jnp.int32), []
+    for k in axes:
+        before, after = (_marginal(shape, k, x) for x in (prior, posterior))
+        own, stride = unravel(mode, shape)[k], math.prod(shape[k + 1 :])
+        middle = mode + stride * (jnp.clip(own, 1, max(shape[k] - 2, 1)) - own)
+        bend = 2 * logs[middle] - logs[middle - stride] - logs[middle + stride]
+        spread, measurable = _variance(before) + 1e-12, jnp.isfinite(bend) & (shape[k] > 2)
+        sharpness = jnp.maximum(jnp.where(measurable, bend, 1 / (_variance(after) + 1e-12) - 1 / spread), 0)
+        found.append(
+            Signs(1 / (1 / spread + sharpness), 1 - 1 / (1 + spread * sharpness), after[0] + after[-1])
+        )
+    return Signs(*map(jnp.stack, zip(*found, strict=True)))
+
+
+@program("checking the grid", static=1, work=lambda _, chain, *__: chain.n_states)
+def _verdict(axes: tuple[int, ...], chain: Chain, law: Array, seen: Signs) -> Array:
+    """The score of the spacing and that of the ends, and the points and the span that would do."""
+    index = jnp.stack([unravel(jnp.arange(chain.n_states, dtype=jnp.int32), chain.shape)[k] for k in axes], 1)
+    index = index.astype(law.dtype) - dot(law, index.astype(law.dtype))[None]
+    stds = jnp.sqrt(dot(law, index**2))
+    shocks = jnp.maximum(stds**2 - dot(law, chain.expect(index) ** 2), 1e-6)
+    learned = jnp.sqrt((seen.learned**2).sum(0))
+    aliased = 2 * seen.learned * jnp.exp(-2 * math.pi**2 * seen.variance)
+    # Rows on few nodes are far from normal. Those of a classic method also miss by about Sheppard's correction.
+    rows = learned * (jnp.exp(-2 * math.pi**2 * shocks) + (not chain.moments) * 0.2 / (12 * shocks))
+    spacing, ends = jnp.sqrt((aliased**2).sum(0)) + rows, (seen.rim * seen.learned).sum(0)
+    own = (jnp.asarray([chain.shape[k] for k in axes], law.dtype) - 1) / 2 / stds
+    span = jnp.where((ends > _ENOUGH / 4) & (own > _WIDE - 1), own + 1.5, _WIDE).max()
+    sharpest = jnp.minimum(jnp.where(seen.learned > 0, seen.variance, jnp.inf).min(0), 1 / (1 / shocks + 0.5))
+    points = 1 + 2 * span * stds * jnp.sqrt(_FINE / sharpest)
+    return jnp.stack([spacing.sum(), ends.sum(), points.max(), span])
+
+
+def review(chain: Chain, axes: tuple[int, ...], seen: Signs) -> None:
+    """Warn if the log-likelihood may be off by one or more."""
+    spacing, ends, points, span = _verdict(axes, chain, chain._stationary().law, seen).tolist()
+    if spacing + ends > _ENOUGH:
+        cause = "its nodes are too far apart" if spacing > ends else "they push the state to its ends"
+        count = math.ceil(min(points, 10**5)) | 1
+        warn(
+            f"The grid is too coarse for these observations, since {cause}. The log-likelihood may be off by more than "
+            f"one, and estimates and standard errors with it. To mend it, call jd.maxent(process, {count}, "
+            f"span={math.ceil(2 * span) / 2:g}), or widen the bounds of a process that has them.",
+            UserWarning,
+        )
