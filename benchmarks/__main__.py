@@ -40,6 +40,7 @@ SECTIONS = {
     "refine": (economics.prices,),
     "wealth": (savings.wealth,),
     "grids": (grids.reference, grids.random, grids.volatility),
+    "singular": (grids.singular,),
     "tolerance": (grids.to_a_tolerance,),
     "profiles": (profiles.near_targets,),
 }

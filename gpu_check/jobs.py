@@ -61,6 +61,11 @@ def _products(t: Array, large: bool) -> Any:
     return chain.expect(chain.states), chain.push(chain.states[:, 0]), chain.autocov(2), chain.mean()
 
 
+def _singular(t: Array, large: bool) -> Any:
+    chain = jd.maxent(cases.singular(t), (21, 121) if large else (5, 8))
+    return chain.expect(chain.states), chain.push(chain.states[:, 0])
+
+
 def _elimination(t: Array, large: bool) -> Any:
     return jd.tauchen(cases.var(t), 25 if large else 9).stationary()
 
@@ -136,6 +141,9 @@ JOBS: dict[str, Job] = {
     "stochastic volatility": _built(_wild, jd.maxent, 7, (41, 9)),
     "realized volatility": _built(_case("maxent volatility"), jd.maxent, 5, 21, grid="gauss-hermite"),
     "regimes": _built(cases.regimes, jd.maxent, 7, 41),
+    "singular VAR": _singular,
+    "switching VAR": _built(cases.switching, jd.maxent, 7, 41),
+    "life-cycle VAR": _built(cases.life_cycle_var, jd.maxent, 5, 15),
     "CIR": _built(_case("maxent CIR"), jd.maxent, 7, _with(41, 4)),
     "life cycle": _built(_case("maxent life cycle"), jd.maxent, 7, 41),
     "kernel": _built(_case("maxent kernel"), jd.maxent, 7, 41),

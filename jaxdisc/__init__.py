@@ -27,9 +27,11 @@ from jaxdisc.processes.cir import CIR
 from jaxdisc.processes.custom import Process
 from jaxdisc.processes.kernel import KernelProcess
 from jaxdisc.processes.life_cycle import LifeCycleAR1
+from jaxdisc.processes.life_cycle_var import LifeCycleVAR
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
 from jaxdisc.processes.regimes import RegimeVAR
 from jaxdisc.processes.resilience import Resilience
+from jaxdisc.processes.switching import SwitchingVAR
 from jaxdisc.processes.var import VAR
 from jaxdisc.processes.volatility import StochasticVolatility
 from jaxdisc.reports.accuracy import Accuracy, accuracy
@@ -60,6 +62,7 @@ __all__ = [
     "Grid",
     "KernelProcess",
     "LifeCycleAR1",
+    "LifeCycleVAR",
     "LogNormal",
     "MarkovProcess",
     "MomentWarning",
@@ -73,6 +76,7 @@ __all__ = [
     "Shock",
     "StochasticVolatility",
     "StudentT",
+    "SwitchingVAR",
     "accuracy",
     "adda_cooper",
     "calibrate",

@@ -41,6 +41,24 @@ def regimes(t):
     return jd.RegimeVAR(var=jd.VAR(coefs=[[0.5 * t[1]]], cov=[[0.1]]), volatility=chain)
 
 
+def singular(t):
+    return jd.VAR(coefs=[[0.7 * t[0], 0], [0.3 * t[2], 0.5]], cov=[[0.1 * t[1], 0], [0, 0]], mean=[0.3, 0])
+
+
+def switching(t):
+    stay = 0.8 * t[0]
+    return jd.SwitchingVAR(
+        regimes=[[stay, 1 - stay], [0.3, 0.7]], coefs=[0.5 * t[1], 0.3], cov=[1, t[2]], intercept=[0, 0.3]
+    )
+
+
+def life_cycle_var(t):
+    cov = [[0.1, 0.03 * t[1]], [0.03 * t[1], 0.2]]
+    return jd.LifeCycleVAR(
+        ages=3, coefs=[[t[0], 0], [0.1, 0.5]], cov=cov, initial=[[0.1 * t[2], 0], [0, 0.1]]
+    )
+
+
 def series(t):
     return (
         jnp.sin(jnp.arange(40, dtype=t.dtype) ** 2) * t[1] + jnp.sin(jnp.arange(40, dtype=t.dtype) / 3) * t[0]
@@ -76,6 +94,9 @@ CASES = {
         lambda p: jd.maxent(p, 7, grid="even"),
     ),
     "maxent regimes": (regimes, lambda p: jd.maxent(p, 7, grid="even")),
+    "maxent singular": (singular, lambda p: jd.maxent(p, (5, 8), grid="even", span=2.1)),
+    "maxent switching": (switching, lambda p: jd.maxent(p, 7, grid="even")),
+    "maxent life cycle VAR": (life_cycle_var, lambda p: jd.maxent(p, 5, grid="even")),
     "maxent kernel": (
         lambda t: jd.KernelProcess(data=series(t), bandwidth=0.6 * t[2]),
         lambda p: jd.maxent(p, 7, grid="even", span=1.5),

@@ -72,6 +72,21 @@ def cholesky(matrix: Array) -> Array:
     return jnp.stack(columns, 1)
 
 
+def semidefinite_root(matrix: Array) -> Array:
+    """The lower Cholesky factor of a positive semidefinite matrix, with a column of zeros for each zero pivot."""
+    index, rest, columns = jnp.arange(len(matrix)), matrix, []
+    for k in range(len(matrix)):
+        own = rest[k, k] > zero_pivot(matrix) * matrix[k, k]
+        columns.append(jnp.where(own & (index >= k), rest[k] * lax.rsqrt(jnp.where(own, rest[k, k], 1)), 0))
+        rest = rest - columns[-1][:, None] * columns[-1][None]
+    return jnp.stack(columns, 1)
+
+
+def zero_pivot(matrix: Array) -> float:
+    """The share of a diagonal entry below which its Cholesky pivot is the rounding error of a zero."""
+    return by_precision(matrix, 1e-11, 4e-6)
+
+
 @jax.jit
 def solve_lower(lower: Array, rhs: Array) -> Array:
     """Forward substitution, for a small lower triangular matrix and `rhs` of shape `(K, M)`."""

@@ -56,6 +56,7 @@ class Layout:
     Attributes:
         age: The axis that counts the ages of a life cycle. After the last, those who replace them are drawn afresh.
         permanent: The axes of types, which never change, or only at birth.
+        lotteries: Axes whose rows are known to have mass on two neighbouring nodes at most, which speeds up products.
     """
 
     shape: tuple[int, ...]
@@ -63,6 +64,7 @@ class Layout:
     mesh: Mesh | None = None
     age: int | None = None
     permanent: tuple[int, ...] = ()
+    lotteries: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, shape: Sequence[int], mesh: Mesh | None = None) -> "Layout":

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base.programs import heavy, program
-from jaxdisc.chain import kernel
+from jaxdisc.chain import kernel, lotteries
 from jaxdisc.chain.layout import Layout
 
 # A dimension's label: ("now", dimension of `Layout.rows`), ("next", axis) or `_COLUMN`.
@@ -112,6 +112,8 @@ def expect(layout: Layout, block: int, factors: tuple[Array, ...], values: Array
     """`P @ values`, for values of shape `(J, ...)`."""
     dtype = jnp.result_type(factors[0], values)
     columns = math.prod(values.shape[1:])
+    if lotteries.pay(layout):
+        return lotteries.expect(layout, block, factors, values.astype(dtype))
 
     def local(factors: tuple[Array, ...], values: Array) -> Array:
         plan = _Plan(layout, [factor.astype(dtype) for factor in factors], columns)
@@ -128,6 +130,8 @@ def expect(layout: Layout, block: int, factors: tuple[Array, ...], values: Array
 def push(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) -> Array:
     """`mass @ P`, for mass over the states, with or without the padding."""
     dtype = jnp.result_type(factors[0], mass)
+    if lotteries.pay(layout):
+        return lotteries.push(layout, block, factors, mass.astype(dtype))
 
     def local(factors: tuple[Array, ...], mass: Array) -> Array:
         plan = _Plan(layout, [factor.astype(dtype) for factor in factors], 1)

@@ -15,7 +15,9 @@ from jaxdisc.processes.arma import ARMA
 from jaxdisc.processes.cir import CIR
 from jaxdisc.processes.kernel import KernelProcess
 from jaxdisc.processes.life_cycle import LifeCycleAR1
+from jaxdisc.processes.life_cycle_var import LifeCycleVAR
 from jaxdisc.processes.resilience import Resilience
+from jaxdisc.processes.switching import SwitchingVAR
 from jaxdisc.processes.var import VAR
 from jaxdisc.processes.volatility import StochasticVolatility
 from jaxdisc.shocks.lognormal import LogNormal
@@ -33,6 +35,8 @@ PROCESSES: tuple[type, ...] = (
     LifeCycleAR1,
     KernelProcess,
     Resilience,
+    SwitchingVAR,
+    LifeCycleVAR,
 )
 _SHOCKS: tuple[type, ...] = (Normal, GaussianMixture, StudentT, LogNormal)
 # Keys that say how to discretize, and keys that only describe.
@@ -145,7 +149,7 @@ def _nested(key: str, value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     table, known = spelled(value), {x for kind in _SHOCKS for x in inspect.signature(kind).parameters}
-    above = {*SETTINGS, "rho", "coefs", "ma", "intercept", "ages", "drift"} - known
+    above = {*SETTINGS, "rho", "coefs", "ma", "intercept", "ages", "drift", "regimes"} - known
     if stray := next((x for x in table if x in above), None):
         raise ValueError(
             f"{stray!r} stands inside the {key} table, but belongs to the process: write it above [{key}]."
@@ -156,7 +160,11 @@ def _nested(key: str, value: Any) -> Any:
 def _hint(key: str, kind: type) -> str:
     if key == "mu":
         return " For mu, write mean or intercept, whichever you have."
-    return " For the covariance of the shocks, write cov." if key == "sigma" and kind is VAR else ""
+    return (
+        " For the covariance of the shocks, write cov."
+        if key == "sigma" and kind in (VAR, SwitchingVAR, LifeCycleVAR)
+        else ""
+    )
 
 
 def parameters(table: dict[str, Any]) -> dict[str, Any]:

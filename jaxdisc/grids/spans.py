@@ -6,6 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdisc.base import loops
+
 # The widest spacing, in standard deviations, on which a row can have a normal's kurtosis.
 NORMAL_SPACING = math.sqrt(3)
 # Equal exponents would make this pi. Aliasing has the larger constant in front, which calls for less.
@@ -44,6 +46,48 @@ def balanced_span(
         floor = jnp.where(finest > 3, jnp.minimum(floor, 0.97 * finest), floor)
         balanced = jnp.minimum(balanced, 0.97 * finest)
     return jnp.maximum(balanced, floor)
+
+
+def feasible_spans(
+    sizes: tuple[int, ...], moments: int, pulls: Array, drifts: Array, stds: Array, tails: Any = 1
+) -> Array:
+    """Half-widths for axes of unit variance that move by any of `M` linear rules, with normal shocks or none.
+
+    A row matches its variance if its mean is far enough from the ends, and the nodes around it are under two shock
+    deviations apart. So each axis is widened until the first holds, but not past the second.
+
+    Args:
+        sizes: The points on each of `K` axes.
+        moments: How many moments the rows must match.
+        pulls: `(M, K, K)`, the absolute slopes.
+        drifts: `(M, K)`, the absolute intercepts.
+        stds: `(M, K)`, the shocks' standard deviations.
+        tails: How many times further than a normal's each axis's tails may reach.
+    """
+    n, identity = jnp.asarray(sizes, stds.dtype), jnp.eye(len(sizes), dtype=stds.dtype)
+    own, others = jnp.minimum((pulls * identity[None]).sum(2), 1 - 1e-6), pulls * (1 - identity[None])
+    shocked, kept = (stds > 0).any(0), 1 - own**2
+    calm = jnp.where(stds > 0, stds, 1).min(0)
+    start = balanced_span(n, 1 / calm, moments)
+    # An axis that moves by itself has each mean close to a node, and then wider spacing does no harm.
+    alone = jnp.where(
+        others.sum(2) + drifts < 1e-4, jnp.minimum(stds * jnp.sqrt((n[None] - 1) / kept), start[None]), 0
+    )
+    spaced = jnp.maximum((0.99 if moments < 3 else 0.84) * (n[None] - 1) * stds, alone)
+    # Where the two conditions conflict, cutting the tails is worse than a little extra variance.
+    least = jnp.minimum(jnp.sqrt(n - 1), 0.56 * jnp.log(n) + 1.35)
+    # For long tails the spacing may stay wide for longer, but it must still shrink as the points grow.
+    normal = jnp.maximum(1.5 * start, 6)
+    far = jnp.clip(1.8 * (n - 1) ** 0.75 * calm, normal, jnp.maximum(tails, 1) * normal)
+    most = jnp.clip(jnp.where(stds > 0, spaced, jnp.inf).min(0), least, far)
+    most = jnp.where(shocked, most, jnp.sqrt(2 * jnp.log(n)) + 0.5)
+
+    def widen(_: Array, spans: Array) -> Array:
+        pull = drifts + (others * spans[None, None]).sum(2)
+        needed = 1.001 * (own * pull + jnp.sqrt(pull**2 + kept * stds**2)) / kept
+        return jnp.minimum(jnp.maximum(spans, needed.max(0)), most)
+
+    return loops.fori_loop(0, 30, widen, jnp.where(shocked, jnp.minimum(start, most), 1))
 
 
 def widest_spacing(skewness: Array, kurtosis: Array, dtype: Any) -> Array:

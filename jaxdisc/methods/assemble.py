@@ -31,7 +31,10 @@ def axis_sizes(process: MarkovProcess, n: Any, least: int, reason: str = "") -> 
     free = sum(axis.free for axis in axes)
     full = is_sequence(n) and len(n) == len(axes) != free
     counts = [
-        whole("n", count, least, reason) for count in (list(n)[:free] if full else per_axis("n", n, free))
+        whole("n", count, least, reason)
+        for count in (
+            [x for x, axis in zip(n, axes, strict=True) if axis.free] if full else per_axis("n", n, free)
+        )
     ]
     sizes: list[int] = []
     for axis in axes:
@@ -106,7 +109,8 @@ def _couplings(process: MarkovProcess, grid: Any) -> Array:
 
 @lru_cache(maxsize=256)
 def _layout(shape: tuple[int, ...], axes: tuple[Axis, ...], mesh: Any) -> Layout:
-    return Layout(shape, tuple(axis.given for axis in axes), mesh)
+    lotteries = tuple(k for k, axis in enumerate(axes) if axis.shockless and shape[k] > 2)
+    return Layout(shape, tuple(axis.given for axis in axes), mesh, lotteries=lotteries)
 
 
 def frame_for(process: MarkovProcess, shape: tuple[int, ...], mesh: Any = None, grid: Any = None) -> Frame:
@@ -157,7 +161,7 @@ def all_points(system: MarkovProcess, free_points: Sequence[Array]) -> list[Arra
             points.append(waiting.pop(0))
         else:
             points.append(
-                jnp.arange(axis.size, dtype=points[0].dtype) if axis.size else points[axis.lag_of or 0]
+                jnp.arange(axis.size, dtype=system.dtype) if axis.size else points[axis.lag_of or 0]
             )
     return points
 
@@ -218,7 +222,7 @@ def assemble(
     def fixed(k: int, now: list[Array], _: list[Array]) -> Array:
         source = frame.axes[k].lag_of
         if source is None:
-            return system.transitions(k)[now[k]]
+            return jnp.asarray(system.transitions(k), dtype)[now[k]]
         return jax.nn.one_hot(now[source], layout.shape[k], dtype=dtype)
 
     rows = {k: Rows(axis.parents, partial(fixed, k)) for k, axis in enumerate(frame.axes) if not axis.free}

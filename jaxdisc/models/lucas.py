@@ -101,7 +101,7 @@ class LucasTree(Parameters):
 
         def log_growth(loading: Array) -> Array:
             """The log of a term's ratio to the last, given its exposure to the shocks."""
-            t = loading[: system.size] / jnp.where(shock.std > 0, shock.std, 1)
+            t = dot(system._shock_cov(), loading)[: system.size] / jnp.where(shock.std > 0, shock.std, 1)
             return drift + (shock.log_mgf(t) - t * shock.mean).sum()
 
         def extend(loading: Array, _: None) -> tuple[Array, tuple[Array, Array]]:

@@ -3,6 +3,11 @@
 from functools import cache
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdisc.base.linalg import dot
 from jaxdisc.processes.markov import Axis
 
 
@@ -14,14 +19,16 @@ class Lags(NamedTuple):
 
     Attributes:
         variables: The state variable on each axis.
-        counts: The size of each group. The first holds the variables with a shock.
+        counts: The size of each group. The first holds the variables that are not lags.
+        shockless: The axes among those that have no shock of their own.
     """
 
     variables: tuple[int, ...]
     counts: tuple[int, ...]
+    shockless: tuple[int, ...] = ()
 
     @property
-    def shocked(self) -> tuple[int, ...]:
+    def current(self) -> tuple[int, ...]:
         return self.variables[: self.counts[0]]
 
     @property
@@ -31,17 +38,28 @@ class Lags(NamedTuple):
 
     @property
     def axes(self) -> tuple[Axis, ...]:
-        return lag_axes(self.counts)
+        return lag_axes(self.counts, self.shockless)
 
 
 @cache
-def lag_axes(counts: tuple[int, ...]) -> tuple[Axis, ...]:
+def lag_axes(counts: tuple[int, ...], shockless: tuple[int, ...] = ()) -> tuple[Axis, ...]:
     """The axes of groups of these sizes. The first group is free, and each later one lags the one before."""
-    axes = [Axis(tuple(range(sum(counts))), autoregressive=counts == (1,))] * counts[0]
+    axes = [
+        Axis(tuple(range(sum(counts))), autoregressive=counts == (1,), shockless=k in shockless)
+        for k in range(counts[0])
+    ]
     for depth, count in enumerate(counts[1:]):
         start = sum(counts[:depth])
         axes += [Axis((k,), lag_of=k) for k in range(start, start + count)]
     return tuple(axes)
+
+
+def variable_pulls(slopes: Array, axes: tuple[Axis, ...]) -> Array:
+    """Absolute slopes on the free axes, in the last dimension, with those on each one's lags added to its own."""
+    own: list[int] = []
+    for k, axis in enumerate(axes[: slopes.shape[-1]]):
+        own.append(k if axis.lag_of is None else own[axis.lag_of])
+    return dot(jnp.abs(slopes), jax.nn.one_hot(jnp.asarray(own), max(own) + 1, dtype=slopes.dtype))
 
 
 def regular(size: int, lags: int) -> Lags:
@@ -50,10 +68,7 @@ def regular(size: int, lags: int) -> Lags:
 
 
 def detect(coefs: list[list[float]], cov: list[list[float]]) -> Lags:
-    """Read the lags off a companion form: variables with no shock whose equation copies another variable.
-
-    Any other singular covariance gets no lags, and then fails the rule that it be positive definite.
-    """
+    """Read the lags off a companion form: variables with no shock whose equation copies another variable."""
     size = len(coefs)
     copies = {
         row.index(1): k

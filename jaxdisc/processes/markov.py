@@ -25,6 +25,7 @@ class Axis(NamedTuple):
         always_even: Whether it keeps an even grid under any named grid, as its marginal law is not normal.
         autoregressive: Whether its next value is linear in its own, with a fixed variance; see
             `MarkovProcess.persistence`.
+        shockless: Whether the current state determines its next value, so that its `Conditional` has a `std` of zero.
     """
 
     parents: tuple[int, ...]
@@ -34,6 +35,7 @@ class Axis(NamedTuple):
     takes_span: bool = True
     always_even: bool = False
     autoregressive: bool = False
+    shockless: bool = False
 
     @property
     def free(self) -> bool:
@@ -153,6 +155,10 @@ class MarkovProcess(Parameters, GridRules):
         """How many times its shock an axis's standard deviation is, given its law at the middle of the grid."""
         _, std, shock_std = self.scales(k)
         return jnp.asarray(std / shock_std, self.dtype)
+
+    def _rounding_gains(self) -> Array:
+        """For each free axis with no shock, the stationary variance that a unit of variance in its rows adds."""
+        return jnp.asarray([5 * x.shockless for x in self.axes if x.free], self.dtype)
 
     def population(self) -> Population | None:
         """The true stationary moments, or `None` if they have no closed form."""

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxdisc.base.checks import Rule, as_array, enforce, finite, float_dtype, is_traced, location
 from jaxdisc.base.linalg import (
@@ -18,11 +18,13 @@ from jaxdisc.base.linalg import (
     solve,
     solve_lower,
     spectral_radius,
+    zero_pivot,
 )
 from jaxdisc.base.programs import program
 from jaxdisc.inputs.matrices import Aligner
 from jaxdisc.inputs.series import Series, read_series
 from jaxdisc.processes import lags as lag_structure
+from jaxdisc.processes import singular
 from jaxdisc.processes.joint import Joint, JointProcess, power_features
 from jaxdisc.processes.least_squares import lagged, least_squares
 from jaxdisc.processes.linear import LinearProcess, LinearSystem, stationarity
@@ -46,19 +48,32 @@ def _block(matrix: Array, order: tuple[int, ...]) -> Array:
     return matrix[jnp.ix_(jnp.asarray(order), jnp.asarray(order))]
 
 
-def _switched_on(cov: Array) -> tuple[Array, Array]:
-    """The covariance and one, or for shocks that are all switched off, the identity and zero."""
-    off = (cov == 0).all()
-    return jnp.where(off, jnp.eye(len(cov), dtype=cov.dtype), cov), (~off).astype(cov.dtype)
+def _root(lags: lag_structure.Lags, matrix: Array, cov: Array) -> tuple[Array, Array, Array]:
+    """A Cholesky factor of the shocks' covariance, whether any shock is on, and whether the factor is sound.
+
+    A missing shock is filled in, so that the factor can be inverted.
+    """
+    inner = _block(cov, lags.current)
+    on, identity = (inner != 0).any(), jnp.eye(len(inner), dtype=cov.dtype)
+    inner, sound = jnp.where(on, inner, identity), True
+    if lags.shockless:
+        missing = jnp.asarray([x.shockless for x in lags.axes[: len(inner)]], cov.dtype)
+        sizes = diagonal(_block(cov + dot(matrix, cov, matrix.T), lags.current))
+        filled = jnp.diag(missing * (sizes := lax.stop_gradient(jnp.where(sizes > 0, sizes, 1))))
+        inner += filled
+    root = cholesky(inner)
+    if lags.shockless:
+        left = jnp.abs(root * diagonal(root)[None] - filled) * missing[None]
+        sound = (left <= 3 * singular.NEGLIGIBLE * jnp.sqrt(sizes[None] * sizes[:, None])).all()  # type: ignore[assignment]
+    return root, on, sound & (diagonal(root) ** 2 > 8 * epsilon(cov) * diagonal(inner)).all()
 
 
 @program("checking the VAR", static=1)
-def _diagnose(shocked: tuple[int, ...], coefs: Array, cov: Array, level: Array) -> tuple[Array, ...]:
+def _diagnose(lags: lag_structure.Lags, coefs: Array, cov: Array, level: Array) -> tuple[Array, ...]:
     """Everything that the rules need."""
-    matrix, inner = _one_lag(coefs), _switched_on(_block(cov, shocked))[0]
-    stds = jnp.sqrt(jnp.abs(diagonal(cov)))
+    matrix, stds = _one_lag(coefs), jnp.sqrt(jnp.abs(diagonal(cov)))
     symmetric = (jnp.abs(cov - cov.T) <= by_precision(cov, 1e-8, 1e-4) * stds[:, None] * stds[None]).all()
-    definite = (diagonal(cholesky(inner)) ** 2 > 8 * epsilon(cov) * diagonal(inner)).all()
+    definite = _root(lags, matrix[: len(cov), : len(cov)], cov)[2]
     return *(finite("", x).holds for x in (coefs, cov, level)), symmetric, definite, spectral_radius(matrix)
 
 
@@ -74,9 +89,8 @@ class VAR(LinearProcess, JointProcess):
 
     Args:
         coefs: `(K, K)` for one lag, or `(p, K, K)`. Row `i` is the equation of variable `i`.
-        cov: The `(K, K)` covariance of the innovation. It is positive definite, except that a variable
-            with no shock whose equation copies another one is taken as a lag, as in a companion form. All
-            zeros switch the shocks off.
+        cov: The `(K, K)` covariance of the innovation. It may be singular, for fewer shocks than variables. A variable
+            with no shock whose equation copies another one is taken as a lag, as in a companion form.
         mean: The unconditional mean, `(K,)`. The default is zero.
         intercept: The constant term, in place of `mean`.
         names: The variables' names, for tables and files. Labelled matrices are lined up by their labels, which are
@@ -124,10 +138,16 @@ class VAR(LinearProcess, JointProcess):
             )
         self.mean = level if level.ndim else jnp.full(size, level)
         self.variables = checked_names(names, size)
-        if len(shape) == 2 and not is_traced(self.coefs, self.cov):
-            self._lags = lag_structure.detect(self.coefs.tolist(), self.cov.tolist())
-        else:
-            self._lags = lag_structure.regular(size, shape[0] if len(shape) == 3 else 1)
+        slopes, entries = singular.known_entries(coefs, self.coefs), singular.known_entries(cov, self.cov)
+        lags = (
+            lag_structure.detect(slopes, entries)
+            if len(shape) == 2
+            else lag_structure.regular(size, shape[0])
+        )
+        first = slopes if len(shape) == 2 else slopes[0]
+        self._lags = lags._replace(
+            shockless=singular.without_own_shock(first, entries, lags.current, zero_pivot(self.cov))
+        )
         if not is_traced(self.mean):
             enforce(finite(place, x) for x in self.mean.tolist())
         self.check()
@@ -169,14 +189,11 @@ class VAR(LinearProcess, JointProcess):
         )
 
     def rules(self) -> Iterable[Rule]:
-        *finites, symmetric, definite, radius = _diagnose(self._lags.shocked, self.coefs, self.cov, self.mean)
+        *finites, symmetric, definite, radius = _diagnose(self._lags, self.coefs, self.cov, self.mean)
         for name, holds in zip(self.data, finites, strict=True):
             yield Rule(holds, name, getattr(self, name), "is not finite: remove NaN and infinity")
         yield Rule(symmetric, "cov", self.cov, "is not symmetric: pass the covariance, not a Cholesky factor")
-        remedy = (
-            "is not positive definite: check the correlations, and drop any variable that others determine. "
-            "For a moving-average term, use jd.ARMA"
-        )
+        remedy = "is not positive definite or semidefinite: check the correlations, and do not round a singular one"
         yield Rule(definite, "cov", self.cov, remedy)
         yield stationarity(radius, self.coefs)
 
@@ -199,29 +216,57 @@ class VAR(LinearProcess, JointProcess):
 
     @property
     def rotatable(self) -> bool:
-        return len(self._lags.shocked) > 1 and self._lags.complete
+        return len(self._lags.current) > 1 and self._lags.complete and self.gaussian
+
+    @property
+    def gaussian(self) -> bool:
+        return not self._lags.shockless
+
+    @property
+    def shifts(self) -> bool:  # type: ignore[override]
+        return self.gaussian
+
+    @property
+    def grid_advice(self) -> str:  # type: ignore[override]
+        if self.gaussian:
+            return ""
+        return (
+            " An axis with no shock of its own adds a variance that falls with the square of its points, so give it "
+            f"many, as in n={tuple(65 if x.shockless else 9 for x in self.axes if x.free)}."
+        )
+
+    def _structured_as(self, lags: lag_structure.Lags) -> "VAR":
+        """A traced process with the lags and the missing shocks that a concrete one was found to have."""
+        return self._replace(_lags=lags) if is_traced(self) and len(lags.axes) == len(self.axes) else self
 
     def accepts_axis_points(self) -> bool:
         if is_traced(self.cov):
-            return len(self._lags.shocked) == 1
+            return len(self._lags.current) == 1
         return not any(x for i, row in enumerate(self.cov.tolist()) for x in row[:i])
 
     def system(self) -> LinearSystem:
-        cov, on = _switched_on(_block(self.cov, self._lags.shocked))
-        order, root = self._lags.variables, cholesky(cov)
+        order, size = self._lags.variables, len(self.cov)
+        root, on, _ = _root(self._lags, _one_lag(self.coefs)[:size, :size], self.cov)
         factor = block_diagonal([root[:count, :count] for count in self._lags.counts])
         coefs = solve_lower(factor, dot(_block(_one_lag(self.coefs), order), factor))
         mean = jnp.concatenate([self.mean] * (len(order) // len(self.mean)))
         rows = [order.index(k) for k in range(len(order))]
         transform = factor if rows == sorted(rows) else factor[jnp.asarray(rows)]
-        return LinearSystem(coefs, mean, on * transform, STANDARD_NORMAL, self.axes, False)._replace(
-            _columns=order
+        kind = LinearSystem if self.gaussian else singular.SingularSystem
+        system = kind(
+            coefs, mean, on.astype(root.dtype) * transform, STANDARD_NORMAL, self.axes, False
+        )._replace(_columns=order)
+        if not isinstance(system, singular.SingularSystem):
+            return system
+        return system.standardized(
+            diagonal(dot(factor, system.cov, factor.T))[: len(root)] / diagonal(root) ** 2
         )
 
     def joint(self, now: Array, points: Array, moments: int) -> Joint:
-        if len(self._lags.shocked) < len(self.axes):
+        if len(self._lags.current) < len(self.axes) or not self.gaussian:
             raise ValueError(
-                "A VAR with lags takes the user's own points only as one array per variable, and only if "
+                "A VAR with lags or a singular cov takes the user's own points only as one array per "
+                "variable, and only if "
                 "cov is diagonal: use a named grid instead."
             )
         mean = self.mean + dot(_one_lag(self.coefs), now - self.mean)

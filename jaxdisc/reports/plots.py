@@ -80,8 +80,10 @@ def _plot_by_age(chain: Chain, process: Any, variable: int, ax: Any) -> Any:
     sizes = min(300, 100_000 / len(every) ** 2) * np.minimum(mass / np.quantile(mass, 0.95), 1)
     ax.scatter(*points.T, s=sizes, color=_BLUE, alpha=0.55, linewidths=0, label="mass")
     profiles: list[tuple] = [(life.mean, life.variance, "-", _BLUE, "mean ± 2 sd")]
-    if variable == 0 and hasattr(process, "profile"):
-        profiles.append((*process.profile(), "--", _ORANGE, "true"))
+    if hasattr(process, "profile"):
+        mean, cov = (np.reshape(x, (len(every), -1)) for x in process.profile())
+        if variable < (size := mean.shape[1]):
+            profiles.append((mean[:, variable], cov[:, variable * (size + 1)], "--", _ORANGE, "true"))
     for mean, variance, style, color, label in profiles:
         lines = np.asarray(mean)[:, None] + np.sqrt(np.asarray(variance))[:, None] * [-2, 0, 2]
         ax.plot(lines, style, color=color, linewidth=1.2)[0].set_label(label)

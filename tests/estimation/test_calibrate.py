@@ -173,6 +173,7 @@ def kalman(data, rho, sigma, noise):
     return total, means
 
 
+@pytest.mark.filterwarnings("ignore:The grid is too coarse")
 def test_the_likelihood_converges_to_the_kalman_filters():
     data = np.random.default_rng(0).normal(size=(40, 2)) + np.sin(np.arange(40) / 3)[:, None]
     data[5], data[9, 0] = np.nan, np.nan

@@ -125,7 +125,7 @@ def test_quadrature_grids_integrate_unmatched_moments(grid):
 
 
 def test_a_shortfall_gives_one_warning_at_the_callers_line():
-    with pytest.warns(jd.MomentWarning, match=r"rows cannot match.*variance by.*larger n") as caught:
+    with pytest.warns(jd.MomentWarning, match=r"rows cannot match.*variance by.*distribution_tol") as caught:
         chain = jd.maxent(jd.AR1(rho=0.99, sigma=1), 9, grid="even", span=5)
     assert len(caught) == 1 and caught[0].filename == __file__
     assert 1 in np.asarray(chain.matched)

@@ -60,7 +60,7 @@ def build(frame: Frame, aims: Aims, request: Request) -> Built:
 
     # Large factors go straight into the chain, because a program that returned them would copy them.
     solved = _Solved(few and few._replace(dual=None), many)
-    small, matched, least = _assemble(route, solved)
+    small, matched, least = _assemble(route, solved, shell.factors)
     found = small | {k: row.p for k, row in many.items()}
     factors = tuple(found.get(k, fixed) for k, fixed in enumerate(shell.factors))
     chain = shell._replace(factors=factors, _matched=matched)
@@ -193,19 +193,21 @@ class _Solved(NamedTuple):
         }
 
 
-def _misses(frame: Frame, rows: dict[int, Row], k: int) -> list[Array]:
+def _misses(frame: Frame, rows: dict[int, Row], factors: Any, k: int) -> list[Array]:
     """An axis's absolute errors by current state, averaged over the next value that it is given."""
     errors = [jnp.abs(error) for error in rows[k].errors]
     for g in frame.axes[k].given:
-        errors = [(lax.stop_gradient(rows[g].p) * error).sum(-1) for error in errors]
+        errors = [
+            (lax.stop_gradient(rows[g].p if g in rows else factors[g]) * error).sum(-1) for error in errors
+        ]
     return errors
 
 
 @program("assembling the chain", static=1, work=_work)
-def _assemble(route: Route, solved: _Solved) -> tuple[dict[int, Array], Array, Array]:
+def _assemble(route: Route, solved: _Solved, fixed: Any) -> tuple[dict[int, Array], Array, Array]:
     """The factors of the batch, `matched`, and `Built.least`."""
     frame, layout, rows, moments = route.frame, route.frame.layout, solved.by_axis(route), route.aims.moments
-    errors = [_misses(frame, rows, k) for k in frame.free]
+    errors = [_misses(frame, rows, fixed, k) for k in frame.free]
     matched = reduce(jnp.minimum, (count_matched(each, range(1, moments + 1)) for each in errors))
     matched = layout.place(jnp.broadcast_to(matched, layout.rows).reshape(-1), True)
     return {k: rows[k].p for k in route.batched}, matched, shortfall.fewest(matched, [x[0] for x in errors])
@@ -218,5 +220,5 @@ def _measure(route: Route, request: Request, solved: _Solved, chain: Chain) -> A
     if log_weights is not None:
         cells = [nodes[k].log_weights if k in nodes else jnp.zeros_like(x) for k, x in enumerate(points)]
         log_weights += over_states(frame.layout, cells, sum)
-    errors = [_misses(frame, rows, k) for k in frame.free]
+    errors = [_misses(frame, rows, chain.factors, k) for k in frame.free]
     return shortfall.measure(chain, log_weights, [(x[0], x[1] if x[1:] else 0 * x[0]) for x in errors])

@@ -19,6 +19,7 @@ from jaxdisc.methods.maxent.placer import Aims, Request, floor_rules
 from jaxdisc.methods.maxent.review import review
 from jaxdisc.methods.single import is_single, single_point
 from jaxdisc.processes.markov import MarkovProcess, require_process
+from jaxdisc.processes.var import VAR
 
 
 @spelled
@@ -71,6 +72,8 @@ def maxent(
         33 0.9900000000
     """
     process, moments = require_process(process), checked_moments(moments)
+    if isinstance(grid, Grid) and isinstance(process, VAR) and grid._lags:
+        process = process._structured_as(grid._lags)
     aims = Aims(moments, one_of("fallback", fallback, ("nearest", "drop")) == "nearest")
     floor = _checked_floor(prior_floor, process)
     enforce(process.moment_rules(moments))
@@ -123,9 +126,11 @@ def fit_grid(
     goal = _checked_goal(process, distribution_tol, tol, max_states, n=n)
     with waiting("choosing the grid"):
         if goal is None:
-            return automatic.choose(process, checked_sizes(process, n, moments), moments).grid
-        with jax.core.eval_context():
-            return sizing.fit(process, goal, Aims(moments, True)).grid
+            grid = automatic.choose(process, checked_sizes(process, n, moments), moments).grid
+        else:
+            with jax.core.eval_context():
+                grid = sizing.fit(process, goal, Aims(moments, True)).grid
+    return grid._replace(_lags=process._lags) if isinstance(process, VAR) and not process.gaussian else grid
 
 
 def _is_auto(grid: Any) -> bool:

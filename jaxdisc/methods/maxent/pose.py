@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base.linalg import epsilon
 from jaxdisc.grids.quadrature import Nodes
 from jaxdisc.processes.markov import Conditional
 from jaxdisc.shocks.shock import Shock
@@ -21,15 +22,16 @@ def floored(log_prior: Array, floor: Array | None) -> Array:
 
 def pose(law: Conditional, nodes: Nodes, moments: int, floor: Array | None) -> Problem:
     """One dual problem in shock units."""
-    if isinstance(law.std, float):
+    if isinstance(law.std, float) and law.std:
         return _pose(law, nodes, moments, floor)
-    # Without a shock a row is the node nearest to its mean, and any miss is counted in widths of the grid.
+    # Without a shock a row is on the two nodes around its mean, and any miss is counted in widths of the grid.
     off, width = law.std == 0, nodes.points[-1] - nodes.points[0]
     z, log_prior, targets, size = _pose(
         law._replace(std=jnp.where(off, width, law.std)), nodes, moments, floor
     )
-    nearest = lax.iota(jnp.int32, len(z)) == lax.argmin(jnp.abs(z), 0, jnp.int32)
-    return Problem(z, jnp.where(off & ~nearest, -jnp.inf, log_prior), jnp.where(off, 0, targets), size)
+    index, rounding = jnp.arange(len(z)), 16 * epsilon(z)
+    around = (index == (z <= rounding).sum() - 1) | (index == (z < -rounding).sum())
+    return Problem(z, jnp.where(off & ~around, -jnp.inf, log_prior), jnp.where(off, 0, targets), size)
 
 
 def _pose(law: Conditional, nodes: Nodes, moments: int, floor: Array | None) -> Problem:

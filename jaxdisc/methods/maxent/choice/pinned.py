@@ -56,11 +56,14 @@ class Grid(Placer):
     """
 
     data: ClassVar[tuple[str, ...]] = ("spans", "rotation", "bends")
-    static: ClassVar[tuple[str, ...]] = ("shape", "oblique")
+    static: ClassVar[tuple[str, ...]] = ("shape", "oblique", "_lags")
+    # Which variables of a VAR are lags or have no shock, since that cannot be seen under `jit`.
+    _lags: Any = None
 
     def __init__(self, shape: tuple[int, ...], spans: Array, rotation: Array | None = None) -> None:
         self.shape, self.spans, self.rotation, self.oblique = shape, spans, rotation, False
         self.bends: Array | None = None
+        self._lags = None
 
     @property
     def symmetric(self) -> bool:

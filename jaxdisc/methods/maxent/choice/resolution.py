@@ -20,12 +20,15 @@ from jaxdisc.methods.distribution_error import FREQUENCIES, tested_columns
 from jaxdisc.methods.maxent.choice import automatic, search
 from jaxdisc.methods.maxent.choice.pinned import Grid, by_rule
 from jaxdisc.methods.maxent.placer import free_axes
+from jaxdisc.processes.lags import variable_pulls
 from jaxdisc.processes.linear import LinearSystem, is_rotatable, prepared
 from jaxdisc.processes.markov import MarkovProcess
 
 _DOING = "choosing the grid"
 # A step of refinement widens the span by this factor, and narrows the spacing by as much.
 GROWTH = 1.22
+# Past this distribution error the grids are too coarse for their rows to match two moments.
+COARSEST = 0.05
 # A row can match its variance only between nodes that are under two shock deviations apart.
 _WIDEST = 1.9
 # A model's curvature shows between nodes even if the shock is a tiny part of the whole variance.
@@ -41,6 +44,7 @@ class Needs(NamedTuple):
         reach: How many times further than a normal's its tails go.
         normal: Whether its law is normal.
         pulls: How far a standard deviation of each free axis moves its mean, in its own, if that is linear.
+        gain: Zero if it has a shock, and else as in `MarkovProcess._rounding_gains`.
     """
 
     ratio: Any
@@ -48,6 +52,7 @@ class Needs(NamedTuple):
     reach: Any
     normal: Any
     pulls: Any
+    gain: Any
 
 
 def _needs(system: Any) -> Needs:
@@ -57,17 +62,27 @@ def _needs(system: Any) -> Needs:
         middles[k] = jnp.asarray(
             system.middle(k) if axis.free else middles[k if axis.size else axis.lag_of], dtype
         )
-    for k in free_axes(system):
+    singular = any(x.shockless for x in system.axes)
+    for k, gain in zip(free_axes(system), system._rounding_gains(), strict=True):
         law = system.conditional(k, middles, [middles[g] for g in system.axes[k].given])
         ratio, reach = (
             system._spread(k, law),
             jnp.nan_to_num(jnp.asarray(law.shock.reach(), dtype).mean(), nan=2),
         )
-        linear = system.axes[k].autoregressive or (isinstance(system, LinearSystem) and system.shifts)
+        linear = system.axes[k].autoregressive or (
+            isinstance(system, LinearSystem) and (system.shifts or singular)
+        )
         normal = linear & (abs(reach - 1) < 0.01) & (abs(law.shock.smoothness(dtype) - 1) < 0.05)
         sharper = ratio / jnp.where(normal, 1, law.shock.smoothness(dtype))
         rows.append(
-            (sharper, max(FREQUENCIES) / sharper, reach, normal, jnp.zeros(len(free_axes(system)), dtype))
+            (
+                sharper,
+                max(FREQUENCIES) / sharper,
+                reach,
+                normal,
+                jnp.zeros(len(free_axes(system)), dtype),
+                gain,
+            )
         )
     needs = Needs(*(jnp.stack(x) for x in zip(*rows, strict=True)))
     if not isinstance(system, LinearSystem):
@@ -76,15 +91,10 @@ def _needs(system: Any) -> Needs:
     loadings = system.axes_in_units[jnp.asarray(tested_columns(system, len(system.coefs)))]
     cov, loadings = dot(loadings, system.cov, loadings.T), loadings[:, : system.size]
     shares = (loadings * solve(cov + epsilon(cov) ** 0.75 * jnp.diag(diagonal(cov)), loadings)).sum(0)
-    stds, own = jnp.sqrt(diagonal(system.cov)), [x.lag_of for x in system.axes[: len(system.coefs)]]
-    for k, source in enumerate(own):
-        own[k] = k if source is None else own[source]
-    pulls = dot(
-        jnp.abs(system.coefs) * stds[None], jax.nn.one_hot(jnp.asarray(own), system.size, dtype=dtype)
-    )
+    pulls = variable_pulls(system.coefs[: system.size], system.axes) * system.std[None] / system.std[:, None]
     return needs._replace(
         frequency=needs.frequency * system.std * jnp.sqrt(shares),
-        pulls=(pulls / stds[:, None])[: system.size],
+        pulls=pulls,
     )
 
 
@@ -131,7 +141,7 @@ def _inside(axes: list[Needs], spans: list[float], most: float) -> list[float]:
     """The spans, widened up to `most` where the other axes would push a row's mean too near an end for its variance."""
     spans = list(spans)
     for k, needs in list(enumerate(axes)) * 2 * len(axes):
-        own, variance = min(needs.pulls[k], 1 - 1e-9), 1.1 / needs.ratio**2
+        own, variance = min(needs.pulls[k], 1 - 1e-9), 0 if needs.gain else 1.1 / needs.ratio**2
         pull = sum(x * span for j, (x, span) in enumerate(zip(needs.pulls, spans, strict=True)) if j != k)
         spans[k] = max(
             spans[k], min((own * pull + math.sqrt(pull**2 + variance * (1 - own**2))) / (1 - own**2), most)
@@ -162,6 +172,11 @@ class Rule:
             for k in range(len(needs.ratio))
         ]
 
+    @property
+    def has_lotteries(self) -> bool:
+        """Whether an axis has no shock. Past `COARSEST`, only such axes lose points."""
+        return any(x.shockless for x in self.process.axes)
+
     def plan(self, tol: float, steps: Any = 0.0, widest_span: float = 0.0) -> Plan:
         """The plan for a distribution error.
 
@@ -170,7 +185,7 @@ class Rule:
             steps: How many steps of refinement to take from there: one number, or one for each free axis.
             widest_span: How far a span may be widened so that the rows at its ends match two moments.
         """
-        plans, tol = [], min(tol, 0.3)
+        plans, added, tol = [], tol, min(tol, COARSEST if self.has_lotteries else 0.3)
         widest = _WIDEST if self.moments < 3 else 1.68 * (4 / max(self.moments, 4)) ** 0.5
         for basis, axes in enumerate(self._needs):
             sizes, spans, each = [], [], steps if isinstance(steps, list) else [steps] * len(axes)
@@ -180,6 +195,10 @@ class Rule:
             for needs, step, span in zip(axes, each, least, strict=True):
                 spacing = min(_spacing(needs.frequency, tol) / GROWTH**step, widest)
                 count = 2 * span * needs.reach * needs.ratio / spacing
+                if needs.gain:
+                    # Two nodes `h` apart add `h² / 6` to a row's variance, and `gain` times that to the whole law's.
+                    weight = (0.37 * needs.gain + 2) * min(max(needs.frequency / max(FREQUENCIES), 1), 2)
+                    count = 2 * span * GROWTH**step * math.sqrt(weight / (6 * added))
                 sizes.append(max(math.ceil(count if count < 1e6 else 1e6), self.moments) + 1)
                 # Rounding up leaves some room, which span and spacing share.
                 spans.append(needs.normal * span * ((sizes[-1] - 1) / count) ** 0.5)
@@ -189,6 +208,11 @@ class Rule:
             (x for x in plans if self._zeros is None or x.basis or self._zeros[0].any()),
             key=lambda x: x.n_states,
         )
+
+    def lottery_points(self, tol: float) -> list[int]:
+        """For each free axis with no shock, about the points at which its added variance is `tol`. Others get zero."""
+        gains = [x.gain for x in self._needs[0]]
+        return [math.ceil(4 * math.sqrt(x * sum(map(bool, gains)) / (6 * tol))) for x in gains]
 
     def parents(self, plan: Plan) -> list[int] | None:
         """How many leading axes each axis depends on, if the basis is triangular."""

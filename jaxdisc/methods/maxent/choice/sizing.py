@@ -39,20 +39,36 @@ def _by_trial(run: Search) -> Tried:
     def error_of(sizes: Shape) -> float:
         return run.attempt(automatic.choose(run.process, run.shape(sizes), moments, share).grid)
 
+    def squeezed(sizes: Shape, keep: int = -1) -> Shape:
+        """The sizes, with fewer points on the axes that have no shock if they do not fit otherwise."""
+        while not run.fits(run.shape(sizes)) and (
+            spare := [k for k in lotteries if sizes[k] > moments + 1 and k != keep]
+        ):
+            k = max(spare, key=lambda k: sizes[k] / wanted[k])
+            sizes = (*sizes[:k], int(0.98 * sizes[k]), *sizes[k + 1 :])
+        return sizes
+
     def steps(sizes: Shape, far: bool) -> Iterator[Shape]:
         for k, n in enumerate(sizes):
-            options = (sizes[:k] + (x,) + sizes[k + 1 :] for x in range(_grown(n, far), n, -1))
-            if larger := next((x for x in options if run.fits(run.shape(x))), None):
+            options = (squeezed(sizes[:k] + (x,) + sizes[k + 1 :], k) for x in range(_grown(n, far), n, -1))
+            if (k not in lotteries or run.goal.tol) and (
+                larger := next((x for x in options if run.fits(run.shape(x))), None)
+            ):
                 yield larger
 
-    sizes = before = (moments + 1,) * sum(axis.free for axis in run.process.axes)
+    free = [axis for axis in run.process.axes if axis.free]
+    lotteries = [k for k, axis in enumerate(free) if axis.shockless]
+    wanted = (
+        Rule(run.process, moments).lottery_points(max(run.enough, 1e-6)) if lotteries else [0] * len(free)
+    )
+    sizes = before = squeezed(tuple(max(x, moments + 1) for x in wanted))
     if not run.fits(run.shape(sizes)):
         return run.result()
     least = error = error_of(sizes)
     idle = 0
     while (
         error > run.enough
-        and idle < _IDLE_STEPS + (least > 0.03) * 3
+        and idle < (1 if lotteries else _IDLE_STEPS) + (least > 0.03) * 3
         and (options := list(steps(sizes, error > 10 * run.enough)))
     ):
         errors = {x: error_of(x) for x in options}

@@ -10,13 +10,11 @@ from typing import NamedTuple
 from jaxdisc.methods.distribution_error import tested_columns
 from jaxdisc.methods.maxent.choice.goal import Search, Tried
 from jaxdisc.methods.maxent.choice.pinned import Grid
-from jaxdisc.methods.maxent.choice.resolution import Plan, Rule
+from jaxdisc.methods.maxent.choice.resolution import COARSEST, Plan, Rule
 from jaxdisc.methods.maxent.placer import free_axes
 from jaxdisc.methods.maxent.reference import distribution_errors
 from jaxdisc.processes.linear import LinearProcess
 
-# Past this distribution error the rule's grids are too coarse for their rows to match two moments.
-_COARSEST = 0.05
 # A search gives up after this many larger grids in a row have not cut the error by a fifth.
 _IDLE_STEPS = 2
 # A budget is not spent on more points on an axis than this.
@@ -47,7 +45,7 @@ def measured(run: Search, tried: Tried) -> Measured:
 
 def _finest(run: Search, rule: Rule, least: float, widest_span: float = 0.0) -> tuple[Plan, float] | None:
     """The finest plan that fits, for a distribution error of at least `least`, and that error."""
-    low, high, found = math.log(least), math.log(_COARSEST), None
+    low, high, found = math.log(least), math.log(10 if rule.has_lotteries else COARSEST), None
     for level in (low, high, *[math.nan] * 12):
         level = (low + high) / 2 if math.isnan(level) else level
         if run.fits((plan := rule.plan(math.exp(level), 0, widest_span)).shape, rule.parents(plan)):
@@ -71,7 +69,7 @@ def _lacking(run: Search, found: Measured, tol: float) -> list[bool]:
 def to_tolerance(run: Search) -> Measured | None:
     """The first chain that reaches the goal, or else the best. It is `None` if none worth trying fits."""
     tol, rule = run.goal.distribution_tol or 0.0, Rule(run.process, run.aims.moments)
-    if (start := _finest(run, rule, min(tol, _COARSEST))) is None or not (
+    if (start := _finest(run, rule, min(tol, COARSEST))) is None or not (
         run.goal.lenient or start[1] < 5 * tol
     ):
         return None

@@ -1,0 +1,234 @@
+"""A Gaussian VAR whose parameters follow a finite chain, of regimes or of ages."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdisc.base import loops
+from jaxdisc.base.checks import Rule, as_array
+from jaxdisc.base.linalg import (
+    by_precision,
+    diagonal,
+    dot,
+    extremes,
+    plane_rotation,
+    semidefinite_root,
+    solve_lower,
+)
+from jaxdisc.grids.named import Scales
+from jaxdisc.grids.spans import feasible_spans
+from jaxdisc.processes.lags import variable_pulls
+from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
+from jaxdisc.shocks.shock import wave
+
+
+class Regimes(NamedTuple):
+    """`x' = intercept[s] + coefs[s] @ x + N(0, cov[s])`, where `s` is the next regime and `x` includes any lags.
+
+    The user's state is `x + offset[r]` followed by the regime `r`. Every field has the regime as its first dimension.
+
+    Attributes:
+        law: The stationary law of the regimes, whose transition `matrix` this is.
+        means: The mean of `x` given the regime, and `covs` its covariance.
+    """
+
+    matrix: Array
+    law: Array
+    coefs: Array
+    intercept: Array
+    cov: Array
+    offset: Array
+    means: Array
+    covs: Array
+
+    def states(self, x: Array) -> Array:
+        """The user's states, from an `x` in each regime."""
+        return jnp.concatenate([x + self.offset, jnp.arange(len(x), dtype=x.dtype)[:, None]], 1)
+
+    def ahead(self, state: Array) -> tuple[Array, Array, Array]:
+        """The next state as a mixture of normals, as in `mixture_moments`."""
+        regime = state[-1].astype(jnp.int32)
+        means = self.intercept + dot(self.coefs, state[:-1] - self.offset[regime])
+        return self.matrix[regime], self.states(means), self.cov
+
+    def population(self) -> Population:
+        """The stationary moments. Skewness and kurtosis need not exist, and are left NaN."""
+        states = self.states(self.means)
+        mean, cov = mixture_moments(self.law, states, self.covs)
+        ahead = jax.vmap(lambda x: dot(*self.ahead(x)[:2]))(states) - mean[None]
+        within = dot(jnp.tensordot(self.matrix, self.coefs, 1, precision="highest"), self.covs)
+        autocov = dot(ahead.T, self.law[:, None] * (states - mean[None])) + _average(self.law, within)
+        return Population(mean, cov, autocov, jnp.nan * mean, jnp.nan * mean)
+
+
+def _average(weights: Array, matrices: Array) -> Array:
+    """The weighted mean of matrices, with a last row and column of zeros for the regime."""
+    return jnp.pad((weights[:, None, None] * matrices).sum(0), (0, 1))
+
+
+def mixture_moments(weights: Array, means: Array, covs: Array) -> tuple[Array, Array]:
+    """The mean and covariance of a mixture of normals over states, whose `covs` leave out the regime."""
+    between = means - (mean := dot(weights, means))[None]
+    return mean, dot(between.T, weights[:, None] * between) + _average(weights, covs)
+
+
+def _mixture_characteristic(weights: Array, means: Array, covs: Array, center: Array, t: Array) -> Array:
+    damping = jnp.exp(-(dot(t[:, :-1], covs) * t[None, :, :-1]).sum(2) / 2)
+    return wave(dot(means - center[None], t.T), weights[:, None] * damping).sum(0)
+
+
+def _principal_axes(cov: Array) -> Array:
+    """The eigenvectors nearest to the identity, by Jacobi's rotations, which have derivatives even at ties."""
+
+    def sweep(_: Array, basis: Array) -> Array:
+        for i, j in combinations(range(len(cov)), 2):
+            own = dot(basis.T, cov, basis)
+            gap, across = own[i, i] - own[j, j], 2 * own[i, j]
+            tied = jnp.abs(gap) + jnp.abs(across) <= 1e-5 * (own[i, i] + own[j, j])
+            angle = jnp.arctan2(
+                jnp.where(gap < 0, -across, across), jnp.where(tied, jnp.inf, jnp.abs(gap)).clip(max=1e15)
+            )
+            basis = dot(basis, plane_rotation(len(cov), i, j, angle / 2))
+        return basis
+
+    return loops.fori_loop(0, 4 * (len(cov) > 2) + 1, sweep, jnp.eye(len(cov), dtype=cov.dtype))
+
+
+def shock_axes(cov: Array, spread: Array) -> tuple[Array, Array, Array]:
+    """For each regime, axes along which shocks of covariance `cov` are independent and `spread` has unit variances.
+
+    Of such axes, these are nearest to the principal axes of `spread`, so that a box of nodes wastes few corners.
+    The result is the axes as columns, their inverse, and the standard deviation of the shock along each.
+    """
+    roots, identity = jax.vmap(semidefinite_root)(cov), jnp.eye(cov.shape[1], dtype=cov.dtype)
+    shocked = jax.vmap(diagonal)(roots) > 0
+    roots, full = roots + jnp.where(shocked[:, None], 0, identity[None]), shocked.all(1)[:, None, None]
+    inverses = jax.vmap(solve_lower, (0, None))(roots, identity)
+    turn = jnp.where(
+        full,
+        _principal_axes(jnp.where(full, dot(inverses, spread, inverses.mT), 0).mean(0))[None],
+        identity[None],
+    )
+    inverses = dot(turn.mT, inverses)
+    variances = jax.vmap(diagonal)(dot(inverses, spread, inverses.mT))
+    # An axis with no spread has all its nodes at the mean, and any law will do on it.
+    moves = (variances > 0).astype(cov.dtype)
+    stds = jnp.sqrt(variances * moves + (1 - moves))
+    axes, inverses = dot(roots, turn) * (moves * stds)[:, None], inverses * (moves / stds)[..., None]
+    return axes, inverses, jnp.where(shocked | (moves == 0), 1 / stds, 0)
+
+
+class RegimeSystem(MarkovProcess):
+    """The process on axes `y`, with `x = centers[r] + frames[r] @ y` in regime `r`.
+
+    A move from `r` to `s` is `y' = drifts[s] + slopes[r, s] @ y + stds[s] * N(0, I)` on the free axes. Ages have one
+    move each, and so their `slopes` have length one in the first dimension. `tails` is as in `feasible_spans`.
+    """
+
+    data = ("regimes", "centers", "frames", "drifts", "slopes", "stds", "tails")
+    static = ("_axes", "_age_axis")
+
+    def __init__(self, axes: tuple[Axis, ...], age_axis: int | None, *fields: Any) -> None:
+        self._axes, self._age_axis = axes, age_axis
+        self.regimes, self.centers, self.frames, self.drifts, self.slopes, self.stds, self.tails = fields
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return self._axes
+
+    def transitions(self, k: int) -> Array:
+        return self.regimes.matrix
+
+    def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
+        regime = now[-1].astype(jnp.int32)
+        after = ahead[0].astype(jnp.int32) if ahead else (regime + 1) % len(self.stds)
+        mean = sum(self.slopes[regime if ahead else 0, after, k, j] * x for j, x in enumerate(now[:-1]))
+        return Conditional(self.drifts[after, k] + mean, self.stds[after, k])
+
+    def to_state(self, values: Sequence[Array]) -> Array:
+        regime = values[-1].astype(jnp.int32)
+        x = sum(self.frames[regime, :, j] * y for j, y in enumerate(values[:-1]))
+        return jnp.append((self.centers + self.regimes.offset)[regime] + x, values[-1])
+
+    def scales(self, k: int) -> Scales:
+        least = extremes(jnp.where(self.stds[:, k] > 0, self.stds[:, k], 1))[0]
+        return Scales(0 * least, jnp.ones_like(least), least)
+
+    def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
+        size = self.stds.shape[1]
+        drifts, stds = (jnp.tile(x, (len(self.slopes), 1)) for x in (self.drifts, self.stds))
+        pulls = variable_pulls(self.slopes, self._axes).reshape(-1, size, size)
+        span = feasible_spans(shape[:size], moments, pulls, jnp.abs(drifts), stds, self.tails)[k]
+        return span, span
+
+    def _spread(self, k: int, law: Conditional) -> Array:
+        return super()._spread(k, law) * jnp.maximum(self.tails[k], 1) ** 0.7
+
+    def log_weight(self, values: Sequence[Array]) -> Array:
+        return jnp.log(self.regimes.law[values[-1].astype(jnp.int32)]) - sum(y**2 for y in values[:-1]) / 2
+
+    def _characteristic(self, state: Array, frequencies: Array) -> Array:
+        weights, means, covs = self.regimes.ahead(state)
+        return _mixture_characteristic(weights, means, covs, state, frequencies)
+
+    def _stationary_moments(self) -> tuple[Array, Array]:
+        return mixture_moments(self.regimes.law, self.regimes.states(self.regimes.means), self.regimes.covs)
+
+    def _stationary_characteristic(self, frequencies: Array) -> Array:
+        """This holds for ages, as each cohort is normal."""
+        regimes, center = self.regimes, self._stationary_moments()[0]
+        return _mixture_characteristic(
+            regimes.law, regimes.states(regimes.means), regimes.covs, center, frequencies
+        )
+
+
+class RegimeProcess(MarkovProcess):
+    """A process whose `system()` is a `RegimeSystem`."""
+
+    @property
+    def has_tails(self) -> bool:
+        return True
+
+    def _regimes(self) -> Regimes:
+        raise NotImplementedError
+
+    def accepts_axis_points(self) -> bool:
+        return False
+
+    def conditional_moments(self, state: Array) -> tuple[Array, Array]:
+        return mixture_moments(*self._regimes().ahead(state))
+
+    def population(self) -> Population:
+        return self._regimes().population()
+
+
+def stacked(name: str, value: Any, count: int, shape: tuple[int, ...], dtype: Any, each: str) -> Array:
+    """A parameter of this shape, shared or one for `each` of `count`, as a stack. One variable needs no brackets."""
+    array = as_array(name, value, dtype)
+    if array.ndim < 2 and max(shape) == 1 and array.size in (1, count):
+        array = array.reshape(-1, *shape)
+    elif array.shape not in (shape, (count, *shape)) and (array.ndim or len(shape) > 1):
+        raise ValueError(
+            f"{name} has shape {array.shape}: pass {shape}, or {(count, *shape)} with one for each {each}."
+        )
+    return jnp.broadcast_to(array, (count, *shape))
+
+
+@jax.jit
+@partial(jnp.vectorize, signature="(k,k)->()")
+def _is_covariance(cov: Array) -> Array:
+    root, stds = semidefinite_root(cov), jnp.sqrt(diagonal(cov))
+    return (
+        jnp.abs(dot(root, root.T) - cov) <= by_precision(cov, 1e-8, 1e-4) * stds[:, None] * stds[None]
+    ).all()
+
+
+def covariance_rules(**matrices: Array) -> Iterable[Rule]:
+    """The rule that each is a covariance matrix, or a stack of them."""
+    remedy = "is not symmetric and positive semidefinite: pass a covariance, and check its correlations"
+    return (Rule(_is_covariance(x).all(), name, x, remedy) for name, x in matrices.items())
