@@ -7,8 +7,9 @@ import numpy as np
 
 import jaxdisc as jd
 from benchmarks.measure import VARS, Row, named_var
-from jaxdisc.methods.maxent.choice import estimates, search
-from jaxdisc.methods.maxent.choice.scores import Dynamics
+from jaxdisc.methods.maxent.choice.propose.bases import papers_grid
+from jaxdisc.methods.maxent.choice.score import estimates
+from jaxdisc.methods.maxent.choice.score.feasibility import Dynamics
 
 _PER_SIZE = 40
 _PAPERS_POINTS = np.unique(np.geomspace(3, 1e5, 300).round())
@@ -23,7 +24,7 @@ def _errors(process: jd.VAR) -> list[float]:
 def _papers_errors(process: jd.VAR) -> jax.Array:
     def at(n: jax.Array) -> jax.Array:
         dynamics = Dynamics.of(process.system(), [n] * len(process.coefs), 1, gains=True)
-        grid = search.papers_grid(dynamics)
+        grid = papers_grid(dynamics)
         return estimates.error(dynamics.rotated(grid.rotation), grid.spans)
 
     return jax.vmap(at)(_PAPERS_POINTS)

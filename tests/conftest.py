@@ -3,7 +3,6 @@
 import gc
 import os
 import tempfile
-from functools import cache
 
 import jax
 
@@ -25,23 +24,6 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_num_cpu_devices", 4)
-
-
-def pytest_configure():
-    from helpers import OPTIMIZED
-
-    from jaxdisc.base.programs import Program, heavy
-
-    usual, optimized = Program._outermost, cache(lambda program: program._jit(compiler_options=OPTIMIZED))
-
-    # A program on large arrays takes longer to run than to compile, so it keeps the optimizer.
-    def outermost(program, arguments):
-        sizes = [getattr(x, "size", 0) for x in jax.tree.leaves(arguments)]
-        work = 0 if program._work in (None, heavy) else program._work(*arguments)
-        return optimized(program) if max(work, 0, *sizes) > 200_000 else usual(program, arguments)
-
-    if not os.environ.get("JAXDISC_TEST_OPTIMIZED"):
-        Program._outermost = outermost
 
 
 def pytest_sessionfinish():

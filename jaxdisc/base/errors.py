@@ -1,4 +1,4 @@
-"""The warnings that jaxdisc gives, and its answer to a call that is spelled as in another library."""
+"""The warnings that jaxdisc gives, and its answer to a call that is with_usage_advice as in another library."""
 
 import inspect
 import sys
@@ -58,7 +58,7 @@ def is_ignored(category: type[Warning]) -> bool:
     return False
 
 
-def spelled(function: Function) -> Function:
+def with_usage_advice(function: Function) -> Function:
     """Answer a call that does not fit the function with the way to write it, in place of Python's bare error."""
 
     @wraps(function)

@@ -1,90 +1,154 @@
-"""Solve a linear system that is known only by its products."""
+"""Solve `x - M x = b` for a transition matrix or a contraction `M`, from products alone and in little memory.
+
+BiCGSTAB is quick on chains that mix slowly, but can wander on those that drift or cycle, where plain steps of the
+chain never do harm. So whenever it stops gaining, plain steps take over for a while, and each gets longer turns.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxdisc.base import loops
-from jaxdisc.base.linalg import dot, epsilon
+from jaxdisc.base.linalg import epsilon
 
+# How many products BiCGSTAB may at first go without halving the residual.
+_PATIENCE = 40
+# Plain steps are damped, so that a periodic chain settles too.
+_DAMPING = 0.75
 Operator = Callable[[Array], Array]
-_RESTART = 40
 
 
-def _norm(x: Array) -> Array:
-    return jnp.sqrt((x * x).sum())
+class System(NamedTuple):
+    """A linear system.
 
-
-def gmres(operator: Operator, rhs: Array, start: Array, tol: float, max_products: int) -> tuple[Array, Array]:
-    """Restarted GMRES. Returns the solution and the number of products used.
-
-    It stops when the residual is below `tol` times the size of the solution and the right-hand side,
-    which rounding allows however ill-conditioned the system is.
+    Attributes:
+        operator: Gives `x - M x`.
+        rhs: The right-hand side.
+        size: The norm in which residuals are measured.
+        goal: Gives the residual that is small enough at an iterate.
     """
-    size, dtype = min(_RESTART, len(rhs)), rhs.dtype
-    index = jnp.arange(size + 1, dtype=jnp.int32)
 
-    def cycle(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, products, _ = carry
-        goal = tol * (_norm(rhs) + _norm(x)) / 2
+    operator: Operator
+    rhs: Array
+    size: Callable[[Array], Array]
+    goal: Callable[[Array], Array]
 
-        # Step 0 forms the residual, so that the operator is compiled once. `turn` is the product of the
-        # plane rotations that keep the least-squares problem triangular.
-        def extend(state: tuple) -> tuple:
-            k, basis, triangle, turn, length, _ = state
-            vector = operator(jnp.where(k == 0, x, basis[k - 1]))
-            vector = jnp.where(k == 0, rhs - vector, vector)
-            column = jnp.zeros(size + 1, dtype)
-            for _ in range(2):
-                overlap = dot(basis, vector)
-                vector, column = vector - dot(overlap, basis), column + overlap
-            norm = _norm(vector)
-            basis = basis.at[k].set(vector / jnp.where(norm > 0, norm, 1))
-            length = jnp.where(k == 0, norm, length)
-            column = dot(turn, column)
-            radius = jnp.maximum(jnp.hypot(column[k - 1], norm), epsilon(rhs) ** 2)
-            cos, sin = column[k - 1] / radius, norm / radius
-            turned = (
-                turn.at[k - 1]
-                .set(cos * turn[k - 1] + sin * turn[k])
-                .at[k]
-                .set(cos * turn[k] - sin * turn[k - 1])
-            )
-            turn = jnp.where(k == 0, turn, turned)
-            triangle = jnp.where(
-                k == 0, triangle, triangle.at[:, k - 1].set(column.at[k - 1].set(radius)[:size])
-            )
-            return k + 1, basis, triangle, turn, length, length * jnp.abs(turn[k, 0])
 
-        basis, one = jnp.zeros((size + 1, len(rhs)), dtype), jnp.ones((), dtype)
-        k, basis, triangle, turn, length, residual = loops.while_loop(
-            lambda s: (s[0] <= size) & (products + s[0] < max_products) & (s[-1] > goal),
-            extend,
-            (
-                jnp.int32(0),
-                basis,
-                jnp.eye(size, dtype=dtype),
-                jnp.eye(size + 1, dtype=dtype),
-                one,
-                one * jnp.inf,
-            ),
+class Solution(NamedTuple):
+    """An iterate, its true residual, and the products that are left."""
+
+    x: Array
+    residual: Array
+    budget: Array
+
+
+def noise(like: Array, seed: int) -> Array:
+    """Fixed pseudo-random numbers of mean zero and variance one, in the shape of a vector."""
+    bits = lax.iota(jnp.uint32, len(like)) + jnp.uint32(seed * 0x9E3779B9 % 2**32)
+    for multiplier in (0x7FEB352D, 0x846CA68B):
+        bits = (bits ^ (bits >> 16)) * jnp.uint32(multiplier)
+    return (((bits ^ (bits >> 16)) >> 8).astype(like.dtype) * 2.0**-23 - 1) * 3**0.5
+
+
+def _inner(x: Array, y: Array) -> Array:
+    return (x * y).sum()
+
+
+def norm(x: Array) -> Array:
+    """The Euclidean norm."""
+    return jnp.sqrt(_inner(x, x))
+
+
+class _Search(NamedTuple):
+    """The state of BiCGSTAB. `idle` counts the products since `best` was found."""
+
+    best: Solution
+    x: Array
+    residual: Array
+    direction: Array
+    overlap: Array
+    idle: Array
+
+
+def _bicgstab(system: System, start: Solution, residual: Array, patience: Array) -> Solution:
+    """The best iterate, with an estimate of its residual."""
+    operator, _, size, goal = system
+
+    def step(state: _Search) -> _Search:
+        best, x, residual, direction, overlap, idle = state
+        # A random shadow avoids the breakdowns that a chain's structure causes.
+        shadow, image = noise(x, 1), operator(direction)
+        along = overlap / _inner(shadow, image)
+        half = residual - along * image
+        turned = operator(half)
+        length = _inner(turned, turned)
+        across = _inner(turned, half) / jnp.where(length > 0, length, 1)
+        x, residual = x + along * direction + across * half, half - across * turned
+        following, estimate = _inner(shadow, residual), size(residual)
+        direction = residual + following / overlap * along / across * (direction - across * image)
+        better = (estimate < best.residual / 2) | (estimate <= goal(x) / 2)
+        best = Solution(
+            jnp.where(better, x, best.x), jnp.where(better, estimate, best.residual), best.budget - 2
         )
-        weights = solve_triangular(triangle, jnp.where(index < k - 1, length * turn[:, 0], 0)[:size])
-        return x + dot(jnp.pad(weights, (0, 1)), basis), products + k, residual > goal
+        idle = jnp.where(better, 0, jnp.where(jnp.isfinite(estimate), idle + 2, patience))
+        return _Search(best, x, residual, direction, following, idle)
 
-    first = (start, jnp.int32(0), jnp.asarray(True))
-    return loops.while_loop(lambda c: c[2] & (c[1] < max_products), cycle, first)[:2]
+    def goes_on(state: _Search) -> Array:
+        return (
+            (state.idle < patience) & (state.best.budget > 2) & (state.best.residual > goal(state.best.x) / 2)
+        )
+
+    first = _Search(start, start.x, residual, residual, _inner(noise(residual, 1), residual), jnp.int32(0))
+    return loops.while_loop(goes_on, step, first).best
+
+
+def iterate(system: System, budget: Array) -> Solution:
+    """Iterate from the right-hand side until the goal, the floor that rounding sets, or the end of the budget."""
+    operator, rhs, size, goal = system
+
+    def turn(carry: tuple) -> tuple:
+        before, plain, patience, claimed, _ = carry
+        plain = jnp.clip(plain, 0, before.budget - 1)
+
+        def step(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = state[0] + jnp.where(number > 0, _DAMPING * state[1], 0)
+            return x, rhs - operator(x)
+
+        x, residual = loops.fori_loop(jnp.int32(0), plain + 1, step, (before.x, before.x))
+        now = Solution(x, size(residual), before.budget - plain - 1)
+        floored = claimed & ~(now.residual < before.residual / 2)
+        done = ~(now.residual > goal(x)) | floored | (now.budget <= 0)
+        found = _bicgstab(system, now, residual, jnp.where(done, 0, patience))
+        claimed = found.residual <= goal(found.x) / 2
+        gained = claimed | (found.residual < now.residual / 100)
+        patience = jnp.where(gained, patience, 2 * patience)
+        return found._replace(residual=now.residual), jnp.where(gained, 0, patience), patience, claimed, done
+
+    start, no = Solution(rhs, jnp.full((), jnp.inf, rhs.dtype), budget), jnp.asarray(False)
+    return loops.while_loop(
+        lambda carry: ~carry[-1], turn, (start, jnp.int32(0), jnp.int32(_PATIENCE), no, no)
+    )[0]
 
 
 def solve(operator: Operator, rhs: Array, tol: float, max_products: int) -> Array:
-    """The solution of `operator(x) = rhs`, differentiated implicitly. It is NaN unless it converged."""
+    """The solution of `operator(x) = rhs`, differentiated implicitly. It is NaN unless it converged.
 
-    def run(matvec: Operator, b: Array) -> Array:
-        x, products = gmres(matvec, b, jnp.zeros_like(b), tol, max_products)
-        return jnp.where(products < max_products, x, jnp.nan)
+    The residual is to be below `tol` times the size of the solution and the right-hand side, which rounding allows
+    however ill-conditioned the system is.
+    """
+
+    def run(operator: Operator, rhs: Array) -> Array:
+        scale = jnp.abs(rhs).max()
+        rhs = rhs / jnp.where(scale > 0, scale, 1)
+
+        def goal(x: Array) -> Array:
+            return tol * (norm(rhs) + norm(x))
+
+        x, residual, _ = iterate(System(operator, rhs, norm, goal), jnp.int32(max_products))
+        return jnp.where(residual <= 8 * jnp.maximum(1, 4 * epsilon(x) / tol) * goal(x), x * scale, jnp.nan)
 
     # An operator with loops in it can be transposed only once it has been linearized.
     return lax.custom_linear_solve(jax.linearize(operator, jnp.zeros_like(rhs))[1], rhs, run, run)

@@ -8,61 +8,32 @@ same programs are inlined into the caller's.
 import gc
 import os
 import threading
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from collections.abc import Callable, Hashable
+from contextlib import suppress
 from functools import partial, update_wrapper, wraps
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
-from jax import lax
-from jax.extend import core
 from jax.sharding import PartitionSpec
 
-from jaxdisc.base.checks import is_traced
 from jaxdisc.base.mappings import keeper
 from jaxdisc.base.progress import waiting
+from jaxdisc.base.tracing import (
+    explicit_axes,
+    is_eager,
+    without_nan_checks,
+)
 
 Function = Callable[..., Any]
-State = TypeVar("State")
 
 # Up to this many numbers, machine code that is not optimized costs only microseconds more.
 _LIGHT_WORK = 1024
 
-# JAX 0.7 has it in another module.
-take_current_trace = getattr(core, "take_current_trace", None) or vars(jax.core)["take_current_trace"]
-with jax.core.eval_context(), take_current_trace() as _trace:
-    _UNTRACED = type(_trace)
-
-
-def is_eager() -> bool:
-    """Whether no `jit`, `vmap` or `grad` is in force, so that a program runs when it is called."""
-    with take_current_trace() as trace:
-        return type(trace) is _UNTRACED
-
-
-def explicit_axes() -> bool:
-    """Whether the user has set a mesh whose arrays carry their sharding in their type."""
-    return bool(jax.sharding.get_abstract_mesh().explicit_axes)
-
-
-_UNCHANGED = nullcontext()
-
-
-@contextmanager
-def _unchecked() -> Iterator[None]:
-    with jax.debug_nans(False), jax.debug_infs(False):
-        yield
-
-
-def without_nan_checks() -> AbstractContextManager:
-    """A block that JAX's debugging modes leave alone. NaN and infinity are ordinary marks between programs."""
-    return _unchecked() if jax.config.jax_debug_nans or jax.config.jax_debug_infs else _UNCHANGED  # type: ignore[attr-defined]
-
 
 def _options(light: bool) -> dict[str, Any]:
-    """What halves the time to compile for a CPU. Level 1 runs these programs as fast as the default does.
+    """Options for the CPU, which together halve a first call. Level 1 runs these programs as fast as the default does.
 
-    What the user has set in `XLA_FLAGS` stands.
+    Each of the three saves a first VAR a sixth or more. What the user has set in `XLA_FLAGS` stands.
     """
     if jax.default_backend() != "cpu":
         return {}
@@ -74,7 +45,7 @@ def _options(light: bool) -> dict[str, Any]:
 
 
 def _uncollected(function: Function) -> Function:
-    """The function, traced without garbage collection. What tracing makes lives on, so that would find nothing."""
+    """The function, traced without garbage collection, which would find nothing and add a tenth to a first call."""
 
     @wraps(function)
     def traced(*arguments: Any) -> Any:
@@ -107,11 +78,11 @@ class Program:
         # Under a mesh with explicit axes, a program leaves its sharding to the compiler, and returns whole arrays.
         self._explicit = jax.jit(automatic, static_argnums=tuple(range(static)))
         self._variants: dict[bool, Any] = dict.fromkeys((False, True), self._inner) if thorough else {}
-        self._expected: dict[Hashable, threading.Thread] = {}
+        self._compiling: dict[Hashable, threading.Thread] = {}
         keeper.releases.append(self._release)
 
     def _wait(self) -> None:
-        for thread in tuple(self._expected.values()):
+        for thread in tuple(self._compiling.values()):
             thread.join()
 
     def _release(self) -> None:
@@ -135,15 +106,18 @@ class Program:
             self._wait()
             return self._outermost(arguments)(*arguments)
 
-    def expect(self, key: Hashable, arguments: Callable[[], tuple]) -> None:
-        """Compile on another core, once per key, for a call that will follow. Its arrays may be mere shapes."""
-        if key not in self._expected and not (jax.config.jax_disable_jit or explicit_axes()):  # type: ignore[attr-defined]
+    def precompile(self, key: Hashable, arguments: Callable[[], tuple]) -> None:
+        """Compile on another core, once per key, for a call that will follow. That saves a first VAR a third.
+
+        The arrays among the arguments may be mere shapes.
+        """
+        if key not in self._compiling and not (jax.config.jax_disable_jit or explicit_axes()):  # type: ignore[attr-defined]
             coming = arguments()
             with waiting(self._doing):
                 lowered = self._outermost(coming).lower(*coming)
             # Another thread may wait for it as soon as it is listed, so it starts first.
             (thread := threading.Thread(target=_compile, args=(lowered,))).start()
-            self._expected[key] = thread
+            self._compiling[key] = thread
 
 
 def _compile(lowered: Any) -> None:
@@ -169,15 +143,3 @@ def program(
 def heavy(*_: Any) -> float:
     """The `work` of a program that is always worth optimizing."""
     return float("inf")
-
-
-def reached(flag: Any) -> bool:
-    """Whether a stage that runs only on `flag` has to be called. Under jit it is, and runs zero iterations."""
-    return is_traced(flag) or bool(flag)
-
-
-def either(flag: Any, first: State, second: State) -> State:
-    """One of two pytrees."""
-    if is_traced(flag):
-        return jax.tree.map(partial(lax.select, flag), first, second)
-    return first if flag else second

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from jaxdisc.base.checks import Rule, all_hold, as_array, enforce, float_dtype, is_traced, show
-from jaxdisc.base.errors import spelled
+from jaxdisc.base.errors import with_usage_advice
 
 
 class Tree:
@@ -57,7 +57,7 @@ class Parameters(Tree):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if "__init__" in vars(cls) and cls.__module__.startswith("jaxdisc."):
-            cls.__init__ = spelled(cls.__init__)  # type: ignore[method-assign]
+            cls.__init__ = with_usage_advice(cls.__init__)  # type: ignore[method-assign]
 
     def rules(self) -> Iterable[Rule]:
         """The conditions on the parameters, in the order in which to report them."""

@@ -20,7 +20,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxdisc.base.programs import explicit_axes, heavy, program
+from jaxdisc.base.programs import heavy, program
+from jaxdisc.base.tracing import explicit_axes
 
 
 def checked_mesh(mesh: Any) -> Mesh | None:

@@ -15,8 +15,8 @@ from jax.flatten_util import ravel_pytree
 from jaxdisc.base.checks import enforce, positive, whole
 from jaxdisc.base.errors import ConvergenceWarning, warn
 from jaxdisc.base.linalg import by_precision, cholesky, diagonal, dot, epsilon, solve_lower
-from jaxdisc.base.programs import without_nan_checks
 from jaxdisc.base.progress import progress_bar, waiting
+from jaxdisc.base.tracing import without_nan_checks
 from jaxdisc.estimation.parameters import Parametrization
 from jaxdisc.estimation.targets import Targets
 

@@ -11,7 +11,7 @@ from jaxdisc.base import loops
 from jaxdisc.base.checks import Rule, as_array, enforce, is_traced
 from jaxdisc.base.errors import is_ignored
 from jaxdisc.base.linalg import dot
-from jaxdisc.base.programs import is_eager
+from jaxdisc.base.tracing import is_eager
 from jaxdisc.chain.chain import Chain, require_chain
 from jaxdisc.chain.matrix import transition_rules
 from jaxdisc.estimation import coarseness

@@ -18,7 +18,7 @@ def balanced_span(
     n: int | Array,
     ratio: Array,
     moments: int,
-    calm: Array | float = 1.0,
+    min_std: Array | float = 1.0,
     tails: Array | float = 1.0,
     spacing: Array | float = NORMAL_SPACING,
 ) -> Array:
@@ -35,13 +35,13 @@ def balanced_span(
         n: The number of points.
         ratio: The unconditional standard deviation over the shock's.
         moments: How many moments the rows must match.
-        calm: The smallest shock standard deviation that matters, over the typical one.
+        min_std: The smallest shock standard deviation that matters, over the typical one.
         tails: How many times further than a normal's the tails reach, times how smooth the density is.
         spacing: The widest spacing, in shock standard deviations.
     """
-    finest = calm * (n - 1) * spacing / 2 / ratio
-    balanced = jnp.minimum(jnp.sqrt(_BALANCE * (n - 1) * calm * tails / ratio), finest)
-    floor = calm * jnp.sqrt(jnp.asarray(n - 1, balanced.dtype))
+    finest = min_std * (n - 1) * spacing / 2 / ratio
+    balanced = jnp.minimum(jnp.sqrt(_BALANCE * (n - 1) * min_std * tails / ratio), finest)
+    floor = min_std * jnp.sqrt(jnp.asarray(n - 1, balanced.dtype))
     if moments > 2:
         floor = jnp.where(finest > 3, jnp.minimum(floor, 0.97 * finest), floor)
         balanced = jnp.minimum(balanced, 0.97 * finest)
@@ -67,8 +67,8 @@ def feasible_spans(
     n, identity = jnp.asarray(sizes, stds.dtype), jnp.eye(len(sizes), dtype=stds.dtype)
     own, others = jnp.minimum((pulls * identity[None]).sum(2), 1 - 1e-6), pulls * (1 - identity[None])
     shocked, kept = (stds > 0).any(0), 1 - own**2
-    calm = jnp.where(stds > 0, stds, 1).min(0)
-    start = balanced_span(n, 1 / calm, moments)
+    min_std = jnp.where(stds > 0, stds, 1).min(0)
+    start = balanced_span(n, 1 / min_std, moments)
     # An axis that moves by itself has each mean close to a node, and then wider spacing does no harm.
     alone = jnp.where(
         others.sum(2) + drifts < 1e-4, jnp.minimum(stds * jnp.sqrt((n[None] - 1) / kept), start[None]), 0
@@ -78,7 +78,7 @@ def feasible_spans(
     least = jnp.minimum(jnp.sqrt(n - 1), 0.56 * jnp.log(n) + 1.35)
     # For long tails the spacing may stay wide for longer, but it must still shrink as the points grow.
     normal = jnp.maximum(1.5 * start, 6)
-    far = jnp.clip(1.8 * (n - 1) ** 0.75 * calm, normal, jnp.maximum(tails, 1) * normal)
+    far = jnp.clip(1.8 * (n - 1) ** 0.75 * min_std, normal, jnp.maximum(tails, 1) * normal)
     most = jnp.clip(jnp.where(stds > 0, spaced, jnp.inf).min(0), least, far)
     most = jnp.where(shocked, most, jnp.sqrt(2 * jnp.log(n)) + 0.5)
 

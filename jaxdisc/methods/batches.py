@@ -11,8 +11,9 @@ from jax import Array
 
 from jaxdisc.base.checks import as_indices
 from jaxdisc.base.limits import block_elements
-from jaxdisc.base.programs import heavy, is_eager, program
+from jaxdisc.base.programs import heavy, program
 from jaxdisc.base.progress import counted
+from jaxdisc.base.tracing import is_eager
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.tabulate import map_blocks
 

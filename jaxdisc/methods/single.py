@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jaxdisc.base.checks import is_sequence, is_traced
 from jaxdisc.base.programs import program
 from jaxdisc.chain.chain import Chain
-from jaxdisc.methods.assemble import Frame, all_points, assemble, axis_sizes, frame_for
+from jaxdisc.methods.assemble import all_points, assemble
+from jaxdisc.methods.frame import Frame, frame_for
+from jaxdisc.methods.sizes import axis_sizes
 from jaxdisc.processes.markov import MarkovProcess
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdisc.base.checks import as_indices, plain, whole
-from jaxdisc.base.programs import is_eager
+from jaxdisc.base.tracing import is_eager
 from jaxdisc.chain.layout import Layout, checked_mesh
 from jaxdisc.methods import batches
 from jaxdisc.methods.maxent.choice import deferred, stacked

@@ -19,7 +19,7 @@ def _solve(chain: Chain, payoff: Array, before: Array, after: Array) -> Array:
     if chain.n_states <= _DENSE_STATES:
         matrix = jnp.eye(chain.n_states, dtype=payoff.dtype) - before[:, None] * chain.P * after[None]
         return solve(matrix, payoff)
-    tolerance = by_precision(payoff, 1e-14, 1e-6)
+    tolerance = by_precision(payoff, 1e-14, 2e-7)
     return krylov.solve(lambda v: v - before * chain.expect(after * v), payoff, tolerance, _MAX_PRODUCTS)
 
 

@@ -11,7 +11,8 @@ from jax import Array
 from jaxdisc.base import loops
 from jaxdisc.base.checks import Rule, is_traced, show
 from jaxdisc.base.linalg import block_diagonal, diagonal, dot, epsilon, lyapunov, smallest_eigenvalue, solve
-from jaxdisc.base.programs import is_eager, program
+from jaxdisc.base.programs import program
+from jaxdisc.base.tracing import is_eager
 from jaxdisc.grids import bounded
 from jaxdisc.grids.named import Scales
 from jaxdisc.grids.spans import balanced_span, finest_bend

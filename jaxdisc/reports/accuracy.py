@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxdisc.base.checks import is_traced
-from jaxdisc.base.programs import program, without_nan_checks
+from jaxdisc.base.programs import program
 from jaxdisc.base.progress import waiting
+from jaxdisc.base.tracing import without_nan_checks
 from jaxdisc.base.tree import Tree
 from jaxdisc.chain.chain import Chain, require_one_chain
 from jaxdisc.methods import measure

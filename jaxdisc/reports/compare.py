@@ -12,9 +12,9 @@ from jaxdisc.base.checks import one_of
 from jaxdisc.base.errors import MomentWarning, ignoring
 from jaxdisc.base.progress import waiting
 from jaxdisc.chain.chain import Chain
-from jaxdisc.methods.assemble import axis_sizes
 from jaxdisc.methods.catalog import METHODS
 from jaxdisc.methods.classic.applicability import applicable
+from jaxdisc.methods.sizes import axis_sizes
 from jaxdisc.processes.markov import MarkovProcess, require_process
 from jaxdisc.reports.accuracy import Accuracy, accuracy
 from jaxdisc.reports.table import Cell, Table

@@ -116,7 +116,12 @@ def plot_stationary(
     else:
         # On a rotated grid every state has its own value.
         seen = values[law > 1e-6 * law.max()]
-        mass, edges = np.histogram(values, min(max(chain.shape), 25), (seen.min(), seen.max()), weights=law)
+        edges = np.linspace(seen.min(), seen.max(), min(max(chain.shape), 25) + 1)
+        # Each state's mass is spread over a bin's width, so that bins do not beat against the nodes.
+        width, order = max(edges[1] - edges[0], np.ptp(values) / max(chain.shape)) or 1, np.argsort(values)
+        below = np.append(0, np.cumsum(law[order]))
+        shifts = width * np.linspace(-0.5, 0.5, 32)[:, None]
+        mass = np.diff(below[np.searchsorted(values[order], edges + shifts)].mean(0))
     ax.bar(
         edges[:-1],
         mass / np.diff(edges),

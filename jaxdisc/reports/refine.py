@@ -10,18 +10,19 @@ import jax
 import numpy as np
 
 from jaxdisc.base.checks import as_scalar, enforce, is_traced, not_negative, plain, positive, whole
-from jaxdisc.base.errors import ConvergenceWarning, spelled, warn
+from jaxdisc.base.errors import ConvergenceWarning, warn, with_usage_advice
 from jaxdisc.base.limits import checked_moments
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.base.progress import progress_bar
 from jaxdisc.chain.chain import Chain
 from jaxdisc.methods.maxent.choice.goal import DEFAULT_TOL, Goal, Search
-from jaxdisc.methods.maxent.choice.resolution import Plan, Rule
-from jaxdisc.methods.maxent.placer import Aims
+from jaxdisc.methods.maxent.choice.propose.spacing import Plan, SpacingRule
+from jaxdisc.methods.maxent.request import SolverOptions
 from jaxdisc.processes.markov import MarkovProcess, require_process
 
 _MOST_STATES = 200_000
-# The steps of `Rule.plan` that may be taken. Step zero is the default chain's, and the last has 130 times its points.
+# The steps of `SpacingRule.plan` that may be taken. Step zero is the default chain's, and the last has 130
+# times its points.
 _STEPS = range(-3, 13)
 # A result of exactly zero may only mean that the grid has not reached what it depends on. This step is 8
 # deviations out.
@@ -100,7 +101,7 @@ def _error(values: list[list[np.ndarray]], rtol: float, least: float) -> float:
     return max(changes) if changes[2:] else math.inf
 
 
-def _plans(run: Search, rule: Rule) -> list[tuple[int, Plan]]:
+def _plans(run: Search, rule: SpacingRule) -> list[tuple[int, Plan]]:
     """The steps that fit, with their plans. They start one before the default chain, or sooner if few are left."""
     every = ((step, rule.plan(DEFAULT_TOL, step)) for step in _STEPS)
     fitting = takewhile(lambda x: run.fits(x[1].shape, rule.parents(x[1])), every)
@@ -108,7 +109,7 @@ def _plans(run: Search, rule: Rule) -> list[tuple[int, Plan]]:
     return distinct[max(min(sum(step < -1 for step, _ in distinct), len(distinct) - 4), 0) :]
 
 
-@spelled
+@with_usage_advice
 def refine(
     function: Callable[[Chain], Any],
     process: MarkovProcess,
@@ -160,7 +161,7 @@ def refine(
         ]
     )
     most = _MOST_STATES if max_states is None else whole("max_states", max_states, 1)
-    run, rule = Search(process, Goal(None, most), Aims(moments, True), None, None), Rule(process, moments)
+    run, rule = Search(process, Goal(None, most), SolverOptions(moments, True)), SpacingRule(process, moments)
     if not (plans := _plans(run, rule)):
         raise ValueError(
             f"The coarsest chain has {rule.plan(DEFAULT_TOL, _STEPS[0]).n_states:,} states, past {run.limit}: raise it."

@@ -84,7 +84,9 @@ def solve(nearest: bool, problems: Problem, count: Any = None) -> Row:
     return loops.fori_loop(0, (count + _CHUNK - 1) // _CHUNK, one, blank)
 
 
-def expect(nearest: bool, moments: int, rows: int, shape: tuple[int, int], dtype: Any, device: Any) -> None:
+def precompile(
+    nearest: bool, moments: int, rows: int, shape: tuple[int, int], dtype: Any, device: Any
+) -> None:
     """Have `solve` compiled on another core, for a padded batch that is about to be posed.
 
     `device` is the one that the batch will be committed to, if any.
@@ -96,4 +98,4 @@ def expect(nearest: bool, moments: int, rows: int, shape: tuple[int, int], dtype
         sharding = device and jax.sharding.SingleDeviceSharding(device)
         return nearest, Problem._make(jax.ShapeDtypeStruct(*x, sharding=sharding) for x in dims), count
 
-    solve.expect((nearest, moments, shape, dtype, device, count is None), arguments)
+    solve.precompile((nearest, moments, shape, dtype, device, count is None), arguments)

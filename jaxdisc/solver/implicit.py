@@ -19,7 +19,9 @@ from jaxdisc.solver.ladder import Settled
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def settle(search: Callable[..., Settled], log_prior: Array, features: Vector, hints: Any) -> Settled:
+def with_implicit_derivative(
+    search: Callable[..., Settled], log_prior: Array, features: Vector, hints: Any
+) -> Settled:
     """`search(log_prior, features, hints)`, with the derivative of the problem that it ends on.
 
     `hints` may steer the search, but must not change the solution of that problem.
@@ -68,10 +70,10 @@ def _conjugate(p: Array, ridge: Vector, features: list[Array]) -> list[tuple[_Mo
     return basis
 
 
-@settle.defjvp
+@with_implicit_derivative.defjvp
 def _settle_jvp(search: Callable[..., Settled], primals: tuple, tangents: tuple) -> tuple[Settled, Settled]:
     log_prior, features, hints = primals
-    row = settle(search, log_prior, features, hints)
+    row = with_implicit_derivative(search, log_prior, features, hints)
     p, reached = row.p, row.p > 0
 
     def used(arrays: Vector) -> list[Array]:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.solver.algebra import Vector, sums
 from jaxdisc.solver.feasibility import SLIVER, bracket, nearest_row
-from jaxdisc.solver.implicit import settle
+from jaxdisc.solver.implicit import with_implicit_derivative
 from jaxdisc.solver.ladder import Settled, descend
 from jaxdisc.solver.newton import minimize
 from jaxdisc.solver.start import from_prior, three_point
@@ -92,7 +92,9 @@ def match_features(log_prior: Array, features: Array, orders: tuple[int, ...], *
         nearest: Whether the first order that fails gets its closest attainable value, or is dropped.
     """
     bounded = tuple(map(_bounded, features))
-    row = settle(partial(_search_features, orders, nearest), _usable(log_prior, features), bounded, None)
+    row = with_implicit_derivative(
+        partial(_search_features, orders, nearest), _usable(log_prior, features), bounded, None
+    )
     return _judge(row, bounded)
 
 
@@ -145,4 +147,6 @@ def match_powers(problem: Problem, *, nearest: bool) -> Row:
     real = jnp.arange(len(z), dtype=jnp.int32) < size
     log_prior = jnp.where(real, _usable(jnp.where(real, log_prior, -jnp.inf), targets), -jnp.inf)
     features = power_features(z, targets)
-    return _judge(settle(partial(_search_powers, nearest), log_prior, features, size), features)
+    return _judge(
+        with_implicit_derivative(partial(_search_powers, nearest), log_prior, features, size), features
+    )

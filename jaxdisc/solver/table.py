@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxdisc.base import loops
 from jaxdisc.base.linalg import read
 from jaxdisc.solver.algebra import Vector, inner
-from jaxdisc.solver.implicit import settle
+from jaxdisc.solver.implicit import with_implicit_derivative
 from jaxdisc.solver.ladder import Settled
 from jaxdisc.solver.match import Problem, Row, match_powers, power_features
 from jaxdisc.solver.newton import polish
@@ -129,7 +129,9 @@ def _with_derivative_jvp(pose: Callable[[Any, Array], Problem], primals: tuple, 
     def implicit(shared: Any, means: Array) -> Array:
         def one(mean: Array, row: Row) -> Array:
             z, log_prior, targets, _ = pose(shared, mean)
-            return settle(_known, log_prior, power_features(z, targets), row.dual._replace(p=row.p)).p
+            return with_implicit_derivative(
+                _known, log_prior, power_features(z, targets), row.dual._replace(p=row.p)
+            ).p
 
         return lax.map(lambda block: jax.vmap(one)(*block), (means, primals[2]))
 

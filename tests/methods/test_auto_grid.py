@@ -16,7 +16,7 @@ from helpers import (
 
 import jaxdisc as jd
 from jaxdisc.base import progress
-from jaxdisc.methods.maxent.choice import schur
+from jaxdisc.methods.maxent.choice.propose import schur
 
 CORRELATED = [[1, 0.3, 0.1], [0.3, 1, -0.2], [0.1, -0.2, 1]]
 ROOTS = {

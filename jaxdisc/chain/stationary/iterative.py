@@ -8,7 +8,6 @@ random vector, which holds some of every mode, is put through the same solver. A
 by a known factor each time, and once it would be larger than the whole vector, there is none.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -16,12 +15,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdisc.base import loops
+from jaxdisc.base import krylov, loops
+from jaxdisc.base.krylov import System, noise, norm
 from jaxdisc.base.linalg import by_precision, epsilon
 from jaxdisc.base.programs import heavy, program
 from jaxdisc.chain import products
 from jaxdisc.chain.layout import Layout
-from jaxdisc.chain.stationary.relax import System, noise, relax
 from jaxdisc.chain.stationary.structure import Axes, Factors, size_of, spread
 
 
@@ -73,10 +72,6 @@ class Iterated(NamedTuple):
     trusted: Array
 
 
-def _norm(x: Array) -> Array:
-    return jnp.sqrt((x * x).sum())
-
-
 class _Check(NamedTuple):
     """The state of solving for the law, and then for the probes.
 
@@ -104,16 +99,16 @@ def _search(plan: Plan, factors: Factors, marginal: Array) -> Iterated:
         # A slope on top makes sure of the modes that set one end of the grid against the other.
         like = jnp.zeros(size, marginal.dtype)
         values = plan.centered(noise(like, 2) + lax.iota(like.dtype, size) * (100 / size**1.5))
-        return values / _norm(values)
+        return values / norm(values)
 
     def solve(state: _Check) -> _Check:
         first = state.slowest == 0
 
         def measure(x: Array) -> Array:
-            return jnp.where(first, jnp.abs(x).sum(), _norm(x))
+            return jnp.where(first, jnp.abs(x).sum(), norm(x))
 
         goal = jnp.where(first, plan.tol, state.share / 4)
-        x, residual, budget = relax(
+        x, residual, budget = krylov.iterate(
             System(partial(plan.operator, factors), state.rhs, measure, lambda _: goal), state.budget
         )
         if plan.allowed is None:
@@ -121,12 +116,12 @@ def _search(plan: Plan, factors: Factors, marginal: Array) -> Iterated:
         slowest = jnp.where(
             first, plan.allowed / by_precision(x, 8, 2) / (residual + rounding), state.slowest
         )
-        grown = (state.share - residual) * slowest / _norm(x)
+        grown = (state.share - residual) * slowest / norm(x)
         share = jnp.where(first, least, jnp.where(grown > 1.25 * state.share, grown, 0))
         return _Check(
             jnp.where(first, x, state.law),
             jnp.where(first, residual, state.residual),
-            jnp.where(first, probe(), x / _norm(x)),
+            jnp.where(first, probe(), x / norm(x)),
             jnp.where(slowest > 1, share, 0),
             slowest,
             budget,
@@ -157,21 +152,8 @@ def _solve_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Iterated, I
         return plan.source(marginal) - plan.operator(factors, found.law)
 
     # The law's check covers this system too, as long as its residual is as small.
-    def run(operator: Callable[[Array], Array], rhs: Array) -> Array:
-        scale = jnp.abs(rhs).max()
-        rhs = rhs / jnp.where(scale > 0, scale, 1)
-
-        def goal(x: Array) -> Array:
-            return plan.tol * (_norm(rhs) + _norm(x))
-
-        x, residual, _ = relax(System(operator, rhs, _norm, goal), jnp.int32(plan.limit))
-        return jnp.where(
-            residual <= 8 * jnp.maximum(1, 4 * epsilon(x) / plan.tol) * goal(x), x * scale, jnp.nan
-        )
-
-    # An operator with loops in it can be transposed only once it has been linearized.
-    operator = jax.linearize(partial(plan.operator, primals[0]), jnp.zeros_like(found.law))[1]
-    change = lax.custom_linear_solve(operator, jax.jvp(imbalance, primals, tangents)[1], run, run)
+    rhs = jax.jvp(imbalance, primals, tangents)[1]
+    change = krylov.solve(partial(plan.operator, primals[0]), rhs, plan.tol, plan.limit)
     return found, Iterated(change, *map(jnp.zeros_like, found[1:]))
 
 

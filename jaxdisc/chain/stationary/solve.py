@@ -13,7 +13,8 @@ from jaxdisc.base.checks import is_traced
 from jaxdisc.base.errors import ConvergenceWarning, warn
 from jaxdisc.base.limits import block_elements, limits
 from jaxdisc.base.linalg import by_precision
-from jaxdisc.base.programs import is_eager, program
+from jaxdisc.base.programs import program
+from jaxdisc.base.tracing import is_eager
 from jaxdisc.chain import ages, products
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.stationary import gth, iterative, structure
@@ -189,8 +190,8 @@ def reviewed(found: Stationary, effort: Effort) -> Array:
     return found.law
 
 
-def rough(layout: Layout, factors: Factors) -> Array:
-    """The law as quickly as it can be had, unchecked, for judging a chain by its moments."""
+def approximate_law(layout: Layout, factors: Factors) -> Array:
+    """The stationary law to a residual of 1e-10 and with no check of its error, for scoring a chain by its moments."""
     if layout.n_states <= _QUICKER_BY_ELIMINATION:
         return _by_elimination(layout, factors).law
     plan = iterative.Plan(layout, block_elements(), (), by_precision(factors[0], 1e-10, 1e-6), None, 1000)

@@ -12,8 +12,10 @@ from jaxdisc.base.programs import program
 from jaxdisc.chain.chain import Chain
 from jaxdisc.grids.named import normal_quantiles
 from jaxdisc.grids.quadrature import gauss_legendre
-from jaxdisc.methods.assemble import Frame, assemble, axis_sizes, frame_for, frame_work
+from jaxdisc.methods.assemble import assemble
 from jaxdisc.methods.classic.applicability import classic
+from jaxdisc.methods.frame import Frame, frame_for, frame_work
+from jaxdisc.methods.sizes import axis_sizes
 from jaxdisc.processes.markov import MarkovProcess
 from jaxdisc.shocks.shock import STANDARD_NORMAL
 

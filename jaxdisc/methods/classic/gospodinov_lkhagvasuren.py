@@ -10,11 +10,13 @@ from jaxdisc.base.checks import Rule, all_hold, as_scalar, enforce, is_traced, p
 from jaxdisc.base.linalg import dot, epsilon
 from jaxdisc.base.programs import program
 from jaxdisc.chain.chain import Chain
-from jaxdisc.methods.assemble import Frame, all_points, assemble, axis_sizes, fill, frame_for, frame_work
+from jaxdisc.methods.assemble import all_points, assemble, fill
 from jaxdisc.methods.classic.applicability import classic
 from jaxdisc.methods.classic.bernoulli import successes
 from jaxdisc.methods.classic.rouwenhorst import rouwenhorst_factors, rouwenhorst_points
 from jaxdisc.methods.classic.shifted_binomial import shape_rules, shaped_row
+from jaxdisc.methods.frame import Frame, frame_for, frame_work
+from jaxdisc.methods.sizes import axis_sizes
 from jaxdisc.processes.linear import prepared
 from jaxdisc.processes.markov import Conditional, MarkovProcess
 

@@ -13,19 +13,11 @@ from jaxdisc.base.programs import program
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.tabulate import Rows, tabulate
 from jaxdisc.grids.quadrature import unit_interval
-from jaxdisc.methods.assemble import (
-    Frame,
-    all_points,
-    assemble,
-    axis_sizes,
-    dense_chain,
-    dense_frame,
-    frame_for,
-    frame_work,
-    values_at,
-)
+from jaxdisc.methods.assemble import all_points, assemble, dense_chain, values_at
 from jaxdisc.methods.classic.applicability import classic
 from jaxdisc.methods.classic.bernoulli import successes, two_state_trials
+from jaxdisc.methods.frame import Frame, dense_frame, frame_for, frame_work
+from jaxdisc.methods.sizes import axis_sizes
 from jaxdisc.processes.markov import MarkovProcess
 
 

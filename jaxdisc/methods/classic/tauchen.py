@@ -15,19 +15,11 @@ from jaxdisc.base.linalg import by_precision
 from jaxdisc.base.programs import heavy, program
 from jaxdisc.chain.chain import Chain
 from jaxdisc.grids.quadrature import midpoints, unit_interval
-from jaxdisc.methods.assemble import (
-    Frame,
-    all_points,
-    assemble,
-    axis_sizes,
-    axis_spans,
-    fill,
-    frame_for,
-    frame_work,
-    spans_valid,
-)
+from jaxdisc.methods.assemble import all_points, assemble, fill
 from jaxdisc.methods.classic.applicability import classic
 from jaxdisc.methods.classic.rouwenhorst import rouwenhorst_factors, rouwenhorst_points
+from jaxdisc.methods.frame import Frame, frame_for, frame_work
+from jaxdisc.methods.sizes import axis_sizes, axis_spans, spans_valid
 from jaxdisc.processes.linear import prepared
 from jaxdisc.processes.markov import Conditional, MarkovProcess
 

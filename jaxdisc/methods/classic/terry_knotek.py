@@ -12,9 +12,11 @@ from jaxdisc.base.linalg import diagonal, dot
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.tabulate import map_blocks
 from jaxdisc.grids.quadrature import cells, gauss_legendre, midpoints, tensor
-from jaxdisc.methods.assemble import Frame, axis_sizes, dense_chain, dense_frame, spans_valid
+from jaxdisc.methods.assemble import dense_chain
 from jaxdisc.methods.classic.applicability import classic
 from jaxdisc.methods.classic.tauchen import Spans, Variant, even_points, spanned
+from jaxdisc.methods.frame import Frame, dense_frame
+from jaxdisc.methods.sizes import axis_sizes, spans_valid
 from jaxdisc.processes.markov import MarkovProcess
 from jaxdisc.shocks.shock import STANDARD_NORMAL
 

@@ -9,23 +9,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base.checks import committed_device
-from jaxdisc.base.programs import heavy, is_eager, program
+from jaxdisc.base.programs import heavy, program
+from jaxdisc.base.tracing import is_eager
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.tabulate import along_rows, flat_rows, over_states
 from jaxdisc.grids.quadrature import Nodes
-from jaxdisc.methods.assemble import (
-    Frame,
-    all_points,
-    assemble,
-    drops_only_rounding,
-    fill,
-    frame_work,
-    rows_of,
-)
+from jaxdisc.methods.assemble import all_points, assemble, fill, rows_of
+from jaxdisc.methods.frame import Frame, drops_only_rounding, frame_work
 from jaxdisc.methods.maxent import shortfall
-from jaxdisc.methods.maxent.placer import Aims, Placer, Request
+from jaxdisc.methods.maxent.nodes.spec import GridSpec
 from jaxdisc.methods.maxent.pose import Shift, pose, pose_shifted
+from jaxdisc.methods.maxent.request import Request, SolverOptions
 from jaxdisc.methods.maxent.route import Route, Symmetry, distinct, route_for
 from jaxdisc.methods.maxent.shortfall import Built
 from jaxdisc.processes.linear import LinearProcess, is_gaussian
@@ -34,28 +29,30 @@ from jaxdisc.solver import batch, table
 from jaxdisc.solver.match import Problem, Row, count_matched, match_powers
 
 
-def route_of(frame: Frame, aims: Aims, process: Any, grid: Placer) -> Route:
+def route_of(frame: Frame, options: SolverOptions, process: Any, grid: GridSpec) -> Route:
     """The route of the rows. Outside tracing, the solver starts to compile for it."""
     shifts, eager = isinstance(process, LinearProcess) and process.shifts, is_eager()
     symmetry = Symmetry(shifts, is_gaussian(process) and grid.symmetric, shifts and grid.alike)
-    route = route_for(frame, aims, symmetry, eager)
+    route = route_for(frame, options, symmetry, eager)
     if eager and route.counts:
         device = committed_device(process, grid)
-        batch.expect(aims.nearest, aims.moments, sum(route.counts), route.padded, process.dtype, device)
+        batch.precompile(
+            options.nearest, options.moments, sum(route.counts), route.padded, process.dtype, device
+        )
     return route
 
 
-def build(frame: Frame, aims: Aims, request: Request) -> Built:
+def build(frame: Frame, options: SolverOptions, request: Request) -> Built:
     """Pose the rows, solve them, and assemble the chain."""
-    route = route_of(frame, aims, request.process, request.grid)
+    route = route_of(frame, options, request.process, request.grid)
     shell, problems, shifted = _pose(route, request)
 
     count = batch.real_rows(sum(route.counts), route.padded) if is_eager() else None
-    few = batch.solve(aims.nearest, problems, count) if route.counts else None
+    few = batch.solve(options.nearest, problems, count) if route.counts else None
     many = _solve_blocks(route, request) if route.blocked else {}
     for group, (shift, means) in zip(route.tabled, shifted, strict=True):
         span = route.span(group)
-        plan = _Tabled(frame.layout, frame.block, aims, route.mirrored, len(span))
+        plan = _Tabled(frame.layout, frame.block, options, route.mirrored, len(span))
         many.update(zip(group, _solve_tabled(plan, shift, means, few.dual, span.start), strict=True))  # type: ignore[union-attr]
 
     # Large factors go straight into the chain, because a program that returned them would copy them.
@@ -86,7 +83,7 @@ class _Placed(NamedTuple):
 
 
 def _place(route: Route, request: Request) -> _Placed:
-    frame, moments, (process, grid, _) = route.frame, route.aims.moments, request
+    frame, moments, (process, grid, _) = route.frame, route.options.moments, request
     system, valid = grid.system(process), request.valid(moments)
     if frame.axes != process.axes:
         valid &= drops_only_rounding(frame, system)
@@ -98,7 +95,7 @@ def _place(route: Route, request: Request) -> _Placed:
 @program("posing the rows", static=1, work=heavy)
 def _pose(route: Route, request: Request) -> tuple[Chain, Problem | None, list[tuple[Shift, list[Array]]]]:
     """The chain without its free factors, the batch, and for each tabled group what its rows share and their means."""
-    frame, layout, moments = route.frame, route.frame.layout, route.aims.moments
+    frame, layout, moments = route.frame, route.frame.layout, route.options.moments
     system, nodes, points, valid = placed = _place(route, request)
     problem = partial(placed.problem, moments, request.floor)
     parts = [
@@ -126,7 +123,7 @@ def _pose(route: Route, request: Request) -> tuple[Chain, Problem | None, list[t
 
 @program("solving the rows", static=1, work=heavy)
 def _solve_blocks(route: Route, request: Request) -> dict[int, Row]:
-    placed, (moments, nearest) = _place(route, request), route.aims
+    placed, (moments, nearest) = _place(route, request), route.options
 
     def solve(problem: Problem) -> Row:
         return match_powers(problem, nearest=nearest)._replace(dual=None)
@@ -153,7 +150,7 @@ class _Tabled(NamedTuple):
 
     layout: Layout
     block: int
-    aims: Aims
+    options: SolverOptions
     mirrored: bool
     entries: int
 
@@ -161,7 +158,7 @@ class _Tabled(NamedTuple):
 @program("solving the rows", static=1, work=heavy)
 def _solve_tabled(plan: _Tabled, shift: Shift, means: list[Array], duals: Array, start: int) -> list[Row]:
     """The rows of axes with the same nodes, from a table whose solutions stand in `duals` from `start` on."""
-    size, (moments, nearest) = len(shift.nodes.points), plan.aims
+    size, (moments, nearest) = len(shift.nodes.points), plan.options
 
     def local(shift: Shift, dual: Array, means: list[Array]) -> list[Row]:
         count, dims = distinct(means[0].size, plan.mirrored), means[0].shape
@@ -205,8 +202,13 @@ def _misses(frame: Frame, rows: dict[int, Row], factors: Any, k: int) -> list[Ar
 
 @program("assembling the chain", static=1, work=_work)
 def _assemble(route: Route, solved: _Solved, fixed: Any) -> tuple[dict[int, Array], Array, Array]:
-    """The factors of the batch, `matched`, and `Built.least`."""
-    frame, layout, rows, moments = route.frame, route.frame.layout, solved.by_axis(route), route.aims.moments
+    """The factors of the batch, `matched`, and `Built.min_moments_matched`."""
+    frame, layout, rows, moments = (
+        route.frame,
+        route.frame.layout,
+        solved.by_axis(route),
+        route.options.moments,
+    )
     errors = [_misses(frame, rows, fixed, k) for k in frame.free]
     matched = reduce(jnp.minimum, (count_matched(each, range(1, moments + 1)) for each in errors))
     matched = layout.place(jnp.broadcast_to(matched, layout.rows).reshape(-1), True)

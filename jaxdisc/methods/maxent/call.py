@@ -6,23 +6,24 @@ import jax
 
 from jaxdisc.base import thresholds
 from jaxdisc.base.checks import as_scalar, enforce, is_traced, one_of, positive, show, whole
-from jaxdisc.base.errors import spelled
+from jaxdisc.base.errors import MomentWarning, warn, with_usage_advice
 from jaxdisc.base.limits import checked_moments
 from jaxdisc.base.progress import waiting
 from jaxdisc.chain.chain import Chain
 from jaxdisc.methods.maxent.build import build
-from jaxdisc.methods.maxent.choice import automatic, sizing
-from jaxdisc.methods.maxent.choice.goal import DEFAULT_STATES, DEFAULT_TOL, Goal
-from jaxdisc.methods.maxent.choice.pinned import Grid
+from jaxdisc.methods.maxent.choice import automatic
+from jaxdisc.methods.maxent.choice.goal import DEFAULT_STATES, DEFAULT_TOL, Goal, Search, Trial
 from jaxdisc.methods.maxent.choice.resolve import checked_sizes, resolve
-from jaxdisc.methods.maxent.placer import Aims, Request, floor_rules
+from jaxdisc.methods.maxent.choice.size.fit import fit
+from jaxdisc.methods.maxent.nodes.pinned import Grid
+from jaxdisc.methods.maxent.request import Request, SolverOptions, floor_rules
 from jaxdisc.methods.maxent.review import review
 from jaxdisc.methods.single import is_single, single_point
 from jaxdisc.processes.markov import MarkovProcess, require_process
 from jaxdisc.processes.var import VAR
 
 
-@spelled
+@with_usage_advice
 def maxent(
     process: MarkovProcess,
     n: Any = None,
@@ -74,7 +75,7 @@ def maxent(
     process, moments = require_process(process), checked_moments(moments)
     if isinstance(grid, Grid) and isinstance(process, VAR) and grid._lags:
         process = process._structured_as(grid._lags)
-    aims = Aims(moments, one_of("fallback", fallback, ("nearest", "drop")) == "nearest")
+    options = SolverOptions(moments, one_of("fallback", fallback, ("nearest", "drop")) == "nearest")
     floor = _checked_floor(prior_floor, process)
     enforce(process.moment_rules(moments))
     goal = _checked_goal(
@@ -84,17 +85,16 @@ def maxent(
         return single_point(process, "maxent")
     with waiting("discretizing"):
         if goal is None:
-            placer, estimate, tried = resolve(process, n, grid, span, aims, mesh)
-            built = build(aims, Request(process, placer, floor), mesh, tried)
+            spec, estimate, tried = resolve(process, n, grid, span, options, mesh)
+            built = build(options, Request(process, spec, floor), mesh, tried)
         else:
-            with jax.core.eval_context():
-                built, estimate = sizing.fit(process, goal, aims, floor, mesh).built, None
+            built, estimate = _sized(Search(process, goal, options, floor, mesh)).built, None
         if tol is None and not (goal and goal.distribution_tol) and 1 not in built.chain.shape:
             review(built, process, estimate)
     return built.chain
 
 
-@spelled
+@with_usage_advice
 def fit_grid(
     process: MarkovProcess,
     n: Any = None,
@@ -128,9 +128,19 @@ def fit_grid(
         if goal is None:
             grid = automatic.choose(process, checked_sizes(process, n, moments), moments).grid
         else:
-            with jax.core.eval_context():
-                grid = sizing.fit(process, goal, Aims(moments, True)).grid
+            grid = _sized(Search(process, goal, SolverOptions(moments, True))).grid
     return grid._replace(_lags=process._lags) if isinstance(process, VAR) and not process.gaussian else grid
+
+
+def _sized(run: Search) -> Trial:
+    """The chain for a goal. A miss is an error, or a warning if the user stated no goal."""
+    with jax.core.eval_context():
+        best, miss = fit(run)
+    if best is None or (miss and not run.goal.lenient):
+        raise ValueError(miss)
+    if miss:
+        warn(miss, MomentWarning)
+    return best
 
 
 def _is_auto(grid: Any) -> bool:

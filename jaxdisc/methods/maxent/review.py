@@ -1,4 +1,4 @@
-"""Raise for a chain that came out as NaN, and warn about one whose error matters."""
+"""Warn about a chain whose rows fall short by enough to matter."""
 
 import math
 from typing import Any
@@ -10,22 +10,14 @@ from jaxdisc.base.checks import is_traced
 from jaxdisc.base.errors import MomentWarning, is_ignored, warn
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.chain.chain import Chain
-from jaxdisc.chain.stationary.solve import rough
+from jaxdisc.chain.stationary.solve import approximate_law
 from jaxdisc.methods import measure
 from jaxdisc.methods.maxent.reference import true_moments
-from jaxdisc.methods.maxent.shortfall import Built, Shortfall
+from jaxdisc.methods.maxent.shortfall import Built, Shortfall, require_numbers
 from jaxdisc.processes.markov import MarkovProcess
 
 # A missed higher moment matters above this stationary mass.
 MASS_THAT_MATTERS = 0.01
-
-
-def require_numbers(built: Built, process: MarkovProcess) -> int:
-    """The fewest moments that a row of a concrete chain matches. It raises if the chain is NaN."""
-    if (least := built.least.item()) < 0:
-        process.check()
-        raise ValueError(process.explain_nan(built.chain.states, built.chain.moments))
-    return least
 
 
 def _remedy(chain: Chain, process: MarkovProcess, error: float, matters: bool) -> str:
@@ -41,19 +33,19 @@ def _remedy(chain: Chain, process: MarkovProcess, error: float, matters: bool) -
 def review(built: Built, process: MarkovProcess, estimate: Any = None) -> None:
     """Review a chain that is not traced. `estimate` is the error that the search for a large grid expects, if any."""
     if (
-        is_traced(built.least, built.chain)
+        is_traced(built.min_moments_matched, built.chain)
         or require_numbers(built, process) == built.chain.moments
         or is_ignored(MomentWarning)
     ):
         return
     chain, error = built.chain, math.nan
     if chain.n_states <= thresholds.DENSE:
-        found = measure.measure(chain, rough(chain._layout, chain.factors), process)
+        found = measure.measure(chain, approximate_law(chain._layout, chain.factors), process)
         error, _, mean, variance = measure.errors(
             true_moments(process), found.moments, found.conditional
         ).tolist()
         mass, size = found.short_mass.item(), "is"
-    if math.isnan(error):
+    if math.isnan(error) and built.measure:
         mass, mean, variance = Shortfall(*built.measure().tolist())
         error, size = max(mean, variance, 0 if estimate is None else estimate.item()), "is roughly"
     # With true conditional moments, what is left is the nature of a nonlinear process, or rounding.

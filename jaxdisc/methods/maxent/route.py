@@ -4,8 +4,8 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
-from jaxdisc.methods.assemble import Frame
-from jaxdisc.methods.maxent.placer import Aims
+from jaxdisc.methods.frame import Frame
+from jaxdisc.methods.maxent.request import SolverOptions
 from jaxdisc.solver import batch, table
 
 # Axes with the same nodes share a table and a loop while they hold this many probabilities. Splitting copies them.
@@ -38,7 +38,7 @@ class Route(NamedTuple):
     """
 
     frame: Frame
-    aims: Aims
+    options: SolverOptions
     mirrored: bool
     batched: tuple[int, ...]
     tabled: tuple[tuple[int, ...], ...]
@@ -58,7 +58,7 @@ def distinct(rows: int, mirrored: bool) -> int:
 
 
 @lru_cache(maxsize=256)
-def route_for(frame: Frame, aims: Aims, symmetry: Symmetry, eager: bool) -> Route:
+def route_for(frame: Frame, options: SolverOptions, symmetry: Symmetry, eager: bool) -> Route:
     """The route of a chain."""
     shape, whole = frame.layout.shape, frame.layout.mesh is None
     mirrored = symmetry.mirrored and whole
@@ -74,11 +74,11 @@ def route_for(frame: Frame, aims: Aims, symmetry: Symmetry, eager: bool) -> Rout
         count = sum(rows[k] for k in group)
         if whole and count + sum(rows[k] for k in batched) <= batch.MOST_ROWS:
             batched += group
-        elif symmetry.shifts and aims.moments <= 2 and count >= table.FEWEST_ROWS:
+        elif symmetry.shifts and options.moments <= 2 and count >= table.FEWEST_ROWS:
             tabled[tuple(group)] = table.table_size(count)
     served = [*batched, *(k for group in tabled for k in group)]
     counts = (*(rows[k] for k in batched), *tabled.values())
     size = (sum(counts), max((shape[k] for k in served), default=0))
     blocked = tuple(k for k in frame.free if k not in served)
     padded = batch.padded_shape(*size) if eager else size
-    return Route(frame, aims, mirrored, tuple(batched), tuple(tabled), blocked, counts, padded)
+    return Route(frame, options, mirrored, tuple(batched), tuple(tabled), blocked, counts, padded)

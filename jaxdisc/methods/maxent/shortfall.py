@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxdisc.base import loops
 from jaxdisc.chain.chain import Chain
+from jaxdisc.processes.markov import MarkovProcess
 
 _PUSHES = 200
 
@@ -16,13 +17,13 @@ class Built(NamedTuple):
     """A chain as it comes from the solver.
 
     Attributes:
-        least: The fewest moments that any row matches, or -1 if a row is NaN.
-        measure: Gives its `Shortfall` as a vector.
+        min_moments_matched: The fewest moments that any row matches, or -1 if a row is NaN.
+        measure: Gives its `Shortfall` as a vector, unless the grid was chosen under tracing.
     """
 
     chain: Chain
-    least: Array
-    measure: Callable[[], Array]
+    min_moments_matched: Array
+    measure: Callable[[], Array] | None
 
 
 class Shortfall(NamedTuple):
@@ -34,7 +35,7 @@ class Shortfall(NamedTuple):
 
 
 def fewest(matched: Array, errors: Sequence[Array]) -> Array:
-    """`Built.least`, given some error of each row."""
+    """`Built.min_moments_matched`, given some error of each row."""
     return jnp.where(jnp.isnan(sum(x.sum() for x in errors)), -1, matched.min())
 
 
@@ -60,3 +61,11 @@ def measure(chain: Chain, log_weights: Array | None, errors: Sequence[tuple[Arra
     weights = weights / weights.sum()
     weights = jnp.where(short, weights, 0)
     return jnp.stack([weights.sum(), *(sum((weights * pair[i]).sum() for pair in errors) for i in (0, 1))])
+
+
+def require_numbers(built: Built, process: MarkovProcess) -> int:
+    """The fewest moments that a row of a concrete chain matches. It raises if the chain is NaN."""
+    if (least := built.min_moments_matched.item()) < 0:
+        process.check()
+        raise ValueError(process.explain_nan(built.chain.states, built.chain.moments))
+    return least

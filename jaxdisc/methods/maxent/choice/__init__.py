@@ -1,1 +1,1 @@
-"""The choice of grid. Each kind of grid is a `Placer`, and `resolve.py` lists them all."""
+"""Choosing the automatic grid: propose, score, refine, size. docs/maxent.md states the algorithm."""

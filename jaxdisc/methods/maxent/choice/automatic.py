@@ -1,4 +1,7 @@
-"""The automatic grid for given points per axis. It is searched in stages, each compiled only if it is reached."""
+"""The automatic grid for a given number of points on each axis: propose, score and refine.
+
+Refinement has stages. Each is compiled only if the one before leaves rows short.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,10 +14,17 @@ from jax import Array, lax
 from jaxdisc.base import thresholds
 from jaxdisc.base.checks import is_traced
 from jaxdisc.base.linalg import by_precision, dot, solve
-from jaxdisc.base.programs import either, is_eager, program, reached
-from jaxdisc.methods.maxent.choice import deferred, oblique, search, trials, uneven
-from jaxdisc.methods.maxent.choice.pinned import Grid, Triangular, Undecided, by_rule
-from jaxdisc.methods.maxent.choice.search import Choice, Rules
+from jaxdisc.base.programs import program
+from jaxdisc.base.tracing import either, is_eager, reached
+from jaxdisc.methods.maxent.choice import deferred
+from jaxdisc.methods.maxent.choice.propose.bases import (
+    Candidate,
+    SearchOptions,
+    stack,
+)
+from jaxdisc.methods.maxent.choice.refine import descent, log_variance, trials, uneven
+from jaxdisc.methods.maxent.nodes import oblique
+from jaxdisc.methods.maxent.nodes.pinned import Grid, Triangular, Undecided, by_rule
 from jaxdisc.methods.maxent.shortfall import Built
 from jaxdisc.processes.linear import LinearSystem, is_rotatable, prepared
 from jaxdisc.processes.markov import MarkovProcess
@@ -57,14 +67,14 @@ Reached = Callable[[Any], bool]
 
 @program(_DOING, static=2)
 def _by_rule(shape: tuple[int, ...], moments: int, process: MarkovProcess) -> tuple[Grid, Array]:
-    return by_rule(process.system(), shape, moments), uneven.is_lopsided(process, shape)
+    return by_rule(process.system(), shape, moments), log_variance.is_lopsided(process, shape)
 
 
 _both_sides = program(_DOING)(lambda spans: jnp.stack([spans, spans], axis=-1))
 
 
-def _as_grid(shape: tuple[int, ...], choice: Choice) -> Grid:
-    return Grid(shape, _both_sides(choice.spans), choice.rotation)
+def _as_grid(shape: tuple[int, ...], candidate: Candidate) -> Grid:
+    return Grid(shape, _both_sides(candidate.spans), candidate.rotation)
 
 
 @program(_DOING)
@@ -79,7 +89,7 @@ def _distinct_roots(system: LinearSystem, rotation: Array, zeros: Array) -> Arra
 
 
 def triangular(system: LinearSystem, grid: Grid, zeros: Array) -> Grid:
-    """A large grid stays triangular as the process changes, if it can."""
+    """A large grid in a Schur basis, made to turn with the parameters so that the coefficients in `zeros` stay zero."""
     size = len(grid.shape)
     if math.prod(grid.shape) <= thresholds.ANY_ROTATION or size > system.size:
         return grid
@@ -91,26 +101,26 @@ def triangular(system: LinearSystem, grid: Grid, zeros: Array) -> Grid:
     return grid
 
 
-def pinned(system: LinearSystem, shape: tuple[int, ...], choice: Choice) -> Grid:
-    """The grid of a choice."""
-    return triangular(system, _as_grid(shape, choice), choice.zeros)
+def pinned(system: LinearSystem, shape: tuple[int, ...], candidate: Candidate) -> Grid:
+    """A candidate as a `Grid`."""
+    return triangular(system, _as_grid(shape, candidate), candidate.zeros)
 
 
-def rules_for(system: LinearSystem, shape: tuple[int, ...], moments: int) -> Rules:
-    """The rules of a search. With two variables or with lags, a Schur basis saves little."""
+def options_for(system: LinearSystem, shape: tuple[int, ...], moments: int) -> SearchOptions:
+    """The options of a search. A large chain needs a Schur basis for fast products, unless it has two axes or lags."""
     free = math.prod(shape) <= thresholds.ANY_ROTATION or len(shape) == 2 or len(shape) > system.size
-    return Rules.of(shape[: system.size], moments, free)
+    return SearchOptions.of(shape[: system.size], moments, free)
 
 
 @program(_DOING, static=1)
 def _oblique_start(
-    shape: tuple[int, ...], system: LinearSystem, starts: Choice, wanted: Any
+    shape: tuple[int, ...], system: LinearSystem, starts: Candidate, wanted: Any
 ) -> tuple[Grid, Array]:
     """A stack with the grid along the eigenvectors, and whether those are real and it is `wanted`."""
     schur = jax.tree.map(lambda x: x[1], starts)
     basis, usable = oblique.eigenbasis(system, schur.rotation)
     spans = 0.88 * oblique.ideal_spans(system, basis, jnp.asarray(shape, basis.dtype))
-    grid = _as_grid(shape, search.stack(schur._replace(rotation=basis, spans=spans)))
+    grid = _as_grid(shape, stack(schur._replace(rotation=basis, spans=spans)))
     return grid._replace(oblique=True), wanted & usable & schur.zeros.any()
 
 
@@ -119,9 +129,9 @@ _beats = program(_DOING)(lambda first, second: first < 0.999 * second)
 
 def _by_trials(
     shape: tuple[int, ...],
-    rules: Rules,
+    options: SearchOptions,
     system: LinearSystem,
-    starts: Choice,
+    starts: Candidate,
     wanted: Any,
     may_be_oblique: bool,
 ) -> tuple[Grid, Any, Array]:
@@ -130,9 +140,9 @@ def _by_trials(
     eigen, usable = _oblique_start(shape, system, starts, wanted) if may_be_oblique else (None, False)
     # The trials compile on other cores while the estimates do here.
     if tries_oblique := reached(usable):
-        trials.expect((0, 1), system, eigen, 1, usable)
-    trials.expect(moving, system, _as_grid(shape, starts), len(starts.score) + 1, wanted)
-    _, estimate, near = search.search_estimates(rules, system, shape[: system.size], starts, wanted)
+        trials.precompile((0, 1), system, eigen, 1, usable)
+    trials.precompile(moving, system, _as_grid(shape, starts), len(starts.score) + 1, wanted)
+    _, estimate, near = descent.search_estimates(options, system, shape[: system.size], starts, wanted)
     rotated = trials.improve(moving, system, _as_grid(shape, near), extra, wanted, 1.0)
     if not tries_oblique:
         return rotated.grid, False if may_be_oblique else None, estimate
@@ -142,23 +152,24 @@ def _by_trials(
 
 
 def _rotated(shape: tuple[int, ...], moments: int, system: LinearSystem, reached: Reached) -> Found:
-    sizes, rules = shape[: system.size], rules_for(system, shape, moments)
+    """A VAR's grid: refine the spans, then the basis too, and if neither gives an exact grid, minimize the error."""
+    sizes, options = shape[: system.size], options_for(system, shape, moments)
     may_be_oblique = system.gaussian and len(shape) == moments == 2 and math.prod(shape) <= thresholds.OBLIQUE
 
-    def found(choice: Choice) -> Found:
-        return Found(_as_grid(shape, choice), choice.zeros, False if may_be_oblique else None)
+    def found(candidate: Candidate) -> Found:
+        return Found(_as_grid(shape, candidate), candidate.zeros, False if may_be_oblique else None)
 
-    best, starts, unsolved = search.search_spans(rules, system, sizes)
+    best, starts, unsolved = descent.search_spans(options, system, sizes)
     if not reached(unsolved):
         return found(best)
-    turned, starts, inexact = search.search_rotations(rules, system, sizes, starts, unsolved)
+    turned, starts, inexact = descent.search_rotations(options, system, sizes, starts, unsolved)
     best = either(unsolved, turned, best)
     if not reached(inexact):
         return found(best)
     if math.prod(shape) > thresholds.ANY_ROTATION:
-        nearest, estimate, _ = search.search_estimates(rules, system, sizes, starts, inexact)
+        nearest, estimate, _ = descent.search_estimates(options, system, sizes, starts, inexact)
         return found(either(inexact, nearest, best))._replace(estimate=estimate)
-    grid, is_oblique, estimate = _by_trials(shape, rules, system, starts, inexact, may_be_oblique)
+    grid, is_oblique, estimate = _by_trials(shape, options, system, starts, inexact, may_be_oblique)
     return Found(either(inexact, grid, _as_grid(shape, best)), best.zeros, is_oblique, estimate)
 
 
@@ -176,12 +187,14 @@ def find(
     else:
         grid, lopsided = _by_rule(shape, moments, process)
         if process.log_variance_axis is not None and reached(lopsided):
-            grid = uneven.with_mean_variance(process, grid, lopsided)
+            grid = log_variance.with_mean_variance(process, grid, lopsided)
         found = Found(grid)
     if not may_bend(process, shape):
         return found
     even = trials.build(process, found.grid)
-    least: Any = even.least if is_traced(even.least) else even.least.item()
+    least: Any = (
+        even.min_moments_matched if is_traced(even.min_moments_matched) else even.min_moments_matched.item()
+    )
     if reached(short := (least >= 0) & (least < 2)):
         return found._replace(grid=uneven.bent(process, found.grid, short, share))
     return found if is_traced(least) else found._replace(built=even)
@@ -198,7 +211,7 @@ def _is_staged(system: Any) -> bool:
 def choose(
     process: MarkovProcess, shape: tuple[int, ...], moments: int, share: float = uneven.SHARE
 ) -> Chosen:
-    """The automatic grid. `share` weighs the errors of a volatile process, as in `trials.improve`."""
+    """The automatic grid of this shape. Under changing volatility, `share` is as in `trials.improve`."""
     system = prepared(lax.stop_gradient(process) if is_traced(process) else process)
     staged = _is_staged(system)
     found = deferred.answer(deferred.Question(shape, moments, system)) if is_traced(process) else None

@@ -8,13 +8,12 @@ from jaxdisc.base.limits import format_bytes, limits
 from jaxdisc.chain.layout import Layout, checked_mesh
 from jaxdisc.chain.tabulate import chain_bytes
 from jaxdisc.methods import measure
-from jaxdisc.methods.assemble import axis_sizes
 from jaxdisc.methods.maxent.build import build
-from jaxdisc.methods.maxent.choice.pinned import Grid
-from jaxdisc.methods.maxent.placer import Aims, Request
+from jaxdisc.methods.maxent.nodes.pinned import Grid
 from jaxdisc.methods.maxent.reference import true_moments
-from jaxdisc.methods.maxent.review import require_numbers
-from jaxdisc.methods.maxent.shortfall import Built
+from jaxdisc.methods.maxent.request import Request, SolverOptions
+from jaxdisc.methods.maxent.shortfall import Built, require_numbers
+from jaxdisc.methods.sizes import axis_sizes
 from jaxdisc.processes.joint import JointProcess
 from jaxdisc.processes.markov import MarkovProcess, Population
 
@@ -34,7 +33,7 @@ class Goal(NamedTuple):
     lenient: bool = False
 
 
-class Tried(NamedTuple):
+class Trial(NamedTuple):
     """A grid, its chain and that chain's error."""
 
     grid: Grid
@@ -43,13 +42,17 @@ class Tried(NamedTuple):
 
 
 class Search:
-    """What the two kinds of search share: the limits, and the judging of a grid."""
+    """A search for a goal: what fits within its limits, and the best chain that has been built so far."""
 
-    def __init__(self, process: MarkovProcess, goal: Goal, aims: Aims, floor: Any, mesh: Any) -> None:
-        self.process, self.goal, self.aims, self.floor, self.mesh = process, goal, aims, floor, mesh
+    def __init__(
+        self, process: MarkovProcess, goal: Goal, options: SolverOptions, floor: Any = None, mesh: Any = None
+    ) -> None:
+        self.process, self.goal, self.options, self.floor, self.mesh = process, goal, options, floor, mesh
         # Without a tolerance, a chain that is exact but for rounding ends the search.
         self.enough = goal.tol or (1e-10 if process.dtype.itemsize > 4 else 3e-5)
-        self.best: Tried | None = None
+        self.best: Trial | None = None
+        # The estimated error and the states of the best grid, if that was not worth building.
+        self.estimate: tuple[float, int] | None = None
 
     @cached_property
     def true(self) -> Population | None:
@@ -78,43 +81,25 @@ class Search:
             layout, parents = Layout.of((states,), layout.mesh), ((0,),)
         return chain_bytes(layout, parents, self.process.dtype.itemsize) <= limits.chain_bytes
 
-    def tried(self, grid: Grid, moments: bool = True) -> Tried:
+    def tried(self, grid: Grid, moments: bool = True) -> Trial:
         """A grid's chain, and its error in the `moments` if that is wanted.
 
         Past two moments, the mass on rows that fall short counts as an error too.
         """
-        built, error = build(self.aims, Request(self.process, grid, self.floor), self.mesh), math.inf
+        built, error = build(self.options, Request(self.process, grid, self.floor), self.mesh), math.inf
         require_numbers(built, self.process)
         if moments and (law := built.chain._stationary()).unique and law.trusted:
             found = measure.measure(built.chain, law.law, self.process)
             error = measure.errors(self.true, found.moments, found.conditional).tolist()[0]
-            error = max(error, found.short_mass.item()) if self.aims.moments > 2 else error
-        return Tried(grid, built, math.inf if math.isnan(error) else error)
+            error = max(error, found.short_mass.item()) if self.options.moments > 2 else error
+        return Trial(grid, built, math.inf if math.isnan(error) else error)
 
     def attempt(self, grid: Grid) -> float:
         """The error of a grid's chain, which is kept if it is the best so far."""
         found = self.tried(grid)
 
-        def rank(tried: Tried) -> tuple[float, int]:
+        def rank(tried: Trial) -> tuple[float, int]:
             return max(tried.error, self.enough), tried.built.chain.n_states
 
         self.best = min(filter(None, (self.best, found)), key=rank)
         return found.error
-
-    def result(self, estimated: tuple[float, int] | None = None) -> Tried:
-        """The best chain, or an error that says what can be reached. `estimated` is an error and its states."""
-        tol, limit = self.goal.tol, self.limit
-        if self.best is not None and (tol is None or self.best.error <= tol):
-            return self.best
-        if self.best is None and estimated is None:
-            least = math.prod(self.shape([self.aims.moments + 1] * sum(x.free for x in self.process.axes)))
-            raise ValueError(
-                f"No grid was found within {limit}, and the smallest has {least:,} states: raise it."
-            )
-        error, states = estimated or (self.best.error, self.best.built.chain.n_states)  # type: ignore[union-attr]
-        wider = "use float64, " if self.process.dtype.itemsize == 4 and error < 1e-2 else ""
-        raise ValueError(
-            f"tol={tol:g} was not reached within {limit}: the least error found is {'about ' * bool(estimated)}"
-            f"{error:.2g}, with {states:,} states. Raise tol or the limit, {wider}or pass max_states={states} alone."
-            + self.process.grid_advice
-        )

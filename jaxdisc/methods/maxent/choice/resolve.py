@@ -1,21 +1,23 @@
-"""From the user's `n`, `grid` and `span` to one value. A new kind of grid is a `Placer` and a line here."""
+"""From the user's `n`, `grid` and `span` to one value. A new kind of grid is a `GridSpec` and a line here."""
 
 import math
 from typing import Any
 
 from jaxdisc.base import thresholds
 from jaxdisc.base.checks import enforce, is_sequence, is_traced, one_of, show, whole
-from jaxdisc.base.programs import is_eager
+from jaxdisc.base.tracing import is_eager
 from jaxdisc.chain.layout import Layout, checked_mesh
 from jaxdisc.grids import named
-from jaxdisc.methods.assemble import axis_sizes, axis_spans, frame_for, require_frame_room
+from jaxdisc.methods.frame import frame_for, require_frame_room
 from jaxdisc.methods.maxent import axes
 from jaxdisc.methods.maxent.choice import automatic
 from jaxdisc.methods.maxent.choice.automatic import Chosen
-from jaxdisc.methods.maxent.choice.named import Named, PartlyOff
-from jaxdisc.methods.maxent.choice.own import OwnAxes, OwnStates, own_points
-from jaxdisc.methods.maxent.choice.pinned import ByRule, Grid, with_spans
-from jaxdisc.methods.maxent.placer import Aims, Placer
+from jaxdisc.methods.maxent.nodes.named import Named, PartlyOff
+from jaxdisc.methods.maxent.nodes.own import OwnAxes, OwnStates, own_points
+from jaxdisc.methods.maxent.nodes.pinned import ByRule, Grid, with_spans
+from jaxdisc.methods.maxent.nodes.spec import GridSpec
+from jaxdisc.methods.maxent.request import SolverOptions
+from jaxdisc.methods.sizes import axis_sizes, axis_spans
 from jaxdisc.processes.joint import JointProcess
 from jaxdisc.processes.linear import is_rotatable
 from jaxdisc.processes.markov import MarkovProcess
@@ -23,25 +25,27 @@ from jaxdisc.processes.markov import MarkovProcess
 _NAMES = ("auto", *named.NAMES)
 
 
-def resolve(process: MarkovProcess, n: Any, grid: Any, span: Any, aims: Aims, mesh: Any) -> Chosen:
+def resolve(
+    process: MarkovProcess, n: Any, grid: Any, span: Any, options: SolverOptions, mesh: Any
+) -> Chosen:
     """The grid, and perhaps its estimated error."""
-    moments = aims.moments
+    moments = options.moments
     if isinstance(grid, str):
         if is_sequence(n) and not is_traced(n) and any(x == 1 for x in n):
             wider = [moments + 1 if x == 1 else x for x in n]
             return Chosen(_partly_off(process, axis_sizes(process, n, 1), wider, grid, span, moments))
         name, shape = one_of("grid", grid, _NAMES), checked_sizes(process, n, moments)
         if name == "auto":
-            return _automatic(process, shape, span, aims, mesh)
+            return _automatic(process, shape, span, options, mesh)
         return Chosen(_named(process, name, shape, span))
-    placer = _pinned(process, grid, moments) if isinstance(grid, Grid) else _own(process, grid, moments)
+    spec = _pinned(process, grid, moments) if isinstance(grid, Grid) else _own(process, grid, moments)
     _refuse_span(span)
-    if n is not None and isinstance(placer, OwnStates):
-        if whole("n", n, 2) != (count := placer.shape[0]):
+    if n is not None and isinstance(spec, OwnStates):
+        if whole("n", n, 2) != (count := spec.shape[0]):
             raise ValueError(f"n={n!r}, but grid has {count} points: pass n={count}, or leave n out.")
-    elif n is not None and checked_sizes(process, n, moments) != placer.shape:
-        raise ValueError(f"n={show(n)}, but grid has {placer.shape} points: pass that n, or leave n out.")
-    return Chosen(placer)
+    elif n is not None and checked_sizes(process, n, moments) != spec.shape:
+        raise ValueError(f"n={show(n)}, but grid has {spec.shape} points: pass that n, or leave n out.")
+    return Chosen(spec)
 
 
 def _refuse_span(span: Any) -> None:
@@ -49,15 +53,17 @@ def _refuse_span(span: Any) -> None:
         raise ValueError(f"span={show(span)} has no meaning on this grid: leave it out, or use grid='even'.")
 
 
-def _automatic(process: MarkovProcess, shape: tuple[int, ...], span: Any, aims: Aims, mesh: Any) -> Chosen:
+def _automatic(
+    process: MarkovProcess, shape: tuple[int, ...], span: Any, options: SolverOptions, mesh: Any
+) -> Chosen:
     spans = axis_spans(process, span)
     if not is_rotatable(process) and (span is not None or not process.volatile_axes):
         return Chosen(ByRule(shape, spans))
     require_frame_room(Layout.of(shape, checked_mesh(mesh)), [()] * len(shape), process.dtype)
     if mesh is None and math.prod(shape) <= thresholds.DENSE and is_eager():
         # A small chain's route does not depend on the choice, so the solver compiles while the search is traced.
-        axes.route_of(frame_for(process, shape), aims, process, ByRule(shape, spans))
-    chosen = automatic.choose(process, shape, aims.moments)
+        axes.route_of(frame_for(process, shape), options, process, ByRule(shape, spans))
+    chosen = automatic.choose(process, shape, options.moments)
     return chosen if span is None else Chosen(with_spans(chosen.grid, spans))
 
 
@@ -92,20 +98,20 @@ def _pinned(process: MarkovProcess, grid: Grid, moments: int) -> Grid:
     return grid
 
 
-def _own(process: MarkovProcess, grid: Any, moments: int) -> Placer:
+def _own(process: MarkovProcess, grid: Any, moments: int) -> GridSpec:
     points = own_points(process, grid)
-    placer: Placer
+    spec: GridSpec
     if isinstance(points, tuple):
-        placer = OwnAxes(checked_sizes(process, tuple(map(len, points)), moments), points)
+        spec = OwnAxes(checked_sizes(process, tuple(map(len, points)), moments), points)
     else:
-        placer = OwnStates(points)
-    enforce(placer.rules())
-    if placer.is_joint(process) and not isinstance(process, JointProcess):
+        spec = OwnStates(points)
+    enforce(spec.rules())
+    if spec.is_joint(process) and not isinstance(process, JointProcess):
         raise ValueError(
             f"{type(process).__name__} cannot be discretized on an arbitrary set of points: "
             "pass one array of points per axis, or a named grid."
         )
-    return placer
+    return spec
 
 
 def checked_sizes(process: MarkovProcess, n: Any, moments: int) -> tuple[int, ...]:

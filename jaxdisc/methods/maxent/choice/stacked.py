@@ -10,9 +10,10 @@ from jax import Array
 from jaxdisc.base.limits import for_accelerator
 from jaxdisc.base.progress import counted
 from jaxdisc.methods import batches
-from jaxdisc.methods.maxent.choice import automatic, uneven
+from jaxdisc.methods.maxent.choice import automatic
 from jaxdisc.methods.maxent.choice.automatic import Found
 from jaxdisc.methods.maxent.choice.deferred import Question
+from jaxdisc.methods.maxent.choice.refine import uneven
 
 # On an accelerator, more hard members than this go through all the stages together, in multiples of it.
 _FEW = 32

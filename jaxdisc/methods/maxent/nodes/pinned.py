@@ -11,10 +11,10 @@ from jaxdisc.base.checks import Rule, show
 from jaxdisc.base.programs import program
 from jaxdisc.grids import quadrature
 from jaxdisc.grids.quadrature import Nodes
-from jaxdisc.methods.maxent.choice.named import Spanned
-from jaxdisc.methods.maxent.choice.oblique import axis_stds
-from jaxdisc.methods.maxent.choice.rotation import follow
-from jaxdisc.methods.maxent.placer import Placer, free_axes
+from jaxdisc.methods.maxent.nodes.named import Spanned
+from jaxdisc.methods.maxent.nodes.oblique import axis_stds
+from jaxdisc.methods.maxent.nodes.rotation import follow
+from jaxdisc.methods.maxent.nodes.spec import GridSpec, free_axes
 from jaxdisc.processes.markov import MarkovProcess
 
 
@@ -40,7 +40,7 @@ class ByRule(Spanned):
         return _with_spans(by_rule(system, self.shape, moments), self.spans).nodes(system, moments)
 
 
-class Grid(Placer):
+class Grid(GridSpec):
     """A choice of grid, to pass back to `jd.maxent` as `grid=`. `jd.fit_grid` makes it.
 
     It is stated relative to the process, so when the parameters change the nodes move with them, and

@@ -9,13 +9,13 @@ from jax import Array
 from jaxdisc.base.checks import Rule, positive
 from jaxdisc.grids import named
 from jaxdisc.grids.quadrature import Nodes
-from jaxdisc.methods.maxent.choice.rotation import equal_variances
-from jaxdisc.methods.maxent.placer import Placer, free_axes
+from jaxdisc.methods.maxent.nodes.rotation import equal_variances
+from jaxdisc.methods.maxent.nodes.spec import GridSpec, free_axes
 from jaxdisc.processes.linear import is_rotatable
 from jaxdisc.processes.markov import MarkovProcess
 
 
-class Spanned(Placer):
+class Spanned(GridSpec):
     """A grid with the user's span on each free axis, or `None` for that axis's default."""
 
     data = ("spans",)
@@ -56,13 +56,13 @@ class Named(Spanned):
         return list(map(axis, free_axes(system), self.spans))
 
 
-class PartlyOff(Placer):
+class PartlyOff(GridSpec):
     """Another grid, without its rotation, and with one node on some axes."""
 
     data = ("grid",)
     static = ("shape",)
 
-    def __init__(self, shape: tuple[int, ...], grid: Placer) -> None:
+    def __init__(self, shape: tuple[int, ...], grid: GridSpec) -> None:
         self.shape, self.grid = shape, grid
 
     def rules(self) -> Iterable[Rule]:

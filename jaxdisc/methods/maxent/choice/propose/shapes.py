@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxdisc.base import loops
 from jaxdisc.base.programs import heavy, program
 from jaxdisc.grids.spans import NORMAL_SPACING
-from jaxdisc.methods.maxent.choice import estimates
-from jaxdisc.methods.maxent.choice.scores import Dynamics
-from jaxdisc.methods.maxent.choice.search import Choice
+from jaxdisc.methods.maxent.choice.propose.bases import Candidate
+from jaxdisc.methods.maxent.choice.score import estimates
+from jaxdisc.methods.maxent.choice.score.feasibility import Dynamics
 from jaxdisc.processes.linear import LinearSystem
 
 _BISECTIONS = 12
@@ -29,18 +29,22 @@ class Sized(NamedTuple):
     error: Array
 
 
-def _in_basis(moments: int, system: Dynamics, budget: Array, caution: Array) -> Sized:
-    lines, dtype = estimates.lines_of(system), budget.dtype
-    calm, wild = system.variances[0] * 0.9**caution, system.variances[1]
-    widest = (2 if moments < 3 else 0.97 * NORMAL_SPACING * (4 / max(moments, 4)) ** 0.5) * jnp.sqrt(calm)
+def _in_basis(moments: int, system: Dynamics, budget: Array, margin: Array) -> Sized:
+    lines, dtype = estimates.axis_moments(system), budget.dtype
+    min_variance, max_variance = system.variances[0] * 0.9**margin, system.variances[1]
+    widest = (2 if moments < 3 else 0.97 * NORMAL_SPACING * (4 / max(moments, 4)) ** 0.5) * jnp.sqrt(
+        min_variance
+    )
     # Higher moments need a mean that is some shocks away from the ends. That acts like a larger variance.
-    margin = (0.95 * (moments - 2) + 0.5 * caution) * jnp.sqrt(wild)
+    clearance = (0.95 * (moments - 2) + 0.5 * margin) * jnp.sqrt(max_variance)
 
-    def misses_at(line: estimates.Line, pull: Array, n: Array, half: Array) -> Array:
-        room = jnp.minimum(margin, half)
-        return estimates.misses(jnp.stack([calm, wild + room * (2 * half - room)]), line, pull, n, half)
+    def misses_at(line: estimates.AxisMoments, pull: Array, n: Array, half: Array) -> Array:
+        room = jnp.minimum(clearance, half)
+        return estimates.axis_errors(
+            jnp.stack([min_variance, max_variance + room * (2 * half - room)]), line, pull, n, half
+        )
 
-    def axis(line: estimates.Line, pull: Array) -> tuple[Array, Array, Array]:
+    def axis(line: estimates.AxisMoments, pull: Array) -> tuple[Array, Array, Array]:
         def halve(_: Array, state: tuple) -> tuple:
             low, found = state
             n = jnp.minimum(jnp.floor(jnp.sqrt(low * found[0])) + 1, found[0] - 1)
@@ -77,19 +81,19 @@ def _in_basis(moments: int, system: Dynamics, budget: Array, caution: Array) -> 
 
 
 @program("choosing the points", static=1, work=heavy)
-def smallest(moments: int, process: LinearSystem, bases: Choice, budget: float, caution: float) -> Sized:
+def smallest(moments: int, process: LinearSystem, bases: Candidate, budget: float, margin: float) -> Sized:
     """In each basis, the fewest points on which no axis errs by more than the budget.
 
-    Each unit of `caution` asks for finer spacing and more room at the ends than the estimate thinks is needed.
+    Each unit of `margin` asks for finer spacing and more room at the ends than the estimate thinks is needed.
     """
     system, dtype = Dynamics.of(process, (3,) * process.size, 1, gains=True), process.coefs.dtype
     return lax.map(
-        lambda basis: _in_basis(moments, system.rotated(basis), *jnp.asarray([budget, caution], dtype)),
+        lambda basis: _in_basis(moments, system.rotated(basis), *jnp.asarray([budget, margin], dtype)),
         bases.rotation,
     )
 
 
 @program("choosing the points")
-def choice_of(bases: Choice, sized: Sized, index: int) -> Choice:
-    """The choice in one of those bases."""
+def candidate_of(bases: Candidate, sized: Sized, index: int) -> Candidate:
+    """The candidate in one of those bases."""
     return jax.tree.map(lambda x: x[index], bases._replace(spans=sized.spans))

@@ -1,11 +1,9 @@
 """What the rest of `maxent` knows of a grid. Every kind of grid becomes one of these before any row is posed."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
-from jax import Array
-
-from jaxdisc.base.checks import Rule, all_hold
+from jaxdisc.base.checks import Rule
 from jaxdisc.base.tree import Tree
 from jaxdisc.grids import quadrature
 from jaxdisc.grids.quadrature import Nodes
@@ -13,8 +11,8 @@ from jaxdisc.processes.joint import JointProcess
 from jaxdisc.processes.markov import MarkovProcess
 
 
-class Placer(Tree):
-    """A way to place nodes. A subclass provides `shape` and `nodes`.
+class GridSpec(Tree):
+    """How a grid places its nodes, given a process. A subclass provides `shape` and `nodes`.
 
     Attributes:
         shape: The number of points on each axis.
@@ -49,32 +47,6 @@ class Placer(Tree):
     def states(self, process: MarkovProcess, moments: int) -> Nodes:
         """For joint rows, every state in the user's units."""
         return quadrature.tensor(self.nodes(process, moments))
-
-
-class Aims(NamedTuple):
-    """The static options of the solver."""
-
-    moments: int
-    nearest: bool
-
-
-class Request(NamedTuple):
-    """What may be traced in a call: the process, its grid, and the least prior weight of a node, if there is one."""
-
-    process: Any
-    grid: Placer
-    floor: Array | None = None
-
-    def valid(self, moments: int) -> Array:
-        """Whether every rule holds."""
-        rules = [*floor_rules(self.floor), *self.grid.rules(), *self.process.moment_rules(moments)]
-        return all_hold(rules) & self.process.valid()
-
-
-def floor_rules(floor: Array | None) -> list[Rule]:
-    """The condition on `prior_floor`."""
-    remedy = "must be at least 0 and below 1: the authors use 1e-8"
-    return [] if floor is None else [Rule((floor >= 0) & (floor < 1), "prior_floor", floor, remedy)]
 
 
 def free_axes(process: MarkovProcess) -> list[int]:

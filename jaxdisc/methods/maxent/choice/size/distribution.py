@@ -1,6 +1,6 @@
 """Size a grid for the whole distribution: for a stated distribution error, or the least one within a number of states.
 
-The rule in `resolution.py` proposes each grid, and the chain that it gives is measured.
+The rule in `propose/spacing.py` proposes each grid, and the chain that it gives is measured.
 """
 
 import math
@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from jaxdisc.methods.distribution_error import tested_columns
-from jaxdisc.methods.maxent.choice.goal import Search, Tried
-from jaxdisc.methods.maxent.choice.pinned import Grid
-from jaxdisc.methods.maxent.choice.resolution import COARSEST, Plan, Rule
-from jaxdisc.methods.maxent.placer import free_axes
+from jaxdisc.methods.maxent.choice.goal import Search, Trial
+from jaxdisc.methods.maxent.choice.propose.spacing import COARSEST, Plan, SpacingRule
+from jaxdisc.methods.maxent.nodes.pinned import Grid
+from jaxdisc.methods.maxent.nodes.spec import free_axes
 from jaxdisc.methods.maxent.reference import distribution_errors
 from jaxdisc.processes.linear import LinearProcess
 
@@ -26,7 +26,7 @@ _WIDEST_SPANS = (5.1, 5.8)
 class Measured(NamedTuple):
     """A grid with its chain, and that chain's distribution error in each direction."""
 
-    tried: Tried
+    tried: Trial
     errors: list[float]
 
     @property
@@ -34,7 +34,7 @@ class Measured(NamedTuple):
         return max(self.errors)
 
 
-def measured(run: Search, tried: Tried) -> Measured:
+def measured(run: Search, tried: Trial) -> Measured:
     """Measure a chain's distribution error. It is infinite if the stationary law is not unique."""
     chain = tried.built.chain
     if not (law := chain._stationary()).unique:
@@ -43,7 +43,9 @@ def measured(run: Search, tried: Tried) -> Measured:
     return Measured(tried, [math.inf if math.isnan(x) else x for x in errors])
 
 
-def _finest(run: Search, rule: Rule, least: float, widest_span: float = 0.0) -> tuple[Plan, float] | None:
+def _finest(
+    run: Search, rule: SpacingRule, least: float, widest_span: float = 0.0
+) -> tuple[Plan, float] | None:
     """The finest plan that fits, for a distribution error of at least `least`, and that error."""
     low, high, found = math.log(least), math.log(10 if rule.has_lotteries else COARSEST), None
     for level in (low, high, *[math.nan] * 12):
@@ -58,7 +60,7 @@ def _finest(run: Search, rule: Rule, least: float, widest_span: float = 0.0) -> 
 
 
 def _lacking(run: Search, found: Measured, tol: float) -> list[bool]:
-    """Which free axes need more points. Only where they are the variables can the errors tell."""
+    """Which free axes need more points. If the axes mix the variables, as a VAR's do, all are taken to."""
     axes, columns = free_axes(run.process), tested_columns(run.process, len(run.process.axes))
     if isinstance(run.process, LinearProcess) or len(found.errors) < len(columns):
         return [True] * len(axes)
@@ -68,7 +70,7 @@ def _lacking(run: Search, found: Measured, tol: float) -> list[bool]:
 
 def to_tolerance(run: Search) -> Measured | None:
     """The first chain that reaches the goal, or else the best. It is `None` if none worth trying fits."""
-    tol, rule = run.goal.distribution_tol or 0.0, Rule(run.process, run.aims.moments)
+    tol, rule = run.goal.distribution_tol or 0.0, SpacingRule(run.process, run.options.moments)
     if (start := _finest(run, rule, min(tol, COARSEST))) is None or not (
         run.goal.lenient or start[1] < 5 * tol
     ):
@@ -106,7 +108,7 @@ def _widened(run: Search, grid: Grid) -> Grid:
 
 def _finer_grids(run: Search, first: Grid) -> Iterator[Grid]:
     """Grids that use the states there are. Each gives more of them to two moments than the one before."""
-    rule, shapes = Rule(run.process, run.aims.moments), set()
+    rule, shapes = SpacingRule(run.process, run.options.moments), set()
     for widest_span in _WIDEST_SPANS:
         if finest := _finest(run, rule, 1e-12 if run.process.dtype.itemsize > 4 else 1e-6, widest_span):
             (plan, level), steps = finest, 0.1
@@ -124,7 +126,7 @@ def _finer_grids(run: Search, first: Grid) -> Iterator[Grid]:
         yield wider
 
 
-def spend(run: Search, first: Tried) -> Tried:
+def within_budget(run: Search, first: Trial) -> Trial:
     """The least distribution error within the limits, with two moments as good as `first` has, or within 1e-6."""
     allowed = max(first.error, run.enough, 1e-6)
     finer = next((x for x in map(run.tried, _finer_grids(run, first.grid)) if x.error <= allowed), None)

@@ -14,17 +14,18 @@ from jaxdisc.base import loops
 from jaxdisc.base.checks import committed_device
 from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import by_precision
-from jaxdisc.base.programs import either, heavy, is_eager, program
+from jaxdisc.base.programs import heavy, program
+from jaxdisc.base.tracing import either, is_eager
 from jaxdisc.chain.layout import Layout
-from jaxdisc.chain.stationary.solve import rough
+from jaxdisc.chain.stationary.solve import approximate_law
 from jaxdisc.methods import measure
-from jaxdisc.methods.assemble import Frame
-from jaxdisc.methods.maxent import axes, joint
-from jaxdisc.methods.maxent.choice import search
-from jaxdisc.methods.maxent.choice.pinned import Grid
-from jaxdisc.methods.maxent.choice.rotation import turn
-from jaxdisc.methods.maxent.choice.scores import NARROWEST
-from jaxdisc.methods.maxent.placer import Aims, Request
+from jaxdisc.methods.frame import Frame
+from jaxdisc.methods.maxent import axes, oblique_rows
+from jaxdisc.methods.maxent.choice.refine import descent
+from jaxdisc.methods.maxent.choice.score.feasibility import NARROWEST
+from jaxdisc.methods.maxent.nodes.pinned import Grid
+from jaxdisc.methods.maxent.nodes.rotation import turn
+from jaxdisc.methods.maxent.request import Request, SolverOptions
 from jaxdisc.methods.maxent.shortfall import Built
 from jaxdisc.processes.markov import MarkovProcess
 
@@ -52,7 +53,9 @@ class _State(NamedTuple):
 def build(process: MarkovProcess, grid: Grid) -> Built:
     """The chain of a prepared process with two moments, in factors whose shapes do not depend on the grid."""
     frame = Frame(Layout(grid.shape, tuple(x.given for x in process.axes)), process.axes, block_elements())
-    return (joint.build_oblique if grid.oblique else axes.build)(frame, Aims(2, True), Request(process, grid))
+    return (oblique_rows.build_oblique if grid.oblique else axes.build)(
+        frame, SolverOptions(2, True), Request(process, grid)
+    )
 
 
 def affordable(shape: tuple[int, ...]) -> int:
@@ -111,13 +114,13 @@ def improve(
         starts.spans.dtype,
     )
     moves, true = (
-        search.moves(MOST_TRIALS + 1, 1, size + 1, dtype)[:, 0, :, :size],
+        descent.moves(MOST_TRIALS + 1, 1, size + 1, dtype)[:, 0, :, :size],
         measure.closed_form(process),
     )
 
     def trial(_: Array, state: _State) -> _State:
         chain = build(process, state.grid).chain
-        found = measure.measure(chain, rough(chain._layout, chain.factors), process)
+        found = measure.measure(chain, approximate_law(chain._layout, chain.factors), process)
         return _advance(
             moving, starts, moves, state, measure.errors(true, found.moments, found.conditional), share
         )
@@ -128,7 +131,7 @@ def improve(
     return loops.fori_loop(0, jnp.where(wanted, count + extra, 0), trial, start).best
 
 
-def expect(moving: tuple[int, ...], process: MarkovProcess, like: Any, count: int, wanted: Any) -> None:
+def precompile(moving: tuple[int, ...], process: MarkovProcess, like: Any, count: int, wanted: Any) -> None:
     """Have `improve` compiled on another core, for a stack of `count` grids like those in the stack `like`."""
     if not is_eager():
         return
@@ -140,4 +143,4 @@ def expect(moving: tuple[int, ...], process: MarkovProcess, like: Any, count: in
 
     starts = jax.tree.map(resized, like)
     key = (jax.tree.structure((process, like)), like.spans.dtype, count, committed_device(like))
-    improve.expect(key, lambda: (moving, process, starts, 0, wanted, 1.0))
+    improve.precompile(key, lambda: (moving, process, starts, 0, wanted, 1.0))

@@ -1,34 +1,20 @@
-"""The automatic grid of a process whose volatility changes.
-
-An even grid cannot be fine for calm periods and wide for wild ones, so its nodes are bent, and the span and the bend
-are found by trial. A log variance gets a lopsided grid, on which the mean of the variance itself is right.
-"""
+"""Move the ends of a log variance's grid until the chain has the true mean of the variance itself."""
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdisc.base import loops
 from jaxdisc.base.linalg import by_precision, dot
-from jaxdisc.base.programs import heavy, program
-from jaxdisc.chain.stationary.solve import rough
-from jaxdisc.methods.maxent.choice import trials
-from jaxdisc.methods.maxent.choice.pinned import Grid
-from jaxdisc.methods.maxent.placer import free_axes
+from jaxdisc.base.programs import program
+from jaxdisc.chain.stationary.solve import approximate_law
+from jaxdisc.methods.maxent.choice.refine import trials
+from jaxdisc.methods.maxent.nodes.pinned import Grid
 from jaxdisc.processes.ar1 import AR1
-from jaxdisc.processes.markov import MarkovProcess
 
-_DOING = "fitting the grid to the volatility"
-# The spans and bends that are tried first, the most promising for a fine grid leading.
-_STARTS = ((8, 3), (5, 2), (14, 4.5), (3.5, 1.2), (6, 1), (5, 3.5), (3, 2.5), (9, 5), (25, 5))
-_NEIGHBOURS = 50
 # The least that a log variance's grid reaches below its mean, in standard deviations.
 _LEAST_SPAN = 1.0
-# In the calmest periods a small absolute error is a huge relative one. At full weight, that error would buy a narrow
-# grid with a fraction of the variance.
-SHARE = 0.45
 
 
 def _lopsided(driver: AR1, even: Grid, above: Array) -> Grid:
@@ -48,7 +34,10 @@ def is_lopsided(process: Any, shape: tuple[int, ...]) -> Any:
     return process.log_variance_std**4 > 1e-4 * 12 * (shape[k] - 1)
 
 
-@program(_DOING, work=lambda process, grid, _: grid.shape[process.log_variance_axis] ** 2)
+@program(
+    "fitting the grid to the volatility",
+    work=lambda process, grid, _: grid.shape[process.log_variance_axis] ** 2,
+)
 def with_mean_variance(process: Any, grid: Grid, wanted: Any) -> Grid:
     """The grid, with the spans of the log variance set by bisection so that the chain has the true mean variance."""
     k, std = process.log_variance_axis, process.log_variance_std
@@ -64,7 +53,7 @@ def with_mean_variance(process: Any, grid: Grid, wanted: Any) -> Grid:
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         chain = trials.build(driver, _lopsided(driver, even, middle := (low + high) / 2)).chain
-        short = dot(rough(chain._layout, chain.factors), jnp.exp(chain.states - std**2 / 2)) < 1
+        short = dot(approximate_law(chain._layout, chain.factors), jnp.exp(chain.states - std**2 / 2)) < 1
         return jnp.where(short, middle, low), jnp.where(short, high, middle)
 
     low, high = loops.fori_loop(
@@ -72,25 +61,3 @@ def with_mean_variance(process: Any, grid: Grid, wanted: Any) -> Grid:
     )
     spans = _lopsided(driver, even, (low + high) / 2).spans[0]
     return grid._replace(spans=jnp.where(wanted, grid.spans.at[k].set(spans), grid.spans))
-
-
-def _starts(count: int, moving: tuple[int, ...], grid: Grid) -> Grid:
-    """A stack of the even grid and some bent ones."""
-    chosen = jnp.asarray([k in moving for k in range(len(grid.spans))])
-    even = grid._replace(bends=jnp.zeros(len(chosen), grid.spans.dtype))
-    bent = [
-        even._replace(
-            spans=jnp.where(chosen[:, None], span, even.spans), bends=jnp.where(chosen, bend, even.bends)
-        )
-        for span, bend in _STARTS[:count]
-    ]
-    return jax.tree.map(lambda *parts: jnp.stack(parts), even, *bent)
-
-
-@program(_DOING, work=heavy)
-def bent(process: MarkovProcess, grid: Grid, wanted: Any, share: float) -> Grid:
-    """The best that trials find, from the even grid and some bent ones. `share` is as in `trials.improve`."""
-    moving = tuple(i for i, k in enumerate(free_axes(process)) if k in process.volatile_axes)
-    budget = trials.affordable(grid.shape)
-    starts = _starts(max(3, min(budget, len(_STARTS))), moving, grid)
-    return trials.improve(moving, process, starts, min(max(budget, 6), _NEIGHBOURS), wanted, share).grid

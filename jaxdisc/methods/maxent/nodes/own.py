@@ -9,11 +9,11 @@ from jax import Array
 from jaxdisc.base.checks import Rule, as_array, finite
 from jaxdisc.grids import quadrature
 from jaxdisc.grids.quadrature import Nodes
-from jaxdisc.methods.maxent.placer import Placer, free_axes
+from jaxdisc.methods.maxent.nodes.spec import GridSpec, free_axes
 from jaxdisc.processes.markov import MarkovProcess
 
 
-class OwnAxes(Placer):
+class OwnAxes(GridSpec):
     """The user's points on each free axis."""
 
     data = ("points",)
@@ -38,7 +38,7 @@ class OwnAxes(Placer):
         return quadrature.tensor([quadrature.cells(x) for x in self.points])
 
 
-class OwnStates(Placer):
+class OwnStates(GridSpec):
     """The user's states, one to a row."""
 
     data = ("points",)

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxdisc.base import loops
 from jaxdisc.base.linalg import diagonal
-from jaxdisc.methods.maxent.choice.scores import Dynamics
+from jaxdisc.methods.maxent.choice.score.feasibility import Dynamics
 
 # How many nodes of an axis are looked at. They are consecutive at the end, and thin out.
 _SAMPLES = 24
@@ -22,7 +22,7 @@ _SAMPLES = 24
 _SPARE = 0.015
 
 
-class Line(NamedTuple):
+class AxisMoments(NamedTuple):
     """What the estimate needs of an axis.
 
     Attributes:
@@ -40,14 +40,14 @@ class Line(NamedTuple):
     share: Array
 
 
-def lines_of(system: Dynamics) -> Line:
+def axis_moments(system: Dynamics) -> AxisMoments:
     """A stack with the line of each axis."""
     size, std = len(system.sizes), system.std
     slope = (system.coefs * system.cov).sum((0, 2)) / std**2
     rest = jnp.sqrt(jnp.maximum(std**2 * (1 - slope**2) - 1, 1e-6))
     gains = (system.gains * jnp.eye(size, dtype=std.dtype)[None]).sum(2).T
     own = jnp.where(slope < 0, -1, 1).astype(std.dtype) * diagonal(system.coefs[0])
-    return Line(std, jnp.abs(slope), rest, own, gains[:, :size], gains[:, size:].max(1))
+    return AxisMoments(std, jnp.abs(slope), rest, own, gains[:, :size], gains[:, size:].max(1))
 
 
 def pulls(system: Dynamics, halves: Array) -> Array:
@@ -56,7 +56,7 @@ def pulls(system: Dynamics, halves: Array) -> Array:
 
 
 @jax.jit
-def misses(variances: Array, line: Line, pull: Array, n: Array, half: Array) -> Array:
+def axis_errors(variances: Array, line: AxisMoments, pull: Array, n: Array, half: Array) -> Array:
     """An axis's errors: in the conditional mean, in the conditional variance, then in each variable's variance."""
     order, step, rest = lax.iota(half.dtype, _SAMPLES + 1) - 0.5, 2 * half / (n - 1), line.rest
     edges = order + jnp.round(((order + 0.5) / _SAMPLES) ** 4 * jnp.maximum(n - _SAMPLES, 0))
@@ -73,8 +73,15 @@ def misses(variances: Array, line: Line, pull: Array, n: Array, half: Array) -> 
         return state[0] + jnp.clip(second * jnp.log(second) / (fourth - second**2 + 1e-6), -1, 1), weights
 
     weights = loops.fori_loop(0, 4, fit, (jnp.full_like(half, 0.5), squares))[1]
-    mean, calm, wild = line.slope * x, variances[0] * (1 - _SPARE), variances[1] * (1 + _SPARE)
-    rim, gap = jnp.sqrt(jnp.maximum(half**2 - wild, 0)), jnp.sqrt(jnp.maximum(step**2 / 4 - calm, 0))
+    mean, min_variance, max_variance = (
+        line.slope * x,
+        variances[0] * (1 - _SPARE),
+        variances[1] * (1 + _SPARE),
+    )
+    rim, gap = (
+        jnp.sqrt(jnp.maximum(half**2 - max_variance, 0)),
+        jnp.sqrt(jnp.maximum(step**2 / 4 - min_variance, 0)),
+    )
     off = jnp.abs((mean + half + step / 2) % step - step / 2)
     top, swing = line.own * x + pull - mean, pull + jnp.abs((line.own - line.slope) * x)
     marks = (
@@ -87,18 +94,22 @@ def misses(variances: Array, line: Line, pull: Array, n: Array, half: Array) -> 
     near, beyond, above, below = (
         jnp.maximum(past[k] - past[most], 0) for k, most in ((0, 2), (1, 2), (3, 5), (4, 5))
     )
-    lost = 2 * (weights * (near - beyond)).sum() * wild / (half - rim) + jnp.maximum(wild - half**2, 0)
+    lost = 2 * (weights * (near - beyond)).sum() * max_variance / (half - rim) + jnp.maximum(
+        max_variance - half**2, 0
+    )
     average = gap**2 * 4 / 3 * gap / step
     most = average + (gap**2 - average) * jnp.exp(-((4 * rest / step) ** 2))
     added, outside = (
         (weights * jnp.minimum(2 * gap * (above + below), most)).sum(),
         2 * (weights * beyond).sum(),
     )
-    conditional = jnp.stack([jnp.sqrt(line.share) * outside, line.share * (lost + added / calm)])
+    conditional = jnp.stack([jnp.sqrt(line.share) * outside, line.share * (lost + added / min_variance)])
     return jnp.concatenate([conditional, line.gains * (lost + added + 2 * half * outside)])
 
 
 def error(system: Dynamics, spans: Array) -> Array:
     """The estimate of `Accuracy.error`."""
-    halves, each = spans * system.std, jax.vmap(misses, (None, 0, 0, 0, 0))
-    return each(system.variances, lines_of(system), pulls(system, halves), system.sizes, halves).sum(0).max()
+    halves, each = spans * system.std, jax.vmap(axis_errors, (None, 0, 0, 0, 0))
+    return (
+        each(system.variances, axis_moments(system), pulls(system, halves), system.sizes, halves).sum(0).max()
+    )

@@ -5,9 +5,12 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from jaxdisc.base import thresholds
-from jaxdisc.methods.maxent.choice import automatic, search, shapes
+from jaxdisc.methods.maxent.choice import automatic
 from jaxdisc.methods.maxent.choice.goal import Search, Shape
-from jaxdisc.methods.maxent.choice.pinned import Grid
+from jaxdisc.methods.maxent.choice.propose import shapes
+from jaxdisc.methods.maxent.choice.propose.bases import SearchOptions
+from jaxdisc.methods.maxent.choice.refine import descent
+from jaxdisc.methods.maxent.nodes.pinned import Grid
 from jaxdisc.processes.linear import prepared
 
 
@@ -26,13 +29,15 @@ class Planner:
 
     def __init__(self, run: Search) -> None:
         self.run, self.system = run, prepared(run.process)
-        self.moments, self.caution = max(run.aims.moments, 2), 0.0
+        self.moments = max(run.options.moments, 2)
         fewest = (self.moments + 1,) * self.system.size
-        self.bases = search.search_spans(search.Rules.of(fewest, self.moments, True), self.system, fewest)[1]
+        self.bases = descent.search_spans(SearchOptions.of(fewest, self.moments, True), self.system, fewest)[
+            1
+        ]
 
-    def within(self, budget: float) -> list[Proposal]:
+    def within(self, budget: float, margin: float = 0.0) -> list[Proposal]:
         """For each basis, the smallest shape on which no axis errs by more than the budget."""
-        sized, proposals = shapes.smallest(self.moments, self.system, self.bases, budget, self.caution), []
+        sized, proposals = shapes.smallest(self.moments, self.system, self.bases, budget, margin), []
         columns = (x.tolist() for x in (sized.sizes, sized.each, sized.error, self.bases.zeros))
         for index, (sizes, each, error, zeros) in enumerate(zip(*columns, strict=True)):
             shape, reach = self.run.shape(map(int, sizes)), [row.count(False) for row in zeros]
@@ -42,16 +47,16 @@ class Planner:
             ):
 
                 def grid(shape: Shape = shape, index: int = index) -> Grid:
-                    return automatic.pinned(self.system, shape, shapes.choice_of(self.bases, sized, index))
+                    return automatic.pinned(self.system, shape, shapes.candidate_of(self.bases, sized, index))
 
                 fits = self.run.fits(shape, reach if len(reach) == len(shape) else None)
                 proposals.append(Proposal(shape, error, each, fits, grid))
         return proposals
 
-    def reaching(self, tol: float) -> Proposal | None:
+    def reaching(self, tol: float, margin: float = 0.0) -> Proposal | None:
         """The smallest shape whose estimate is at most `tol`."""
         shares = (1, 0.65, 0.4, 1 / (self.system.size + 1))
-        found = [x for share in shares for x in self.within(share * tol) if x.error <= tol]
+        found = [x for share in shares for x in self.within(share * tol, margin) if x.error <= tol]
         return min(found, key=lambda x: (not x.fits, math.prod(x.shape), x.error), default=None)
 
     def best_fitting(self) -> Proposal | None:
@@ -64,24 +69,19 @@ class Planner:
             low, high, found = (low, middle, found + fitting) if fitting else (middle, high, found)
         return min(found, key=lambda x: x.error, default=None)
 
-    def exact(self, shape: Shape, turning: bool = False) -> Grid | None:
+    def exact(self, shape: Shape) -> Grid | None:
         """An exact grid of this shape, if the search finds one."""
-        sizes, rules = shape[: self.system.size], automatic.rules_for(self.system, shape, self.moments)
-        best, starts, unsolved = search.search_spans(rules, self.system, sizes)
-        if unsolved and turning:
-            best, _, unsolved = search.search_rotations(rules, self.system, sizes, starts, unsolved)
+        sizes, options = shape[: self.system.size], automatic.options_for(self.system, shape, self.moments)
+        best, _, unsolved = descent.search_spans(options, self.system, sizes)
         return None if unsolved else automatic.pinned(self.system, shape, best)
 
-    def small_exact(self, options: list[Shape], turning: bool = False) -> Grid | None:
+    def small_exact(self, candidates: list[Shape]) -> Grid | None:
         """The first of these shapes that has an exact grid, less any points that it can spare."""
-        size, grid = self.system.size, next(filter(None, (self.exact(x, turning) for x in options)), None)
-        for k in range(size):
-            while grid is not None and grid.shape[k] > 3:
-                if not (
-                    smaller := self.exact(
-                        self.run.shape(n - (j == k) for j, n in enumerate(grid.shape[:size])), turning
-                    )
-                ):
+        grid = next(filter(None, map(self.exact, candidates)), None)
+        for k in range(self.system.size):
+            while grid and grid.shape[k] > 3:
+                fewer = (n - (j == k) for j, n in enumerate(grid.shape[: self.system.size]))
+                if not (smaller := self.exact(self.run.shape(fewer))):
                     break
                 grid = smaller
         return grid
@@ -97,9 +97,9 @@ class Planner:
             x for x in found if math.prod(x) <= most and self.run.fits(x, reach if len(x) == size else None)
         ]
 
-    def filled(self, proposal: Proposal) -> Shape:
+    def filled(self, shape: Shape, errors: list[float]) -> Shape:
         """A shape with the states that are left over spent on the axes that err most."""
-        sizes, each = list(proposal.shape[: self.system.size]), list(proposal.each)
+        sizes, each = list(shape[: self.system.size]), list(errors)
         while open_axes := [
             k
             for k in range(len(sizes))

@@ -15,11 +15,12 @@ import jax.numpy as jnp
 from jaxdisc.base.checks import as_array
 from jaxdisc.base.linalg import diagonal, dot, epsilon, solve
 from jaxdisc.base.programs import program
-from jaxdisc.methods.assemble import axis_sizes
 from jaxdisc.methods.distribution_error import FREQUENCIES, tested_columns
-from jaxdisc.methods.maxent.choice import automatic, search
-from jaxdisc.methods.maxent.choice.pinned import Grid, by_rule
-from jaxdisc.methods.maxent.placer import free_axes
+from jaxdisc.methods.maxent.choice import automatic
+from jaxdisc.methods.maxent.choice.propose.bases import schur_bases
+from jaxdisc.methods.maxent.nodes.pinned import Grid, by_rule
+from jaxdisc.methods.maxent.nodes.spec import free_axes
+from jaxdisc.methods.sizes import axis_sizes
 from jaxdisc.processes.lags import variable_pulls
 from jaxdisc.processes.linear import LinearSystem, is_rotatable, prepared
 from jaxdisc.processes.markov import MarkovProcess
@@ -39,7 +40,7 @@ class Needs(NamedTuple):
     """What the free axes need. Each field has an entry for each.
 
     Attributes:
-        ratio: The axis's standard deviation over that of its shock when calm.
+        ratio: The axis's standard deviation over that of its smallest shock.
         frequency: The highest frequency of the distribution error, per standard deviation of that shock.
         reach: How many times further than a normal's its tails go.
         normal: Whether its law is normal.
@@ -104,7 +105,7 @@ def _bases(process: Any) -> tuple[Any, Any, Needs]:
     system = process.system()
     if not is_rotatable(process):
         return None, None, jax.tree.map(lambda x: x[None], _needs(system))
-    rotations, zeros, _ = search.schur_bases(
+    rotations, zeros, _ = schur_bases(
         system.coefs[: system.size].reshape(system.size, -1, system.size).sum(1)
     )
     return rotations, zeros, jax.vmap(lambda x: _needs(system.rotated(x)))(rotations)
@@ -161,7 +162,7 @@ class Plan(NamedTuple):
         return math.prod(self.shape)
 
 
-class Rule:
+class SpacingRule:
     """The rule for one process."""
 
     def __init__(self, process: MarkovProcess, moments: int) -> None:

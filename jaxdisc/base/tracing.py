@@ -1,0 +1,55 @@
+"""What differs between a plain call and one under `jit`, `vmap` or `grad`."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.extend import core
+
+from jaxdisc.base.checks import is_traced
+
+State = TypeVar("State")
+# JAX 0.7 has it in another module.
+take_current_trace = getattr(core, "take_current_trace", None) or vars(jax.core)["take_current_trace"]
+with jax.core.eval_context(), take_current_trace() as _trace:
+    _UNTRACED = type(_trace)
+
+
+def is_eager() -> bool:
+    """Whether no `jit`, `vmap` or `grad` is in force, so that a program runs when it is called."""
+    with take_current_trace() as trace:
+        return type(trace) is _UNTRACED
+
+
+def explicit_axes() -> bool:
+    """Whether the user has set a mesh whose arrays carry their sharding in their type."""
+    return bool(jax.sharding.get_abstract_mesh().explicit_axes)
+
+
+_UNCHANGED = nullcontext()
+
+
+@contextmanager
+def _unchecked() -> Iterator[None]:
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
+def without_nan_checks() -> AbstractContextManager:
+    """A block that JAX's debugging modes leave alone. NaN and infinity are ordinary marks between programs."""
+    return _unchecked() if jax.config.jax_debug_nans or jax.config.jax_debug_infs else _UNCHANGED  # type: ignore[attr-defined]
+
+
+def reached(flag: Any) -> bool:
+    """Whether a stage that runs only on `flag` has to be called. Under jit it is, and runs zero iterations."""
+    return is_traced(flag) or bool(flag)
+
+
+def either(flag: Any, first: State, second: State) -> State:
+    """One of two pytrees."""
+    if is_traced(flag):
+        return jax.tree.map(partial(lax.select, flag), first, second)
+    return first if flag else second

@@ -1,0 +1,107 @@
+"""The shapes of a chain that is to be built: which axes each factor depends on, and whether it fits in memory."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdisc.base import thresholds
+from jaxdisc.base.checks import is_traced
+from jaxdisc.base.limits import block_elements, require_room
+from jaxdisc.base.linalg import negligible
+from jaxdisc.base.programs import heavy, program
+from jaxdisc.chain.layout import Layout, checked_mesh
+from jaxdisc.chain.tabulate import chain_bytes
+from jaxdisc.processes.linear import is_rotatable
+from jaxdisc.processes.markov import Axis, MarkovProcess
+
+
+class Frame(NamedTuple):
+    """The static shape of a chain to be built."""
+
+    layout: Layout
+    axes: tuple[Axis, ...]
+    block: int
+
+    @property
+    def free(self) -> list[int]:
+        return [k for k, axis in enumerate(self.axes) if axis.free]
+
+    def rows(self, k: int) -> tuple[int, ...]:
+        """The dimensions of factor `k`, without its last."""
+        return (
+            *self.layout.dims(self.axes[k].parents),
+            *(self.layout.shape[g] for g in self.layout.given[k]),
+        )
+
+
+@lru_cache(maxsize=256)
+def _entries(frame: Frame) -> int:
+    return sum(math.prod(frame.rows(k)) * size for k, size in enumerate(frame.layout.shape))
+
+
+def frame_work(frame: Frame, *_: Any) -> int:
+    """The `work` of a program whose first argument is a frame."""
+    return _entries(frame) + frame.layout.n_states
+
+
+@program("finding the zero coefficients", work=heavy)
+def _couplings(process: MarkovProcess, grid: Any) -> Array:
+    coefs = (process.system() if grid is None else grid.system(process)).coefs  # type: ignore[union-attr]
+    return ~(jnp.abs(coefs) <= negligible(coefs))
+
+
+@lru_cache(maxsize=256)
+def _layout(shape: tuple[int, ...], axes: tuple[Axis, ...], mesh: Any) -> Layout:
+    lotteries = tuple(k for k, axis in enumerate(axes) if axis.shockless and shape[k] > 2)
+    return Layout(shape, tuple(axis.given for axis in axes), mesh, lotteries=lotteries)
+
+
+def frame_for(process: MarkovProcess, shape: tuple[int, ...], mesh: Any = None, grid: Any = None) -> Frame:
+    """Decide what each factor depends on, and refuse a chain that is too large.
+
+    Args:
+        process: The process.
+        shape: Its points per axis.
+        mesh: The user's mesh.
+        grid: A grid of `maxent`, which may rotate the process. The zeros among concrete coefficients narrow the
+            factors. For traced ones its `reach` may tell how many leading axes each axis depends on.
+    """
+    axes = process.axes
+    layout = _layout(shape, axes, checked_mesh(mesh))
+    if layout.n_states > thresholds.DENSE and is_rotatable(process):
+        couplings, keep = _couplings(process, grid), None
+        if not is_traced(couplings):
+            used = couplings.tolist()
+            keep = [
+                [j for j in axis.parents if not axis.free or j >= len(used) or used[k][j]]
+                for k, axis in enumerate(axes)
+            ]
+        elif grid is not None and grid.reach:
+            keep = [list(range(count)) for count in grid.reach]
+        if keep is not None:
+            axes = tuple(axis._replace(parents=tuple(x)) for axis, x in zip(axes, keep, strict=True))
+    require_frame_room(layout, [axis.parents for axis in axes], process.dtype)
+    return Frame(layout, axes, block_elements())
+
+
+def drops_only_rounding(frame: Frame, system: Any) -> Array:
+    """Whether the coefficients that narrowed factors leave out are zero but for rounding."""
+    size = len(system.coefs)
+    unused = jnp.asarray([[j not in axis.parents for j in range(size)] for axis in frame.axes[:size]])
+    return (jnp.where(unused, jnp.abs(system.coefs), 0) <= 4 * negligible(system.coefs)).all()
+
+
+def require_frame_room(layout: Layout, parents: Sequence[tuple[int, ...]], dtype: Any) -> None:
+    """Refuse a chain whose states and factors would pass the limit."""
+    require_room(layout.n_states, chain_bytes(layout, tuple(parents), dtype.itemsize))
+
+
+def dense_frame(n_states: int, dtype: Any, mesh: Any = None) -> Frame:
+    """The frame of a dense matrix."""
+    layout = Layout.of((n_states,), checked_mesh(mesh))
+    require_frame_room(layout, [(0,)], dtype)
+    return Frame(layout, (Axis((0,)),), block_elements())

@@ -1,0 +1,1 @@
+"""Propose: starting grids and shapes, in closed form."""

@@ -1,0 +1,1 @@
+"""Score: how good a VAR's grid is, without building its chain."""

@@ -1,0 +1,1 @@
+"""Where the nodes go: one class for each kind of grid."""
