@@ -10,7 +10,8 @@ import jax
 # numerical core with JAXDISC_TEST_OPTIMIZED=1, on the code that users get.
 if not os.environ.get("JAXDISC_TEST_OPTIMIZED"):
     older = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 10) else ""
-    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0{older}"
+    quick = f"--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1{older}"
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {quick}"
 
 # Tracing makes many objects that live on, and source locations that no test reads.
 gc.set_threshold(200_000, 20, 50)

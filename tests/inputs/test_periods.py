@@ -187,10 +187,9 @@ def test_a_series_takes_neither_people_nor_a_column_of_years(read):
         read(LONG[LONG.id == 0][["year", "y"]])
 
 
-@pytest.mark.filterwarnings("ignore:The grid is too coarse")
 def test_fits_and_the_likelihood_leave_out_a_gap():
     series, moves = pd.Series(Y, np.r_[1950:1970, 1973:1993]), np.r_[0:19, 20:39]
-    chain = jd.rouwenhorst(jd.AR1(rho=0.8, sigma=1), 5)
+    chain = jd.tauchen(jd.AR1(rho=0.8, sigma=1), 41, span=6)
     with pytest.warns(UserWarning, match="jump from 1969 to 1973"):
         slopes = (
             jd.VAR.fit(series).coefs[0],

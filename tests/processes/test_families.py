@@ -110,8 +110,8 @@ def test_arma_against_its_moving_average_form():
         skewed.shock.skewness * (1.125 - 8) / 5.25**1.5,
         1e-12,
     )
-    with pytest.raises(ValueError, match="jd.ARMA"):
-        jd.VAR(coefs=[[0.9, -0.7], [0, 0]], cov=np.ones((2, 2)))
+    state_space = jd.VAR(coefs=[[0.9, -0.7], [0, 0]], cov=np.ones((2, 2)))
+    close(state_space.population().cov[0, 0], 1 + 0.2**2 / (1 - 0.9**2), 1e-14)
 
 
 def test_ar_fitted_to_data_has_its_residuals_variance():

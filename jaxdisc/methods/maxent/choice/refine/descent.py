@@ -75,13 +75,15 @@ def _descend(
         return near._replace(spans=spans, score=value)
 
     @jax.jit
-    def improve(best: Candidate, planes: Array | None, radius: Array, step: Array) -> tuple[Candidate, Array]:
+    def one_round(
+        best: Candidate, planes: Array | None, radius: Array, step: Array
+    ) -> tuple[Candidate, Array]:
         near = jax.vmap(scored, (None, None, 0))(best, planes, radius * step)
         found = pick(near)
         return found, jnp.where(found.score < near.score[0], jnp.minimum(1.2 * radius, 1), 0.75 * radius)
 
     planes = None if free is None else free | ~starts.zeros
-    each = jax.vmap(improve, (0, 0, 0, None))
+    each = jax.vmap(one_round, (0, 0, 0, None))
     found, _ = loops.fori_loop(
         0,
         jnp.where(wanted, len(steps), 0),
