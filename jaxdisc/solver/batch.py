@@ -95,7 +95,9 @@ def precompile(
 
     def arguments() -> tuple:
         dims = ((shape, dtype), (shape, dtype), ((shape[0], moments), dtype), (shape[:1], jnp.int32))
-        sharding = device and jax.sharding.SingleDeviceSharding(device)
+        # Newer versions of JAX have only the first name without a warning.
+        on = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+        sharding = device and on(device)
         return nearest, Problem._make(jax.ShapeDtypeStruct(*x, sharding=sharding) for x in dims), count
 
     solve.precompile((nearest, moments, shape, dtype, device, count is None), arguments)
