@@ -116,9 +116,10 @@ def plot_stationary(
     else:
         # On a rotated grid every state has its own value.
         seen = values[law > 1e-6 * law.max()]
-        edges = np.linspace(seen.min(), seen.max(), min(max(chain.shape), 25) + 1)
-        # Each state's mass is spread over a bin's width, so that bins do not beat against the nodes.
-        width, order = max(edges[1] - edges[0], np.ptp(values) / max(chain.shape)) or 1, np.argsort(values)
+        edges = np.histogram_bin_edges(seen, min(max(chain.shape), 25))
+        # Each state's mass is spread over a bin or the widest central gap, so that bins do not beat against the nodes.
+        gap, order = np.diff(np.sort(values[law > 0.1 * law.max()])).max(initial=0), np.argsort(values)
+        width = max(edges[1] - edges[0], np.ptp(values) / max(chain.shape), gap) or 1
         below = np.append(0, np.cumsum(law[order]))
         shifts = width * np.linspace(-0.5, 0.5, 32)[:, None]
         mass = np.diff(below[np.searchsorted(values[order], edges + shifts)].mean(0))
