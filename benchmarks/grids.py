@@ -25,7 +25,7 @@ def _papers_errors(process: jd.VAR) -> jax.Array:
     def at(n: jax.Array) -> jax.Array:
         dynamics = Dynamics.of(process.system(), [n] * len(process.coefs), 1, gains=True)
         grid = papers_grid(dynamics)
-        return estimates.error(dynamics.rotated(grid.rotation), grid.spans)
+        return estimates.error(dynamics.rotated(grid.rotation), grid.spans[:, 0])
 
     return jax.vmap(at)(_PAPERS_POINTS)
 

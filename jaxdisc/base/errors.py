@@ -1,4 +1,4 @@
-"""The warnings that jaxdisc gives, and its answer to a call that is with_usage_advice as in another library."""
+"""The warnings that jaxdisc gives, and its answer to a call that is written as in another library."""
 
 import inspect
 import sys
@@ -26,9 +26,9 @@ class ConvergenceWarning(RuntimeWarning):
     """An iteration stopped before it reached its tolerance."""
 
 
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the user's line, however deep in the package the cause was found."""
-    if category is _IGNORED.get():
+def warn(message: str | None, category: type[Warning]) -> None:
+    """Give a message, if there is one, as a warning at the user's line, however deep in the package it arose."""
+    if message is None or category is _IGNORED.get():
         return
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -48,6 +48,14 @@ def balanced_span(
     return jnp.maximum(balanced, floor)
 
 
+def least_half_width(own: Any, pull: Any, variance: Any) -> Any:
+    """The least `h` at which the row at an end of `[-h, h]` can have this variance.
+
+    That row's mean is at most `m = own * h + pull`, and the most variance it can have is `h² - m²`.
+    """
+    return (own * pull + (pull**2 + variance * (1 - own**2)) ** 0.5) / (1 - own**2)
+
+
 def feasible_spans(
     sizes: tuple[int, ...], moments: int, pulls: Array, drifts: Array, stds: Array, tails: Any = 1
 ) -> Array:
@@ -84,7 +92,7 @@ def feasible_spans(
 
     def widen(_: Array, spans: Array) -> Array:
         pull = drifts + (others * spans[None, None]).sum(2)
-        needed = 1.001 * (own * pull + jnp.sqrt(pull**2 + kept * stds**2)) / kept
+        needed = 1.001 * least_half_width(own, pull, stds**2)
         return jnp.minimum(jnp.maximum(spans, needed.max(0)), most)
 
     return loops.fori_loop(0, 30, widen, jnp.where(shocked, jnp.minimum(start, most), 1))

@@ -12,9 +12,10 @@ from jaxdisc.base.tracing import is_eager
 from jaxdisc.chain.layout import Layout, checked_mesh
 from jaxdisc.methods import batches
 from jaxdisc.methods.maxent.choice import deferred, stacked
-from jaxdisc.methods.maxent.choice.automatic import Found
+from jaxdisc.methods.maxent.nodes.pinned import Grid
 
-# For each automatic grid in the function, `Found.oblique`. It is static, so an oblique solver is compiled only if used.
+# For each automatic grid in the function, whether it is oblique, or `None` if it cannot be. Members are grouped by it,
+# so that the oblique solver is compiled only if one of them needs it.
 Kind = tuple[bool | None, ...]
 
 
@@ -22,16 +23,16 @@ def _as_it_is(function: Callable[..., Any], member: tuple) -> Any:
     return function(*member)
 
 
-def _replayed(function: Callable[..., Any], kind: Kind, member: tuple[tuple, list[Found]]) -> Any:
+def _replayed(function: Callable[..., Any], kind: Kind, member: tuple[tuple, list[Grid]]) -> Any:
     arguments, grids = member
     return deferred.replay(
-        function, arguments, [x._replace(oblique=y) for x, y in zip(grids, kind, strict=True)]
+        function, arguments, [x._replace(_traced_oblique=y) for x, y in zip(grids, kind, strict=True)]
     )
 
 
-def _with_grids(function: Any, batch: tuple, grids: list[Found], layout: Layout, block: int | None) -> Any:
+def _with_grids(function: Any, batch: tuple, grids: list[Grid], layout: Layout, block: int | None) -> Any:
     """The function's results, or its next question, given each member's first grids."""
-    count, members = layout.n_states, (batch, [x._replace(oblique=None) for x in grids])
+    count, members = layout.n_states, (batch, [x._replace(_traced_oblique=None) for x in grids])
 
     def run(kind: Kind, index: Any) -> Any:
         job = batches.Job(_replayed, (function, kind))
@@ -39,14 +40,13 @@ def _with_grids(function: Any, batch: tuple, grids: list[Found], layout: Layout,
             job, members, index, block or batches.block_for(job.result_like(members)), layout.mesh
         )
 
-    usual = tuple(None if x.oblique is None else False for x in grids)
-    if not any(x.oblique is not None and x.oblique.any() for x in grids):
+    flags = [x._traced_oblique for x in grids]
+    usual = tuple(None if x is None else False for x in flags)
+    if not any(x is not None and x.any() for x in flags):
         return run(usual, range(count))
     groups: dict[Kind, list[int]] = {}
     for k in range(count):
-        groups.setdefault(tuple(None if x.oblique is None else bool(x.oblique[k]) for x in grids), []).append(
-            k
-        )
+        groups.setdefault(tuple(None if x is None else bool(x[k]) for x in flags), []).append(k)
     pieces, order, start = [], [0] * count, 0
     for kind, index in groups.items():
         # Groups are padded to a few lengths, so that another batch finds them compiled.
@@ -68,7 +68,7 @@ def _sweep(function: Callable[..., Any], batch: tuple, layout: Layout, block: in
     # All of it is compiled anyway, and an inner jit would hide its grids.
     while isinstance(function, jax.stages.Wrapped) and hasattr(function, "__wrapped__"):
         function = function.__wrapped__
-    grids: list[Found] = []
+    grids: list[Grid] = []
     while isinstance(result := _with_grids(function, batch, grids, layout, block), deferred.Question):
         grids.append(stacked.choose(result, count, block, layout.mesh))
     return result

@@ -47,7 +47,7 @@ class LinearProcess(MarkovProcess):
 
     @property
     def gaussian(self) -> bool:
-        """Whether its shocks are normal, with a fixed variance."""
+        """Whether its innovation has a normal density with a fixed covariance. A singular one has no density."""
         return True
 
     @property

@@ -74,6 +74,8 @@ class MarkovProcess(Parameters, GridRules):
     _age_axis: int | None = None
     # Whether it has `_stationary_moments` and `_stationary_characteristic`.
     _has_stationary_law: Any = False
+    # What was read off concrete parameters and cannot be seen under jit. A pinned grid carries it to `_structured_as`.
+    _structure: Any = None
 
     @property
     def axes(self) -> tuple[Axis, ...]:
@@ -102,6 +104,10 @@ class MarkovProcess(Parameters, GridRules):
 
     def system(self) -> "MarkovProcess":
         """The process in the coordinates that methods work in. It answers the hooks below."""
+        return self
+
+    def _structured_as(self, structure: Any) -> "MarkovProcess":
+        """A traced process with the `_structure` of a concrete one."""
         return self
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:

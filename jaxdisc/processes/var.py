@@ -235,8 +235,11 @@ class VAR(LinearProcess, JointProcess):
             f"many, as in n={tuple(65 if x.shockless else 9 for x in self.axes if x.free)}."
         )
 
+    @property
+    def _structure(self) -> Any:
+        return self._lags if self._lags.shockless else None
+
     def _structured_as(self, lags: lag_structure.Lags) -> "VAR":
-        """A traced process with the lags and the missing shocks that a concrete one was found to have."""
         return self._replace(_lags=lags) if is_traced(self) and len(lags.axes) == len(self.axes) else self
 
     def accepts_axis_points(self) -> bool:
@@ -265,9 +268,8 @@ class VAR(LinearProcess, JointProcess):
     def joint(self, now: Array, points: Array, moments: int) -> Joint:
         if len(self._lags.current) < len(self.axes) or not self.gaussian:
             raise ValueError(
-                "A VAR with lags or a singular cov takes the user's own points only as one array per "
-                "variable, and only if "
-                "cov is diagonal: use a named grid instead."
+                "A VAR with lags or a singular cov takes the user's own points only as one array per variable, and "
+                "only if cov is diagonal: use a named grid instead."
             )
         mean = self.mean + dot(_one_lag(self.coefs), now - self.mean)
         z = solve_lower(cholesky(self.cov), (points - mean[None]).T)

@@ -15,14 +15,15 @@ from jaxdisc.base.limits import checked_moments
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.base.progress import progress_bar
 from jaxdisc.chain.chain import Chain
-from jaxdisc.methods.maxent.choice.goal import DEFAULT_TOL, Goal, Search
-from jaxdisc.methods.maxent.choice.propose.spacing import Plan, SpacingRule
+from jaxdisc.methods.maxent.call import checked_status
+from jaxdisc.methods.maxent.choice.propose.plan import Plan
+from jaxdisc.methods.maxent.choice.propose.spacing import SpacingRule
+from jaxdisc.methods.maxent.choice.size.search import DEFAULT_TOL, Goal, Search
 from jaxdisc.methods.maxent.request import SolverOptions
 from jaxdisc.processes.markov import MarkovProcess, require_process
 
 _MOST_STATES = 200_000
-# The steps of `SpacingRule.plan` that may be taken. Step zero is the default chain's, and the last has 130
-# times its points.
+# The steps of `SpacingRule.plan` that may be taken. Zero is the default chain's, and the last has 130 times its points.
 _STEPS = range(-3, 13)
 # A result of exactly zero may only mean that the grid has not reached what it depends on. This step is 8
 # deviations out.
@@ -101,10 +102,10 @@ def _error(values: list[list[np.ndarray]], rtol: float, least: float) -> float:
     return max(changes) if changes[2:] else math.inf
 
 
-def _plans(run: Search, rule: SpacingRule) -> list[tuple[int, Plan]]:
+def _plans(search: Search, rule: SpacingRule) -> list[tuple[int, Plan]]:
     """The steps that fit, with their plans. They start one before the default chain, or sooner if few are left."""
     every = ((step, rule.plan(DEFAULT_TOL, step)) for step in _STEPS)
-    fitting = takewhile(lambda x: run.fits(x[1].shape, rule.parents(x[1])), every)
+    fitting = takewhile(lambda x: search.fits(x[1].shape, x[1].zeros), every)
     distinct = list({plan.shape: (step, plan) for step, plan in fitting}.values())
     return distinct[max(min(sum(step < -1 for step, _ in distinct), len(distinct) - 4), 0) :]
 
@@ -153,34 +154,25 @@ def refine(
         float(as_scalar("atol", atol)),
         checked_moments(moments),
     )
-    enforce(
-        [
-            positive("rtol", rtol),
-            not_negative("atol", atol)._replace(remedy="must be zero or above"),
-            *process.moment_rules(moments),
-        ]
-    )
+    enforce([positive("rtol", rtol), not_negative("atol", atol)._replace(remedy="must be zero or above")])
+    enforce(process.moment_rules(moments))
     most = _MOST_STATES if max_states is None else whole("max_states", max_states, 1)
-    run, rule = Search(process, Goal(None, most), SolverOptions(moments, True)), SpacingRule(process, moments)
-    if not (plans := _plans(run, rule)):
-        raise ValueError(
-            f"The coarsest chain has {rule.plan(DEFAULT_TOL, _STEPS[0]).n_states:,} states, past {run.limit}: raise it."
-        )
+    search = Search(process, Goal(max_states=most), SolverOptions(moments, True))
+    rule = SpacingRule(process, moments)
+    if not (plans := _plans(search, rule)):
+        fewest = rule.plan(DEFAULT_TOL, _STEPS[0]).n_states
+        raise ValueError(f"The coarsest chain has {fewest:,} states, past max_states={most}: raise it.")
     values: list[list[np.ndarray]] = []
     history: list[Step] = []
     with progress_bar(len(plans), "refine", progress) as report:
         for step, plan in plans:
-            value = function(chain := run.tried(rule.grid(plan), moments=False).built.chain)
+            checked_status(built := search.built(plan.grid(search.system, moments)).built, process)
+            value = function(chain := built.chain)
             values.append(_arrays(value, values[-1] if values else None))
             least = max(atol, _rounding(chain)) / rtol
-            blind = (
-                step < _FAR_STEP
-                and plan is not plans[-1][1]
-                and not all(x.any() for x in values[-1] if x.size)
-            )
-            history.append(
-                Step(chain.n_states, value, error := math.inf if blind else _error(values, rtol, least))
-            )
+            unreached = step < _FAR_STEP and not all(x.any() for x in values[-1] if x.size)
+            error = math.inf if unreached and plan is not plans[-1][1] else _error(values, rtol, least)
+            history.append(Step(chain.n_states, value, error))
             report(len(history), f"{chain.n_states:,} states, error {error:.1e}")
             if error <= rtol:
                 break

@@ -37,7 +37,9 @@ def test_another_n_or_family_compiles_neither_the_solver_nor_the_search():
         (process, 12),
     ):
         names = compiled_by(lambda other=other, n=n: jd.maxent(other, n))
-        assert "_pose" in names and not any(word in names for word in ("solve", "search", "_measure")), names
+        assert "_pose" in names and not any(word in names for word in ("solve", "search", "_residuals")), (
+            names
+        )
 
 
 class Terminal(io.StringIO):
@@ -102,7 +104,7 @@ def test_a_sweep_compiles_only_the_stages_that_its_members_reach():
 
     TRACED.clear()
     jd.sweep(member, [0.1, 0.5, 0.7])
-    assert "search_spans" in TRACED and not {"search_rotations", "improve", "_on_oblique_axes"} & set(TRACED)
+    assert "search_spans" in TRACED and not {"search_estimates", "improve", "build_oblique"} & set(TRACED)
 
 
 def test_a_cache_that_cannot_be_made_or_that_others_can_write_is_not_used(tmp_path):

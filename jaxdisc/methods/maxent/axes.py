@@ -17,12 +17,11 @@ from jaxdisc.chain.tabulate import along_rows, flat_rows, over_states
 from jaxdisc.grids.quadrature import Nodes
 from jaxdisc.methods.assemble import all_points, assemble, fill, rows_of
 from jaxdisc.methods.frame import Frame, drops_only_rounding, frame_work
-from jaxdisc.methods.maxent import shortfall
+from jaxdisc.methods.maxent import residuals
 from jaxdisc.methods.maxent.nodes.spec import GridSpec
 from jaxdisc.methods.maxent.pose import Shift, pose, pose_shifted
-from jaxdisc.methods.maxent.request import Request, SolverOptions
+from jaxdisc.methods.maxent.request import Built, Request, SolverOptions, status_of
 from jaxdisc.methods.maxent.route import Route, Symmetry, distinct, route_for
-from jaxdisc.methods.maxent.shortfall import Built
 from jaxdisc.processes.linear import LinearProcess, is_gaussian
 from jaxdisc.processes.markov import Conditional
 from jaxdisc.solver import batch, table
@@ -57,11 +56,11 @@ def build(frame: Frame, options: SolverOptions, request: Request) -> Built:
 
     # Large factors go straight into the chain, because a program that returned them would copy them.
     solved = _Solved(few and few._replace(dual=None), many)
-    small, matched, least = _assemble(route, solved, shell.factors)
+    small, matched, status = _assemble(route, solved, shell.factors)
     found = small | {k: row.p for k, row in many.items()}
     factors = tuple(found.get(k, fixed) for k, fixed in enumerate(shell.factors))
     chain = shell._replace(factors=factors, _matched=matched)
-    return Built(chain, least, partial(_measure, route, request, solved, chain))
+    return Built(chain, status, partial(_residuals, route, request, solved, chain))
 
 
 def _work(route: Route, *_: Any) -> int:
@@ -202,7 +201,7 @@ def _misses(frame: Frame, rows: dict[int, Row], factors: Any, k: int) -> list[Ar
 
 @program("assembling the chain", static=1, work=_work)
 def _assemble(route: Route, solved: _Solved, fixed: Any) -> tuple[dict[int, Array], Array, Array]:
-    """The factors of the batch, `matched`, and `Built.min_moments_matched`."""
+    """The factors of the batch, `matched`, and the status."""
     frame, layout, rows, moments = (
         route.frame,
         route.frame.layout,
@@ -212,15 +211,15 @@ def _assemble(route: Route, solved: _Solved, fixed: Any) -> tuple[dict[int, Arra
     errors = [_misses(frame, rows, fixed, k) for k in frame.free]
     matched = reduce(jnp.minimum, (count_matched(each, range(1, moments + 1)) for each in errors))
     matched = layout.place(jnp.broadcast_to(matched, layout.rows).reshape(-1), True)
-    return {k: rows[k].p for k in route.batched}, matched, shortfall.fewest(matched, [x[0] for x in errors])
+    return {k: rows[k].p for k in route.batched}, matched, status_of(matched, moments, [x[0] for x in errors])
 
 
 @program("weighing the rows that fell short", static=1, work=_work)
-def _measure(route: Route, request: Request, solved: _Solved, chain: Chain) -> Array:
+def _residuals(route: Route, request: Request, solved: _Solved, chain: Chain) -> Array:
     frame, rows, (system, nodes, points, _) = route.frame, solved.by_axis(route), _place(route, request)
     log_weights = over_states(frame.layout, points, system.log_weight)
     if log_weights is not None:
         cells = [nodes[k].log_weights if k in nodes else jnp.zeros_like(x) for k, x in enumerate(points)]
         log_weights += over_states(frame.layout, cells, sum)
     errors = [_misses(frame, rows, chain.factors, k) for k in frame.free]
-    return shortfall.measure(chain, log_weights, [(x[0], x[1] if x[1:] else 0 * x[0]) for x in errors])
+    return residuals.averaged(chain, log_weights, [(x[0], x[1] if x[1:] else 0 * x[0]) for x in errors])

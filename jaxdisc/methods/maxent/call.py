@@ -6,21 +6,20 @@ import jax
 
 from jaxdisc.base import thresholds
 from jaxdisc.base.checks import as_scalar, enforce, is_traced, one_of, positive, show, whole
-from jaxdisc.base.errors import MomentWarning, warn, with_usage_advice
+from jaxdisc.base.errors import MomentWarning, is_ignored, warn, with_usage_advice
 from jaxdisc.base.limits import checked_moments
 from jaxdisc.base.progress import waiting
 from jaxdisc.chain.chain import Chain
+from jaxdisc.methods.maxent import review
 from jaxdisc.methods.maxent.build import build
 from jaxdisc.methods.maxent.choice import automatic
-from jaxdisc.methods.maxent.choice.goal import DEFAULT_STATES, DEFAULT_TOL, Goal, Search, Trial
-from jaxdisc.methods.maxent.choice.resolve import checked_sizes, resolve
 from jaxdisc.methods.maxent.choice.size.fit import fit
+from jaxdisc.methods.maxent.choice.size.search import DEFAULT_STATES, DEFAULT_TOL, Goal, Search, Trial
 from jaxdisc.methods.maxent.nodes.pinned import Grid
-from jaxdisc.methods.maxent.request import Request, SolverOptions, floor_rules
-from jaxdisc.methods.maxent.review import review
+from jaxdisc.methods.maxent.request import INVALID, SHORT, Built, Request, SolverOptions, floor_rules
+from jaxdisc.methods.maxent.resolve import checked_sizes, resolve
 from jaxdisc.methods.single import is_single, single_point
 from jaxdisc.processes.markov import MarkovProcess, require_process
-from jaxdisc.processes.var import VAR
 
 
 @with_usage_advice
@@ -73,14 +72,13 @@ def maxent(
         33 0.9900000000
     """
     process, moments = require_process(process), checked_moments(moments)
-    if isinstance(grid, Grid) and isinstance(process, VAR) and grid._lags:
-        process = process._structured_as(grid._lags)
+    if isinstance(grid, Grid) and grid._structure:
+        process = process._structured_as(grid._structure)
     options = SolverOptions(moments, one_of("fallback", fallback, ("nearest", "drop")) == "nearest")
     floor = _checked_floor(prior_floor, process)
     enforce(process.moment_rules(moments))
-    goal = _checked_goal(
-        process, distribution_tol, tol, max_states, n=n, span=span, grid=None if _is_auto(grid) else grid
-    )
+    chosen = None if isinstance(grid, str) and grid == "auto" else grid
+    goal = _checked_goal(process, distribution_tol, tol, max_states, n=n, span=span, grid=chosen)
     if is_single(n) and isinstance(grid, str):
         return single_point(process, "maxent")
     with waiting("discretizing"):
@@ -88,9 +86,11 @@ def maxent(
             spec, estimate, tried = resolve(process, n, grid, span, options, mesh)
             built = build(options, Request(process, spec, floor), mesh, tried)
         else:
-            built, estimate = _sized(Search(process, goal, options, floor, mesh)).built, None
-        if tol is None and not (goal and goal.distribution_tol) and 1 not in built.chain.shape:
-            review(built, process, estimate)
+            built, estimate = _sized(process, goal, options, floor, mesh).built, None
+        # A chain that met a tolerance has been measured, and one with a single point has no shock to match.
+        reviewed = not (goal and (goal.tol or goal.distribution_tol)) and 1 not in built.chain.shape
+        if reviewed and checked_status(built, process) == SHORT and not is_ignored(MomentWarning):
+            warn(review.short_rows(built, process, estimate), MomentWarning)
     return built.chain
 
 
@@ -128,23 +128,30 @@ def fit_grid(
         if goal is None:
             grid = automatic.choose(process, checked_sizes(process, n, moments), moments).grid
         else:
-            grid = _sized(Search(process, goal, SolverOptions(moments, True))).grid
-    return grid._replace(_lags=process._lags) if isinstance(process, VAR) and not process.gaussian else grid
+            grid = _sized(process, goal, SolverOptions(moments, True)).grid
+    return grid._replace(_structure=process._structure)
 
 
-def _sized(run: Search) -> Trial:
+def checked_status(built: Built, process: MarkovProcess) -> int | None:
+    """A chain's status, or `None` if it is traced. A concrete chain that is NaN is an error."""
+    if is_traced(built.status, built.chain):
+        return None
+    if (status := built.status.item()) == INVALID:
+        process.check()
+        raise ValueError(process.explain_nan(built.chain.states, built.chain.moments))
+    return status
+
+
+def _sized(process: MarkovProcess, goal: Goal, *options: Any) -> Trial:
     """The chain for a goal. A miss is an error, or a warning if the user stated no goal."""
     with jax.core.eval_context():
-        best, miss = fit(run)
-    if best is None or (miss and not run.goal.lenient):
+        if best := fit(search := Search(process, goal, *options)):
+            checked_status(best.built, process)
+        miss = review.missed_goal(search, best)
+    if best is None or (miss and not goal.lenient):
         raise ValueError(miss)
-    if miss:
-        warn(miss, MomentWarning)
+    warn(miss, MomentWarning)
     return best
-
-
-def _is_auto(grid: Any) -> bool:
-    return isinstance(grid, str) and grid == "auto"
 
 
 def _checked_goal(
@@ -164,21 +171,20 @@ def _checked_goal(
         )
     if is_traced(process, distribution_tol, tol):
         raise TypeError(
-            f"{name or 'With no n, maxent'} chooses the chain's shape, which cannot depend on traced "
-            "values: call grid = "
-            f"jd.fit_grid(process{f', {name}=...' if name else ''}) outside jit, vmap and grad, and "
+            f"{name or 'With no n, maxent'} chooses the chain's shape, which cannot depend on traced values: call "
+            f"grid = jd.fit_grid(process{f', {name}=...' if name else ''}) outside jit, vmap and grad, and "
             "jd.maxent(process, grid=grid) inside."
         )
     if name is None:
         # A chain that is a dense matrix takes too long to solve past that size.
         dense = len(process.axes) == 1 or not getattr(process, "separable", True)
-        return Goal(None, thresholds.DENSE if dense else DEFAULT_STATES, DEFAULT_TOL, True)
+        return Goal(None, DEFAULT_TOL, thresholds.DENSE if dense else DEFAULT_STATES, lenient=True)
     for key in ("distribution_tol", "tol"):
         if limits[key] is not None:
             limits[key] = float(as_scalar(key, limits[key]))
             enforce([positive(key, limits[key])])
     most = None if max_states is None else whole("max_states", max_states, 1)
-    return Goal(limits["tol"], most, limits["distribution_tol"])
+    return Goal(limits["tol"], limits["distribution_tol"], most)
 
 
 def _checked_floor(value: Any, process: MarkovProcess) -> Any:

@@ -7,7 +7,7 @@ from jax import Array
 from jaxdisc.chain.chain import Chain
 from jaxdisc.methods import distribution_error, measure
 from jaxdisc.methods.maxent.build import build
-from jaxdisc.methods.maxent.nodes.pinned import ByRule
+from jaxdisc.methods.maxent.nodes.named import Named
 from jaxdisc.methods.maxent.nodes.spec import free_axes
 from jaxdisc.methods.maxent.request import Request, SolverOptions
 from jaxdisc.methods.sizes import axis_sizes
@@ -22,7 +22,7 @@ _MOST_ENTRIES = 2**25
 
 def reference_chain(process: MarkovProcess) -> Chain:
     """A fine chain of a scalar process."""
-    return build(SolverOptions(2, True), Request(process, ByRule((REFERENCE_POINTS,), (None,)))).chain
+    return build(SolverOptions(2, True), Request(process, Named((REFERENCE_POINTS,), (None,)))).chain
 
 
 def true_moments(process: MarkovProcess) -> Population | None:
@@ -46,7 +46,7 @@ def _finer_law(process: MarkovProcess, shape: tuple[int, ...]) -> distribution_e
     sizes = axis_sizes(
         process, [next((x for x in _SIZES if x >= max(1.5 * n, least)), 2**20) for n in own], 1
     )
-    spec = ByRule(sizes, (None,) * len(free))
+    spec = Named(sizes, (None,) * len(free))
     given = max(math.prod(sizes[g] for g in (k, *x.given, *x.parents)) for k, x in enumerate(process.axes))
     if (math.prod(sizes) ** 2 if spec.is_joint(process) else given) > _MOST_ENTRIES:
         return None

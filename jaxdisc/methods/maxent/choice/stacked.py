@@ -11,9 +11,9 @@ from jaxdisc.base.limits import for_accelerator
 from jaxdisc.base.progress import counted
 from jaxdisc.methods import batches
 from jaxdisc.methods.maxent.choice import automatic
-from jaxdisc.methods.maxent.choice.automatic import Found
 from jaxdisc.methods.maxent.choice.deferred import Question
 from jaxdisc.methods.maxent.choice.refine import uneven
+from jaxdisc.methods.maxent.nodes.pinned import Grid
 
 # On an accelerator, more hard members than this go through all the stages together, in multiples of it.
 _FEW = 32
@@ -21,21 +21,16 @@ _FEW = 32
 _SEARCH_SIZE = 1024
 
 
-def _stackable(question: Question, found: Found) -> Found:
-    """The arrays that every member has, whichever stage it ended at."""
-    grid = found.grid
-    if grid.bends is None and automatic.may_bend(question.process, question.shape):
+def _find(question: Question, *reached: automatic.Reached) -> Grid:
+    """A member's grid, with the same arrays whichever stage it ended at."""
+    process, shape = question.process, question.shape
+    grid = automatic.run_stages(shape, question.moments, uneven.WEIGHT, process, *reached).grid
+    if grid.bends is None and automatic.may_bend(process, shape):
         grid = grid._replace(bends=jnp.zeros_like(grid.spans[:, 0]))
-    return Found(grid, found.zeros, found.oblique)
+    return grid
 
 
-def _find(question: Question, *reached: automatic.Reached) -> Found:
-    return _stackable(
-        question, automatic.find(question.shape, question.moments, uneven.SHARE, question.process, *reached)
-    )
-
-
-def _first_stage(question: Question) -> tuple[Found, Array]:
+def _first_stage(question: Question) -> tuple[Grid, Array]:
     """The grid after the first stage, and whether a later one is wanted."""
     wanted = [jnp.asarray(False)]
 
@@ -46,7 +41,7 @@ def _first_stage(question: Question) -> tuple[Found, Array]:
     return _find(question, put_off), jnp.stack(wanted).any()
 
 
-def choose(questions: Question, count: int, most: int | None, mesh: Any) -> Found:
+def choose(questions: Question, count: int, most: int | None, mesh: Any) -> Grid:
     """The stacked grids for a stack of `count` questions, on the host. `most` limits the members in a block."""
     shape = questions.shape
     chain_size = math.prod(shape) * sum(shape)
@@ -61,7 +56,7 @@ def choose(questions: Question, count: int, most: int | None, mesh: Any) -> Foun
         return found
     found = jax.tree.map(lambda x: x.copy(), found)
 
-    def put(index: Any, better: Found) -> None:
+    def put(index: Any, better: Grid) -> None:
         for stack, values in zip(jax.tree.leaves(found), jax.tree.leaves(better), strict=True):
             stack[index] = values
 

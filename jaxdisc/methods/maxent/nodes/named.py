@@ -1,4 +1,4 @@
-"""The grids of the papers, by name."""
+"""The grids that need no search: the papers', and the automatic one where it has a closed form."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -9,69 +9,61 @@ from jax import Array
 from jaxdisc.base.checks import Rule, positive
 from jaxdisc.grids import named
 from jaxdisc.grids.quadrature import Nodes
+from jaxdisc.methods.maxent.nodes.pinned import by_rule, with_spans
 from jaxdisc.methods.maxent.nodes.rotation import equal_variances
 from jaxdisc.methods.maxent.nodes.spec import GridSpec, free_axes
 from jaxdisc.processes.linear import is_rotatable
 from jaxdisc.processes.markov import MarkovProcess
 
 
-class Spanned(GridSpec):
-    """A grid with the user's span on each free axis, or `None` for that axis's default."""
+class Named(GridSpec):
+    """One rule on every axis: "auto" or one of `named.NAMES`. `spans` has the user's span or `None` for each free axis.
+
+    For the papers' grids a VAR is rotated so that its axes have equal variances. If an axis has one point, it is not,
+    so that the shock which is switched off is that variable's own.
+    """
 
     data = ("spans",)
     static = ("shape", "name")
-    symmetric = True
 
-    def __init__(self, shape: tuple[int, ...], spans: tuple[Array | None, ...], name: str = "") -> None:
+    def __init__(self, shape: tuple[int, ...], spans: tuple[Array | None, ...], name: str = "auto") -> None:
         self.shape, self.spans, self.name = shape, spans, name
+
+    @property
+    def symmetric(self) -> bool:
+        return 1 not in self.shape
+
+    @property
+    def alike(self) -> bool:  # type: ignore[override]
+        return self.symmetric and self.name not in ("auto", "quantile") and all(x is None for x in self.spans)
 
     def rules(self) -> Iterable[Rule]:
         return [positive("span", x) for x in self.spans if x is not None]
 
-
-class Named(Spanned):
-    """One of `named.NAMES` on every axis. A VAR is first rotated so that its axes have equal variances."""
-
-    @property
-    def alike(self) -> bool:  # type: ignore[override]
-        return self.name != "quantile" and all(x is None for x in self.spans)
-
     def system(self, process: MarkovProcess) -> Any:
         system: Any = process.system()
-        if not is_rotatable(process):
+        if self.name == "auto" or not is_rotatable(process) or 1 in self.shape[: system.size]:
             return system
         return system.rotated(equal_variances(system.cov[: system.size, : system.size]))
 
     def nodes(self, system: Any, moments: int) -> list[Nodes]:
-        def axis(k: int, span: Array | None) -> Nodes:
-            n, name = self.shape[k], "even" if system.axes[k].always_even else self.name
-            if name in named.ON_INTERVAL:
-                low, high = system.interval(k, n, span)
-                return named.on_interval(name, low, high, n, system.dtype)
-            scales = system.scales(k)
-            if name == "quantile":
-                return named.quantile(scales, n, system.dtype)
-            return named.gauss_hermite(scales.center, scales.shock_std, n, system.dtype)
+        free, shape = free_axes(system), tuple(moments + 1 if n == 1 else n for n in self.shape)
+        if self.name == "auto":
+            nodes = with_spans(by_rule(system, shape, moments), self.spans).nodes(system, moments)
+        else:
+            nodes = [self._axis(system, k, shape[k], span) for k, span in zip(free, self.spans, strict=True)]
+        return [x if self.shape[k] > 1 else _middle(system, k) for k, x in zip(free, nodes, strict=True)]
 
-        return list(map(axis, free_axes(system), self.spans))
+    def _axis(self, system: Any, k: int, n: int, span: Array | None) -> Nodes:
+        name = "even" if system.axes[k].always_even else self.name
+        if name in named.ON_INTERVAL:
+            low, high = system.interval(k, n, span)
+            return named.on_interval(name, low, high, n, system.dtype)
+        scales = system.scales(k)
+        if name == "quantile":
+            return named.quantile(scales, n, system.dtype)
+        return named.gauss_hermite(scales.center, scales.shock_std, n, system.dtype)
 
 
-class PartlyOff(GridSpec):
-    """Another grid, without its rotation, and with one node on some axes."""
-
-    data = ("grid",)
-    static = ("shape",)
-
-    def __init__(self, shape: tuple[int, ...], grid: GridSpec) -> None:
-        self.shape, self.grid = shape, grid
-
-    def rules(self) -> Iterable[Rule]:
-        return self.grid.rules()
-
-    def nodes(self, system: Any, moments: int) -> list[Nodes]:
-        return [
-            nodes
-            if self.shape[k] > 1
-            else Nodes(jnp.full(1, system.middle(k), system.dtype), 0 * nodes.log_weights[:1])
-            for k, nodes in zip(free_axes(system), self.grid.nodes(system, moments), strict=True)
-        ]
+def _middle(system: Any, k: int) -> Nodes:
+    return Nodes(jnp.full(1, system.middle(k), system.dtype), jnp.zeros(1, system.dtype))

@@ -1,43 +1,21 @@
 """The automatic grid as a value."""
 
+import math
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdisc.base.checks import Rule, show
-from jaxdisc.base.programs import program
+from jaxdisc.base import thresholds
+from jaxdisc.base.checks import Rule, is_traced, show
 from jaxdisc.grids import quadrature
 from jaxdisc.grids.quadrature import Nodes
-from jaxdisc.methods.maxent.nodes.named import Spanned
 from jaxdisc.methods.maxent.nodes.oblique import axis_stds
-from jaxdisc.methods.maxent.nodes.rotation import follow
+from jaxdisc.methods.maxent.nodes.rotation import can_follow, follow
 from jaxdisc.methods.maxent.nodes.spec import GridSpec, free_axes
 from jaxdisc.processes.markov import MarkovProcess
-
-
-def _nodes(system: Any, k: int, n: int, below: Array, above: Array, bend: Array | None) -> Nodes:
-    return (
-        system.auto_nodes(k, n, below, above) if bend is None else system.bent_nodes(k, n, below, above, bend)
-    )
-
-
-def by_rule(system: MarkovProcess, shape: tuple[int, ...], moments: int) -> "Grid":
-    """The grid that a process gives itself in closed form, held fixed."""
-    fixed, axes = lax.stop_gradient(system), free_axes(system)
-    spans = [fixed.auto_spans(k, shape, moments) for k in axes]
-    bends = [fixed.auto_bend(k, *pair) for k, pair in zip(axes, spans, strict=True)]
-    grid = Grid(shape, jnp.asarray(spans, system.dtype))
-    return grid if bends[0] is None else grid._replace(bends=jnp.asarray(bends, system.dtype))
-
-
-class ByRule(Spanned):
-    """The automatic grid of a process that needs no search, or whose spans the user has set."""
-
-    def nodes(self, system: Any, moments: int) -> list[Nodes]:
-        return _with_spans(by_rule(system, self.shape, moments), self.spans).nodes(system, moments)
 
 
 class Grid(GridSpec):
@@ -51,19 +29,28 @@ class Grid(GridSpec):
         spans: `(axes, 2)`, how far each axis reaches below and above its mean, in its unconditional
             standard deviations. Lags and given chains have no row.
         rotation: For a VAR, the axes as columns, in the space where its shocks are independent.
-        oblique: Whether those axes are eigenvectors and not at right angles.
         bends: `None`, or for each axis the `c` of nodes that are a multiple of `sinh(c u)`, with `u` even.
     """
 
-    data: ClassVar[tuple[str, ...]] = ("spans", "rotation", "bends")
-    static: ClassVar[tuple[str, ...]] = ("shape", "oblique", "_lags")
-    # Which variables of a VAR are lags or have no shock, since that cannot be seen under `jit`.
-    _lags: Any = None
+    data = ("spans", "rotation", "bends", "_zeros", "_traced_oblique")
+    static = ("shape", "_oblique", "reach", "_structure")
 
     def __init__(self, shape: tuple[int, ...], spans: Array, rotation: Array | None = None) -> None:
-        self.shape, self.spans, self.rotation, self.oblique = shape, spans, rotation, False
-        self.bends: Array | None = None
-        self._lags = None
+        self.shape, self.spans, self.rotation = shape, spans, rotation
+        self.bends: Any = None
+        # Where the rotation makes a VAR's coefficients zero. With a `reach`, the axes turn so as to keep them zero.
+        self._zeros: Any = None
+        self.reach = None
+        # Under jit it is not known whether a search ends on an oblique grid, so there the flag is data.
+        self._oblique = False
+        self._traced_oblique: Any = None
+        # As in `MarkovProcess._structure`.
+        self._structure: Any = None
+
+    @property
+    def oblique(self) -> Any:
+        """Whether the axes are eigenvectors and not at right angles."""
+        return self._oblique if self._traced_oblique is None else self._traced_oblique
 
     @property
     def symmetric(self) -> bool:
@@ -76,22 +63,22 @@ class Grid(GridSpec):
     def rules(self) -> Iterable[Rule]:
         return [Rule((self.spans > 0).all(), "span", self.spans, "must be positive")]
 
+    def _basis(self, system: Any) -> Array:
+        rotation = self.rotation.astype(system.dtype)  # type: ignore[union-attr]
+        return follow(rotation, system.coefs, self._zeros) if self.reach else rotation
+
     def system(self, process: MarkovProcess) -> Any:
         system: Any = process.system()
         return system if self.rotation is None else system.rotated(self._basis(system))
 
-    def _basis(self, system: Any) -> Array:
-        return self.rotation.astype(system.dtype)  # type: ignore[union-attr]
-
     def nodes(self, system: Any, moments: int) -> list[Nodes]:
         spans, bends = jax.tree.map(lambda x: x.astype(system.dtype), (self.spans, self.bends))
-        above = 0 if self.symmetric else 1
-        return [
-            _nodes(
-                system, k, self.shape[k], spans[i, 0], spans[i, above], None if bends is None else bends[i]
-            )
-            for i, k in enumerate(free_axes(system))
-        ]
+
+        def axis(row: int, k: int) -> Nodes:
+            where = (k, self.shape[k], spans[row, 0], spans[row, 0 if self.symmetric else 1])
+            return system.auto_nodes(*where) if bends is None else system.bent_nodes(*where, bends[row])
+
+        return [axis(row, k) for row, k in enumerate(free_axes(system))]
 
     def oblique_nodes(self, system: Any) -> list[Nodes]:
         """The nodes along axes that are not at right angles, for the system before any rotation."""
@@ -99,32 +86,16 @@ class Grid(GridSpec):
         return [quadrature.even(-x, x, n, x.dtype) for x, n in zip(halves, self.shape, strict=True)]
 
 
-class Triangular(Grid):
-    """A grid that turns as the process changes, so that the coefficients in `zeros` stay zero."""
-
-    data = (*Grid.data, "zeros")
-    static = (*Grid.static, "reach")
-
-    def __init__(self, grid: Grid, zeros: Array, reach: tuple[int, ...]) -> None:
-        super().__init__(grid.shape, grid.spans, grid.rotation)
-        self.bends, self.zeros, self.reach = grid.bends, zeros, reach
-
-    def _basis(self, system: Any) -> Array:
-        return follow(super()._basis(system), system.coefs, self.zeros)
+def by_rule(system: MarkovProcess, shape: tuple[int, ...], moments: int) -> Grid:
+    """The grid that a process gives itself in closed form. It has no derivative in the parameters."""
+    fixed, axes = lax.stop_gradient(system), free_axes(system)
+    spans = [fixed.auto_spans(k, shape, moments) for k in axes]
+    bends = [fixed.auto_bend(k, *pair) for k, pair in zip(axes, spans, strict=True)]
+    grid = Grid(shape, jnp.asarray(spans, system.dtype))
+    return grid if bends[0] is None else grid._replace(bends=jnp.asarray(bends, system.dtype))
 
 
-class Undecided(Grid):
-    """A grid that was fitted under tracing, where `oblique` is not known yet."""
-
-    data = (*Grid.data, "oblique")
-    static = ("shape",)
-
-    def __init__(self, grid: Grid, oblique: Any) -> None:
-        super().__init__(grid.shape, grid.spans, grid.rotation)
-        self.oblique = oblique
-
-
-def _with_spans(grid: Grid, spans: tuple[Array | None, ...]) -> Grid:
+def with_spans(grid: Grid, spans: tuple[Array | None, ...]) -> Grid:
     """The grid with the user's span on each axis that has one, which is then even."""
     if all(x is None for x in spans):
         return grid
@@ -132,4 +103,13 @@ def _with_spans(grid: Grid, spans: tuple[Array | None, ...]) -> Grid:
     return grid._replace(spans=jnp.stack(rows), bends=None)
 
 
-with_spans = program("choosing the grid")(_with_spans)
+def kept_triangular(system: Any, grid: Grid) -> Grid:
+    """A grid as a search returns it. If it is large and in a Schur basis, it gets the `reach` that keeps it in one."""
+    size, zeros = len(grid.shape), grid._zeros
+    if zeros is not None and math.prod(grid.shape) > thresholds.ANY_ROTATION and size == system.size:
+        if is_traced(zeros):
+            # Which axes form complex pairs is not known yet, so every axis may depend on the next.
+            return grid._replace(reach=tuple(min(k + 2, size) for k in range(size)))
+        if can_follow(grid.rotation, system.coefs, zeros):
+            return grid._replace(reach=tuple(row.count(False) for row in zeros.tolist()))
+    return grid._replace(_zeros=None)

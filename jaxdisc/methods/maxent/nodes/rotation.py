@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base import loops
-from jaxdisc.base.linalg import cayley, diagonal, dot, epsilon, plane_rotation, solve
+from jaxdisc.base.linalg import by_precision, cayley, diagonal, dot, epsilon, plane_rotation, solve
+from jaxdisc.base.programs import program
 
 # The branch cut of an angle is turned by this much, away from diagonal and from symmetric VARs.
 _CUT = 1.0
@@ -42,6 +43,18 @@ def turn(rotation: Array, angles: Array) -> Array:
     """Turn a basis by a small angle in each plane. The angles are those above a matrix's diagonal."""
     upper = jnp.triu(angles, 1)
     return (rotation[:, :, None] * cayley(upper - upper.T)[None]).sum(1)
+
+
+@program("choosing the grid")
+def can_follow(rotation: Array, coefs: Array, zeros: Array) -> Array:
+    """Whether `follow` has a solution for all nearby `coefs`, which needs distinct roots across the Schur blocks."""
+    form = dot(rotation.T, coefs, rotation)
+    identity, mask = jnp.eye(len(form), dtype=form.dtype), zeros.reshape(-1)
+    sylvester = jnp.kron(form, identity) - jnp.kron(identity, form.T)
+    restricted = jnp.where(mask[:, None] & mask[None], sylvester, jnp.diag(~mask).astype(form.dtype))
+    return jnp.abs(solve(restricted, jnp.eye(len(mask), dtype=form.dtype))).max() < by_precision(
+        form, 1e6, 1e3
+    )
 
 
 def follow(rotation: Array, coefs: Array, zeros: Array) -> Array:

@@ -1,110 +1,87 @@
-"""Shapes and grids for a VAR that should reach a given error."""
+"""Grids for a VAR that should reach a given error in two moments. None is built, so trying a size compiles nothing."""
 
 import math
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Iterator
+
+import jax
 
 from jaxdisc.base import thresholds
-from jaxdisc.methods.maxent.choice import automatic
-from jaxdisc.methods.maxent.choice.goal import Search, Shape
 from jaxdisc.methods.maxent.choice.propose import shapes
-from jaxdisc.methods.maxent.choice.propose.bases import SearchOptions
-from jaxdisc.methods.maxent.choice.refine import descent
-from jaxdisc.methods.maxent.nodes.pinned import Grid
-from jaxdisc.processes.linear import prepared
+from jaxdisc.methods.maxent.choice.propose.plan import Plan
+from jaxdisc.methods.maxent.choice.refine.rotated import SearchOptions, search_spans
+from jaxdisc.methods.maxent.choice.size.search import Search, Shape
+from jaxdisc.methods.maxent.nodes.pinned import Grid, kept_triangular
 
-
-class Proposal(NamedTuple):
-    """A VAR's shape, its estimated errors in all and by axis, whether it is within the limits, and its grid."""
-
-    shape: Shape
-    error: float
-    each: list[float]
-    fits: bool
-    grid: Callable[[], Grid]
+# The estimate has to come in this far under the tolerance.
+_SAFETY = 0.8
 
 
 class Planner:
-    """Proposes grids for a VAR without building them, so that trying a size compiles nothing."""
+    """The proposals for one search."""
 
-    def __init__(self, run: Search) -> None:
-        self.run, self.system = run, prepared(run.process)
-        self.moments = max(run.options.moments, 2)
-        fewest = (self.moments + 1,) * self.system.size
-        self.bases = descent.search_spans(SearchOptions.of(fewest, self.moments, True), self.system, fewest)[
-            1
-        ]
+    def __init__(self, search: Search) -> None:
+        self.search, self.system, self.moments = search, search.system, max(search.moments, 2)
+        self.fewest = search.shape([self.moments + 1] * self.system.size)
+        # The first stage of refinement finds the bases, and is compiled anyway.
+        self.bases = jax.device_get(self._first_stage(self.fewest)[1].grid)
 
-    def within(self, budget: float, margin: float = 0.0) -> list[Proposal]:
-        """For each basis, the smallest shape on which no axis errs by more than the budget."""
-        sized, proposals = shapes.smallest(self.moments, self.system, self.bases, budget, margin), []
-        columns = (x.tolist() for x in (sized.sizes, sized.each, sized.error, self.bases.zeros))
-        for index, (sizes, each, error, zeros) in enumerate(zip(*columns, strict=True)):
-            shape, reach = self.run.shape(map(int, sizes)), [row.count(False) for row in zeros]
+    def _first_stage(self, shape: Shape) -> tuple:
+        options = SearchOptions.of(self.system, shape, self.moments)
+        return search_spans(options, self.system, shape[: self.system.size])
+
+    def fits(self, plan: Plan) -> bool:
+        return self.search.fits(plan.shape, plan.zeros)
+
+    def _within(self, budget: float, margin: float = 0.0) -> Iterator[Plan]:
+        """In each basis, the smallest shape on which no axis errs by more than the budget."""
+        found = shapes.smallest(self.moments, self.system, self.bases.rotation, budget, margin)
+        for k, (sizes, spans, error) in enumerate(zip(*(x.tolist() for x in found), strict=True)):
+            shape = self.search.shape(map(int, sizes))
+            plan = Plan(shape, spans, self.bases.rotation[k], self.bases._zeros[k], error)
             # A basis that is not triangular has slow products.
-            if error < math.inf and (
-                index or min(reach) < len(reach) or math.prod(shape) <= thresholds.DENSE
-            ):
+            if error < math.inf and (k or plan.zeros.any() or plan.n_states <= thresholds.DENSE):
+                yield plan
 
-                def grid(shape: Shape = shape, index: int = index) -> Grid:
-                    return automatic.pinned(self.system, shape, shapes.candidate_of(self.bases, sized, index))
+    def reaching(self, tol: float, margin: float = 0.0) -> Plan | None:
+        """The smallest plan whose estimate is within `tol`, preferring one that fits."""
+        aim, shares = _SAFETY * tol, (1, 0.65, 0.4, 1 / (self.system.size + 1))
+        plans = [x for share in shares for x in self._within(share * aim, margin) if x.error <= aim]
+        return min(plans, key=lambda x: (not self.fits(x), x.n_states, x.error), default=None)
 
-                fits = self.run.fits(shape, reach if len(reach) == len(shape) else None)
-                proposals.append(Proposal(shape, error, each, fits, grid))
-        return proposals
-
-    def reaching(self, tol: float, margin: float = 0.0) -> Proposal | None:
-        """The smallest shape whose estimate is at most `tol`."""
-        shares = (1, 0.65, 0.4, 1 / (self.system.size + 1))
-        found = [x for share in shares for x in self.within(share * tol, margin) if x.error <= tol]
-        return min(found, key=lambda x: (not x.fits, math.prod(x.shape), x.error), default=None)
-
-    def best_fitting(self) -> Proposal | None:
-        """The shape within the limits whose estimate is least."""
-        low, high = math.log(self.run.enough / 10), math.log(100)
-        found: list[Proposal] = []
+    def best_fitting(self, tol: float) -> Plan | None:
+        """The plan within the limits whose estimate is least, by bisection on the error that an axis may have."""
+        low, high, plans = tol / 10, 100.0, []
         for _ in range(9):
-            middle = (low + high) / 2
-            fitting = [x for x in self.within(math.exp(middle)) if x.fits]
-            low, high, found = (low, middle, found + fitting) if fitting else (middle, high, found)
-        return min(found, key=lambda x: x.error, default=None)
+            plans += (fitting := list(filter(self.fits, self._within(middle := math.sqrt(low * high)))))
+            low, high = (low, middle) if fitting else (middle, high)
+        return min(plans, key=lambda x: x.error, default=None)
 
-    def exact(self, shape: Shape) -> Grid | None:
-        """An exact grid of this shape, if the search finds one."""
-        sizes, options = shape[: self.system.size], automatic.options_for(self.system, shape, self.moments)
-        best, _, unsolved = descent.search_spans(options, self.system, sizes)
-        return None if unsolved else automatic.pinned(self.system, shape, best)
+    def _exact_on(self, shape: Shape) -> Grid | None:
+        grid, _, inexact = self._first_stage(shape)
+        return None if inexact else kept_triangular(self.system, grid._replace(shape=shape))
 
-    def small_exact(self, candidates: list[Shape]) -> Grid | None:
-        """The first of these shapes that has an exact grid, less any points that it can spare."""
-        grid = next(filter(None, map(self.exact, candidates)), None)
-        for k in range(self.system.size):
-            while grid and grid.shape[k] > 3:
-                fewer = (n - (j == k) for j, n in enumerate(grid.shape[: self.system.size]))
-                if not (smaller := self.exact(self.run.shape(fewer))):
-                    break
+    def exact(self, most: float, plan: Plan | None = None) -> list[Grid]:
+        """An exact grid of at most so many states or on the plan's shape, if one is found, less any spare points."""
+        size = self.system.size
+        lower = [[j > k for j in range(size)] for k in range(size)]
+        equal = (self.search.shape([n] * size) for n in range(3, 25))
+        shapes = [x for x in equal if math.prod(x) <= most and self.search.fits(x, lower)]
+        shapes += [plan.shape] if plan and self.fits(plan) else []
+        if self.moments > 2 or not (grid := next(filter(None, map(self._exact_on, shapes)), None)):
+            return []
+        for k in range(size):
+            while grid.shape[k] > 3 and (smaller := self._exact_on(self._changed(grid.shape, k, -1))):
                 grid = smaller
-        return grid
+        return [grid]
 
-    def equal(self, counts: Iterable[int], most: float) -> list[Shape]:
-        """The shapes with these points on every axis that have at most so many states, and might be exact."""
-        size, found = (
-            self.system.size,
-            (self.run.shape([n] * self.system.size) for n in counts if self.moments == 2),
-        )
-        reach = list(range(1, size + 1))
-        return [
-            x for x in found if math.prod(x) <= most and self.run.fits(x, reach if len(x) == size else None)
-        ]
+    def _changed(self, shape: Shape, k: int, points: int) -> Shape:
+        return self.search.shape(n + points * (j == k) for j, n in enumerate(shape[: self.system.size]))
 
-    def filled(self, shape: Shape, errors: list[float]) -> Shape:
-        """A shape with the states that are left over spent on the axes that err most."""
-        sizes, each = list(shape[: self.system.size]), list(errors)
-        while open_axes := [
-            k
-            for k in range(len(sizes))
-            if self.run.fits(self.run.shape(n + (j == k) for j, n in enumerate(sizes)))
+    def filled(self, plan: Plan | None) -> Shape | None:
+        """The plan's shape, or the smallest, with the states that are left over spent on each axis in turn."""
+        shape = plan.shape if plan else self.search.shape([self.search.moments + 1] * self.system.size)
+        while larger := [
+            x for k in range(self.system.size) if self.search.fits(x := self._changed(shape, k, 1))
         ]:
-            k = max(open_axes, key=each.__getitem__)
-            sizes[k], each[k] = sizes[k] + 1, each[k] / 2
-        return self.run.shape(sizes)
+            shape = min(larger, key=math.prod)
+        return shape if self.search.fits(shape) else None

@@ -9,7 +9,6 @@ from jax import Array, lax
 from jaxdisc.base import loops
 from jaxdisc.base.programs import heavy, program
 from jaxdisc.grids.spans import NORMAL_SPACING
-from jaxdisc.methods.maxent.choice.propose.bases import Candidate
 from jaxdisc.methods.maxent.choice.score import estimates
 from jaxdisc.methods.maxent.choice.score.feasibility import Dynamics
 from jaxdisc.processes.linear import LinearSystem
@@ -21,11 +20,10 @@ _SPANS = (1.1, 1.25, 1.45, 1.7, 2.0, 2.4, 2.9, 3.5, 4.3, 5.5, 7.0)
 
 
 class Sized(NamedTuple):
-    """For each basis: the points and the span on each axis, that axis's error, and the whole error."""
+    """For each basis: the points and the span on each axis, and the estimated error."""
 
     sizes: Array
     spans: Array
-    each: Array
     error: Array
 
 
@@ -77,23 +75,15 @@ def _in_basis(moments: int, system: Dynamics, budget: Array, margin: Array) -> S
     sizes, halves, misses = loops.fori_loop(
         0, size + 3, widen, (lines.std, 2 * lines.std, jnp.zeros((size, 2 + size), dtype))
     )
-    return Sized(sizes, halves / lines.std, misses.max(1), misses.sum(0).max())
+    return Sized(sizes, halves / lines.std, misses.sum(0).max())
 
 
 @program("choosing the points", static=1, work=heavy)
-def smallest(moments: int, process: LinearSystem, bases: Candidate, budget: float, margin: float) -> Sized:
+def smallest(moments: int, process: LinearSystem, rotations: Array, budget: float, margin: float) -> Sized:
     """In each basis, the fewest points on which no axis errs by more than the budget.
 
     Each unit of `margin` asks for finer spacing and more room at the ends than the estimate thinks is needed.
     """
     system, dtype = Dynamics.of(process, (3,) * process.size, 1, gains=True), process.coefs.dtype
-    return lax.map(
-        lambda basis: _in_basis(moments, system.rotated(basis), *jnp.asarray([budget, margin], dtype)),
-        bases.rotation,
-    )
-
-
-@program("choosing the points")
-def candidate_of(bases: Candidate, sized: Sized, index: int) -> Candidate:
-    """The candidate in one of those bases."""
-    return jax.tree.map(lambda x: x[index], bases._replace(spans=sized.spans))
+    aims = jnp.asarray([budget, margin], dtype)
+    return lax.map(lambda basis: _in_basis(moments, system.rotated(basis), *aims), rotations)

@@ -12,20 +12,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdisc.base.checks import as_array
 from jaxdisc.base.linalg import diagonal, dot, epsilon, solve
 from jaxdisc.base.programs import program
+from jaxdisc.grids.spans import least_half_width
 from jaxdisc.methods.distribution_error import FREQUENCIES, tested_columns
-from jaxdisc.methods.maxent.choice import automatic
 from jaxdisc.methods.maxent.choice.propose.bases import schur_bases
-from jaxdisc.methods.maxent.nodes.pinned import Grid, by_rule
+from jaxdisc.methods.maxent.choice.propose.plan import Plan
 from jaxdisc.methods.maxent.nodes.spec import free_axes
 from jaxdisc.methods.sizes import axis_sizes
 from jaxdisc.processes.lags import variable_pulls
 from jaxdisc.processes.linear import LinearSystem, is_rotatable, prepared
 from jaxdisc.processes.markov import MarkovProcess
 
-_DOING = "choosing the grid"
 # A step of refinement widens the span by this factor, and narrows the spacing by as much.
 GROWTH = 1.22
 # Past this distribution error the grids are too coarse for their rows to match two moments.
@@ -75,16 +73,8 @@ def _needs(system: Any) -> Needs:
         )
         normal = linear & (abs(reach - 1) < 0.01) & (abs(law.shock.smoothness(dtype) - 1) < 0.05)
         sharper = ratio / jnp.where(normal, 1, law.shock.smoothness(dtype))
-        rows.append(
-            (
-                sharper,
-                max(FREQUENCIES) / sharper,
-                reach,
-                normal,
-                jnp.zeros(len(free_axes(system)), dtype),
-                gain,
-            )
-        )
+        pulls = jnp.zeros(len(free_axes(system)), dtype)
+        rows.append(Needs(sharper, max(FREQUENCIES) / sharper, reach, normal, pulls, gain))
     needs = Needs(*(jnp.stack(x) for x in zip(*rows, strict=True)))
     if not isinstance(system, LinearSystem):
         return needs
@@ -99,7 +89,7 @@ def _needs(system: Any) -> Needs:
     )
 
 
-@program(_DOING)
+@program("choosing the grid")
 def _bases(process: Any) -> tuple[Any, Any, Needs]:
     """The rotations to choose from, where each makes the coefficients zero, and a stack with what its axes need."""
     system = process.system()
@@ -111,13 +101,6 @@ def _bases(process: Any) -> tuple[Any, Any, Needs]:
     return rotations, zeros, jax.vmap(lambda x: _needs(system.rotated(x)))(rotations)
 
 
-@program(_DOING, static=2)
-def _with_spans(shape: tuple[int, ...], moments: int, process: Any, rotation: Any, spans: Any) -> Grid:
-    system = process.system()
-    own = by_rule(system if rotation is None else system.rotated(rotation), shape, moments)
-    return own._replace(spans=jnp.where(spans[:, None] > 0, spans[:, None], own.spans), rotation=rotation)
-
-
 def _aliasing(spacing: float, frequency: float) -> float:
     """A row's error at a frequency. Matching two moments removes the first terms of its series."""
     alias = 2 * math.pi / spacing
@@ -127,14 +110,11 @@ def _aliasing(spacing: float, frequency: float) -> float:
 
 
 def _spacing(frequency: float, tol: float) -> float:
-    low, high = 0.2, _WIDEST
+    """The widest spacing, in shock deviations, at which aliasing is within `tol`."""
+    low, high, frequency = 0.2, _WIDEST, min(max(frequency, _LEAST_FREQUENCY), 3)
     for _ in range(20):
         middle = (low + high) / 2
-        low, high = (
-            (middle, high)
-            if _aliasing(middle, min(max(frequency, _LEAST_FREQUENCY), 3)) <= tol
-            else (low, middle)
-        )
+        low, high = (middle, high) if _aliasing(middle, frequency) <= tol else (low, middle)
     return low
 
 
@@ -144,39 +124,25 @@ def _inside(axes: list[Needs], spans: list[float], most: float) -> list[float]:
     for k, needs in list(enumerate(axes)) * 2 * len(axes):
         own, variance = min(needs.pulls[k], 1 - 1e-9), 0 if needs.gain else 1.1 / needs.ratio**2
         pull = sum(x * span for j, (x, span) in enumerate(zip(needs.pulls, spans, strict=True)) if j != k)
-        spans[k] = max(
-            spans[k], min((own * pull + math.sqrt(pull**2 + variance * (1 - own**2))) / (1 - own**2), most)
-        )
+        spans[k] = max(spans[k], min(least_half_width(own, pull, variance), most))
     return spans
-
-
-class Plan(NamedTuple):
-    """A grid before it is made: which basis, the points on every axis, and the spans, with zero for a family's own."""
-
-    basis: int
-    shape: tuple[int, ...]
-    spans: list[float]
-
-    @property
-    def n_states(self) -> int:
-        return math.prod(self.shape)
 
 
 class SpacingRule:
     """The rule for one process."""
 
     def __init__(self, process: MarkovProcess, moments: int) -> None:
-        self.process, self.moments, self._system = process, moments, prepared(process)
-        self._rotations, self._zeros, needs = jax.device_get(_bases(self._system))
-        self._needs = [
-            list(map(Needs._make, zip(*(x[k].tolist() for x in needs), strict=True)))
+        self.process, self.moments = process, moments
+        rotations, zeros, needs = jax.device_get(_bases(prepared(process)))
+        # For each basis, its rotation and zeros and what each axis needs. One that is not triangular has slow products.
+        self._bases = [
+            (
+                (None, None) if zeros is None else (rotations[k], zeros[k]),
+                list(map(Needs._make, zip(*(x[k].tolist() for x in needs), strict=True))),
+            )
             for k in range(len(needs.ratio))
+            if zeros is None or k or zeros[0].any()
         ]
-
-    @property
-    def has_lotteries(self) -> bool:
-        """Whether an axis has no shock. Past `COARSEST`, only such axes lose points."""
-        return any(x.shockless for x in self.process.axes)
 
     def plan(self, tol: float, steps: Any = 0.0, widest_span: float = 0.0) -> Plan:
         """The plan for a distribution error.
@@ -186,9 +152,14 @@ class SpacingRule:
             steps: How many steps of refinement to take from there: one number, or one for each free axis.
             widest_span: How far a span may be widened so that the rows at its ends match two moments.
         """
-        plans, added, tol = [], tol, min(tol, COARSEST if self.has_lotteries else 0.3)
+        # Past `COARSEST`, only axes with no shock lose points.
+        plans, added, tol = (
+            [],
+            tol,
+            min(tol, COARSEST if any(x.shockless for x in self.process.axes) else 0.3),
+        )
         widest = _WIDEST if self.moments < 3 else 1.68 * (4 / max(self.moments, 4)) ** 0.5
-        for basis, axes in enumerate(self._needs):
+        for basis, axes in self._bases:
             sizes, spans, each = [], [], steps if isinstance(steps, list) else [steps] * len(axes)
             least = _inside(
                 axes, [math.sqrt(-2 * math.log(tol)) * GROWTH**step for step in each], widest_span
@@ -203,32 +174,10 @@ class SpacingRule:
                 sizes.append(max(math.ceil(count if count < 1e6 else 1e6), self.moments) + 1)
                 # Rounding up leaves some room, which span and spacing share.
                 spans.append(needs.normal * span * ((sizes[-1] - 1) / count) ** 0.5)
-            plans.append(Plan(basis, axis_sizes(self.process, sizes, 1), spans))
-        # A basis that is not triangular has slow products.
-        return min(
-            (x for x in plans if self._zeros is None or x.basis or self._zeros[0].any()),
-            key=lambda x: x.n_states,
-        )
+            plans.append(Plan(axis_sizes(self.process, sizes, 1), spans, *basis))
+        return min(plans, key=lambda x: x.n_states)
 
     def lottery_points(self, tol: float) -> list[int]:
         """For each free axis with no shock, about the points at which its added variance is `tol`. Others get zero."""
-        gains = [x.gain for x in self._needs[0]]
+        gains = [x.gain for x in self._bases[0][1]]
         return [math.ceil(4 * math.sqrt(x * sum(map(bool, gains)) / (6 * tol))) for x in gains]
-
-    def parents(self, plan: Plan) -> list[int] | None:
-        """How many leading axes each axis depends on, if the basis is triangular."""
-        one_lag = self._zeros is not None and len(self._zeros[0]) == len(plan.shape)
-        return (~self._zeros[plan.basis]).sum(1).tolist() if one_lag else None
-
-    def grid(self, plan: Plan) -> Grid:
-        """The grid of a plan."""
-        rotation = None if self._rotations is None else self._rotations[plan.basis]
-        spans = as_array("spans", plan.spans, self.process.dtype)
-        if all(plan.spans):
-            both = as_array("spans", [[x, x] for x in plan.spans], spans.dtype)
-            grid = Grid(
-                plan.shape, both, None if rotation is None else as_array("rotation", rotation, spans.dtype)
-            )
-        else:
-            grid = _with_spans(plan.shape, self.moments, self._system, rotation, spans)
-        return grid if rotation is None else automatic.triangular(self._system, grid, self._zeros[plan.basis])

@@ -1,169 +1,105 @@
-"""Improve the spans and the basis of a VAR's grid by a random local search on a score in closed form.
+"""The one search that refines a grid: a random descent whose steps lengthen after a gain and shorten otherwise.
 
-The random steps are a fixed sequence, so the result is deterministic. Each search takes a flag `wanted`: under `jit`
-a stage cannot be skipped, and so it runs zero iterations.
+Scores have kinks wherever a row stops being feasible, which rules out gradients. The random steps are a fixed sequence,
+so the result is deterministic.
 """
 
-import math
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxdisc.base import loops
-from jaxdisc.base.linalg import negligible
-from jaxdisc.base.programs import heavy, program
+from jaxdisc.base.linalg import by_precision
+from jaxdisc.base.tracing import either
 from jaxdisc.base.uniform import uniform
-from jaxdisc.methods.maxent.choice.propose.bases import (
-    Candidate,
-    SearchOptions,
-    ideal_spans,
-    papers_grid,
-    pick,
-    stack,
-    starting_grids,
-)
-from jaxdisc.methods.maxent.choice.score import estimates, feasibility
-from jaxdisc.methods.maxent.choice.score.feasibility import Dynamics
+from jaxdisc.methods.maxent.choice.score.feasibility import NARROWEST
+from jaxdisc.methods.maxent.nodes.pinned import Grid
 from jaxdisc.methods.maxent.nodes.rotation import turn
-from jaxdisc.processes.linear import LinearSystem
+
+# A score must fall by this much to count, so that rounding, and with it the user's units, cannot steer the search.
+LEAST_GAIN = 1e-3
 
 
-def moves(rounds: int, count: int, size: int, dtype: Any) -> Array:
-    """`(rounds, count, size + 1, size)`: a fixed pseudo-random sequence of steps in the log spans and the angles."""
+class Scored(NamedTuple):
+    """A grid and its score, or a stack of each. Lower is better."""
+
+    grid: Grid
+    score: Array
+
+
+def member(stack: Any, index: Any) -> Any:
+    """One of a stack of pytrees."""
+    return jax.tree.map(
+        lambda x: lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False), stack
+    )
+
+
+def as_stack(tree: Any) -> Any:
+    """A stack of one."""
+    return jax.tree.map(lambda x: x[None], tree)
+
+
+def joined(*stacks: Any) -> Any:
+    """One stack from several."""
+    return jax.tree.map(lambda *parts: lax.concatenate(parts, 0), *stacks)
+
+
+def best_of(stack: Scored) -> Scored:
+    """The member with the least score. Ties go to the earliest, whatever the rounding."""
+    scores = stack.score + by_precision(stack.score, 1e-7, 1e-3) * lax.iota(
+        stack.score.dtype, len(stack.score)
+    )
+    return member(stack, lax.argmin(jnp.where(scores < jnp.inf, scores, jnp.inf), 0, jnp.int32))
+
+
+def random_steps(rounds: int, count: int, size: int, dtype: Any) -> Array:
+    """`(rounds, count, size + 1, size)` numbers between -1 and 1."""
     seed, numbers = jnp.asarray([2017, 1995], jnp.uint32), jnp.arange(rounds, dtype=jnp.uint32)
     draws = uniform(seed, numbers, 2 * count * (size + 1) * size, jnp.float32).astype(dtype)
     direction, length = draws.reshape(rounds, 2, count, size + 1, size).swapaxes(0, 1)
-    # Lengths vary widely, so that many moves are close to moves in one coordinate.
+    # Lengths vary widely, so that many steps are close to steps in one coordinate.
     return (2 * direction - 1) * length**2
 
 
-def _neighbour(candidate: Candidate, planes: Array | None, move: Array) -> Candidate:
-    """The candidate after one move, unscored. `planes` says in which planes the basis may turn."""
-    candidate = candidate._replace(
-        spans=jnp.maximum(candidate.spans * jnp.exp(move[0]), feasibility.NARROWEST)
-    )
-    if planes is None:
-        return candidate
-    rotation = turn(candidate.rotation, jnp.where(planes, move[1:], 0))
-    return candidate._replace(
-        rotation=rotation, zeros=candidate.zeros & ~((planes & candidate.zeros).any() & move.any())
-    )
+def moved(grid: Grid, step: Array, planes: Any = None) -> Grid:
+    """The grid after a step, which has a column for each of the `K` free axes.
 
-
-Score = Callable[[Dynamics, Array], tuple[Array, Array]]
-
-
-def _descend(
-    score: Score, system: Dynamics, starts: Candidate, free: bool | None, steps: Array, wanted: Any
-) -> Candidate:
-    """From each start, move to the best of a few neighbours, round after round. Kinks in the scores rule out gradients.
-
-    `score(system, spans)` returns the spans, which it may mend, and their score. The bases turn in any plane if
-    `free`, otherwise inside complex pairs, and not at all for `None`. A start's own score is added to its result, so
-    a basis that is not allowed stays so.
+    Its first row moves the log spans, its second any bends, and its last `K` turn the axes. They turn only in the
+    `planes` that a `(K, K)` mask allows, and without one not at all.
     """
-    steps = jnp.pad(steps, ((0, 0), (1, 0), (0, 0), (0, 0)))
-
-    @jax.jit
-    def scored(best: Candidate, planes: Array | None, move: Array) -> Candidate:
-        near = _neighbour(best, planes, move)
-        spans, value = score(system.rotated(near.rotation), near.spans)
-        return near._replace(spans=spans, score=value)
-
-    @jax.jit
-    def one_round(
-        best: Candidate, planes: Array | None, radius: Array, step: Array
-    ) -> tuple[Candidate, Array]:
-        near = jax.vmap(scored, (None, None, 0))(best, planes, radius * step)
-        found = pick(near)
-        return found, jnp.where(found.score < near.score[0], jnp.minimum(1.2 * radius, 1), 0.75 * radius)
-
-    planes = None if free is None else free | ~starts.zeros
-    each = jax.vmap(one_round, (0, 0, 0, None))
-    found, _ = loops.fori_loop(
-        0,
-        jnp.where(wanted, len(steps), 0),
-        lambda number, carry: each(carry[0], planes, carry[1], steps[number]),
-        (starts, jnp.full_like(starts.score, 0.8)),
+    grid = grid._replace(
+        spans=jnp.maximum(grid.spans * jnp.exp(step[0])[:, None], grid.spans.clip(max=NARROWEST))
     )
-    return found._replace(score=found.score + starts.score)
+    if grid.bends is not None:
+        grid = grid._replace(bends=jnp.clip(grid.bends + 3 * step[1], 0, 9))
+    if planes is None or grid.rotation is None:
+        return grid
+    angles = jnp.where(planes, step[-len(grid.spans) :], 0)
+    zeros = grid._zeros & ~(grid._zeros & (angles != 0)).any()
+    return grid._replace(rotation=turn(grid.rotation, angles), _zeros=zeros)
 
 
-def _widened_score(moments: int, system: Dynamics, spans: Array) -> tuple[Array, Array]:
-    spans = feasibility.widened(system, spans)
-    return spans, feasibility.exactness(system, spans, moments)
+def descend(
+    after: Callable[[Grid, Array], Scored], starts: Grid, steps: Array, rounds: Any, wanted: Any
+) -> Scored:
+    """Score each of a stack of grids, and then take `rounds` steps, each from the best grid so far.
 
-
-def _work(options: SearchOptions, process: LinearSystem, sizes: Sequence[int], *_: Any) -> int:
-    return 2 * options.longest * len(sizes) ** 3
-
-
-def _turns(options: SearchOptions, system: Dynamics) -> Array:
-    return moves(40 if options.free else 16, 12, len(system.sizes), system.sizes.dtype)
-
-
-@program("searching for a grid", static=1, work=_work)
-def search_spans(
-    options: SearchOptions, process: LinearSystem, sizes: Sequence[int]
-) -> tuple[Candidate, Candidate, Array]:
-    """The best spans in the candidate bases as they are. Returns the best candidate, all, and whether none is exact."""
-    system, size, dtype = Dynamics.of(process, sizes, options.longest), len(sizes), process.coefs.dtype
-    starts = starting_grids(options, system)
-    found = _descend(
-        partial(_widened_score, options.moments), system, starts, None, moves(30, 4 * size, size, dtype), True
-    )
-    # Independent variables keep their own axes, each with the grid that it would have alone.
-    coupling = jnp.abs(system.coefs * (1 - jnp.eye(size, dtype=dtype))[None]).max()
-    alone = jax.tree.map(lambda x: x[0], starts)
-    fits = (coupling <= negligible(system.coefs)) & (feasibility.margins(system, alone.spans) > 0).all()
-    best = pick(stack(alone._replace(score=jnp.where(fits, -1, math.inf).astype(dtype)), found))
-    return best, found._replace(score=starts.score), ~(best.score < feasibility.INEXACT) & process.valid()
-
-
-@program("searching for a grid", static=1, work=_work)
-def search_rotations(
-    options: SearchOptions, process: LinearSystem, sizes: Sequence[int], starts: Candidate, wanted: Array
-) -> tuple[Candidate, Candidate, Array]:
-    """Turn the bases too. Returns the best candidate, the starts, and whether it was `wanted` and is not exact.
-
-    Few VARs need it. Without it, 5 of 900 random ones lose their exact grid, and err by up to 0.05.
-    If any basis is allowed, the papers' grid joins the starts, as the last.
+    `after(grid, step)` scores the grid that a step leads to. Under jit a stage cannot be skipped, so unless it is
+    `wanted` it runs zero iterations, and returns the first start with an infinite score.
     """
-    system = Dynamics.of(process, sizes, options.longest)
-    starts = stack(starts, papers_grid(system)) if options.free else starts
-    best = pick(
-        _descend(
-            partial(_widened_score, options.moments),
-            system,
-            starts,
-            options.free,
-            _turns(options, system),
-            wanted,
-        )
-    )
-    return best, starts, wanted & ~(best.score < feasibility.INEXACT)
+    count, dtype = len(starts.spans), steps.dtype
 
+    def one_round(number: Array, state: tuple[Scored, Array]) -> tuple[Scored, Array]:
+        (best, radius), is_start = state, number < count
+        origin = either(is_start, member(starts, jnp.minimum(number, count - 1)), best.grid)
+        found = after(origin, jnp.where(is_start, 0, radius) * member(steps, jnp.maximum(number - count, 0)))
+        gains = found.score < best.score - LEAST_GAIN
+        radius = jnp.where(is_start, radius, jnp.minimum(radius * jnp.where(gains, 1.5, 0.93), 0.6))
+        # A search that has narrowed down without gain starts wide again.
+        return either(gains, found, best), jnp.where(radius < 0.02, 0.5, radius)
 
-@program("searching for a grid", static=1, work=heavy)
-def search_estimates(
-    options: SearchOptions, process: LinearSystem, sizes: Sequence[int], starts: Candidate, wanted: Array
-) -> tuple[Candidate, Array, Candidate]:
-    """Minimize the estimated error. Returns the best grid, its error, and a stack of starts for trial chains.
-
-    The stack is the last of `starts`, and then the best grid from each start. Trials from these end with a third of
-    the error that they reach without this search, on three variables.
-    """
-    system = Dynamics.of(process, sizes, options.longest, gains=True)
-
-    def estimated(turned: Dynamics, spans: Array) -> tuple[Array, Array]:
-        return spans, jnp.log(estimates.error(turned, spans) + 1e-12)
-
-    papers = jax.tree.map(lambda x: x[-1], starts)
-    starts = starts._replace(spans=ideal_spans(options, system, starts.rotation))
-    found = _descend(estimated, system, starts, options.free, _turns(options, system), wanted)
-    best = pick(found)
-    return best, jnp.exp(best.score), stack(papers, found)
+    first = Scored(member(starts, 0), jnp.full((), jnp.inf, dtype)), jnp.full((), 0.3, dtype)
+    return loops.fori_loop(0, jnp.where(wanted, count + rounds, 0), one_round, first)[0]

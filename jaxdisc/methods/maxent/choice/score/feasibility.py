@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxdisc.base import loops
 from jaxdisc.base.linalg import by_precision, diagonal, dot, lyapunov
-from jaxdisc.grids.spans import balanced_span
+from jaxdisc.grids.spans import balanced_span, least_half_width
 from jaxdisc.processes.linear import LinearSystem
 
 # Every inexact grid scores above this, and every exact one below.
@@ -97,7 +97,7 @@ def margins(system: Dynamics, spans: Array) -> Array:
     )
 
 
-def widened(system: Dynamics, spans: Array) -> Array:
+def _widened(system: Dynamics, spans: Array) -> Array:
     """The least spans, at or above these, on which no row's mean or variance runs off the grid's ends.
 
     Widening one axis pulls the others' means outward, so this is a fixed point. Where there is none,
@@ -110,32 +110,24 @@ def widened(system: Dynamics, spans: Array) -> Array:
     most = jnp.maximum(least, system.sizes)
 
     def widen(_: Array, half: Array) -> Array:
-        pull, variance = (others * half[None]).sum(1), 1.1 * system.variances[1]
-        return jnp.clip(
-            (own * pull + jnp.sqrt(pull**2 + variance * (1 - own**2))) / (1 - own**2), least, most
-        )
+        needed = least_half_width(own, (others * half[None]).sum(1), 1.1 * system.variances[1])
+        return jnp.clip(needed, least, most)
 
     return loops.fori_loop(0, 2 * len(spans) + 2, widen, least) / system.std
 
 
-def _departure(system: Dynamics, spans: Array, moments: int) -> Array:
-    """How far the spans are from those with the best tails and higher moments."""
-    return (jnp.log(spans / ideal_spans(system, moments)) ** 2).sum()
+def score(moments: int, system: Dynamics, spans: Array) -> tuple[Array, Array]:
+    """The spans, widened where the ends need it, and their score. Lower is better.
 
-
-def exactness(system: Dynamics, spans: Array, moments: int) -> Array:
-    """Lower is better. Exact grids are ranked by their higher moments, and the rest by how near they are.
-
+    Exact grids are ranked by how near their spans are to the ideal ones, and the rest by how near they are to exact.
     A barrier keeps rows off the boundary, where they have two points and any change makes them fail.
     Bases with smaller axis variances are preferred, since they waste fewer nodes on empty corners.
     """
-    room = margins(system, spans)
+    room = margins(system, spans := _widened(system, spans))
     safety = by_precision(room, 1e-7, 1e-4)
     barrier = -0.01 * jnp.log(jnp.clip(4 * room, safety, 1)).sum()
-    quality = _departure(system, spans, moments) + barrier + 0.1 * jnp.log(system.std).sum()
+    departure = (jnp.log(spans / ideal_spans(system, moments)) ** 2).sum()
+    quality = departure + barrier + 0.1 * jnp.log(system.std).sum()
     shortfall = jnp.maximum(0.01 - room, 0)
-    return jnp.where(
-        (room > safety).all(),
-        jnp.minimum(quality, INEXACT / 2),
-        INEXACT + 1 + 10 * (shortfall + shortfall**2).sum(),
-    )
+    inexact = INEXACT + 1 + 10 * (shortfall + shortfall**2).sum()
+    return spans, jnp.where((room > safety).all(), jnp.minimum(quality, INEXACT / 2), inexact)

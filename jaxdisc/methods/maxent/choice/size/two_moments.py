@@ -1,133 +1,114 @@
-"""Size a grid for an error in two moments, or for the least such error within a number of states.
+"""Size a grid for a stated error in two moments, trying the fewest states first.
 
-A VAR's shapes come from the estimate in closed form. Any other process grows one axis at a time. Either way a grid is
-accepted only on the measured error of its own chain.
+A VAR's proposals come from the estimate in closed form. Any other process has none, and grows one axis at a time.
 """
 
 import math
 from collections.abc import Iterator
 
 from jaxdisc.base import thresholds
-from jaxdisc.methods.maxent.choice import automatic
-from jaxdisc.methods.maxent.choice.goal import Search, Shape, Trial
+from jaxdisc.methods.maxent.choice.automatic import choose
 from jaxdisc.methods.maxent.choice.propose.planner import Planner
 from jaxdisc.methods.maxent.choice.propose.spacing import SpacingRule
+from jaxdisc.methods.maxent.choice.size.search import Goal, Search, Shape, Trial
 from jaxdisc.methods.maxent.nodes.pinned import Grid
+from jaxdisc.methods.maxent.nodes.spec import free_axes
 from jaxdisc.processes.linear import is_rotatable
 
-# The estimate for a VAR has to come in this far under the tolerance.
-_SAFETY = 0.8
 # A search gives up after this many larger grids in a row have not cut the error by a tenth.
 _IDLE_STEPS = 4
 # The safety margins that the estimate is given in turn, as in `shapes.smallest`.
-_MARGINS = (0.1, 0.3, 0.7, 1.5, 2.5, 4.0, 4.0)
+_MARGINS = (0, 0.1, 0.3, 0.7, 1.5, 2.5, 4.0)
 # An exact grid with up to this many states is taken without looking for a smaller, inexact one.
 _SMALL = 100
 
 
-def _grown(n: int, far: bool) -> int:
-    """A larger number, by more if the goal is far. It is odd, which keeps a node at the center."""
-    return max(int((1.8 if far else 1.4) * n) | 1, n + 1 | 1)
+def smallest(search: Search, tol: float) -> Trial | None:
+    """The smallest chain found that has two moments to `tol`, or else the most accurate one that fits."""
+    if is_rotatable(search.process):
+        return search.first_to_meet(Goal(tol), _for_var(search, tol))
+    best = search.first_to_meet(Goal(tol), _axis_by_axis(search, tol))
+    if best is None or search.nearest is None or best.error > tol:
+        return best
+    # The last step may have been too long. Where half of it is enough, that saves up to a quarter of the states.
+    missed, met = search.nearest.grid.shape, best.grid.shape
+    half = tuple((min(missed[k], met[k]) + met[k]) // 2 for k in free_axes(search.process))
+    if search.shape(half) in (missed, met):
+        return best
+    smaller = search.measured(search.built(_grid(search, half)), Goal(tol))
+    return smaller if smaller.error <= tol else best
 
 
-def _by_trial(run: Search) -> None:
-    """Grow whichever axis gains most per state until the goal is met, then take back half of the last step."""
-    moments, share = run.options.moments, 1.0
-
-    def error_of(sizes: Shape) -> float:
-        return run.attempt(automatic.choose(run.process, run.shape(sizes), moments, share).grid)
-
-    def squeezed(sizes: Shape, keep: int = -1) -> Shape:
-        """The sizes, with fewer points on the axes that have no shock if they do not fit otherwise."""
-        while not run.fits(run.shape(sizes)) and (
-            spare := [k for k in lotteries if sizes[k] > moments + 1 and k != keep]
-        ):
-            k = max(spare, key=lambda k: sizes[k] / wanted[k])
-            sizes = (*sizes[:k], int(0.98 * sizes[k]), *sizes[k + 1 :])
-        return sizes
-
-    def steps(sizes: Shape, far: bool) -> Iterator[Shape]:
-        for k, n in enumerate(sizes):
-            options = (squeezed(sizes[:k] + (x,) + sizes[k + 1 :], k) for x in range(_grown(n, far), n, -1))
-            if (k not in lotteries or run.goal.tol) and (
-                larger := next((x for x in options if run.fits(run.shape(x))), None)
-            ):
-                yield larger
-
-    free = [axis for axis in run.process.axes if axis.free]
-    lotteries = [k for k, axis in enumerate(free) if axis.shockless]
-    wanted = (
-        SpacingRule(run.process, moments).lottery_points(max(run.enough, 1e-6))
-        if lotteries
-        else [0] * len(free)
-    )
-    sizes = before = squeezed(tuple(max(x, moments + 1) for x in wanted))
-    if not run.fits(run.shape(sizes)):
-        return
-    least = error = error_of(sizes)
-    idle = 0
-    while (
-        error > run.enough
-        and idle < (1 if lotteries else _IDLE_STEPS) + (least > 0.03) * 3
-        and (options := list(steps(sizes, error > 10 * run.enough)))
-    ):
-        errors = {x: error_of(x) for x in options}
-        # Where no axis gains by itself, they all grow.
-        choice = min(options, key=errors.__getitem__)
-        together = tuple(map(max, sizes, *options))
-        if errors[choice] > 0.9 * error and together not in errors and run.fits(run.shape(together)):
-            choice, errors[together] = together, error_of(together)
-        before, sizes, error = sizes, choice, errors[choice]
-        idle, least = (0, error) if error < 0.9 * least else (idle + 1, least)
-    between = tuple((a + b) // 2 for a, b in zip(before, sizes, strict=True))
-    if error <= run.enough and between not in (before, sizes):
-        error_of(between)
+def _grid(search: Search, sizes: Shape) -> Grid:
+    """The automatic grid with these points on the free axes, refined for the very error that the goal bounds."""
+    return choose(search.process, search.shape(sizes), search.moments, weight=1.0).grid
 
 
-def _var_grids(run: Search) -> Iterator[Grid | None]:
-    """Grids for a VAR, from the fewest states to the most. A step that finds none gives `None`."""
-    planner, target = Planner(run), _SAFETY * run.enough
+def _for_var(search: Search, tol: float) -> Iterator[Grid]:
+    planner = Planner(search)
     # 1. A small exact grid. Most VARs have one, and then the estimate is never compiled.
-    yield planner.small_exact(planner.equal(range(3, 11), _SMALL))
+    yield from planner.exact(_SMALL)
 
     # 2. An exact grid that is no larger than the inexact one which the estimate calls for.
-    proposal = planner.reaching(target)
-    rival = math.prod(proposal.shape) if proposal else math.inf
-    shapes = planner.equal(range(3, 25), rival - 1) + ([proposal.shape] if proposal and proposal.fits else [])
-    yield planner.small_exact(shapes if planner.moments == 2 else [])
+    plan = planner.reaching(tol)
+    yield from planner.exact(plan.n_states - 1 if plan else math.inf, plan)
 
-    # 3. That inexact grid, with wider margins each time that the estimate proves too low.
+    # 3. That inexact grid, with a wider margin each time that the estimate proves too low.
     for margin in _MARGINS:
-        if not (proposal and proposal.fits):
+        if not (plan := planner.reaching(tol, margin)) or not planner.fits(plan):
             break
-        yield proposal.grid()
-        proposal = planner.reaching(target, margin)
+        yield plan.grid(search.system, search.moments)
     else:
         return
 
-    # 4. Nothing that reaches the goal fits, so the best that does. It is not built if it is large and far off.
-    proposal, fewest = planner.best_fitting(), run.shape([run.options.moments + 1] * planner.system.size)
-    if (
-        proposal
-        and proposal.error > 5 * (run.goal.tol or math.inf)
-        and math.prod(proposal.shape) > thresholds.DENSE
-    ):
-        run.estimate = proposal.error, math.prod(proposal.shape)
+    # 4. Nothing that meets the goal fits, so the best that does. A small one is refined by trial chains.
+    plan = planner.best_fitting(tol)
+    if plan and plan.error > 5 * (search.goal.tol or math.inf) and plan.n_states > thresholds.DENSE:
+        search.unbuilt = plan
         return
-    yield proposal and proposal.grid()
-    if (run.goal.max_states or math.inf) <= thresholds.DENSE and run.fits(fewest):
-        shape = planner.filled(
-            *((proposal.shape, proposal.each) if proposal else (fewest, [1] * len(fewest)))
-        )
-        yield automatic.choose(run.process, shape, run.options.moments, 1.0).grid
+    if plan:
+        yield plan.grid(search.system, search.moments)
+    if (search.goal.max_states or math.inf) <= thresholds.DENSE and (shape := planner.filled(plan)):
+        yield _grid(search, shape)
 
 
-def best_chain(run: Search) -> Trial | None:
-    """The smallest chain found that has two moments to `run.enough`, or else the most accurate one that fits."""
-    if not is_rotatable(run.process):
-        _by_trial(run)
-        return run.best
-    for grid in filter(None, _var_grids(run)):
-        if run.attempt(grid) <= run.enough:
-            break
-    return run.best
+def _axis_by_axis(search: Search, tol: float) -> Iterator[Grid]:
+    """From the fewest points, try more on each axis in turn and go on from the best. If none gains, all grow."""
+    fewest = search.moments + 1
+    # The points that an axis with no shock needs are known in closed form. It gives some up if nothing else fits.
+    needed = [0] * sum(x.free for x in search.process.axes)
+    if singular := any(x.shockless for x in search.process.axes):
+        needed = SpacingRule(search.process, search.moments).lottery_points(max(tol, 1e-6))
+
+    def fitted(sizes: Shape, keep: int = -1) -> Shape | None:
+        while not search.fits(search.shape(sizes)):
+            if not (spare := [k for k, n in enumerate(sizes) if needed[k] and n > fewest and k != keep]):
+                return None
+            k = max(spare, key=lambda k: sizes[k] / needed[k])
+            sizes = (*sizes[:k], int(0.98 * sizes[k]), *sizes[k + 1 :])
+        return sizes
+
+    def grown(sizes: Shape, k: int, factor: float) -> Shape | None:
+        """As near to `factor` times the points on axis `k` as fits. An odd number keeps a node at the center."""
+        counts = range(max(int(factor * sizes[k]), sizes[k] + 1) | 1, sizes[k], -1)
+        return next(filter(None, (fitted((*sizes[:k], n, *sizes[k + 1 :]), k) for n in counts)), None)
+
+    if not (sizes := fitted(tuple(max(x, fewest) for x in needed))):
+        return
+    yield _grid(search, sizes)
+    least = error = search.last.error
+    idle, growing = 0, [k for k, x in enumerate(needed) if search.goal.tol or not x]
+    while idle < (1 if singular else _IDLE_STEPS) + 3 * (least > 0.03):
+        options = filter(None, [grown(sizes, k, 1.8 if error > 10 * tol else 1.4) for k in growing])
+        errors = {}
+        for option in sorted(options, key=math.prod):
+            yield _grid(search, option)
+            errors[option] = search.last.error
+        if not errors:
+            return
+        choice, together = min(errors, key=errors.__getitem__), tuple(map(max, sizes, *errors))
+        if errors[choice] > 0.9 * error and together not in errors and search.fits(search.shape(together)):
+            yield _grid(search, together)
+            choice, errors[together] = together, search.last.error
+        sizes, error = choice, errors[choice]
+        idle, least = (0, error) if error < 0.9 * least else (idle + 1, least)
