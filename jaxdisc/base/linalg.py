@@ -1,7 +1,7 @@
 """Linear algebra on small matrices that lowers for every backend and has derivatives."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -60,26 +60,23 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
 
 # LAPACK's versions of the next few cost a first call more to load than these do to compile, and a batch of tiny
 # matrices more to run.
-@jax.jit
-def cholesky(matrix: Array) -> Array:
-    """The lower Cholesky factor of a small symmetric matrix. It holds NaN unless the matrix is positive definite."""
-    if len(matrix) > 2 * _SMALL:
+@partial(jax.jit, static_argnames="semidefinite")
+def cholesky(matrix: Array, semidefinite: bool = False) -> Array:
+    """The lower Cholesky factor of a small symmetric matrix. It holds NaN unless the matrix is positive definite.
+
+    If it may be `semidefinite`, a zero pivot gives a column of zeros instead.
+    """
+    if len(matrix) > 2 * _SMALL and not semidefinite:
         return jnp.linalg.cholesky(matrix)
     index, rest, columns = jnp.arange(len(matrix)), (matrix + matrix.T) / 2, []
     for k in range(len(matrix)):
-        columns.append(jnp.where(index >= k, rest[k] / jnp.sqrt(rest[k, k]), 0))
+        used = rest[k, k] > zero_pivot(matrix) * matrix[k, k] if semidefinite else True
+        columns.append(jnp.where(used & (index >= k), rest[k] / jnp.sqrt(jnp.where(used, rest[k, k], 1)), 0))
         rest = rest - columns[-1][:, None] * columns[-1][None]
     return jnp.stack(columns, 1)
 
 
-def semidefinite_root(matrix: Array) -> Array:
-    """The lower Cholesky factor of a positive semidefinite matrix, with a column of zeros for each zero pivot."""
-    index, rest, columns = jnp.arange(len(matrix)), matrix, []
-    for k in range(len(matrix)):
-        own = rest[k, k] > zero_pivot(matrix) * matrix[k, k]
-        columns.append(jnp.where(own & (index >= k), rest[k] * lax.rsqrt(jnp.where(own, rest[k, k], 1)), 0))
-        rest = rest - columns[-1][:, None] * columns[-1][None]
-    return jnp.stack(columns, 1)
+semidefinite_root = partial(cholesky, semidefinite=True)
 
 
 def zero_pivot(matrix: Array) -> float:

@@ -5,7 +5,6 @@ programs that are compiled only if it reaches them, and that other sizes and fam
 same programs are inlined into the caller's.
 """
 
-import gc
 import os
 import threading
 from collections.abc import Callable, Hashable
@@ -44,23 +43,6 @@ def _options(light: bool) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
-def _uncollected(function: Function) -> Function:
-    """The function, traced without garbage collection, which would find nothing and add a tenth to a first call."""
-
-    @wraps(function)
-    def traced(*arguments: Any) -> Any:
-        keeper.fresh += 1
-        if collecting := gc.isenabled():
-            gc.disable()
-        try:
-            return function(*arguments)
-        finally:
-            if collecting:
-                gc.enable()
-
-    return traced
-
-
 class Program:
     """A jitted function, with quick compilation where it is the outermost one. `program` makes it."""
 
@@ -68,7 +50,13 @@ class Program:
         self, function: Function, doing: str, static: int, work: Callable[..., float] | None, thorough: bool
     ) -> None:
         update_wrapper(self, function)
-        self._jit = partial(jax.jit, _uncollected(function), static_argnums=tuple(range(static)))
+
+        @wraps(function)
+        def counted(*arguments: Any) -> Any:
+            keeper.fresh += 1
+            return function(*arguments)
+
+        self._jit = partial(jax.jit, counted, static_argnums=tuple(range(static)))
         self._inner, self._doing, self._work = self._jit(), doing, work
 
         def automatic(*arguments: Any) -> Any:
@@ -135,7 +123,8 @@ def program(
         doing: What to tell a user who is kept waiting.
         static: How many leading arguments are static.
         work: Takes the arguments, and returns roughly how many numbers the program handles. By default, few.
-        thorough: Whether it needs all of the compiler's optimization, as loops over gathers and scatters do.
+        thorough: Whether it needs all of the compiler's optimization, as loops over gathers and scatters do. The
+            savings problem is up to a fifth slower without.
     """
     return partial(Program, doing=doing, static=static, work=work, thorough=thorough)
 

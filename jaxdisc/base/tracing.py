@@ -33,14 +33,15 @@ _UNCHANGED = nullcontext()
 
 
 @contextmanager
-def _unchecked() -> Iterator[None]:
+def unchecked() -> Iterator[None]:
+    """A block, or a decorated function, that JAX's debugging modes leave alone."""
     with jax.debug_nans(False), jax.debug_infs(False):
         yield
 
 
 def without_nan_checks() -> AbstractContextManager:
-    """A block that JAX's debugging modes leave alone. NaN and infinity are ordinary marks between programs."""
-    return _unchecked() if jax.config.jax_debug_nans or jax.config.jax_debug_infs else _UNCHANGED  # type: ignore[attr-defined]
+    """`unchecked`, at no cost while those modes are off. NaN and infinity are ordinary marks between programs."""
+    return unchecked() if jax.config.jax_debug_nans or jax.config.jax_debug_infs else _UNCHANGED  # type: ignore[attr-defined]
 
 
 def reached(flag: Any) -> bool:

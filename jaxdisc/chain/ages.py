@@ -35,9 +35,8 @@ def axis_of(layout: Layout) -> int:
     """The axis of the age."""
     if layout.age is None:
         raise ValueError(
-            "The chain has no age, or more than one: make it from a jd.LifeCycleAR1 or jd.LifeCycleVAR, "
-            "or by jd.Chain.fit(by_age=True), "
-            "and join it with at most chains that have none."
+            "The chain has no age, or more than one: make it from a jd.LifeCycleAR1 or jd.LifeCycleVAR, or by "
+            "jd.Chain.fit(by_age=True), and join it with at most chains that have none."
         )
     return layout.age
 

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial, wraps
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +16,7 @@ from jaxdisc.base.checks import enforce, positive, whole
 from jaxdisc.base.errors import ConvergenceWarning, warn
 from jaxdisc.base.linalg import by_precision, cholesky, diagonal, dot, epsilon, solve_lower
 from jaxdisc.base.progress import progress_bar, waiting
-from jaxdisc.base.tracing import without_nan_checks
+from jaxdisc.base.tracing import unchecked
 from jaxdisc.estimation.parameters import Parametrization
 from jaxdisc.estimation.targets import Targets
 
@@ -68,17 +68,6 @@ class Calibration:
         return self.status == "converged"
 
 
-def _tolerant(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A loss of NaN is a status here, and the optimizers mark unused memory with NaN and infinity."""
-
-    @wraps(function)
-    def call(*arguments: Any, **options: Any) -> Any:
-        with without_nan_checks():
-            return function(*arguments, **options)
-
-    return call
-
-
 def _message(status: str, steps: int, loss: float, matching: bool) -> str:
     if status == "nan" and not math.isfinite(loss):
         return "The loss or its gradient is NaN or infinite at the start: call the function there to see why."
@@ -93,7 +82,7 @@ def _message(status: str, steps: int, loss: float, matching: bool) -> str:
     return f"{text} The targets are missed by {math.sqrt(loss):.1e} (relative)." if matching else text
 
 
-@_tolerant
+@unchecked()
 def _standard_errors(function: Any, loss: Any, space: Parametrization, point: Array) -> Any:
     """The delta method, from the Hessian in the unconstrained vector."""
     # A plain call can say that a grid is too coarse, which the traced ones could not.
@@ -115,7 +104,8 @@ def _standard_errors(function: Any, loss: Any, space: Parametrization, point: Ar
     return ravel_pytree(params)[1](jnp.sqrt((solve_lower(root, dot(directions, slopes.T)) ** 2).sum(0)))
 
 
-@_tolerant
+# A loss of NaN is a status here, and the optimizers mark unused memory with NaN and infinity.
+@unchecked()
 def calibrate(
     function: Callable[[Any], Any],
     params: Any,

@@ -56,7 +56,7 @@ def least_half_width(own: Any, pull: Any, variance: Any) -> Any:
     return (own * pull + (pull**2 + variance * (1 - own**2)) ** 0.5) / (1 - own**2)
 
 
-def feasible_spans(
+def spans_for_linear_moves(
     sizes: tuple[int, ...], moments: int, pulls: Array, drifts: Array, stds: Array, tails: Any = 1
 ) -> Array:
     """Half-widths for axes of unit variance that move by any of `M` linear rules, with normal shocks or none.

@@ -1,13 +1,11 @@
 """The user's `n` and `span`, checked and spread over the axes."""
 
 from collections.abc import Sequence
-from functools import reduce
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdisc.base.checks import as_scalar, enforce, is_sequence, per_axis, positive, show, whole
+from jaxdisc.base.checks import all_hold, as_scalar, enforce, is_sequence, per_axis, positive, show, whole
 from jaxdisc.processes.markov import MarkovProcess
 
 
@@ -18,12 +16,8 @@ def axis_sizes(process: MarkovProcess, n: Any, least: int, reason: str = "") -> 
         return (n,)
     free = sum(axis.free for axis in axes)
     full = is_sequence(n) and len(n) == len(axes) != free
-    counts = [
-        whole("n", count, least, reason)
-        for count in (
-            [x for x, axis in zip(n, axes, strict=True) if axis.free] if full else per_axis("n", n, free)
-        )
-    ]
+    own = [x for x, axis in zip(n, axes, strict=True) if axis.free] if full else per_axis("n", n, free)
+    counts = [whole("n", count, least, reason) for count in own]
     sizes: list[int] = []
     for axis in axes:
         sizes.append(counts.pop(0) if axis.free else axis.size or sizes[axis.lag_of or 0])
@@ -55,6 +49,4 @@ def axis_spans(process: MarkovProcess, span: Any) -> tuple[Array | None, ...]:
 
 def spans_valid(spans: Sequence[Array | float | None]) -> Array:
     """Whether traced spans are positive."""
-    return reduce(
-        jnp.logical_and, (positive("span", x).holds for x in spans if x is not None), jnp.asarray(True)
-    )
+    return all_hold(positive("span", x) for x in spans if x is not None)

@@ -21,7 +21,7 @@ from jaxdisc.base.linalg import (
     solve_lower,
 )
 from jaxdisc.grids.named import Scales
-from jaxdisc.grids.spans import feasible_spans
+from jaxdisc.grids.spans import spans_for_linear_moves
 from jaxdisc.processes.lags import variable_pulls
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
 from jaxdisc.shocks.shock import wave
@@ -127,7 +127,7 @@ class RegimeSystem(MarkovProcess):
     """The process on axes `y`, with `x = centers[r] + frames[r] @ y` in regime `r`.
 
     A move from `r` to `s` is `y' = drifts[s] + slopes[r, s] @ y + stds[s] * N(0, I)` on the free axes. Ages have one
-    move each, and so their `slopes` have length one in the first dimension. `tails` is as in `feasible_spans`.
+    move each, and so their `slopes` have length one in the first dimension. `tails` is as in `spans_for_linear_moves`.
     """
 
     data = ("regimes", "centers", "frames", "drifts", "slopes", "stds", "tails")
@@ -163,7 +163,7 @@ class RegimeSystem(MarkovProcess):
         size = self.stds.shape[1]
         drifts, stds = (jnp.tile(x, (len(self.slopes), 1)) for x in (self.drifts, self.stds))
         pulls = variable_pulls(self.slopes, self._axes).reshape(-1, size, size)
-        span = feasible_spans(shape[:size], moments, pulls, jnp.abs(drifts), stds, self.tails)[k]
+        span = spans_for_linear_moves(shape[:size], moments, pulls, jnp.abs(drifts), stds, self.tails)[k]
         return span, span
 
     def _spread(self, k: int, law: Conditional) -> Array:

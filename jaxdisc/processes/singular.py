@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxdisc.base.checks import is_traced
 from jaxdisc.base.linalg import diagonal, epsilon, lyapunov
 from jaxdisc.grids.named import Scales
-from jaxdisc.grids.spans import feasible_spans
+from jaxdisc.grids.spans import spans_for_linear_moves
 from jaxdisc.processes.lags import variable_pulls
 from jaxdisc.processes.linear import LinearSystem
 from jaxdisc.processes.markov import Conditional
@@ -97,7 +97,9 @@ class SingularSystem(LinearSystem):
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
         pulls = variable_pulls(self.coefs[: self.size], self._axes) * self.std[None] / self.std[:, None]
         shocks = diagonal(self._shock_cov())[: self.size] / self.std
-        span = feasible_spans(shape[: self.size], moments, pulls[None], 0 * shocks[None], shocks[None])[k]
+        span = spans_for_linear_moves(
+            shape[: self.size], moments, pulls[None], 0 * shocks[None], shocks[None]
+        )[k]
         return span, span
 
     def log_weight(self, values: Sequence[Array]) -> Array:

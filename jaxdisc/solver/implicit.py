@@ -71,7 +71,7 @@ def _conjugate(p: Array, ridge: Vector, features: list[Array]) -> list[tuple[_Mo
 
 
 @with_implicit_derivative.defjvp
-def _settle_jvp(search: Callable[..., Settled], primals: tuple, tangents: tuple) -> tuple[Settled, Settled]:
+def _implicit_jvp(search: Callable[..., Settled], primals: tuple, tangents: tuple) -> tuple[Settled, Settled]:
     log_prior, features, hints = primals
     row = with_implicit_derivative(search, log_prior, features, hints)
     p, reached = row.p, row.p > 0

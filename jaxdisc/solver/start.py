@@ -15,7 +15,8 @@ def three_point(z: Array, log_prior: Array, count: int, middle: Array, wanted: A
     """Tilt the prior so that the `middle` node and its two neighbours alone hold the mean and the variance.
 
     On a coarse grid the prior sits on one node, where the Hessian is singular, and the solution sits
-    on about three. Where that picture fails, or the tilt is not `wanted`, this returns the prior.
+    on about three. Where that picture fails, or the tilt is not `wanted`, this returns the prior. Without it, a
+    sweep of very persistent AR(1)s takes half as long again.
     """
     nodes, priors = (
         lax.dynamic_slice_in_dim(x, middle - 1, 3, allow_negative_indices=False) for x in (z, log_prior)

@@ -21,6 +21,7 @@ from jaxdisc.chain.stationary import gth, iterative, structure
 from jaxdisc.chain.stationary.structure import Axes, Factors
 
 MAX_PRODUCTS = 5000
+# Up to this many states, elimination is as quick as iteration, and it is accurate however slowly the chain mixes.
 _QUICKER_BY_ELIMINATION = 383
 _DOING = "finding the stationary law"
 

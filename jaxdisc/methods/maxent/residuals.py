@@ -1,7 +1,7 @@
 """The solver's residuals, averaged by roughly the stationary law.
 
-They stand in for the measured error in the warning about a large chain, whose stationary law costs far more than the
-chain itself.
+They stand in for the measured error in the warning about a large chain, whose stationary law can cost a hundred times
+as much as the chain itself.
 """
 
 from collections.abc import Sequence

@@ -21,9 +21,9 @@ class Planner:
 
     def __init__(self, search: Search) -> None:
         self.search, self.system, self.moments = search, search.system, max(search.moments, 2)
-        self.fewest = search.shape([self.moments + 1] * self.system.size)
+        fewest = search.shape([self.moments + 1] * self.system.size)
         # The first stage of refinement finds the bases, and is compiled anyway.
-        self.bases = jax.device_get(self._first_stage(self.fewest)[1].grid)
+        self.bases = jax.device_get(self._first_stage(fewest)[1].grid)
 
     def _first_stage(self, shape: Shape) -> tuple:
         options = SearchOptions.of(self.system, shape, self.moments)
@@ -44,6 +44,7 @@ class Planner:
 
     def reaching(self, tol: float, margin: float = 0.0) -> Plan | None:
         """The smallest plan whose estimate is within `tol`, preferring one that fits."""
+        # The errors of the axes add up, but seldom in the same moment, so each may often take more than its share.
         aim, shares = _SAFETY * tol, (1, 0.65, 0.4, 1 / (self.system.size + 1))
         plans = [x for share in shares for x in self._within(share * aim, margin) if x.error <= aim]
         return min(plans, key=lambda x: (not self.fits(x), x.n_states, x.error), default=None)
@@ -70,18 +71,9 @@ class Planner:
         if self.moments > 2 or not (grid := next(filter(None, map(self._exact_on, shapes)), None)):
             return []
         for k in range(size):
-            while grid.shape[k] > 3 and (smaller := self._exact_on(self._changed(grid.shape, k, -1))):
+            while grid.shape[k] > 3:
+                fewer = self.search.shape(n - (j == k) for j, n in enumerate(grid.shape[:size]))
+                if not (smaller := self._exact_on(fewer)):
+                    break
                 grid = smaller
         return [grid]
-
-    def _changed(self, shape: Shape, k: int, points: int) -> Shape:
-        return self.search.shape(n + points * (j == k) for j, n in enumerate(shape[: self.system.size]))
-
-    def filled(self, plan: Plan | None) -> Shape | None:
-        """The plan's shape, or the smallest, with the states that are left over spent on each axis in turn."""
-        shape = plan.shape if plan else self.search.shape([self.search.moments + 1] * self.system.size)
-        while larger := [
-            x for k in range(self.system.size) if self.search.fits(x := self._changed(shape, k, 1))
-        ]:
-            shape = min(larger, key=math.prod)
-        return shape if self.search.fits(shape) else None

@@ -14,8 +14,8 @@ from jaxdisc.processes.linear import LinearProcess
 _IDLE_STEPS = 3
 # A budget is not spent on more points on an axis than this.
 _MOST_POINTS = 401
-# Rows this many standard deviations out hold too little mass to move two moments by 1e-6, the first as a rule.
-_WIDEST_SPANS = (5.1, 5.8)
+# Rows this many standard deviations out hold too little mass to move two moments by 1e-6, as a rule.
+_WIDEST_SPAN = 5.1
 
 
 def _least_error(search: Search, rule: SpacingRule, least: float, widest_span: float = 0.0) -> float | None:
@@ -35,7 +35,10 @@ def _least_error(search: Search, rule: SpacingRule, least: float, widest_span: f
 
 
 def _lacking(search: Search, tol: float) -> list[bool]:
-    """Which free axes need more points. If the axes mix the variables, as a VAR's do, all are taken to."""
+    """Which free axes need more points. If the axes mix the variables, as a VAR's do, all are taken to.
+
+    Under stochastic volatility, growing them all takes three times the states.
+    """
     process, errors = search.process, search.last.distribution
     axes, columns = free_axes(process), tested_columns(process, len(process.axes))
     if isinstance(process, LinearProcess) or len(errors) < len(columns):
@@ -56,6 +59,7 @@ def proposals(search: Search, tol: float) -> Iterator[Grid]:
         excess = search.last.excess(search.goal)
         idle, least = 0 if excess < 0.8 * least else idle + 1, min(least, excess)
         lacking = [x or idle > 0 for x in _lacking(search, tol)]
+        # A near miss takes a short step, and so does a grid for which a long one does not fit.
         for stride in (0.4, 0.2) if excess < 2 and not idle else (1, 0.5, 0.25):
             longer = [step + stride * grows for step, grows in zip(steps, lacking, strict=True)]
             if search.fits((plan := rule.plan(aim, longer)).shape, plan.zeros) and idle < _IDLE_STEPS:
@@ -78,20 +82,9 @@ def _widened(search: Search, grid: Grid) -> Grid:
 
 
 def finest_grids(search: Search, first: Grid) -> Iterator[Grid]:
-    """Grids that use all the states there are, each kinder to two moments than the one before. `first` has those."""
-    rule, shapes = SpacingRule(search.process, search.moments), set()
-    for widest_span in _WIDEST_SPANS:
-        if aim := _least_error(
-            search, rule, 1e-12 if search.process.dtype.itemsize > 4 else 1e-6, widest_span
-        ):
-            plan, steps = rule.plan(aim, 0, widest_span), 0.1
-            # The rule knows less of an axis that is not normal, so that takes what is left.
-            while not all(plan.spans) and search.fits((larger := rule.plan(aim, steps)).shape):
-                if max(larger.shape) > _MOST_POINTS:
-                    break
-                plan, steps = larger, steps + 0.1
-            if plan.shape not in shapes:
-                shapes.add(plan.shape)
-                yield plan.grid(search.system, search.moments)
+    """Grids that use all the states there are: the rule's, and in case that spoils two moments, a larger `first`."""
+    rule = SpacingRule(search.process, search.moments)
+    if aim := _least_error(search, rule, 1e-12 if search.process.dtype.itemsize > 4 else 1e-6, _WIDEST_SPAN):
+        yield rule.plan(aim, 0, _WIDEST_SPAN).grid(search.system, search.moments)
     if not first.oblique and (wider := _widened(search, first)).shape != first.shape:
         yield wider

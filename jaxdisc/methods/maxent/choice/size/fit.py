@@ -18,12 +18,6 @@ def fit(search: Search) -> Trial | None:
         return best
 
     # The states that are left go to the distribution, as long as two moments stay as good, or within 1e-6.
-    kept = Goal(max(best.error, tol, 1e-6))
-    finer = search.first_to_meet(kept, distribution.finest_grids(search, best.grid))
-    if finer and finer.error <= kept.tol:  # type: ignore[operator]
-        if finer.n_states > 2 * best.n_states:
-            best = finer
-        else:
-            both = (search.measured(x, Goal(distribution_tol=1)) for x in (finer, best))
-            return min(both, key=lambda x: max(x.distribution))
-    return search.measured(best, goal)
+    allowed = max(best.error, tol, 1e-6)
+    finer = search.first_to_meet(Goal(allowed), distribution.finest_grids(search, best.grid))
+    return search.measured(finer if finer and finer.error <= allowed else best, goal)

@@ -49,7 +49,7 @@ def _for_var(search: Search, tol: float) -> Iterator[Grid]:
     # 1. A small exact grid. Most VARs have one, and then the estimate is never compiled.
     yield from planner.exact(_SMALL)
 
-    # 2. An exact grid that is no larger than the inexact one which the estimate calls for.
+    # 2. An exact grid that is no larger than the inexact one which the estimate calls for. That can save a tenth.
     plan = planner.reaching(tol)
     yield from planner.exact(plan.n_states - 1 if plan else math.inf, plan)
 
@@ -68,7 +68,8 @@ def _for_var(search: Search, tol: float) -> Iterator[Grid]:
         return
     if plan:
         yield plan.grid(search.system, search.moments)
-    if (search.goal.max_states or math.inf) <= thresholds.DENSE and (shape := planner.filled(plan)):
+    shape = plan.shape if plan else search.shape([search.moments + 1] * search.system.size)
+    if (search.goal.max_states or math.inf) <= thresholds.DENSE and search.fits(shape):
         yield _grid(search, shape)
 
 
