@@ -17,11 +17,7 @@ from jax.sharding import PartitionSpec
 
 from jaxdisc.base.mappings import keeper
 from jaxdisc.base.progress import waiting
-from jaxdisc.base.tracing import (
-    explicit_axes,
-    is_eager,
-    without_nan_checks,
-)
+from jaxdisc.base.tracing import explicit_axes, is_eager, without_nan_checks
 
 Function = Callable[..., Any]
 

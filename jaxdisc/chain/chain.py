@@ -206,10 +206,8 @@ class Chain(Stored):
 
     def _stationary(self, effort: Effort | None = None) -> Stationary:
         """The stationary law with its status. It neither warns nor raises."""
-        effort, remembered = (
-            effort or Effort.of(self.factors[0], None, MAX_PRODUCTS),
-            vars(self).setdefault("_laws", {}),
-        )
+        effort = effort or Effort.of(self.factors[0], None, MAX_PRODUCTS)
+        remembered = vars(self).setdefault("_laws", {})
         if effort not in remembered:
             with waiting("finding the stationary law"):
                 found = solve(*with_types_drawn(self._layout, self.factors, self._shares), effort)

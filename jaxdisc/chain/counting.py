@@ -203,11 +203,9 @@ def counted(
     panel, states = _observed(data, n, states, wide, by_age, roles)
     grids, index = _classified(panel, n, states)
     moves, (ages, size, width) = _frequencies(panel, index, grids, by_age, absorbing), grids.shape
-    names, dtype, texts = (
-        panel.names,
-        panel.values.dtype,
-        tuple(k for k, x in enumerate(panel.categories) if x),
-    )
+    names = panel.names
+    dtype = panel.values.dtype
+    texts = tuple(k for k, x in enumerate(panel.categories) if x)
     labels: dict[str, Any] = {"names": names, "discrete": texts}
     if by_age:
         layout = Layout((size, ages), ((), ()), age=1)

@@ -58,10 +58,8 @@ def per_axis(chain: Stored) -> list[tuple[np.ndarray, np.ndarray]]:
         owned[along[0] if along else min(k, len(shape) - 1)].append(k)
     found = []
     for k in sorted(range(len(shape)), key=owned.__getitem__):
-        factor, axes = (
-            _rows(chain._layout.unmerge(chain.factors[k])),
-            [*range(len(shape)), *chain._layout.given[k]],
-        )
+        factor = _rows(chain._layout.unmerge(chain.factors[k]))
+        axes = [*range(len(shape)), *chain._layout.given[k]]
         if others := sorted({axes[dim] for dim in _varies_along(factor, len(axes), tolerance)} - {k}):
             raise ValueError(
                 f"The moves on axis {k} depend on axes {others}, so it has no matrix of its own. {_APART}"

@@ -53,10 +53,8 @@ def _levinson(
     root, back_root = identity, identity
     for lag in range(lags):
         link = partial_correlation(lag, ahead, root, back_root)
-        new, back = (
-            dot(root, link, _under(back_root, identity)),
-            dot(back_root, link.T, _under(root, identity)),
-        )
+        new = dot(root, link, _under(back_root, identity))
+        back = dot(back_root, link.T, _under(root, identity))
         ahead, behind = (
             [*(a - dot(new, b) for a, b in zip(ahead, behind[::-1], strict=True)), new],
             [*(b - dot(back, a) for b, a in zip(behind, ahead[::-1], strict=True)), back],

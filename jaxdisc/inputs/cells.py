@@ -77,10 +77,8 @@ def number(cell: Any, comma: bool = False) -> float:
         if isinstance(cell, Real | Decimal | np.bool_):
             return float(cell)
         raise ValueError(cell)
-    text, (pattern, to_python) = (
-        cell.strip() if cell.isascii() else cell.translate(_SIGNS).strip(),
-        _NUMBER[comma],
-    )
+    text = cell.strip() if cell.isascii() else cell.translate(_SIGNS).strip()
+    pattern, to_python = _NUMBER[comma]
     if not pattern.fullmatch(text) and not pattern.fullmatch(
         text := _BRACKETS.sub(r"-\1", _ORNAMENT.sub("", text))
     ):

@@ -143,10 +143,8 @@ def of_column(column: Column) -> Periods | None:
 
 def joined(first: Periods, parts: Sequence[Periods]) -> Periods:
     """The periods of years, or of other long units, and of the parts that they are cut into."""
-    named, sources = (
-        {part_of(x.sources[0]): x.times for x in parts},
-        [y for x in (first, *parts) for y in x.sources],
-    )
+    named = {part_of(x.sources[0]): x.times for x in parts}
+    sources = [y for x in (first, *parts) for y in x.sources]
     if "day" in named and "month" in named:
         return Periods(dates.days_of(first.times, named["month"], named["day"]), True, sources)
     if named.keys() == {"day"}:

@@ -58,10 +58,8 @@ def numbers_in(name: str, table: Table, column: Column) -> np.ndarray:
     """A column's numbers, or an error that names a cell."""
     values, bad = cells.numbers(column.cells, column.comma)
     if bad.any():
-        cell, place = (
-            column.cells[bad.argmax()],
-            f"{table.where[bad.argmax()]}, column {table.name_of(column)}",
-        )
+        cell = column.cells[bad.argmax()]
+        place = f"{table.where[bad.argmax()]}, column {table.name_of(column)}"
         if cells.quote(cell) == cells.UNSAVED:
             raise ValueError(
                 f"{name} has {cell} in {place}: open the workbook in a spreadsheet, and save it."

@@ -12,9 +12,7 @@ from jax import Array
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.tabulate import Rows, over_states, tabulate
-from jaxdisc.methods.frame import (
-    Frame,
-)
+from jaxdisc.methods.frame import Frame
 from jaxdisc.processes.markov import Conditional, MarkovProcess
 from jaxdisc.solver.algebra import entry
 

@@ -211,10 +211,8 @@ class Distribution(NamedTuple):
         With `keep_mean`, the other points are multiplied by the number that leaves the mean as it was.
         """
         points, weights = self._arrays()
-        atom, chance = (
-            as_array("value", value, points.dtype),
-            as_scalar("probability", probability, points.dtype),
-        )
+        atom = as_array("value", value, points.dtype)
+        chance = as_scalar("probability", probability, points.dtype)
         if atom.shape != points.shape[1:]:
             raise ValueError(f"value has shape {atom.shape}: pass one point, of shape {points.shape[1:]}.")
         inside = (chance >= 0) & ((chance < 1) if keep_mean else (chance <= 1))

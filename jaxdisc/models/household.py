@@ -85,10 +85,8 @@ def steady_state(home: Household, block: int, chain: Chain, law: Array, income: 
     """Consumption and the joint law, for an infinite horizon."""
     # Counting assets from the limit keeps consumption exact where it is zero, at the natural one.
     spare = income + home.r * home.assets[0]
-    home, income = (
-        home._replace(assets=home.assets - home.assets[0]),
-        spare - lax.stop_gradient(jnp.minimum(spare, 0)),
-    )
+    home = home._replace(assets=home.assets - home.assets[0])
+    income = spare - lax.stop_gradient(jnp.minimum(spare, 0))
     (expect, push), cash = _products(chain._layout, block, chain.factors), home.cash(income)
     enough, gross = by_precision(cash, 5e-8, 1e-4), 1 + home.r
     # The start has the slope of the rich, who behave as if there were no risk.

@@ -199,10 +199,8 @@ def _doubt(found: SavingsSolution, lost: float) -> str:
     """Why a solution is not to be trusted."""
     if lost > 0:
         return f"Savings of {lost:.1e} times mean income pass the top of the grid, and are cut off: extend assets."
-    patience, wider = (
-        (found.model.beta * (1 + found.model.r)),
-        ", or use float64" * (found.income.dtype.itemsize == 4),
-    )
+    patience = found.model.beta * (1 + found.model.r)
+    wider = ", or use float64" * (found.income.dtype.itemsize == 4)
     what = "The policy" if jnp.isnan(found.consumption).any() else "The distribution of wealth"
     if found.chain._layout.age is None and patience > 0.99:
         cause = f"beta * (1 + r) is {patience:.6g}, so near one that wealth hardly settles. Lower it"

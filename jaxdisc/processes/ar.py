@@ -95,10 +95,8 @@ class AR(LinearProcess):
 
     def system(self) -> LinearSystem:
         lags = len(self.coefs)
-        mean, transform = (
-            jnp.full(lags, self.mean, self.dtype),
-            self.shock.std * jnp.eye(lags, dtype=self.dtype),
-        )
+        mean = jnp.full(lags, self.mean, self.dtype)
+        transform = self.shock.std * jnp.eye(lags, dtype=self.dtype)
         return LinearSystem(
             companion(self.coefs[:, None, None]), mean, transform, self.shock, self.axes, lags == 1
         )

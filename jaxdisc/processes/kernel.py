@@ -39,12 +39,10 @@ class KernelProcess(MarkovProcess):
     def __init__(self, *, data: Any, bandwidth: Any = None) -> None:
         past, now = lagged(read_sample("data", data), 1)
         coefs, intercept, residuals, _ = least_squares(past, now)
-        self.past, self.residuals, self.slope, self.intercept = (
-            past[:, 0],
-            residuals[:, 0],
-            coefs[0, 0, 0],
-            intercept[0],
-        )
+        self.past = past[:, 0]
+        self.residuals = residuals[:, 0]
+        self.slope = coefs[0, 0, 0]
+        self.intercept = intercept[0]
         self.bandwidth = as_scalar(
             "bandwidth", silverman(len(now) + 1) if bandwidth is None else bandwidth, now.dtype
         )
@@ -72,10 +70,8 @@ class KernelProcess(MarkovProcess):
         weights = jax.nn.softmax(-(distances**2) / 2)
         center = (weights * self.residuals).sum()
         shrink = (1 + self.bandwidth**2) ** -0.5
-        means, stds = (
-            center + shrink * (self.residuals - center),
-            jnp.full_like(weights, shrink * self.bandwidth * shock_std),
-        )
+        means = center + shrink * (self.residuals - center)
+        stds = jnp.full_like(weights, shrink * self.bandwidth * shock_std)
         shock = GaussianMixture(weights=weights, means=means, stds=stds)
         return Conditional(self.intercept + self.slope * now[0] + center, shock.std, shock)
 
@@ -83,9 +79,7 @@ class KernelProcess(MarkovProcess):
         # The estimate says little far outside the data.
         center, std, shock_std = self.scales(k)
         span, _ = super().auto_spans(k, shape, moments)
-        below, above = (
-            (center - self.past.min() + 2 * shock_std) / std,
-            (self.past.max() - center + 2 * shock_std) / std,
-        )
+        below = (center - self.past.min() + 2 * shock_std) / std
+        above = (self.past.max() - center + 2 * shock_std) / std
         shrink = jnp.minimum(1, 2 * span / (below + above))
         return shrink * below, shrink * above

@@ -103,10 +103,8 @@ class LifeCycleVAR(RegimeProcess):
         return _after(0, means), _after(self.initial, covs)
 
     def _regimes(self) -> Regimes:
-        matrix, intercept = (
-            jnp.roll(jnp.eye(self.ages, dtype=self.dtype), 1, axis=1),
-            _after(0, self.intercept),
-        )
+        matrix = jnp.roll(jnp.eye(self.ages, dtype=self.dtype), 1, axis=1)
+        intercept = _after(0, self.intercept)
         coefs, cov = _after(0, self.coefs), _after(self.initial, self.cov)
         return Regimes(matrix, matrix.mean(0), coefs, intercept, cov, 0 * intercept, *self.profile())
 

@@ -180,10 +180,8 @@ class LinearSystem(LinearProcess):
         return -half, half
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
-        spacing, smoothness = (
-            self.shock.spacing(moments, self.coefs.dtype),
-            self.shock.smoothness(self.coefs.dtype),
-        )
+        spacing = self.shock.spacing(moments, self.coefs.dtype)
+        smoothness = self.shock.smoothness(self.coefs.dtype)
         below, above = (
             balanced_span(shape[k], self.std[k], moments, 1, smoothness * tail, spacing)
             for tail in self.shock.reach()

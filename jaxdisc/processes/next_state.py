@@ -47,10 +47,8 @@ def _expect(system: Any, state: Array, function: Callable[[Array, Moves], Any]) 
                 _state(system, means), [(x, law.shock) for x, law in zip(slopes, laws.values(), strict=True)]
             )
         if axes[k := rest[0]].size:
-            points, weights = (
-                jnp.arange(axes[k].size, dtype=dtype),
-                jnp.asarray(system.transitions(k), dtype)[now[k].astype(jnp.int32)],
-            )
+            points = jnp.arange(axes[k].size, dtype=dtype)
+            weights = jnp.asarray(system.transitions(k), dtype)[now[k].astype(jnp.int32)]
         else:
             law = law_of(k, ahead)
             z, weights = law.shock._rule(dtype, len(summed) > 2)

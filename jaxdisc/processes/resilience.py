@@ -142,8 +142,6 @@ class Resilience(MarkovProcess):
         _, std, shock_std = self._logit_scales()
         span = balanced_span(shape[k], std / shock_std, moments)
         # Further down, no mass is left and no row is feasible. Fine grids spend their points on the upper end instead.
-        below, above = (
-            jnp.minimum(1.35 * span, 8.6),
-            jnp.minimum(0.65 * span, 2.6 + 0.2 * jnp.maximum(span - 6.4, 0)),
-        )
+        below = jnp.minimum(1.35 * span, 8.6)
+        above = jnp.minimum(0.65 * span, 2.6 + 0.2 * jnp.maximum(span - 6.4, 0))
         return feasible_spans(rows, jnp.stack([below, above]), symmetric=False)

@@ -85,20 +85,16 @@ class SwitchingVAR(RegimeProcess):
         matrix = (regimes if isinstance(regimes, Chain) else Chain.from_matrix(regimes)).P
         dtype, count = float_dtype(matrix, coefs, cov, level), len(matrix)
         self.transition, slopes = matrix.astype(dtype), as_array("coefs", coefs, dtype)
-        size, lags = (
-            max(slopes.shape[-1], 1) if slopes.ndim > 1 else 1,
-            max(slopes.shape[1], 1) if slopes.ndim == 4 else 1,
-        )
+        size = max(slopes.shape[-1], 1) if slopes.ndim > 1 else 1
+        lags = max(slopes.shape[1], 1) if slopes.ndim == 4 else 1
         shape = (lags, size, size) if slopes.ndim == 4 else (size, size)
         slopes = slopes[0] if slopes.shape[:-3] == (1,) else slopes
         each = "regime. Lags take (1, p, K, K) or (R, p, K, K)"
         self.coefs = stacked("coefs", slopes, count, shape, dtype, each).reshape(count, lags, size, size)
         self.cov = stacked("cov", cov, count, (size, size), dtype, "regime")
         self.level = stacked(self.form, level, count, (size,), dtype, "regime")
-        own, less = (
-            checked_names(names, size) or [f"x{k + 1}" for k in range(size)],
-            " - mean" * (mean is not None),
-        )
+        own = checked_names(names, size) or [f"x{k + 1}" for k in range(size)]
+        less = " - mean" * (mean is not None)
         self.names = (*own, *(f"{x}[-{lag}]{less}" for lag in range(1, lags) for x in own), "regime")
         self.check()
 
@@ -172,10 +168,8 @@ class SwitchingVAR(RegimeProcess):
         level, cov = jnp.pad(self.level, ((0, 0), rest)), jnp.pad(self.cov, ((0, 0), rest, rest))
         offset, intercept = (level, 0 * level) if self.form == "mean" else (0 * level, level)
         # The moments of `x` jointly with the regime solve linear systems. The second are taken around the mean.
-        firsts, weights = (
-            _settled(matrix, coefs, law[:, None] * intercept),
-            jnp.where(law > 0, law, 1)[:, None],
-        )
+        firsts = _settled(matrix, coefs, law[:, None] * intercept)
+        weights = jnp.where(law > 0, law, 1)[:, None]
         center, outer = firsts.sum(0), jax.vmap(jnp.outer)
         drift, gaps = intercept + dot(coefs, center) - center[None], firsts - law[:, None] * center[None]
         added = law[:, None, None] * (cov - outer(drift, drift)) + outer(gaps, drift) + outer(drift, gaps)

@@ -116,11 +116,9 @@ class VAR(LinearProcess, JointProcess):
     ) -> None:
         place, level = location(mean, intercept)
         aligner = Aligner(names if isinstance(names, list | tuple) else None)
-        coefs, cov, level = (
-            aligner.square("coefs", coefs),
-            aligner.square("cov", cov),
-            aligner.along(place, level),
-        )
+        coefs = aligner.square("coefs", coefs)
+        cov = aligner.square("cov", cov)
+        level = aligner.along(place, level)
         dtype, names = float_dtype(coefs, cov, level), aligner.names if names is None else names
         self.coefs, self.cov = as_array("coefs", coefs, dtype), as_array("cov", cov, dtype)
         shape = self.coefs.shape

@@ -139,11 +139,7 @@ class Accuracy(Table, Tree):
             list(combinations_with_replacement(range(size), 2)),
             gaps.entries["cov"],
         )
-        add(
-            "autocorrelation",
-            tuple(x.autocov.diagonal() / x.cov.diagonal() for x in both),
-            list(singles),
-        )
+        add("autocorrelation", tuple(x.autocov.diagonal() / x.cov.diagonal() for x in both), list(singles))
         add("coefficient", gaps.coefs, list(product(range(size), repeat=2)))
         add("root", tuple(map(_roots, gaps.coefs)), list(singles))
         add("skewness", tuple(x.skewness for x in both), list(singles))

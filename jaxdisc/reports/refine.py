@@ -149,11 +149,9 @@ def refine(
             "refine chooses the chain's shape, which cannot depend on traced values: call it outside "
             "jit, vmap and grad."
         )
-    rtol, atol, moments = (
-        float(as_scalar("rtol", rtol)),
-        float(as_scalar("atol", atol)),
-        checked_moments(moments),
-    )
+    rtol = float(as_scalar("rtol", rtol))
+    atol = float(as_scalar("atol", atol))
+    moments = checked_moments(moments)
     enforce([positive("rtol", rtol), not_negative("atol", atol)._replace(remedy="must be zero or above")])
     enforce(process.moment_rules(moments))
     most = _MOST_STATES if max_states is None else whole("max_states", max_states, 1)

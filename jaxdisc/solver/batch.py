@@ -70,10 +70,8 @@ def solve(nearest: bool, problems: Problem, count: Any = None) -> Row:
     number, ahead = lax.iota(jnp.int32, len(hard)), jnp.cumsum(hard, dtype=jnp.int32)
     place = jnp.where(hard, ahead - 1, number + ahead[-1] - ahead)
     order = number.at[place].set(number, mode="promise_in_bounds", unique_indices=True)
-    each, inside = (
-        jax.jit(each),
-        {"mode": "promise_in_bounds", "unique_indices": True, "wrap_negative_indices": False},
-    )
+    each = jax.jit(each)
+    inside = {"mode": "promise_in_bounds", "unique_indices": True, "wrap_negative_indices": False}
 
     def one(number: Array, rows: Row) -> Row:
         index = lax.dynamic_slice_in_dim(order, number * _CHUNK, _CHUNK, allow_negative_indices=False)

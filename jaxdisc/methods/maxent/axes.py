@@ -167,10 +167,8 @@ def _solve_tabled(plan: _Tabled, shift: Shift, means: list[Array], duals: Array,
         )
         return [_unfolded(rows, k * count, dims, size, plan.mirrored) for k in range(len(means))]
 
-    own, sharded = (
-        lax.dynamic_slice_in_dim(duals, start, plan.entries),
-        len(means[0]) > 1,
-    )
+    own = lax.dynamic_slice_in_dim(duals, start, plan.entries)
+    sharded = len(means[0]) > 1
     return plan.layout.on_each_device(local, (False, False, sharded), sharded)(shift, own, means)
 
 
@@ -202,12 +200,10 @@ def _misses(frame: Frame, rows: dict[int, Row], factors: Any, k: int) -> list[Ar
 @program("assembling the chain", static=1, work=_work)
 def _assemble(route: Route, solved: _Solved, fixed: Any) -> tuple[dict[int, Array], Array, Array]:
     """The factors of the batch, `matched`, and the status."""
-    frame, layout, rows, moments = (
-        route.frame,
-        route.frame.layout,
-        solved.by_axis(route),
-        route.options.moments,
-    )
+    frame = route.frame
+    layout = route.frame.layout
+    rows = solved.by_axis(route)
+    moments = route.options.moments
     errors = [_misses(frame, rows, fixed, k) for k in frame.free]
     matched = reduce(jnp.minimum, (count_matched(each, range(1, moments + 1)) for each in errors))
     matched = layout.place(jnp.broadcast_to(matched, layout.rows).reshape(-1), True)

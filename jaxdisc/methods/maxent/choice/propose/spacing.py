@@ -64,10 +64,8 @@ def _needs(system: Any) -> Needs:
     singular = any(x.shockless for x in system.axes)
     for k, gain in zip(free_axes(system), system._rounding_gains(), strict=True):
         law = system.conditional(k, middles, [middles[g] for g in system.axes[k].given])
-        ratio, reach = (
-            system._spread(k, law),
-            jnp.nan_to_num(jnp.asarray(law.shock.reach(), dtype).mean(), nan=2),
-        )
+        ratio = system._spread(k, law)
+        reach = jnp.nan_to_num(jnp.asarray(law.shock.reach(), dtype).mean(), nan=2)
         linear = system.axes[k].autoregressive or (
             isinstance(system, LinearSystem) and (system.shifts or singular)
         )
@@ -83,10 +81,7 @@ def _needs(system: Any) -> Needs:
     cov, loadings = dot(loadings, system.cov, loadings.T), loadings[:, : system.size]
     shares = (loadings * solve(cov + epsilon(cov) ** 0.75 * jnp.diag(diagonal(cov)), loadings)).sum(0)
     pulls = variable_pulls(system.coefs[: system.size], system.axes) * system.std[None] / system.std[:, None]
-    return needs._replace(
-        frequency=needs.frequency * system.std * jnp.sqrt(shares),
-        pulls=pulls,
-    )
+    return needs._replace(frequency=needs.frequency * system.std * jnp.sqrt(shares), pulls=pulls)
 
 
 @program("choosing the grid")
@@ -153,11 +148,9 @@ class SpacingRule:
             widest_span: How far a span may be widened so that the rows at its ends match two moments.
         """
         # Past `COARSEST`, only axes with no shock lose points.
-        plans, added, tol = (
-            [],
-            tol,
-            min(tol, COARSEST if any(x.shockless for x in self.process.axes) else 0.3),
-        )
+        plans = []
+        added = tol
+        tol = min(tol, COARSEST if any(x.shockless for x in self.process.axes) else 0.3)
         widest = _WIDEST if self.moments < 3 else 1.68 * (4 / max(self.moments, 4)) ** 0.5
         for basis, axes in self._bases:
             sizes, spans, each = [], [], steps if isinstance(steps, list) else [steps] * len(axes)

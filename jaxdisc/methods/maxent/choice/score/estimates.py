@@ -60,10 +60,8 @@ def axis_errors(variances: Array, line: AxisMoments, pull: Array, n: Array, half
     """An axis's errors: in the conditional mean, in the conditional variance, then in each variable's variance."""
     order, step, rest = lax.iota(half.dtype, _SAMPLES + 1) - 0.5, 2 * half / (n - 1), line.rest
     edges = order + jnp.round(((order + 0.5) / _SAMPLES) ** 4 * jnp.maximum(n - _SAMPLES, 0))
-    widths, x = (
-        jnp.where(edges[1:] < n, edges[1:] - edges[:-1], 0),
-        half - step * jnp.floor((edges[1:] + edges[:-1]) / 2),
-    )
+    widths = jnp.where(edges[1:] < n, edges[1:] - edges[:-1], 0)
+    x = half - step * jnp.floor((edges[1:] + edges[:-1]) / 2)
     squares = (jnp.maximum(x, -half) / line.std) ** 2
 
     def fit(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -73,15 +71,11 @@ def axis_errors(variances: Array, line: AxisMoments, pull: Array, n: Array, half
         return state[0] + jnp.clip(second * jnp.log(second) / (fourth - second**2 + 1e-6), -1, 1), weights
 
     weights = loops.fori_loop(0, 4, fit, (jnp.full_like(half, 0.5), squares))[1]
-    mean, min_variance, max_variance = (
-        line.slope * x,
-        variances[0] * (1 - _SPARE),
-        variances[1] * (1 + _SPARE),
-    )
-    rim, gap = (
-        jnp.sqrt(jnp.maximum(half**2 - max_variance, 0)),
-        jnp.sqrt(jnp.maximum(step**2 / 4 - min_variance, 0)),
-    )
+    mean = line.slope * x
+    min_variance = variances[0] * (1 - _SPARE)
+    max_variance = variances[1] * (1 + _SPARE)
+    rim = jnp.sqrt(jnp.maximum(half**2 - max_variance, 0))
+    gap = jnp.sqrt(jnp.maximum(step**2 / 4 - min_variance, 0))
     off = jnp.abs((mean + half + step / 2) % step - step / 2)
     top, swing = line.own * x + pull - mean, pull + jnp.abs((line.own - line.slope) * x)
     marks = (
@@ -99,10 +93,8 @@ def axis_errors(variances: Array, line: AxisMoments, pull: Array, n: Array, half
     )
     average = gap**2 * 4 / 3 * gap / step
     most = average + (gap**2 - average) * jnp.exp(-((4 * rest / step) ** 2))
-    added, outside = (
-        (weights * jnp.minimum(2 * gap * (above + below), most)).sum(),
-        2 * (weights * beyond).sum(),
-    )
+    added = (weights * jnp.minimum(2 * gap * (above + below), most)).sum()
+    outside = 2 * (weights * beyond).sum()
     conditional = jnp.stack([jnp.sqrt(line.share) * outside, line.share * (lost + added / min_variance)])
     return jnp.concatenate([conditional, line.gains * (lost + added + 2 * half * outside)])
 
