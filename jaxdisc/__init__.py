@@ -19,7 +19,7 @@ from jaxdisc.methods.classic.terry_knotek import terry_knotek
 from jaxdisc.methods.distribution import Distribution
 from jaxdisc.methods.maxent.call import fit_grid, maxent
 from jaxdisc.methods.maxent.nodes.pinned import Grid
-from jaxdisc.methods.sweep import sweep
+from jaxdisc.methods.sweep.call import sweep
 from jaxdisc.processes.ar import AR
 from jaxdisc.processes.ar1 import AR1
 from jaxdisc.processes.arma import ARMA

@@ -50,6 +50,10 @@ def arrays(chain):
     return np.asarray(chain.P, float), np.asarray(chain.states, float).reshape(chain.n_states, -1)
 
 
+def stationary_by_numpy(P):
+    return np.linalg.solve(np.eye(len(P)) - P.T + 1, np.ones(len(P)))
+
+
 def true_cov(process):
     return solve_discrete_lyapunov(np.asarray(process.coefs, float), np.asarray(process.cov, float))
 

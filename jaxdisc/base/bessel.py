@@ -46,12 +46,8 @@ def log_scaled_bessel(order: Array, z: Array) -> Array:
     k = jnp.arange(1, _SERIES_TERMS + 1, dtype=z.dtype)
     # Powers are of (z / switch)^2, so that the coefficients stay within the range of float32.
     terms = jnp.cumprod(_SWITCH**2 / 4 / (k * (k + order)))
-    series = (
-        order * jnp.log(near / 2)
-        - gammaln(order + 1)
-        + jnp.log(_horner([1, *terms], (near / _SWITCH) ** 2))
-        - near
-    )
+    leading = order * jnp.log(near / 2) - gammaln(order + 1) - near
+    series = leading + jnp.log(_horner([1, *terms], (near / _SWITCH) ** 2))
 
     radius = jnp.sqrt(order**2 + far**2)
     correction = _horner([_horner(row, (order / radius) ** 2) for row in _debye()], 1 / radius)

@@ -2,8 +2,9 @@
 
 import difflib
 import math
+import operator
 from collections.abc import Iterable, Sequence
-from functools import cache
+from functools import cache, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -26,11 +27,8 @@ def is_traced(*trees: Any) -> bool:
 def committed_device(*trees: Any) -> Any:
     """The device that a leaf is committed to, so that results must go there too, or `None`."""
     for leaf in _LEAVES(trees)[0]:
-        if (
-            not isinstance(leaf, float | Tracer)
-            and getattr(leaf, "committed", False)
-            and len(leaf.devices()) == 1
-        ):
+        committed = not isinstance(leaf, float | Tracer) and getattr(leaf, "committed", False)
+        if committed and len(leaf.devices()) == 1:
             return leaf.device if isinstance(leaf.device, jax.Device) else None
     return None
 
@@ -53,19 +51,16 @@ def plain(value: Any) -> Any:
     """An array for a pandas, polars, sparse or masked value, with NaN for what is missing. Others are unchanged."""
     if isinstance(value, np.ma.MaskedArray):
         kind = value.dtype.kind
-        return np.ma.filled(
-            value if kind == "f" else value.astype(float if kind in "iub" else object), np.nan
-        )
+        floating = value if kind == "f" else value.astype(float if kind in "iub" else object)
+        return np.ma.filled(floating, np.nan)
     if hasattr(value, "toarray"):
         return value.toarray()
     if not hasattr(value, "to_numpy"):
         return value
     array = value.to_numpy()
-    return (
-        np.where(np.asarray(value.isna()), np.nan, array)
-        if array.dtype == object and hasattr(value, "isna")
-        else array
-    )
+    if array.dtype == object and hasattr(value, "isna"):
+        return np.where(np.asarray(value.isna()), np.nan, array)
+    return array
 
 
 @cache
@@ -88,11 +83,8 @@ def float_dtype(*values: Any) -> Any:
 
 def as_array(name: str, value: Any, dtype: Any = None) -> Array:
     """A list, NumPy, JAX or pandas value as a floating array."""
-    value = (
-        jax.tree.map(plain, value)
-        if isinstance(value, list | tuple) and is_sequence(next(iter(value), 0))
-        else plain(value)
-    )
+    nested = isinstance(value, list | tuple) and is_sequence(next(iter(value), 0))
+    value = jax.tree.map(plain, value) if nested else plain(value)
     for leaf in jax.tree.leaves(value, is_leaf=lambda leaf: leaf is None):
         kind = getattr(getattr(leaf, "dtype", None), "kind", "f")
         if leaf is None or isinstance(leaf, str | bytes | bool | complex) or kind in "cSUMm":
@@ -128,12 +120,8 @@ def as_scalar(name: str, value: Any, dtype: Any = None) -> Array:
     if type(value) is float and dtype == float_dtype():
         return value  # type: ignore[return-value]
     stays_on_host = dtype == float_dtype() and not is_traced(value) and committed_device(value) is None
-    if not (
-        stays_on_host
-        and isinstance(value, int | float | np.integer | np.floating)
-        and not isinstance(value, bool)
-        and abs(value) < 2**63  # type: ignore[operator]
-    ):
+    is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    if not (stays_on_host and is_number and abs(value) < 2**63):
         value = as_array(name, value, dtype)
         if value.ndim:
             raise ValueError(
@@ -253,7 +241,4 @@ def enforce(rules: Iterable[Rule]) -> None:
 
 def all_hold(rules: Iterable[Rule]) -> Array:
     """Whether every rule holds, as a value that may be traced."""
-    verdict = jnp.asarray(True)
-    for rule in rules:
-        verdict = verdict & rule.holds
-    return verdict
+    return reduce(operator.and_, (rule.holds for rule in rules), jnp.asarray(True))

@@ -26,7 +26,7 @@ class ConvergenceWarning(RuntimeWarning):
     """An iteration stopped before it reached its tolerance."""
 
 
-def warn(message: str | None, category: type[Warning]) -> None:
+def warn(message: str | None, category: type[Warning] = UserWarning) -> None:
     """Give a message, if there is one, as a warning at the user's line, however deep in the package it arose."""
     if message is None or category is _IGNORED.get():
         return

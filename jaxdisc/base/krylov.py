@@ -128,9 +128,8 @@ def iterate(system: System, budget: Array) -> Solution:
         return found._replace(residual=now.residual), jnp.where(gained, 0, patience), patience, claimed, done
 
     start, no = Solution(rhs, jnp.full((), jnp.inf, rhs.dtype), budget), jnp.asarray(False)
-    return loops.while_loop(
-        lambda carry: ~carry[-1], turn, (start, jnp.int32(0), jnp.int32(_PATIENCE), no, no)
-    )[0]
+    first = (start, jnp.int32(0), jnp.int32(_PATIENCE), no, no)
+    return loops.while_loop(lambda carry: ~carry[-1], turn, first)[0]
 
 
 def solve(operator: Operator, rhs: Array, tol: float, max_products: int) -> Array:

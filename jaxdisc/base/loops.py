@@ -39,12 +39,8 @@ def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], state:
 def fori_loop(start: Any, stop: Any, step: Callable[[Any, Any], Any], state: Any) -> Any:
     """`lax.fori_loop`."""
     if isinstance(stop, int) or not _axes_of(jax.typeof(stop)):
-        return lax.fori_loop(
-            start,
-            stop,
-            step,
-            _varying(state, lambda state: step(jnp.asarray(start, jnp.result_type(stop)), state)),
-        )
+        state = _varying(state, lambda state: step(jnp.asarray(start, jnp.result_type(stop)), state))
+        return lax.fori_loop(start, stop, step, state)
     first = (jnp.asarray(start, stop.dtype), state)
     return while_loop(lambda x: x[0] < stop, lambda x: (x[0] + 1, step(*x)), first)[1]
 

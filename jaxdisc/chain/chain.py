@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdisc.base.checks import (
+    all_hold,
     as_array,
     committed_device,
     enforce,
@@ -61,11 +62,8 @@ class Chain(Stored):
         dtype = float_dtype(P, states)
         matrix = as_array("P", without_rounding("P", P, dtype), dtype)
         if is_traced(matrix):
-            matrix = jnp.where(
-                (matrix < 0) & (matrix > -16 * epsilon(matrix)),
-                matrix - jax.lax.stop_gradient(matrix),
-                matrix,
-            )
+            rounding = (matrix < 0) & (matrix > -16 * epsilon(matrix))
+            matrix = jnp.where(rounding, matrix - jax.lax.stop_gradient(matrix), matrix)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
             raise ValueError(f"P has shape {matrix.shape}: pass a square matrix with at least one state.")
         size = len(matrix)
@@ -76,15 +74,9 @@ class Chain(Stored):
             )
         rules = [*transition_rules("P", matrix), finite("states", values)]
         enforce(rules)
-        matrix = jnp.where(jnp.stack([rule.holds for rule in rules]).all(), matrix, jnp.nan)
-        chain = cls(
-            Layout.of((size,)),
-            [matrix],
-            values,
-            jnp.zeros(size, jnp.int32),
-            "matrix",
-            discrete=(0,) * (states is None),
-        )
+        matrix = jnp.where(all_hold(rules), matrix, jnp.nan)
+        matched, discrete = jnp.zeros(size, jnp.int32), (0,) if states is None else ()
+        chain = cls(Layout.of((size,)), [matrix], values, matched, "matrix", discrete=discrete)
         return chain if device is None else jax.device_put(chain, device)
 
     @classmethod

@@ -47,8 +47,7 @@ def _is_panel(data: Any, n: Any, states: Any) -> bool:
     if shape[1] <= _FEW_COLUMNS:
         warn(
             f"data of shape {shape} is taken as {shape[0]:,} people over {shape[1]} periods, since it is too short "
-            "for a series with so many states. Pass panel=True to confirm that, or panel=False for a series.",
-            UserWarning,
+            "for a series with so many states. Pass panel=True to confirm that, or panel=False for a series."
         )
     return True
 
@@ -156,8 +155,7 @@ def _frequencies(
             f"The data show no move from {len(empty)} of the states, such as {_shown(grids[group, state], panel)}"
             f"{f' at age {group}' * by_age}, which is {'never left' if seen else 'never seen'}. Their rows get the "
             "frequencies of all moves' destinations. Use fewer states"
-            f"{', or name a final one in absorbing=' * int(seen)}.",
-            UserWarning,
+            f"{', or name a final one in absorbing=' * int(seen)}."
         )
     counts = np.where(counts.sum(2, keepdims=True) > 0, counts, totals)
     return counts / counts.sum(2, keepdims=True)

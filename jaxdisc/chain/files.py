@@ -59,11 +59,8 @@ def _write_mat(chain: Stored, stream: BinaryIO, layout: str | None = None) -> No
     width = ages.within(chain._layout).n_states * 8 if layout else chain.n_states * chain.dtype.itemsize
     if chain.n_states * width >= 2**31:
         raise ValueError(f"A .mat file cannot hold P for {chain.n_states:,} states: save a .npz, or lower n.")
-    content = (
-        export.vfi(chain)
-        if layout
-        else {x: np.asarray(getattr(chain, x)) for x in ("P", "states", "matched")}
-    )
+    fields = ("P", "states", "matched")
+    content = export.vfi(chain) if layout else {x: np.asarray(getattr(chain, x)) for x in fields}
     if chain.names:
         names = [x for k, x in enumerate(chain.names) if not layout or k != chain._age]
         content["names"] = np.array(names, dtype=object)
@@ -72,11 +69,8 @@ def _write_mat(chain: Stored, stream: BinaryIO, layout: str | None = None) -> No
 
 def _as_text(cell: str) -> str:
     """A cell that a spreadsheet shows as text and does not run as a formula."""
-    return (
-        "'" + cell
-        if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
-        else cell
-    )
+    is_formula = cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
+    return "'" + cell if is_formula else cell
 
 
 def _write_csv(chain: Stored, stream: BinaryIO) -> None:

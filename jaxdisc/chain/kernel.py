@@ -44,6 +44,7 @@ def _divisor(size: int, target: float) -> int:
 
 
 def _forward(cut: int, factors: Sequence[Array], values: Array) -> Array:
+    """Sum over the next indices: the factors before `cut` by a matrix product, and the rest entry by entry."""
     left = row_kron(factors[:cut])
     batch, rows, width = left.shape
     partial_sums = jnp.einsum("brn,bnm->brm", left, values.reshape(batch, width, -1), precision=HIGHEST)

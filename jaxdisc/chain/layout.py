@@ -125,11 +125,9 @@ class Layout:
 
     def gather(self, padded: Array, axis: int = 0) -> Array:
         """An array over the states on every device, without the padding."""
-        return (
-            padded
-            if self.mesh is None
-            else lax.slice_in_dim(_whole(self, padded), 0, self.n_states, axis=axis)
-        )
+        if self.mesh is None:
+            return padded
+        return lax.slice_in_dim(_whole(self, padded), 0, self.n_states, axis=axis)
 
     def scatter(self, flat: Array) -> Array:
         """An array over the states, padded and spread over the devices."""

@@ -8,7 +8,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxdisc.base.errors import warn
 from jaxdisc.chain.chain import Chain
@@ -57,6 +56,7 @@ def _auxiliary(factors: list[np.ndarray], width: int, labels: dict[str, Any]) ->
 
 
 def _rebuild(arrays: dict[str, np.ndarray]) -> Chain:
+    """The chain in a file's arrays, with defaults for what earlier formats lack. It raises if they do not fit."""
     about = json.loads(str(arrays["about"]))
     layout = Layout(tuple(arrays["shape"].tolist()), tuple(tuple(axes) for axes in about["given"]))
     factors = [arrays[f"factor_{k}"] for k in range(len(layout.shape))]
@@ -73,11 +73,7 @@ def _rebuild(arrays: dict[str, np.ndarray]) -> Chain:
     names = about["names"] and tuple(about["names"])
     # Early files do not list their discrete columns, but a life cycle's age is known by its name.
     discrete = tuple(map(int, about.get("discrete", [k for k, x in enumerate(names or ()) if x == "age"])))
-    values: tuple[list[Array], Array, Array] = (
-        [jnp.asarray(factor) for factor in factors],
-        jnp.asarray(states),
-        jnp.asarray(matched, jnp.int32),
-    )
+    values = (list(map(jnp.asarray, factors)), jnp.asarray(states), jnp.asarray(matched, jnp.int32))
     # Format 1 may not name a life cycle's age.
     age = about.get("age") or dict.fromkeys(
         ("axis", "column"), 1 if _is_life_cycle(factors, discrete) else None
@@ -122,7 +118,6 @@ def load(path: str | os.PathLike[str]) -> Chain:
     if chain.dtype != arrays["factor_0"].dtype:
         warn(
             f"{os.fspath(path)} holds float64, which JAX has rounded to float32. To keep every digit, call "
-            "jax.config.update('jax_enable_x64', True) first.",
-            UserWarning,
+            "jax.config.update('jax_enable_x64', True) first."
         )
     return chain

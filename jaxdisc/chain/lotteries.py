@@ -14,12 +14,8 @@ from jaxdisc.chain.tabulate import map_blocks
 
 def pay(layout: Layout) -> bool:
     """Whether a chain has such axes, and is too large for matrix products to be as quick."""
-    return (
-        bool(layout.lotteries)
-        and layout.n_states > thresholds.DENSE
-        and not layout.mesh
-        and not any(layout.given)
-    )
+    plain = not layout.mesh and not any(layout.given)
+    return plain and bool(layout.lotteries) and layout.n_states > thresholds.DENSE
 
 
 def expect(layout: Layout, block: int, factors: tuple[Array, ...], values: Array) -> Array:
@@ -27,11 +23,8 @@ def expect(layout: Layout, block: int, factors: tuple[Array, ...], values: Array
     shape, sparse = layout.shape, layout.lotteries
     others = [k for k in range(len(shape)) if k not in sparse]
     width, rows = math.prod(shape[k] for k in others), [x.reshape(-1, x.shape[-1]) for x in factors]
-    table = (
-        values.reshape(*shape, -1)
-        .transpose(*sparse, *others, len(shape))
-        .reshape(layout.n_states // width, width, -1)
-    )
+    table = values.reshape(*shape, -1).transpose(*sparse, *others, len(shape))
+    table = table.reshape(layout.n_states // width, width, -1)
     lower = {k: jnp.minimum((rows[k] > 0).argmax(1), shape[k] - 2).astype(jnp.int32) for k in sparse}
 
     def of(state: Array) -> Array:

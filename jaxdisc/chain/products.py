@@ -26,6 +26,8 @@ def _joined(groups: list[list[Label]]) -> list[Label]:
 
 
 class _Step(NamedTuple):
+    """One contraction. The factors of `axes` depend on `batch`, which the tensor has, and on `new`, which it gains."""
+
     axes: list[int]
     batch: list[Label]
     new: list[Label]

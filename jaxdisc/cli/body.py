@@ -41,11 +41,8 @@ def used(row: Sequence[Any]) -> int:
 
 def is_comment(row: Sequence[Any]) -> bool:
     """Whether a row starts with "#", and not with a spreadsheet's mark of an error."""
-    return (
-        isinstance(row[0], str)
-        and row[0].startswith("#")
-        and not re.fullmatch(_ERRORS, row[0].strip().lower())
-    )
+    first = row[0] if isinstance(row[0], str) else ""
+    return first.startswith("#") and not re.fullmatch(_ERRORS, first.strip().lower())
 
 
 class _Pattern(NamedTuple):
@@ -57,13 +54,9 @@ class _Pattern(NamedTuple):
     @classmethod
     def of(cls, rows: list[Row]) -> "_Pattern | None":
         sample = [row for _, row in rows[:: max(len(rows) * len(rows[-1][1]) // 1500, 1)]]
-        shapes = Counter(
-            (
-                tuple((k, kind) for k, kind in enumerate(map(kind_of, row)) if kind in ("number", "date")),
-                used(row),
-            )
-            for row in sample
-        )
+        kinds = (enumerate(map(kind_of, row)) for row in sample)
+        values = (tuple((k, kind) for k, kind in row if kind in ("number", "date")) for row in kinds)
+        shapes = Counter(zip(values, map(used, sample), strict=True))
         usual = max(shapes, key=lambda shape: (shapes[shape] * len(shape[0]), -len(shape[0])))
         return cls(dict(usual[0]), usual[1]) if usual[0] else None
 
@@ -108,11 +101,7 @@ def _first_and_header(path: Path, rows: list[Row], pattern: _Pattern) -> tuple[i
     def is_named(k: int) -> bool:
         """Whether a row that would pass for data is the header: its first column has a word, or there is no other."""
         found, above = pattern.found(rows[k][1]), k > 0 and pattern.is_header(rows[k - 1][1])
-        return (
-            not above
-            and ("word" in found or set(found) <= {"flagged", "missing"})
-            and set(found) != {"missing"}
-        )
+        return not above and ("word" in found or set(found) - {"missing"} == {"flagged"})
 
     # Rows that are not complete yet, such as the first of a growth rate, lie between the header and that one.
     while first and pattern.is_data(rows[first - 1][1]) and not is_named(first - 1):

@@ -1,4 +1,4 @@
-"""Parse the arguments, then discretize one process or many."""
+"""Run the command: read one process or many, discretize, and report."""
 
 import argparse
 import csv
@@ -21,9 +21,9 @@ from jaxdisc.base.checks import float_dtype, one_of, whole
 from jaxdisc.base.limits import GIB, limits
 from jaxdisc.base.progress import progress_bar
 from jaxdisc.chain.chain import Chain
-from jaxdisc.cli import data_file, outputs, process_file
+from jaxdisc.cli import data_file, matlab_file, outputs, process_file
+from jaxdisc.cli.arguments import make_parser
 from jaxdisc.cli.device_check import check_device
-from jaxdisc.grids.named import NAMES
 from jaxdisc.inputs.series import Flags, read_series
 from jaxdisc.inputs.table import Table
 from jaxdisc.methods.catalog import METHODS
@@ -36,108 +36,10 @@ _BUILT_IN = {
     "cov": [[0.0087**2, 0], [0, 0.0262**2]],
     "names": ["technology", "spending"],
 }
-_EXAMPLE = """examples:
-  python -m jaxdisc process.toml --n 11 --out chain.mat
-  python -m jaxdisc data.csv --columns a,b --distribution-tol 1e-3 --out chain.npz
-
-where process.toml holds, for an AR(1):
-  rho = 0.95
-  sigma = 0.1
-or for a VAR:
-  coefs = [[0.9, 0.1], [0, 0.8]]
-  cov = [[0.01, 0], [0, 0.04]]"""
 _FOR_DATA = ("lags", "columns", "period", "lines", "header", "missing")
 _DEFAULTS = {"n": 9, "method": "maxent"}
 # Above this many states, methods are compared only on request.
 _COMPARE_UP_TO = 5000
-
-
-def _numbers(text: str) -> Any:
-    """A number, a list such as 9,5, or else the text itself, which the method will judge."""
-    try:
-        values = [
-            int(part) if part.strip().lstrip("-").isdigit() else float(part) for part in text.split(",")
-        ]
-    except ValueError:
-        return text
-    return values if len(values) > 1 else values[0]
-
-
-def _lines(text: str) -> range:
-    if not (found := re.fullmatch(r"([1-9]\d{0,8})-(\d{0,9})", text.strip())):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a range of lines, such as 5-120 or 5-")
-    return range(int(found[1]), int(found[2] or 2**31) + 1)
-
-
-def _codes(text: str) -> list[float]:
-    try:
-        return [] if text.lower() == "none" else [float(x) for x in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers, or none") from None
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="python -m jaxdisc",
-        description="Discretize a stochastic process, or a VAR fitted to data, in float64.\n"
-        "Print its true moments against the chain's.",
-        epilog=_EXAMPLE,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
-    add = parser.add_argument
-    add(
-        "file",
-        nargs="?",
-        type=Path,
-        help="processes in .toml, .json or .mat, or data in .csv or .xlsx (default: a built-in VAR)",
-    )
-    add("--lags", type=_numbers, help="for data: the lags of the VAR to fit (default: 1)")
-    add("--columns", help="for data: the columns to use, such as a,b (default: all but the dates)")
-    add("--period", help="for data: the columns that hold the periods, such as year,quarter; or none")
-    add("--lines", type=_lines, help="for data: the lines to read, such as 5-120 or 5-")
-    add(
-        "--header",
-        action=argparse.BooleanOptionalAction,
-        help="for data: whether the first line that is read names the columns",
-    )
-    add(
-        "--missing",
-        type=_codes,
-        help="for data: the codes for a missing value, as in --missing=-99.99,-999; or none",
-    )
-    add("--n", type=_numbers, help="points per axis, such as 9 or 9,5 (default: 9)")
-    add(
-        "--distribution-tol",
-        type=float,
-        help="in place of --n: the error in distribution to reach, such as 1e-3",
-    )
-    add("--tol", type=float, help="in place of --n: the error to reach in two moments alone, such as 1e-4")
-    add("--max-states", type=_numbers, help="in place of --n: the most states")
-    add("--method", help=f"one of {', '.join(METHODS)} (default: maxent)")
-    add("--grid", help=f"maxent's grid: auto (default), {', '.join(NAMES)}")
-    add("--moments", type=_numbers, help="how many moments maxent matches (default: 2)")
-    add("--span", type=_numbers, help="the grid's half-width in standard deviations")
-    add("--out", type=Path, help="save the chain as .npz, .mat or .csv; many are saved as STEM-NAME.ENDING")
-    add("--layout", choices=["vfi"], help="lay a .mat out for VFI Toolkit")
-    add(
-        "--resume",
-        action="store_true",
-        help="with many processes, skip those already saved from the same settings",
-    )
-    add(
-        "--compare",
-        action=argparse.BooleanOptionalAction,
-        help="compare all methods (default: unless --out or --method is given)",
-    )
-    add("--max-gib", type=float, help="raise or lower the limits on the size of a chain and of P")
-    add("--no-cache", action="store_true", help="do not keep compiled programs in your cache folder")
-    add(
-        "--check-device",
-        action="store_true",
-        help="instead, run the main jobs on JAX's default device and compare them with the CPU, in about a minute",
-    )
-    return parser
 
 
 def _as_flags(message: Any) -> str:
@@ -290,7 +192,7 @@ def _content(flags: argparse.Namespace) -> Any:
     if (ending := path.suffix.lower()) in (".xls", ".ods", ".dta", ".numbers"):
         raise ValueError(f"{path} is in a format that cannot be read: save it as .csv or .xlsx.")
     if ending == ".mat":
-        return data_file.read_matlab(path)
+        return matlab_file.read_matlab(path)
     if ending in (".txt", ".dat"):
         # Process files have always been read under any ending.
         with suppress(ValueError):
@@ -359,7 +261,7 @@ def _configure(flags: argparse.Namespace) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. The status is 0, 1 if some of many failed, 2 for bad input, and 130 if interrupted."""
-    parser = _parser()
+    parser = make_parser()
     flags = parser.parse_args(arguments)
     if not flags.check_device:
         _configure(flags)

@@ -60,11 +60,8 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _depth(value: Any, limit: int) -> int:
     inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) and limit else ()
-    return (
-        1 + max((_depth(x, limit - 1) for x in inner if isinstance(x, dict | list)), default=0)
-        if limit
-        else 1
-    )
+    nested = [x for x in inner if isinstance(x, dict | list)] if limit else []
+    return 1 + max((_depth(x, limit - 1) for x in nested), default=0)
 
 
 def _parse(path: Path) -> Any:
@@ -88,8 +85,8 @@ def _parse(path: Path) -> Any:
     return content
 
 
-def spelled(table: dict[str, Any]) -> dict[str, Any]:
-    """A table with our spelling of each key. MATLAB's `B` and `b` differ only in case, so they go first."""
+def canonical(table: dict[str, Any]) -> dict[str, Any]:
+    """A table with each key in its canonical spelling. MATLAB's `B` and `b` differ only in case, so they go first."""
     pairs = [
         (_MATLAB.get(key) or key.strip().lower().replace("-", "_").replace(" ", "_"), x)
         for key, x in table.items()
@@ -108,19 +105,21 @@ def _members(path: Path, content: Any) -> dict[str, Any] | list[dict[str, Any]]:
     shared: dict[str, Any] = {}
     if isinstance(content, dict):
         tables = {key: x for key, x in content.items() if isinstance(x, dict) and key.lower() not in _NESTED}
-        top = spelled({key: x for key, x in content.items() if key not in tables or key.lower() in _LISTS})
+        top = canonical({key: x for key, x in content.items() if key not in tables or key.lower() in _LISTS})
         listed = [top.pop(key) for key in _LISTS if key in top]
         if not listed and not tables:
             content = top if top.keys() - {*SETTINGS, *_NOTES} else None
         else:
             shared = {key: x for key, x in top.items() if key not in _NOTES}
-            named = [{"name": name} | spelled(x) for name, x in tables.items() if name.lower() not in _LISTS]
+            named = [
+                {"name": name} | canonical(x) for name, x in tables.items() if name.lower() not in _LISTS
+            ]
             content = listed[0] if len(listed) == 1 and not named else None if listed else named
     if isinstance(content, dict):
-        return overridden(shared, spelled(content))
+        return overridden(shared, canonical(content))
     if not isinstance(content, list) or not content or not all(isinstance(table, dict) for table in content):
         raise ValueError(f"{path} holds no process: write its parameters, such as rho = 0.9 and sigma = 0.1.")
-    return [overridden(shared, spelled(table)) for table in content]
+    return [overridden(shared, canonical(table)) for table in content]
 
 
 def read(path: Path) -> dict[str, Any] | list[tuple[str, dict[str, Any]]]:
@@ -148,7 +147,7 @@ def _nested(key: str, value: Any) -> Any:
         return [_nested(key, item) for item in value]
     if not isinstance(value, dict):
         return value
-    table, known = spelled(value), {x for kind in _SHOCKS for x in inspect.signature(kind).parameters}
+    table, known = (canonical(value), {x for kind in _SHOCKS for x in inspect.signature(kind).parameters})
     above = {*SETTINGS, "rho", "coefs", "ma", "intercept", "ages", "drift", "regimes"} - known
     if stray := next((x for x in table if x in above), None):
         raise ValueError(
@@ -160,11 +159,8 @@ def _nested(key: str, value: Any) -> Any:
 def _hint(key: str, kind: type) -> str:
     if key == "mu":
         return " For mu, write mean or intercept, whichever you have."
-    return (
-        " For the covariance of the shocks, write cov."
-        if key == "sigma" and kind in (VAR, SwitchingVAR, LifeCycleVAR)
-        else ""
-    )
+    is_var = kind in (VAR, SwitchingVAR, LifeCycleVAR)
+    return " For the covariance of the shocks, write cov." if key == "sigma" and is_var else ""
 
 
 def parameters(table: dict[str, Any]) -> dict[str, Any]:
@@ -176,11 +172,8 @@ def construct(table: dict[str, Any], kinds: tuple[type, ...] = PROCESSES) -> Any
     """The process or shock that a table describes. Without `type`, its keys decide."""
     arguments = parameters(table)
     name = _plain(arguments.pop("type", ""))
-    if (
-        arguments.keys() >= {"rho", "shock"}
-        and not arguments.keys() & {"ages", "coefs"}
-        and name in ("", "ar", "ar1")
-    ):
+    is_ar1 = name in ("", "ar", "ar1") and not arguments.keys() & {"ages", "coefs"}
+    if is_ar1 and arguments.keys() >= {"rho", "shock"}:
         arguments["coefs"], name = [arguments.pop("rho")], ""
     signatures = {kind: inspect.signature(kind).parameters for kind in kinds}
     if name:
@@ -199,11 +192,7 @@ def construct(table: dict[str, Any], kinds: tuple[type, ...] = PROCESSES) -> Any
             raise ValueError(
                 f"{key!r} is not a parameter of {kind.__name__}: use {', '.join(signatures[kind])}.{_hint(key, kind)}"
             )
-    missing = [
-        key
-        for key, parameter in signatures[kind].items()
-        if parameter.default is parameter.empty and key not in arguments
-    ]
+    missing = [key for key, x in signatures[kind].items() if x.default is x.empty and key not in arguments]
     if missing:
         raise ValueError(f"{kind.__name__} needs {' and '.join(missing)}: add it to the file.")
     return kind(**{key: _nested(key, value) for key, value in arguments.items()})

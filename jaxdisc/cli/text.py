@@ -44,12 +44,8 @@ def other_encodings(raw: bytes) -> str:
 def _announce_code_page(path: Path, raw: bytes) -> None:
     others = other_encodings(raw)
     if not raw.decode(errors="ignore").isascii():
-        cause = (
-            f"is not UTF-8.{others}"
-            if others
-            else "mixes UTF-8 with another encoding: save it again as UTF-8."
-        )
-        raise ValueError(f"{path} {cause}")
+        mixed = "mixes UTF-8 with another encoding: save it again as UTF-8."
+        raise ValueError(f"{path} is not UTF-8.{others}" if others else f"{path} {mixed}")
     print(f"{path} is not UTF-8, so its letters are read as Western European (cp1252).{others}")
 
 
@@ -71,11 +67,8 @@ def read_text(path: Path, most: int) -> str:
         if "\0" not in text:
             if candidate == "cp1252":
                 _announce_code_page(path, raw)
-            return (
-                (re.sub(r"\r+\n?", _line_ends, text) if "\r" in text else text)
-                .removesuffix("\x1a")
-                .lstrip("\ufeff")
-            )
+            text = re.sub(r"\r+\n?", _line_ends, text) if "\r" in text else text
+            return text.removesuffix("\x1a").lstrip("\ufeff")
     raise ValueError(
         f"{path} is not text in UTF-8, UTF-16 or cp1252.{other_encodings(raw) or ' Save it as UTF-8.'}"
     )

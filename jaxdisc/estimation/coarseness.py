@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdisc.base.errors import warn
 from jaxdisc.base.linalg import dot
 from jaxdisc.base.programs import program
 from jaxdisc.chain.chain import Chain
@@ -94,15 +93,15 @@ def _verdict(axes: tuple[int, ...], chain: Chain, law: Array, seen: Signs) -> Ar
     return jnp.stack([spacing.sum(), ends.sum(), points.max(), span])
 
 
-def review(chain: Chain, axes: tuple[int, ...], seen: Signs) -> None:
-    """Warn if the log-likelihood may be off by one or more."""
+def too_coarse(chain: Chain, axes: tuple[int, ...], seen: Signs) -> str | None:
+    """What to tell the user, if the log-likelihood may be off by one or more."""
     spacing, ends, points, span = _verdict(axes, chain, chain._stationary().law, seen).tolist()
-    if spacing + ends > _ENOUGH:
-        cause = "its nodes are too far apart" if spacing > ends else "they push the state to its ends"
-        count = math.ceil(min(points, 10**5)) | 1
-        warn(
-            f"The grid is too coarse for these observations, since {cause}. The log-likelihood may be off by more than "
-            f"one, and estimates and standard errors with it. To mend it, call jd.maxent(process, {count}, "
-            f"span={math.ceil(2 * span) / 2:g}), or widen the bounds of a process that has them.",
-            UserWarning,
-        )
+    if not spacing + ends > _ENOUGH:
+        return None
+    cause = "its nodes are too far apart" if spacing > ends else "they push the state to its ends"
+    count = math.ceil(min(points, 10**5)) | 1
+    return (
+        f"The grid is too coarse for these observations, since {cause}. The log-likelihood may be off by more than "
+        f"one, and estimates and standard errors with it. To mend it, call jd.maxent(process, {count}, "
+        f"span={math.ceil(2 * span) / 2:g}), or widen the bounds of a process that has them."
+    )

@@ -78,6 +78,7 @@ def _to_stationary(free: Array) -> Array:
 
 
 def _from_stationary(coefs: Array) -> Array:
+    """The inverse of `_to_stationary`, from the autocovariances of the VAR with unit shocks."""
     blocks = _as_lags(coefs)
     lags, size, _ = blocks.shape
     matrix, identity = companion(blocks), jnp.eye(size, dtype=coefs.dtype)
@@ -110,22 +111,10 @@ MAPS = {
     "covariance": Map(_to_covariance, _from_covariance, False),
     "stationary": Map(_to_stationary, _from_stationary, False),
 }
-_POSITIVE = (
-    "sigma",
-    "vol_sigma",
-    "unconditional_std",
-    "std",
-    "stds",
-    "log_std",
-    "kappa",
-    "theta",
-    "dt",
-    "phi",
-    "bandwidth",
-)
+_POSITIVE = "sigma vol_sigma unconditional_std std stds log_std kappa theta dt phi bandwidth"
 # The constraint that a parameter gets from its name, unless the user says otherwise.
 BY_NAME: dict[str, Any] = {
-    **dict.fromkeys(_POSITIVE, "positive"),
+    **dict.fromkeys(_POSITIVE.split(), "positive"),
     **dict.fromkeys(("rho", "vol_rho"), "persistence"),
     **dict.fromkeys(("probability", "recovery"), "probability"),
     "weights": "simplex",

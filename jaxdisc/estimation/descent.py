@@ -70,12 +70,10 @@ class Stepper(NamedTuple):
             with jax.numpy_dtype_promotion("standard"):
                 jax.eval_shape(trial, x)
         except (AttributeError, TypeError, ValueError) as error:
-            name = getattr(getattr(optimizer, "update", optimizer), "__qualname__", repr(optimizer)).split(
-                "."
-            )[0]
+            name = getattr(getattr(optimizer, "update", optimizer), "__qualname__", repr(optimizer))
             raise TypeError(
-                f"optimizer={name} cannot step a plain vector from a loss and its gradient ({error}): pass one such "
-                "as optax.adam(0.01), or leave it out."
+                f"optimizer={name.split('.')[0]} cannot step a plain vector from a loss and its gradient ({error}): "
+                "pass one such as optax.adam(0.01), or leave it out."
             ) from error
         return cls(wrapped, False)
 

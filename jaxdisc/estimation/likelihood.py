@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxdisc.base import loops
 from jaxdisc.base.checks import Rule, as_array, enforce, is_traced
-from jaxdisc.base.errors import is_ignored
+from jaxdisc.base.errors import is_ignored, warn
 from jaxdisc.base.linalg import dot
 from jaxdisc.base.tracing import is_eager
 from jaxdisc.chain.chain import Chain, require_chain
@@ -70,6 +70,7 @@ def _run(
     keep: bool,
     smooth: bool = False,
 ) -> tuple[Array, Any]:
+    """Hamilton's filter: each period's log density, and if they are to be kept, the probabilities of the states."""
     (data, rows), states = _observations(data, require_chain(chain).dtype), chain.states
     if not data.ndim or not data.size:
         raise ValueError(f"data has shape {data.shape}: pass one row per period.")
@@ -120,7 +121,7 @@ def _run(
             "every state, or -inf where the density is zero."
         )
     if axes:
-        coarseness.review(chain, axes, signs)
+        warn(coarseness.too_coarse(chain, axes, signs))
     return contributions, probabilities
 
 

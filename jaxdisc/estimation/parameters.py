@@ -33,11 +33,8 @@ class Parametrization:
         ]
         self._dtype = float_dtype(params)
         self._values = self._leaves(params)
-        held = (
-            dict(fixed)
-            if isinstance(fixed, Mapping)
-            else dict.fromkeys([fixed] if isinstance(fixed, str) else fixed, True)
-        )
+        fixed = [fixed] if isinstance(fixed, str) else fixed
+        held = dict(fixed) if isinstance(fixed, Mapping) else dict.fromkeys(fixed, True)
         for argument, names in (("constraints", constraints), ("fixed", held)):
             for key in names:
                 if not any(key in self._keys(name) for name in self._names):

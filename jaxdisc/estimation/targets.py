@@ -111,11 +111,10 @@ class Targets:
         joint = self._joint if isinstance(result, Chain) else []
         errors, pairs = [], {}
         for key, target in self._values.items():
-            kind, value = (
-                _moment(result, key)
-                if isinstance(result, Chain)
-                else ("", jnp.asarray(result[one_of("targets", key, list(result))]))
-            )
+            if isinstance(result, Chain):
+                kind, value = _moment(result, key)
+            else:
+                kind, value = "", jnp.asarray(result[one_of("targets", key, list(result))])
             if value.size != target.size:
                 raise ValueError(
                     f"targets[{key!r}] has shape {target.shape}, but that moment has shape {value.shape}: match it."

@@ -66,15 +66,11 @@ def adapted_rule(
         u = center[None] + dot(unit.points, root.T)
         mapped = [_onto(side, u[:, k]) for k, side in enumerate(support)]
         points = jnp.stack([x for x, _ in mapped], axis=1)
-        inside = jnp.stack(
-            [(x > low) & (x < high) for (x, _), (low, high) in zip(mapped, support, strict=True)]
-        ).all(0)
+        low, high = jnp.asarray(support, dtype).T[:, None]
+        inside = ((points > low) & (points < high)).all(1)
         safe = jnp.where(inside[:, None], points, points[len(points) // 2][None])
-        return (
-            u,
-            safe,
-            jnp.where(inside, jax.vmap(log_density)(safe) + sum(slope for _, slope in mapped), -jnp.inf),
-        )
+        logs = jax.vmap(log_density)(safe) + sum(slope for _, slope in mapped)
+        return u, safe, jnp.where(inside, logs, -jnp.inf)
 
     def refine(_: Array, guess: tuple[Array, Array]) -> tuple[Array, Array]:
         # The squared density has a mean and a variance even where the density has none.

@@ -8,27 +8,8 @@ from typing import Any
 
 import numpy as np
 
-_MISSING = {
-    "",
-    ".",
-    "..",
-    "...",
-    "-",
-    "--",
-    "–",
-    "—",
-    ":",
-    "?",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "nan",
-    "null",
-    "none",
-    "nd",
-    "nat",
-}
+_MARKS = ". .. ... - -- – — : ? na n/a n.a. #n/a nan null none nd nat"
+_MISSING = {"", *_MARKS.split()}
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _ORNAMENT, _BRACKETS = re.compile(r" ?[%$€£¥] ?"), re.compile(r"^\((.*)\)$")
 # By whether the decimal mark is a comma: the pattern of a number, and how to make it Python's.
@@ -58,12 +39,8 @@ def is_missing(cell: Any) -> bool:
     """Whether a cell is empty, or holds a mark for that."""
     if isinstance(cell, str):
         return cell.strip().lower() in _MISSING
-    return (
-        cell is None
-        or cell is np.ma.masked
-        or type(cell).__name__ in ("NAType", "NaTType")
-        or bool(cell != cell)
-    )
+    is_marker = cell is None or cell is np.ma.masked or type(cell).__name__ in ("NAType", "NaTType")
+    return is_marker or bool(cell != cell)
 
 
 def number(cell: Any, comma: bool = False) -> float:

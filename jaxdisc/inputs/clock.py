@@ -107,6 +107,8 @@ def _is_unique(found: Periods) -> bool:
 
 
 def _best(name: str, ranked: list[tuple[int, Periods]], advice: str) -> Periods | None:
+    """The most trusted periods among ranked columns, with a year joined to its quarter or month."""
+
     def of(rank: int) -> list[Periods]:
         return [x for own, x in ranked if own == rank]
 
@@ -149,11 +151,8 @@ def _ranked(column: Column) -> tuple[int | None, Periods | None]:
         return None, None
     # Whether a column with any other name counts shows in its first rows.
     named = periods.part_of(column) or re.fullmatch(f"{_TIME}|{_PERHAPS}|{_ROW_NUMBERS}", column.plain_label)
-    if (
-        len(numbers) > _FIRST_ROWS
-        and not named
-        and not counts(replace(column, cells=column.cells[:_FIRST_ROWS]))
-    ):
+    start = replace(column, cells=column.cells[:_FIRST_ROWS])
+    if len(numbers) > _FIRST_ROWS and not named and not counts(start):
         return None, Periods(numbers, False, [column])
     return _rank(column, found := periods.decoded(column, numbers), numbers), found
 

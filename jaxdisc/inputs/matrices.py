@@ -123,8 +123,7 @@ def without_rounding(name: str, value: Any, dtype: Any) -> Any:
         if not miss < min(len(matrix) * _printed_step(matrix, eps) / 2 * (1 - 1e-6), 0.02 + 1e-9):
             return value
         warn(
-            f"The rows of {name} miss a sum of one by up to {miss:.1g}, as rounding explains, and were rescaled.",
-            UserWarning,
+            f"The rows of {name} miss a sum of one by up to {miss:.1g}, as rounding explains, and were rescaled."
         )
     # Rows that are right to the precision of the result keep every bit.
     return matrix if miss <= len(matrix) ** 0.5 * 8 * np.finfo(dtype).eps else matrix / sums

@@ -121,18 +121,13 @@ def _from_wide(name: str, data: Any, weights: Any) -> _Long:
             found = Periods(
                 np.tile(found.times, count), found.dated, [replace(heads, cells=np.tile(heads.cells, count))]
             )
-        elif people := [x for x in data.columns if re.fullmatch(_PERSON, Column(str(x), array).plain_label)]:
+        elif ids := [x for x in data.columns if re.fullmatch(_PERSON, Column(str(x), array).plain_label)]:
             raise ValueError(
-                f"{name} has the column {people[0]!r}, which is not a period: leave it out. {_ADVICE}"
+                f"{name} has the column {ids[0]!r}, which is not a period: leave it out. {_ADVICE}"
             )
     table = Table([Column(None, x) for x in array.reshape(count * length, -1).T])
-    return _Long(
-        table,
-        table.columns,
-        np.arange(count).repeat(length),
-        found,
-        _wide_weights(weights, [length] * count, data),
-    )
+    people = np.arange(count).repeat(length)
+    return _Long(table, table.columns, people, found, _wide_weights(weights, [length] * count, data))
 
 
 def _listed(names: Any) -> list[Any]:
@@ -154,12 +149,7 @@ def _roles(
             return [first], clock.named(name, [second]), []
     if found is None:
         raise ValueError(f"It is not clear which column or level of {name} holds the periods. {_ADVICE}")
-    if (
-        not people
-        and len(table.levels) == 2
-        and len(counting) == 2
-        and not any(x.label for x in table.levels)
-    ):
+    if not people and len(table.levels) == len(counting) == 2 and not any(x.label for x in table.levels):
         last = table.levels[
             periods.as_dates(table.levels[0]) is None or periods.as_dates(table.levels[1]) is not None
         ]
@@ -221,13 +211,8 @@ def _from_long(name: str, data: Any, person: Any, period: Any, weights: Any) -> 
         if re.fullmatch(_PERSON, column.plain_label):
             raise ValueError(f"{name} has the column {column.label!r}, which is not a variable. {_ADVICE}")
     numbers, known = _numbered(name, table, people)
-    return _Long(
-        table,
-        variables,
-        numbers,
-        found,
-        None if weights is None else _long_weights(weights, data, numbers, known),
-    )
+    weights = None if weights is None else _long_weights(weights, data, numbers, known)
+    return _Long(table, variables, numbers, found, weights)
 
 
 def _is_blank(cell: Any) -> bool:
@@ -243,7 +228,7 @@ def _coded(
     if not listed and not (is_text and (column.categories or not any(map(cells.is_number, texts)))):
         values = numbers_in(name, table, column)
         if doubt := missing_code(name, table, column, values):
-            warn(f"{doubt}. It is taken as a number: if it is missing, write NaN.", UserWarning)
+            warn(f"{doubt}. It is taken as a number: if it is missing, write NaN.")
         return values, None
     if not (listed or column.categories) and (marks := sorted(filter(cells.is_missing, texts))):
         raise ValueError(

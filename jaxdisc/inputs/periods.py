@@ -78,14 +78,8 @@ def _codings(values: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
     for base, count in ((100, 12), (10, 4), (100, 4), (100, 53)):
         code = values if values.min() > 9999 else values * base
         years, parts = np.divmod(code.round(), base)
-        fits = (
-            (abs(code - code.round()) < 1e-6)
-            & (years >= 1000)
-            & (years < 3000)
-            & (parts >= 1)
-            & (parts <= count)
-        )
-        if fits.all():
+        in_range = (years >= 1000) & (years < 3000) & (parts >= 1) & (parts <= count)
+        if (in_range & (abs(code - code.round()) < 1e-6)).all():
             yield _by_weeks(years, parts) if count == 53 else years * count + parts, False
     if values.min() > 1e7 and values.max() < 3e7:
         days = dates.days_of(values // 10_000, values // 100 % 100, values % 100)
@@ -229,7 +223,6 @@ def steps(name: str, periods: Periods, rows: np.ndarray, together: np.ndarray | 
         )
         warn(
             f"The periods of {name} jump from {before} to {after}{others}. The periods between are taken as missing, "
-            "so no move is counted across a gap.",
-            UserWarning,
+            "so no move is counted across a gap."
         )
     return counts

@@ -90,7 +90,7 @@ def _values(name: str, table: Table, kept: list[Column], flags: Flags | None) ->
         for doubt in filter(None, (missing_code(name, table, *x) for x in zip(kept, numbers, strict=True))):
             if flags:
                 raise ValueError(f"{doubt}: name it with --missing, or pass --missing none if it is a value.")
-            warn(f"{doubt}. It is taken as a number: if it is missing, write NaN.", UserWarning)
+            warn(f"{doubt}. It is taken as a number: if it is missing, write NaN.")
     with np.errstate(over="ignore"):
         return np.stack(numbers, 1).astype(float_dtype(*numbers))
 

@@ -102,19 +102,8 @@ def assemble(
     discrete = tuple(k for k in range(states.size // len(states)) if frame.axes[min(k, len(points) - 1)].size)
     matched, age = layout.place(matched, True), system._age_axis
     auxiliary = tuple(sorted({*system._auxiliary, *discrete} - {age}))  # type: ignore[type-var]
-    return Chain(
-        replace(layout, age=age),
-        placed,
-        states,
-        matched,
-        method,
-        moments,
-        names,
-        discrete,
-        age,
-        (),
-        auxiliary,
-    )
+    labels = (method, moments, names, discrete, age)
+    return Chain(replace(layout, age=age), placed, states, matched, *labels, auxiliary=auxiliary)
 
 
 def dense_chain(

@@ -87,6 +87,7 @@ def _mixture_rule(shock: GaussianMixture, n: int) -> tuple[Array, Array, Array]:
 
 @program("cutting the law into cells", static=1)
 def _cell_means(n: int, shock: Shock) -> tuple[Array, Array, Array]:
+    """The means of `n` equally likely cells, whose edges are found by bisection; their weights; and `matched`."""
     dtype, fixed = shock.dtype, jax.lax.stop_gradient(shock)
     shares = jnp.arange(1, n, dtype=dtype) / n
 

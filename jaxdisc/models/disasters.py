@@ -73,8 +73,5 @@ class RareDisasters(Parameters):
         discount = self._discount(process.dtype)
         factor = discount * (1 + process.center)
         slope = discount / (1 - factor * jnp.exp(-process.phi))
-        return finite_price(
-            (1 + slope * (as_array("at", at, process.dtype) - process.center)) / (1 - factor),
-            factor < 1,
-            _REMEDY,
-        )
+        ratio = (1 + slope * (as_array("at", at, process.dtype) - process.center)) / (1 - factor)
+        return finite_price(ratio, factor < 1, _REMEDY)

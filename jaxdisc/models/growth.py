@@ -57,13 +57,8 @@ class Growth(Parameters):
         government: Any = None,
         bounds: tuple[float, float] = (0.6, 1.6),
     ) -> None:
-        values = as_scalars(
-            alpha=alpha,
-            beta=beta,
-            delta=delta,
-            gamma=gamma,
-            government=0.0 if government is None else government,
-        )
+        spending = 0.0 if government is None else government
+        values = as_scalars(alpha=alpha, beta=beta, delta=delta, gamma=gamma, government=spending)
         self.alpha, self.beta, self.delta, self.gamma = values[:4]
         self.government = None if government is None else values[4]
         if len(bounds) != 2 or not 0 < bounds[0] < 1 < bounds[1] < math.inf:
@@ -103,11 +98,8 @@ class Growth(Parameters):
         """
         output = jnp.exp(states[..., 0]) * capital**self.alpha
         spending = 0 if self.government is None else self.government * jnp.exp(states[..., 1])
-        return (
-            output,
-            output + (1 - self.delta) * capital - spending,
-            self.alpha * output / capital + 1 - self.delta,
-        )
+        cash = output + (1 - self.delta) * capital - spending
+        return output, cash, self.alpha * output / capital + 1 - self.delta
 
     def _solve(self, solver: Any, chain: Chain, n: int) -> GrowthSolution:
         require_one_chain(chain, "A model")
@@ -149,6 +141,7 @@ def _first_guess(model: Growth, cash: Array) -> Array:
 
 @partial(jax.jit, static_argnums=2)
 def _collocation(model: Growth, chain: Chain, n: int) -> tuple[Array, None]:
+    """Time iteration on the log odds of saving, at Chebyshev nodes. Returns the position of next capital."""
     _, cash, gross = _on_grid(model, chain, chebyshev_nodes(n, chain.dtype))
 
     def update(odds: Array) -> Array:
@@ -169,16 +162,14 @@ def _collocation(model: Growth, chain: Chain, n: int) -> tuple[Array, None]:
 
 @partial(jax.jit, static_argnums=2)
 def _value_iteration(model: Growth, chain: Chain, n: int) -> tuple[Array, Array]:
+    """Bellman's iteration with Howard's steps. Returns the position of next capital, and the value."""
     _, cash, _ = _on_grid(model, chain, unit_interval(n, chain.dtype))
 
     def utility(consumption: Array) -> Array:
         power, log = 1 - model.gamma, jnp.log(consumption)
         near_log = jnp.abs(power) < 1e-5
-        return jnp.where(
-            near_log,
-            log + power * log**2 / 2 + power**2 * log**3 / 6,
-            jnp.expm1(power * log) / jnp.where(near_log, 1, power),
-        )
+        series = log + power * log**2 / 2 + power**2 * log**3 / 6
+        return jnp.where(near_log, series, jnp.expm1(power * log) / jnp.where(near_log, 1, power))
 
     def worth(expected: Array, choice: Array) -> Array:
         return utility(cash - model.capital_at(choice)) + model.beta * cubic_curve(expected, choice)
@@ -207,8 +198,7 @@ def _value_iteration(model: Growth, chain: Chain, n: int) -> tuple[Array, Array]
         choice = best(chain.expect(value))
         return loops.fori_loop(0, _HOWARD_STEPS, lambda _, value: worth(chain.expect(value), choice), value)
 
-    start = utility(cash * jax.nn.sigmoid(-_first_guess(model, cash))) / (
-        1 - model.beta * jax.nn.sigmoid(_first_guess(model, cash))
-    )
+    odds = _first_guess(model, cash)
+    start = utility(cash * jax.nn.sigmoid(-odds)) / (1 - model.beta * jax.nn.sigmoid(odds))
     value = fixed_point(bellman, start, howard)
     return best(chain.expect(value)) + 0 * value, value

@@ -37,21 +37,16 @@ def _evaluate(
         coordinates[: stride * n : stride, k]
         for k, (stride, n) in enumerate(zip(strides, shape, strict=True))
     ]
-    regular = jnp.abs(coordinates - tensor([cells(axis) for axis in axes]).points).max() < by_precision(
-        states, 1e-6, 1e-2
-    )
+    gaps = jnp.abs(coordinates - tensor([cells(axis) for axis in axes]).points)
+    regular = gaps.max() < by_precision(states, 1e-6, 1e-2)
     regular &= jnp.stack([(jnp.diff(axis) > 0).all() for axis in axes]).all()
 
     def one(point: Array) -> Array:
         block = values.reshape(shape + values.shape[1:])
         for nodes, x in zip(axes, dot(point - states[0], inverse), strict=True):
             first, weights = _lagrange(nodes, x, min(degree + 1, len(nodes)))
-            block = jnp.tensordot(
-                weights,
-                lax.dynamic_slice_in_dim(block, first, len(weights)),
-                1,
-                precision=lax.Precision.HIGHEST,
-            )
+            near = lax.dynamic_slice_in_dim(block, first, len(weights))
+            block = jnp.tensordot(weights, near, 1, precision=lax.Precision.HIGHEST)
         return jnp.where(regular, block, jnp.nan)
 
     return map_blocks(one, points, 2**20 // values.size), regular
@@ -110,13 +105,8 @@ def chebyshev_curve(values: Array, x: Array) -> Array:
     count, inside = values.shape[-1], jnp.where(x > 1, 1, jnp.where(x < -1, -1, x))
     orders = jnp.arange(count, dtype=x.dtype)
     halved = jnp.ones(count, x.dtype).at[0].set(0.5).at[-1].set(0.5)
-    analysis = (
-        jnp.cos(math.pi * jnp.outer(orders[::-1], orders) / (count - 1))
-        * jnp.outer(halved, halved)
-        * 2
-        / (count - 1)
-    )
-    coefs = dot(values, analysis)
+    cosines = jnp.cos(math.pi * jnp.outer(orders[::-1], orders) / (count - 1))
+    coefs = dot(values, cosines * jnp.outer(halved, halved) * 2 / (count - 1))
 
     def clenshaw(x: Array) -> Array:
         def step(carry: tuple[Array, Array], coef: Array) -> tuple[tuple[Array, Array], None]:

@@ -195,9 +195,5 @@ class GrowthSolution(Tree):
                 f"burn_in={burn_in} leaves fewer than two periods: lower it, or simulate for longer."
             )
         deviations, count = logs - logs.mean(1, keepdims=True), logs.shape[1]
-        return _summarize(
-            sorted(series),
-            logs.mean(1),
-            dot(deviations, deviations.T) / count,
-            dot(deviations[:, 1:], deviations[:, :-1].T) / count,
-        )
+        cov, autocov = dot(deviations, deviations.T), dot(deviations[:, 1:], deviations[:, :-1].T)
+        return _summarize(sorted(series), logs.mean(1), cov / count, autocov / count)

@@ -98,6 +98,7 @@ def _euler_errors(found: SavingsSolution) -> Array:
 
 
 def _income(chain: Chain, given: Array | None) -> Array:
+    """Each state's income: as given, or else the product of its variables that are not auxiliary."""
     if given is not None:
         return given
     columns = chain.states.reshape(chain.n_states, -1)
@@ -147,33 +148,26 @@ def _scaled(model: "Savings", chain: Chain, law: Array, given: Array | None) -> 
     return _Scaled(unit, model._household(assets), income, least)
 
 
-def _rules(model: "Savings", chain: Chain, problem: _Scaled) -> list[Rule]:
+def _rules(model: "Savings", chain: Chain, problem: _Scaled) -> Iterable[Rule]:
+    """The conditions for a solution, which involve both the model and the chain."""
     (unit, home, income, least), layout = problem, chain._layout
     lowest, patience, rounding = income.min(), home.beta * (1 + home.r), 8 * epsilon(income)
+    yield finite("income", unit * income)
     logs = "is negative: if the states are logs, pass jd.to_levels(chain), or give income="
-    rules = [finite("income", unit * income), Rule(lowest >= 0, "The lowest income", unit * lowest, logs)]
+    yield Rule(lowest >= 0, "The lowest income", unit * lowest, logs)
     if layout.age is None:
-        endless = "is not below one, so wealth grows without bound: lower beta or r"
+        unlimited = "is not positive, so there is no natural limit"
+        yield Rule(not model.natural or model.r > 0, "r", model.r, unlimited)
         debt = "is more debt than the lowest income can carry: raise it, or pass limit='natural'"
-        return [
-            *rules,
-            Rule(
-                not model.natural or model.r > 0,
-                "r",
-                model.r,
-                "is not positive, so there is no natural limit",
-            ),
-            Rule(lowest * (1 + rounding) + model.r * least >= 0, "The borrowing limit", unit * least, debt),
-            Rule(patience < 1, "beta * (1 + r)", patience, endless),
-        ]
-    unborn = "is above zero, but everyone is born with nothing: start the grid at zero or below"
-    unfit = "cannot be saved by a newborn with the lowest income: lower the limits, or extend assets"
-    affordable = (least[0] <= ages.split(layout, income)[0].min()) & (least < home.assets[-1]).all()
-    return [
-        *rules,
-        Rule(home.assets[0] <= 0, "assets[0]", unit * home.assets[0], unborn),
-        Rule(affordable, "What the limits require", unit * least, unfit),
-    ]
+        yield Rule(lowest * (1 + rounding) + model.r * least >= 0, "The borrowing limit", unit * least, debt)
+        endless = "is not below one, so wealth grows without bound: lower beta or r"
+        yield Rule(patience < 1, "beta * (1 + r)", patience, endless)
+    else:
+        unborn = "is above zero, but everyone is born with nothing: start the grid at zero or below"
+        yield Rule(home.assets[0] <= 0, "assets[0]", unit * home.assets[0], unborn)
+        unfit = "cannot be saved by a newborn with the lowest income: lower the limits, or extend assets"
+        affordable = (least[0] <= ages.split(layout, income)[0].min()) & (least < home.assets[-1]).all()
+        yield Rule(affordable, "What the limits require", unit * least, unfit)
 
 
 @program(_DOING, static=1, thorough=True)
@@ -230,6 +224,7 @@ def _root(gap: Callable[[Array], Array], low: Array, high: Array) -> Array:
 def _prices(
     block: int, model: "Savings", chain: Chain, law: Array, given: Any, alpha: Any, delta: Any
 ) -> "Savings":
+    """The model at the interest rate and wage that clear the market for capital, or with a rate of NaN."""
     labor = dot(law, _income(chain, given))
 
     def firms(r: Array) -> tuple[Array, "Savings"]:
@@ -318,16 +313,14 @@ class Savings(Parameters):
 
     def _require_fit(self, layout: Layout) -> None:
         count = None if layout.age is None else layout.shape[layout.age]
-        for name, shape in (
-            (x, jnp.shape(getattr(self, x))) for x in ("beta", "limit") if getattr(self, x) is not None
-        ):
+        for name, value in (("beta", self.beta), ("limit", self.limit)):
+            shape = () if value is None else jnp.shape(value)
             if shape and (count is None or shape not in ((count - 1,), (count,))):
-                remedy = (
-                    "the chain has no ages, so pass one number"
-                    if count is None
-                    else f"pass one number, or {count - 1}, one for each age but the last"
+                if count is None:
+                    raise ValueError(f"{name} has shape {shape}: the chain has no ages, so pass one number.")
+                raise ValueError(
+                    f"{name} has shape {shape}: pass one number, or {count - 1}, one for each age but the last."
                 )
-                raise ValueError(f"{name} has shape {shape}: {remedy}.")
         if count is None and self.assets is not None and (self.natural or self.limit is not None):
             raise ValueError(
                 "assets and limit were both given, but the first of the assets is the limit: pass one."
@@ -335,9 +328,8 @@ class Savings(Parameters):
 
     def _posed(self, chain: Chain, income: Any) -> tuple["Savings", Chain, Array, Array | None]:
         self._require_fit(require_one_chain(chain, "Savings")._layout)
-        if income is not None and (income := as_array("income", income, chain.dtype)).shape != (
-            chain.n_states,
-        ):
+        income = None if income is None else as_array("income", income, chain.dtype)
+        if income is not None and income.shape != (chain.n_states,):
             raise ValueError(
                 f"income has shape {income.shape}: pass one for each of the {chain.n_states} states."
             )
@@ -377,9 +369,8 @@ class Savings(Parameters):
         priced = _prices(block_elements(), *posed, *(jnp.asarray(x, chain.dtype) for x in (alpha, delta)))
         if not is_traced(priced) and jnp.isnan(priced.r):
             # An income that cannot be used has an error of its own.
-            self._replace(r=(1 / jnp.mean(self.beta) - 1) / 2 if self.natural else -delta / 2).solve(
-                chain, income
-            )
+            rate = (1 / jnp.mean(self.beta) - 1) / 2 if self.natural else -delta / 2
+            self._replace(r=rate).solve(chain, income)
             raise ValueError(
                 "No interest rate clears the market. Extend assets if the grid is short; with hardly any risk, "
                 "the rate is too near 1 / beta - 1 for wealth to settle."

@@ -109,11 +109,8 @@ def shock_axes(cov: Array, spread: Array) -> tuple[Array, Array, Array]:
     shocked = jax.vmap(diagonal)(roots) > 0
     roots, full = roots + jnp.where(shocked[:, None], 0, identity[None]), shocked.all(1)[:, None, None]
     inverses = jax.vmap(solve_lower, (0, None))(roots, identity)
-    turn = jnp.where(
-        full,
-        _principal_axes(jnp.where(full, dot(inverses, spread, inverses.mT), 0).mean(0))[None],
-        identity[None],
-    )
+    principal = _principal_axes(jnp.where(full, dot(inverses, spread, inverses.mT), 0).mean(0))
+    turn = jnp.where(full, principal[None], identity[None])
     inverses = dot(turn.mT, inverses)
     variances = jax.vmap(diagonal)(dot(inverses, spread, inverses.mT))
     # An axis with no spread has all its nodes at the mean, and any law will do on it.
@@ -223,9 +220,8 @@ def stacked(name: str, value: Any, count: int, shape: tuple[int, ...], dtype: An
 @partial(jnp.vectorize, signature="(k,k)->()")
 def _is_covariance(cov: Array) -> Array:
     root, stds = semidefinite_root(cov), jnp.sqrt(diagonal(cov))
-    return (
-        jnp.abs(dot(root, root.T) - cov) <= by_precision(cov, 1e-8, 1e-4) * stds[:, None] * stds[None]
-    ).all()
+    allowed = by_precision(cov, 1e-8, 1e-4) * stds[:, None] * stds[None]
+    return (jnp.abs(dot(root, root.T) - cov) <= allowed).all()
 
 
 def covariance_rules(**matrices: Array) -> Iterable[Rule]:

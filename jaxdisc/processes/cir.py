@@ -19,6 +19,8 @@ from jaxdisc.shocks.shock import Shock, moments_from_cumulants, wave
 
 
 class _NoncentralChiSquare(Shock):
+    """The noncentral chi-square law with `df` degrees of freedom and noncentrality `shift`."""
+
     data = ("df", "shift")
 
     def __init__(self, df: Array, shift: Array) -> None:
@@ -30,11 +32,8 @@ class _NoncentralChiSquare(Shock):
         inside = x > 0
         root, center = jnp.sqrt(jnp.where(inside, x, 1)), jnp.sqrt(jnp.maximum(self.shift, 1e-20))
         order = self.df / 2 - 1
-        density = (
-            order * jnp.log(root / center)
-            - (root - center) ** 2 / 2
-            + log_scaled_bessel(order, root * center)
-        )
+        bessel = log_scaled_bessel(order, root * center)
+        density = order * jnp.log(root / center) - (root - center) ** 2 / 2 + bessel
         return jnp.where(inside, density + jnp.log(self.std / 2), -jnp.inf)
 
     def _characteristic(self, u: Array) -> Array:
@@ -125,10 +124,5 @@ class CIR(MarkovProcess):
     def population(self) -> Population:
         shape, scale = (x[None] for x in self._gamma)
         variance = (shape * scale**2)[None]
-        return Population(
-            shape * scale,
-            variance,
-            variance * jnp.exp(-self.kappa * self.dt),
-            2 / jnp.sqrt(shape),
-            3 + 6 / shape,
-        )
+        autocov = variance * jnp.exp(-self.kappa * self.dt)
+        return Population(shape * scale, variance, autocov, 2 / jnp.sqrt(shape), 3 + 6 / shape)

@@ -149,11 +149,8 @@ class Process(JointProcess):
 
     def _spread(self, k: int, law: Conditional) -> Array:
         # The bounds are taken to lie some three standard deviations out.
-        return (
-            (self.high[k] - self.low[k])
-            / 7
-            / jnp.sqrt(self.conditional_moments((self.low + self.high) / 2)[1][k, k])
-        )
+        shock_std = jnp.sqrt(self.conditional_moments((self.low + self.high) / 2)[1][k, k])
+        return (self.high[k] - self.low[k]) / 7 / shock_std
 
     def _standardized(self, now: Array) -> tuple[Array, Array, Callable[[int, int], list[Any]]]:
         """The conditional mean, the covariance's Cholesky factor, and each whitened variable's moments."""
@@ -203,11 +200,8 @@ class Process(JointProcess):
         )
         rule, values = self._rule(now), evaluate(points)
         sampled = evaluate(rule.points)
-        targets = (
-            rule.mean(sampled)
-            if self._targets is None
-            else jnp.asarray(self._call(self._targets, now), now.dtype).reshape(-1)
-        )
+        given = rule.mean(sampled) if self._targets is None else self._call(self._targets, now)
+        targets = jnp.asarray(given, now.dtype).reshape(-1)
         if targets.shape != values.shape[1:]:
             raise ValueError(
                 f"targets returned {targets.size} numbers for {values.shape[1]} features: return one each."
@@ -215,11 +209,8 @@ class Process(JointProcess):
         spread = jax.lax.stop_gradient(
             rule._replace(rim=rule.rim & False).mean(jnp.abs(sampled - targets[None]))
         )
-        return Joint(
-            log_density,
-            ((values - targets[None]) / jnp.where(spread > 0, spread, 1)[None]).T,
-            tuple(range(1, targets.size + 1)),
-        )
+        features = (values - targets[None]) / jnp.where(spread > 0, spread, 1)[None]
+        return Joint(log_density, features.T, tuple(range(1, targets.size + 1)))
 
     def interval(self, k: int, n: int, span: Array | None) -> tuple[Array, Array]:
         return self.low[k], self.high[k]

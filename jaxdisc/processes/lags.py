@@ -62,12 +62,12 @@ def variable_pulls(slopes: Array, axes: tuple[Axis, ...]) -> Array:
     return dot(jnp.abs(slopes), jax.nn.one_hot(jnp.asarray(own), max(own) + 1, dtype=slopes.dtype))
 
 
-def regular(size: int, lags: int) -> Lags:
+def regular_lags(size: int, lags: int) -> Lags:
     """`size` variables, each with the same number of lags."""
     return Lags(tuple(range(size * lags)), (size,) * lags)
 
 
-def detect(coefs: list[list[float]], cov: list[list[float]]) -> Lags:
+def detect_lags(coefs: list[list[float]], cov: list[list[float]]) -> Lags:
     """Read the lags off a companion form: variables with no shock whose equation copies another variable."""
     size = len(coefs)
     copies = {
@@ -80,7 +80,7 @@ def detect(coefs: list[list[float]], cov: list[list[float]]) -> Lags:
         while history[-1] in copies:
             history.append(copies[history[-1]])
     if sum(map(len, histories)) != size:
-        return regular(size, 1)
+        return regular_lags(size, 1)
     histories.sort(key=len, reverse=True)
     groups = [
         [history[depth] for history in histories if depth < len(history)]

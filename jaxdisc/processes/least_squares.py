@@ -15,11 +15,8 @@ def lagged(series: Array, lags: int) -> tuple[Array, Array]:
     (length, size), rows = series.shape, unbroken(series, lags)
     count = length - lags if rows is None else len(rows)
     if (lacking := size * (lags + 1) + 1 - count) > 0:
-        have, needed = (
-            (f"{length} rows", length + lacking)
-            if rows is None
-            else (f"{count} moves outside its gaps", count + lacking)
-        )
+        have = f"{length} rows" if rows is None else f"{count} moves outside its gaps"
+        needed = lacking + (length if rows is None else count)
         raise ValueError(
             f"data has {have}, too few for {size} variables and lags={lags}: pass at least {needed}, with one row per "
             "period."
@@ -40,9 +37,5 @@ def least_squares(past: Array, now: Array) -> tuple[Array, Array, Array, int]:
     q = solve_triangular(r, regressors.T, trans=1)
     slopes = solve_triangular(r, solve(dot(q, q.T), dot(q, targets)))
     intercept = now.mean(0) - dot(past.mean(0), slopes)
-    return (
-        slopes.reshape(-1, size, size).transpose(0, 2, 1),
-        intercept,
-        targets - dot(regressors, slopes),
-        freedom,
-    )
+    coefs = slopes.reshape(-1, size, size).transpose(0, 2, 1)
+    return coefs, intercept, targets - dot(regressors, slopes), freedom

@@ -155,11 +155,10 @@ class LifeCycleAR1(MarkovProcess):
             after = jnp.stack([move[0] ** (k + 1) for k in range(count)]) * before + move[1]
             return after, after
 
-        first = (
-            of(self.initial)
-            if isinstance(self.initial, Shock)
-            else jnp.zeros(count, self.dtype).at[0].set(self.initial)
-        )
+        if isinstance(self.initial, Shock):
+            first = of(self.initial)
+        else:
+            first = jnp.zeros(count, self.dtype).at[0].set(self.initial)
         added = jax.vmap(of)(self.shock).at[:, 0].add(self.drift)
         return jnp.concatenate([first[None], loops.scan(age, first, (self.rho, added))[1]])
 
@@ -179,12 +178,8 @@ class LifeCycleAR1(MarkovProcess):
         slope = jnp.where(
             shock_std > 0, self.rho * std[:-1] / ahead, jnp.where(spread, jnp.sign(self.rho), 0)
         )
-        return (
-            mean,
-            std,
-            jnp.pad(slope, (0, 1)),
-            jnp.pad(jnp.where(spread, shock_std / ahead, 1), (0, 1), constant_values=1),
-        )
+        shock = jnp.pad(jnp.where(spread, shock_std / ahead, 1), (0, 1), constant_values=1)
+        return mean, std, jnp.pad(slope, (0, 1)), shock
 
     def scales(self, k: int) -> Scales:
         stds = self._standardized()[3]
@@ -193,9 +188,7 @@ class LifeCycleAR1(MarkovProcess):
 
     def room_below(self, k: int) -> Array | None:
         """All ages share their nodes in standard deviations, so this is the room of the age that has least."""
-        drops = jax.vmap(lambda shock: None if shock.lowest() is None else -shock.lowest() * shock.std)(
-            self.shock
-        )
+        drops = jax.vmap(lambda x: None if x.lowest() is None else -x.lowest() * x.std)(self.shock)
         born = self.initial.lowest() if isinstance(self.initial, Shock) else 0.0
         if drops is None and (born is None or not isinstance(self.initial, Shock)):
             return None
@@ -203,21 +196,16 @@ class LifeCycleAR1(MarkovProcess):
 
         def age(room: Array, move: tuple[Array, Array]) -> tuple[Array, Array]:
             carried = jnp.where((move[0] == 0) | (room == 0), 0, jnp.where(move[0] > 0, room, far))
-            room = (
-                jnp.where(jnp.isinf(carried), far, move[0] * jnp.where(jnp.isinf(carried), 0, carried))
-                + move[1]
-            )
+            endless = jnp.isinf(carried)
+            room = jnp.where(endless, far, move[0] * jnp.where(endless, 0, carried)) + move[1]
             return room, room
 
         first = far if born is None else -born * std[0]
-        later = loops.scan(age, first, (self.rho, jnp.full_like(self.rho, far) if drops is None else drops))[
-            1
-        ]
-        rooms = jnp.concatenate([first[None], later])
+        drops = jnp.full_like(self.rho, far) if drops is None else drops
+        rooms = jnp.concatenate([first[None], loops.scan(age, first, (self.rho, drops))[1]])
         known = (std > 0) & jnp.isfinite(rooms)
-        return extremes(
-            jnp.where(known, jnp.where(known, rooms, 0) / jnp.where(known, std, 1), bounded.UNBOUNDED)
-        )[0]
+        in_stds = jnp.where(known, rooms, 0) / jnp.where(known, std, 1)
+        return extremes(jnp.where(known, in_stds, bounded.UNBOUNDED))[0]
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
         (span, _), room = super().auto_spans(k, shape, moments), self.room_below(k)
@@ -233,11 +221,8 @@ class LifeCycleAR1(MarkovProcess):
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         age = now[1].astype(jnp.int32)
         own = jax.tree.map(lambda x: x[jnp.minimum(age, self.ages - 2)], self.shock)
-        return Conditional(
-            self.persistence(k, now) * now[0],
-            self._standardized()[3][age],
-            _Either(age == self.ages - 1, self._birth, own),
-        )
+        shock = _Either(age == self.ages - 1, self._birth, own)
+        return Conditional(self.persistence(k, now) * now[0], self._standardized()[3][age], shock)
 
     def transitions(self, k: int) -> Array:
         return jnp.roll(jnp.eye(self.ages, dtype=self.dtype), 1, axis=1)
@@ -261,9 +246,8 @@ class LifeCycleAR1(MarkovProcess):
         age = state[1].astype(jnp.int32)
         after = (age + 1) % self.ages
         expected = mean[after] + jnp.pad(self.rho, (0, 1))[age] * (state[0] - mean[age])
-        return jnp.stack([expected, after.astype(state.dtype)]), jnp.diag(
-            jnp.stack([(shock_std[age] * std[after]) ** 2, 0 * expected])
-        )
+        variances = jnp.stack([(shock_std[age] * std[after]) ** 2, 0 * expected])
+        return jnp.stack([expected, after.astype(state.dtype)]), jnp.diag(variances)
 
     def population(self) -> Population:
         mean, second, third, fourth = self._cumulants(4).T

@@ -97,9 +97,8 @@ class LifeCycleVAR(RegimeProcess):
             coefs, cov, intercept = move
             return ((intercept + dot(coefs, before[0]), cov + dot(coefs, before[1], coefs.T)),) * 2
 
-        means, covs = loops.scan(
-            older, (0 * self.initial[0], self.initial), (self.coefs, self.cov, self.intercept)
-        )[1]
+        newborn = (0 * self.initial[0], self.initial)
+        means, covs = loops.scan(older, newborn, (self.coefs, self.cov, self.intercept))[1]
         return _after(0, means), _after(self.initial, covs)
 
     def _regimes(self) -> Regimes:
@@ -123,12 +122,8 @@ class LifeCycleVAR(RegimeProcess):
 
         still = (self.cov == 0).all((1, 2))
         frames, slopes = loops.scan(older, first, (self.coefs, still, frames, inverses))[1]
-        moves = (
-            0 * regimes.means,
-            _after(0, slopes)[None],
-            _after(1, jnp.where(still[:, None], 0, stds)),
-            identity.sum(0),
-        )
+        stds = _after(1, jnp.where(still[:, None], 0, stds))
+        moves = (0 * regimes.means, _after(0, slopes)[None], stds, identity.sum(0))
         return RegimeSystem(self.axes, self._age_axis, regimes, regimes.means, _after(first, frames), *moves)
 
     def by_age(self, chain: Chain) -> ByAge:

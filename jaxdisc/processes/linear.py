@@ -125,11 +125,8 @@ class LinearSystem(LinearProcess):
     @property
     def axes_in_units(self) -> Array:
         """The transform, or the identity if the shocks are off, so that it can be inverted."""
-        return jnp.where(
-            (self.transform == 0).all(),
-            jnp.eye(len(self.transform), dtype=self.transform.dtype),
-            self.transform,
-        )
+        identity = jnp.eye(len(self.transform), dtype=self.transform.dtype)
+        return jnp.where((self.transform == 0).all(), identity, self.transform)
 
     @property
     def slopes(self) -> Array:
@@ -195,9 +192,8 @@ class LinearSystem(LinearProcess):
         if isinstance(self.shock, Normal) or self.shock.lowest() is not None:
             return None
         heavy = jnp.clip(sum(self.shock.reach()) - 2.2, 0, 1)
-        return heavy * finest_bend(
-            jnp.abs(self.coefs[k]).sum() + 1 / (jnp.minimum(below, above) * self.std[k])
-        )
+        share = jnp.abs(self.coefs[k]).sum() + 1 / (jnp.minimum(below, above) * self.std[k])
+        return heavy * finest_bend(share)
 
     def room_below(self, k: int) -> Array | None:
         if (lowest := self.shock.lowest()) is None:
@@ -207,11 +203,8 @@ class LinearSystem(LinearProcess):
         return jnp.where((self.coefs[k] >= 0).all(), jnp.minimum(room, bounded.UNBOUNDED), bounded.UNBOUNDED)
 
     def log_weight(self, values: Sequence[Array]) -> Array:
-        precision = (
-            1 / self.cov
-            if len(self.cov) == 1
-            else solve(self.cov, jnp.eye(len(self.cov), dtype=self.cov.dtype))
-        )
+        identity = jnp.eye(len(self.cov), dtype=self.cov.dtype)
+        precision = 1 / self.cov if len(self.cov) == 1 else solve(self.cov, identity)
         count = range(len(self.cov))
         terms = [values[i] * sum(precision[i, j] * values[j] for j in count) for i in count]
         return -sum(terms[1:], terms[0]) / 2

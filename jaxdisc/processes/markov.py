@@ -151,11 +151,8 @@ class MarkovProcess(Parameters, GridRules):
 
     def _axis_values(self, state: Array) -> list[Array]:
         """The inverse of `to_state`."""
-        return (
-            list(state)
-            if type(self).to_state is MarkovProcess.to_state
-            else next_state.axis_values(self, state)
-        )
+        is_identity = type(self).to_state is MarkovProcess.to_state
+        return list(state) if is_identity else next_state.axis_values(self, state)
 
     def _spread(self, k: int, law: Conditional) -> Array:
         """How many times its shock an axis's standard deviation is, given its law at the middle of the grid."""

@@ -79,11 +79,11 @@ def characteristic(system: Any, state: Array, frequencies: Array) -> Array:
 def moments(system: Any, state: Array) -> tuple[Array, Array]:
     """The mean and the covariance of the next state."""
     mean = _expect(system, state, lambda center, _: center)
-    return mean, _expect(
-        system,
-        state,
-        lambda center, moves: sum(jnp.outer(x, x) for x in (center - mean, *(x for x, _ in moves))),
-    )
+
+    def squares(center: Array, moves: Moves) -> Any:
+        return sum(jnp.outer(x, x) for x in (center - mean, *(x for x, _ in moves)))
+
+    return mean, _expect(system, state, squares)
 
 
 def axis_values(system: Any, state: Array) -> list[Array]:
@@ -110,11 +110,8 @@ def axis_values(system: Any, state: Array) -> list[Array]:
             slopes = jax.jacfwd(gap)(x)
             gram = dot(slopes.T, slopes)
             ridge = jnp.diag(jnp.where(diagonal(gram) > 0, epsilon(x) * diagonal(gram), 1))
-            options = (
-                x[None]
-                - jnp.exp2(-jnp.arange(12, dtype=dtype))[:, None]
-                * solve(gram + ridge, dot(gap(x), slopes))[None]
-            )
+            direction = solve(gram + ridge, dot(gap(x), slopes))
+            options = x[None] - jnp.exp2(-jnp.arange(12, dtype=dtype))[:, None] * direction[None]
             return options[jnp.nanargmin((jax.vmap(gap)(options) ** 2).sum(1))]
 
         found = loops.fori_loop(0, 20, step, start)

@@ -175,12 +175,8 @@ class RegimeVAR(LinearProcess):
         yield from self.var.rules()
         yield positive("volatility.states", self.volatility.states)
         remedy = "has no unique stationary law: every regime must be able to reach a common one"
-        yield Rule(
-            ~jnp.isnan(jax.jit(gth.stationary)(self.volatility.P)[0]),
-            "volatility.P",
-            self.volatility.P,
-            remedy,
-        )
+        unique = ~jnp.isnan(jax.jit(gth.stationary)(self.volatility.P)[0])
+        yield Rule(unique, "volatility.P", self.volatility.P, remedy)
 
     @property
     def axes(self) -> tuple[Axis, ...]:

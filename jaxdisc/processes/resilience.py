@@ -93,9 +93,8 @@ class Resilience(MarkovProcess):
     def bounds(self) -> tuple[Array, Array]:
         """The least and the greatest resilience."""
         stable = (1 + self.center) * jnp.expm1(-self.phi) + self.center
-        return jnp.maximum(stable, -self.probability), self.center + self.probability * (
-            1 - self.recovery
-        ) * self.recovery**-self.gamma
+        above = self.probability * (1 - self.recovery) * self.recovery**-self.gamma
+        return jnp.maximum(stable, -self.probability), self.center + above
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         (low, high), level = self.bounds, now[0]
@@ -114,11 +113,8 @@ class Resilience(MarkovProcess):
         """Roughly the center and standard deviation of the logit, and the size of its shock."""
         low, high = self.bounds
         shock_std = jnp.sqrt(0.4 * self.phi / ((self.center - low) * (high - self.center))) * (high - low)
-        return (
-            jnp.log((self.center - low) / (high - self.center)),
-            shock_std / jnp.sqrt(-jnp.expm1(-2 * self.phi)),
-            shock_std,
-        )
+        center = jnp.log((self.center - low) / (high - self.center))
+        return center, shock_std / jnp.sqrt(-jnp.expm1(-2 * self.phi)), shock_std
 
     def _spread(self, k: int, law: Conditional) -> Array:
         _, std, shock_std = self._logit_scales()

@@ -96,10 +96,8 @@ class SingularSystem(LinearSystem):
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
         pulls = variable_pulls(self.coefs[: self.size], self._axes) * self.std[None] / self.std[:, None]
-        shocks = diagonal(self._shock_cov())[: self.size] / self.std
-        span = spans_for_linear_moves(
-            shape[: self.size], moments, pulls[None], 0 * shocks[None], shocks[None]
-        )[k]
+        shocks = (diagonal(self._shock_cov())[: self.size] / self.std)[None]
+        span = spans_for_linear_moves(shape[: self.size], moments, pulls[None], 0 * shocks, shocks)[k]
         return span, span
 
     def log_weight(self, values: Sequence[Array]) -> Array:

@@ -29,7 +29,7 @@ def _operator(matrix: Array, blocks: Array) -> Array:
     return (blocks[:, :, None] * matrix.T[:, None, :, None]).reshape(2 * (len(matrix) * blocks.shape[1],))
 
 
-def _settled(matrix: Array, blocks: Array, added: Array) -> Array:
+def _stationary_solution(matrix: Array, blocks: Array, added: Array) -> Array:
     """The fixed point of that map plus `added`."""
     identity = jnp.eye(added.size, dtype=added.dtype)
     return solve(identity - _operator(matrix, blocks), added.reshape(-1)).reshape(added.shape)
@@ -39,9 +39,8 @@ def _settled(matrix: Array, blocks: Array, added: Array) -> Array:
 def _diagnose(matrix: Array, coefs: Array) -> tuple[Array, Array]:
     """Whether the regimes have one stationary law, and the factor by which second moments grow in a period."""
     coefs = jax.vmap(companion)(coefs)
-    return ~jnp.isnan(gth.stationary(matrix)[0]), spectral_radius(
-        _operator(matrix, jax.vmap(jnp.kron)(coefs, coefs))
-    )
+    growth = spectral_radius(_operator(matrix, jax.vmap(jnp.kron)(coefs, coefs)))
+    return ~jnp.isnan(gth.stationary(matrix)[0]), growth
 
 
 class SwitchingVAR(RegimeProcess):
@@ -143,12 +142,8 @@ class SwitchingVAR(RegimeProcess):
             remedy = "differs by regime, which several variables with several lags do not allow: use one lag or one cov"
             yield Rule((self.cov == self.cov[:1]).all(), "cov", self.cov, remedy)
         unique, radius = _diagnose(self.transition, self.coefs)
-        yield Rule(
-            unique,
-            "regimes",
-            self.transition,
-            "has no unique stationary law: every regime must be able to reach a common one",
-        )
+        remedy = "has no unique stationary law: every regime must be able to reach a common one"
+        yield Rule(unique, "regimes", self.transition, remedy)
         remedy = (
             f"makes second moments grow by a factor of {show(radius)} a period, so the process has no variance: the "
             "factor must be below 1. Make an explosive regime milder or briefer"
@@ -168,22 +163,14 @@ class SwitchingVAR(RegimeProcess):
         level, cov = jnp.pad(self.level, ((0, 0), rest)), jnp.pad(self.cov, ((0, 0), rest, rest))
         offset, intercept = (level, 0 * level) if self.form == "mean" else (0 * level, level)
         # The moments of `x` jointly with the regime solve linear systems. The second are taken around the mean.
-        firsts = _settled(matrix, coefs, law[:, None] * intercept)
+        firsts = _stationary_solution(matrix, coefs, law[:, None] * intercept)
         weights = jnp.where(law > 0, law, 1)[:, None]
         center, outer = firsts.sum(0), jax.vmap(jnp.outer)
         drift, gaps = intercept + dot(coefs, center) - center[None], firsts - law[:, None] * center[None]
         added = law[:, None, None] * (cov - outer(drift, drift)) + outer(gaps, drift) + outer(drift, gaps)
-        seconds = _settled(matrix, jax.vmap(jnp.kron)(coefs, coefs), added) / weights[..., None]
-        return Regimes(
-            matrix,
-            law,
-            coefs,
-            intercept,
-            cov,
-            offset,
-            center[None] + gaps / weights,
-            seconds - outer(gaps / weights, gaps / weights),
-        )
+        seconds = _stationary_solution(matrix, jax.vmap(jnp.kron)(coefs, coefs), added) / weights[..., None]
+        means, covs = center[None] + gaps / weights, seconds - outer(gaps / weights, gaps / weights)
+        return Regimes(matrix, law, coefs, intercept, cov, offset, means, covs)
 
     def system(self) -> RegimeSystem:
         regimes, (_, lags, size, _) = self._regimes(), self.coefs.shape
@@ -193,9 +180,8 @@ class SwitchingVAR(RegimeProcess):
         spread = (regimes.law[:, None, None] * (regimes.covs + jax.vmap(jnp.outer)(gaps, gaps))).sum(0)
         frames, inverses, stds = shock_axes(self.cov, spread[None, :size, :size])
         frames = jax.vmap(lambda x: block_diagonal([x] * lags))(frames)
-        drifts = dot(
-            inverses, (regimes.intercept + dot(regimes.coefs, center) - center[None])[:, :size, None]
-        )[..., 0]
+        shifts = regimes.intercept + dot(regimes.coefs, center) - center[None]
+        drifts = dot(inverses, shifts[:, :size, None])[..., 0]
         slopes = dot(dot(inverses, regimes.coefs[:, :size])[None], frames[:, None])
         # A rare regime may lie far out, and an explosive one gives the law a power tail.
         own = jax.vmap(diagonal)(dot(inverses, regimes.covs[:, :size, :size], inverses.mT))

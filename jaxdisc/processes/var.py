@@ -23,9 +23,9 @@ from jaxdisc.base.linalg import (
 from jaxdisc.base.programs import program
 from jaxdisc.inputs.matrices import Aligner
 from jaxdisc.inputs.series import Series, read_series
-from jaxdisc.processes import lags as lag_structure
 from jaxdisc.processes import singular
 from jaxdisc.processes.joint import Joint, JointProcess, power_features
+from jaxdisc.processes.lags import Lags, detect_lags, regular_lags
 from jaxdisc.processes.least_squares import lagged, least_squares
 from jaxdisc.processes.linear import LinearProcess, LinearSystem, stationarity
 from jaxdisc.processes.markov import Axis, checked_names
@@ -48,7 +48,7 @@ def _block(matrix: Array, order: tuple[int, ...]) -> Array:
     return matrix[jnp.ix_(jnp.asarray(order), jnp.asarray(order))]
 
 
-def _root(lags: lag_structure.Lags, matrix: Array, cov: Array) -> tuple[Array, Array, Array]:
+def _root(lags: Lags, matrix: Array, cov: Array) -> tuple[Array, Array, Array]:
     """A Cholesky factor of the shocks' covariance, whether any shock is on, and whether the factor is sound.
 
     A missing shock is filled in, so that the factor can be inverted.
@@ -69,7 +69,7 @@ def _root(lags: lag_structure.Lags, matrix: Array, cov: Array) -> tuple[Array, A
 
 
 @program("checking the VAR", static=1)
-def _diagnose(lags: lag_structure.Lags, coefs: Array, cov: Array, level: Array) -> tuple[Array, ...]:
+def _diagnose(lags: Lags, coefs: Array, cov: Array, level: Array) -> tuple[Array, ...]:
     """Everything that the rules need."""
     matrix, stds = _one_lag(coefs), jnp.sqrt(jnp.abs(diagonal(cov)))
     symmetric = (jnp.abs(cov - cov.T) <= by_precision(cov, 1e-8, 1e-4) * stds[:, None] * stds[None]).all()
@@ -137,11 +137,7 @@ class VAR(LinearProcess, JointProcess):
         self.mean = level if level.ndim else jnp.full(size, level)
         self.variables = checked_names(names, size)
         slopes, entries = singular.known_entries(coefs, self.coefs), singular.known_entries(cov, self.cov)
-        lags = (
-            lag_structure.detect(slopes, entries)
-            if len(shape) == 2
-            else lag_structure.regular(size, shape[0])
-        )
+        lags = detect_lags(slopes, entries) if len(shape) == 2 else regular_lags(size, shape[0])
         first = slopes if len(shape) == 2 else slopes[0]
         self._lags = lags._replace(
             shockless=singular.without_own_shock(first, entries, lags.current, zero_pivot(self.cov))
@@ -237,7 +233,7 @@ class VAR(LinearProcess, JointProcess):
     def _structure(self) -> Any:
         return self._lags if self._lags.shockless else None
 
-    def _structured_as(self, lags: lag_structure.Lags) -> "VAR":
+    def _structured_as(self, lags: Lags) -> "VAR":
         return self._replace(_lags=lags) if is_traced(self) and len(lags.axes) == len(self.axes) else self
 
     def accepts_axis_points(self) -> bool:
@@ -254,9 +250,8 @@ class VAR(LinearProcess, JointProcess):
         rows = [order.index(k) for k in range(len(order))]
         transform = factor if rows == sorted(rows) else factor[jnp.asarray(rows)]
         kind = LinearSystem if self.gaussian else singular.SingularSystem
-        system = kind(
-            coefs, mean, on.astype(root.dtype) * transform, STANDARD_NORMAL, self.axes, False
-        )._replace(_columns=order)
+        system = kind(coefs, mean, on.astype(root.dtype) * transform, STANDARD_NORMAL, self.axes, False)
+        system = system._replace(_columns=order)
         if not isinstance(system, singular.SingularSystem):
             return system
         return system.standardized(

@@ -106,11 +106,11 @@ class StochasticVolatility(MarkovProcess):
             return super().auto_spans(k, shape, moments)
         # The calmest periods set the spacing of the level's grid, and the wildest its width.
         logs = self.auto_nodes(1, shape[1], *self.auto_spans(1, shape, moments)).points
-        calmest, calm = (
+        at_lowest, at_low = (
             balanced_span(shape[0], self.scales(0).std, moments, self._volatility(x, self.realized))
             for x in (logs[0], -2.6 * self.scales(1).std)
         )
-        guess = jnp.maximum(jnp.maximum(calmest, jnp.minimum(calm, 3.4)), 2.5)
+        guess = jnp.maximum(jnp.maximum(at_lowest, jnp.minimum(at_low, 3.4)), 2.5)
 
         def rows(below: Array, above: Array) -> tuple[Array, Array, Array, Array]:
             points = self.auto_nodes(0, shape[0], below, above).points

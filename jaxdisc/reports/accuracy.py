@@ -122,9 +122,7 @@ class Accuracy(Table, Tree):
         singles = [(k,) for k in range(size)]
         rows: list[list[Cell]] = []
 
-        def add(
-            label: str, values: tuple[Array, ...], entries: list[tuple[int, ...]], errors: Array | None = None
-        ) -> None:
+        def add(label: str, values: tuple[Array, ...], entries: list, errors: Any = None) -> None:
             arrays = [x.tolist() for x in (*values, abs(values[0] - values[1]) if errors is None else errors)]
             for entry in entries:
                 cells = [x[entry[0]][entry[1]] if len(entry) > 1 else x[entry[0]] for x in arrays]
@@ -132,18 +130,14 @@ class Accuracy(Table, Tree):
                 name = f"{label}({', '.join(parts)})" if size > 1 else label
                 rows.append([name, *(x.real if isinstance(x, complex) and not x.imag else x for x in cells)])
 
-        add("mean", tuple(x.mean for x in both), list(singles), gaps.entries["mean"])
-        add(
-            "cov" if size > 1 else "variance",
-            tuple(x.cov for x in both),
-            list(combinations_with_replacement(range(size), 2)),
-            gaps.entries["cov"],
-        )
-        add("autocorrelation", tuple(x.autocov.diagonal() / x.cov.diagonal() for x in both), list(singles))
+        add("mean", tuple(x.mean for x in both), singles, gaps.entries["mean"])
+        pairs = list(combinations_with_replacement(range(size), 2))
+        add("cov" if size > 1 else "variance", tuple(x.cov for x in both), pairs, gaps.entries["cov"])
+        add("autocorrelation", tuple(x.autocov.diagonal() / x.cov.diagonal() for x in both), singles)
         add("coefficient", gaps.coefs, list(product(range(size), repeat=2)))
-        add("root", tuple(map(_roots, gaps.coefs)), list(singles))
-        add("skewness", tuple(x.skewness for x in both), list(singles))
-        add("kurtosis", tuple(x.kurtosis for x in both), list(singles))
+        add("root", tuple(map(_roots, gaps.coefs)), singles)
+        add("skewness", tuple(x.skewness for x in both), singles)
+        add("kurtosis", tuple(x.kurtosis for x in both), singles)
         for name, error in (("mean", self.conditional_mean), ("variance", self.conditional_variance)):
             rows += [
                 [f"conditional {name}, {kind}", None, None, float(x)] for kind, x in error._asdict().items()

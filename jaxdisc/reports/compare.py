@@ -55,41 +55,21 @@ class Comparison(Table):
         for label, (_, found, seconds, first_seconds, note) in self.entries.items():
             values: list[Any] = [math.nan] * len(errors)
             if found is not None:
-                values = [
-                    found.mean_error,
-                    found.cov_error,
-                    found.autocov_error,
-                    found.conditional_mean.weighted,
-                ]
-                values += [
-                    found.conditional_variance.weighted,
-                    abs(jax.device_get(found.chain.kurtosis) - jax.device_get(found.true.kurtosis)).max(),
-                    found.distribution_error,
-                ]
+                conditional = (found.conditional_mean.weighted, found.conditional_variance.weighted)
+                ours, true = jax.device_get((found.chain.kurtosis, found.true.kurtosis))
+                values = [found.mean_error, found.cov_error, found.autocov_error, *conditional]
+                values += [abs(ours - true).max(), found.distribution_error]
             rows.append([label, *map(float, values), 1e3 * seconds, first_seconds, note])
-        columns = {
-            "method": "",
-            **dict.fromkeys(errors, ".1e"),
-            "warm ms": ".2f",
-            "first s": ".1f",
-            "note": "",
-        }
-        if not any(row[-1] for row in rows):
-            del columns["note"]
-            rows = [row[:-1] for row in rows]
-        return self.title, columns, rows
+        columns = {"method": "", **dict.fromkeys(errors, ".1e"), "warm ms": ".2f", "first s": ".1f"}
+        if any(row[-1] for row in rows):
+            return self.title, columns | {"note": ""}, rows
+        return self.title, columns, [row[:-1] for row in rows]
 
 
-def _defaults(process: MarkovProcess, n_states: int) -> dict[str, Callable[..., Chain]]:
-    methods: dict[str, Callable[..., Chain]] = {
-        "maxent": METHODS["maxent"],
-        "maxent, even grid": partial(METHODS["maxent"], grid="even"),
-    }
-    return methods | {
-        name: METHODS[name]
-        for name in applicable(process)
-        if name != "terry_knotek" or n_states <= _MOST_BOXES
-    }
+def _defaults(process: MarkovProcess, n_states: int) -> dict[str, Any]:
+    names = [x for x in applicable(process) if x != "terry_knotek" or n_states <= _MOST_BOXES]
+    even = partial(METHODS["maxent"], grid="even")
+    return {"maxent": METHODS["maxent"], "maxent, even grid": even} | {x: METHODS[x] for x in names}
 
 
 def _run(method: Callable[..., Chain], process: MarkovProcess, n: Any) -> Entry:

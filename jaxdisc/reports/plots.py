@@ -123,16 +123,8 @@ def plot_stationary(
         below = np.append(0, np.cumsum(law[order]))
         shifts = width * np.linspace(-0.5, 0.5, 32)[:, None]
         mass = np.diff(below[np.searchsorted(values[order], edges + shifts)].mean(0))
-    ax.bar(
-        edges[:-1],
-        mass / np.diff(edges),
-        np.diff(edges),
-        align="edge",
-        color=_BLUE,
-        alpha=0.55,
-        edgecolor="white",
-        label=chain.method,
-    )
+    style = {"color": _BLUE, "alpha": 0.55, "edgecolor": "white", "label": chain.method}
+    ax.bar(edges[:-1], mass / np.diff(edges), np.diff(edges), align="edge", **style)
     if process is not None and is_gaussian(process) and (truth := process.population()):
         mean, std = float(truth.mean[variable]), float(truth.cov[variable, variable]) ** 0.5
         x = np.linspace(min(edges[0], mean - 3.5 * std), max(edges[-1], mean + 3.5 * std), 400)
@@ -203,12 +195,7 @@ def plot_errors(comparison: Comparison, *, ax: Any = None) -> Any:
         )
     labels = [label + (" (failed)" if entry.note else "") for label, entry in comparison.entries.items()]
     ax.set_yticks(rows, [label.replace("$", r"\$") for label in labels])
-    ax.set(
-        xscale="log",
-        xlim=(_FLOOR / 3, None),
-        ylim=(len(found) - 0.4, -0.6),
-        xlabel="relative error",
-        title=comparison.title,
-    )
+    ax.set(xscale="log", xlim=(_FLOOR / 3, None), ylim=(len(found) - 0.4, -0.6))
+    ax.set(xlabel="relative error", title=comparison.title)
     _legend_below(ax)
     return ax

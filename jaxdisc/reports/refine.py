@@ -78,12 +78,10 @@ def _arrays(value: Any, like: list[np.ndarray] | None) -> list[np.ndarray]:
 @np.errstate(all="ignore")
 def _change(last: list[np.ndarray], earlier: list[np.ndarray], least: float) -> float:
     """The largest relative difference. An entry near zero is measured against a thousandth of its array, or `least`."""
-    changes = [
-        np.where(
-            x == y, 0, np.abs(x - y) / np.maximum(np.abs(x), max(1e-3 * np.abs(x).max(initial=0), least))
-        )
-        for x, y in zip(last, earlier, strict=True)
-    ]
+    changes = []
+    for x, y in zip(last, earlier, strict=True):
+        size = np.maximum(np.abs(x), max(1e-3 * np.abs(x).max(initial=0), least))
+        changes.append(np.where(x == y, 0, np.abs(x - y) / size))
     return max(float(np.nan_to_num(x, nan=np.inf, posinf=np.inf).max(initial=0)) for x in changes)
 
 
@@ -178,9 +176,9 @@ def refine(
         if error == math.inf and values[1:]:
             error = max(_change(values[-1], x, least) for x in values[-4:-1])
         warn(
-            f"refine stopped at {chain.n_states:,} states before it could vouch for rtol={rtol:g}: over "
-            "the last chains "
-            f"the value moved by {error:.1e} of its size. Raise max_states or rtol, or give atol if the value is zero.",
+            f"refine stopped at {chain.n_states:,} states before it could vouch for rtol={rtol:g}: over the last "
+            f"chains the value moved by {error:.1e} of its size. Raise max_states or rtol, or give atol if the value "
+            "is zero.",
             ConvergenceWarning,
         )
     return Refinement(value, error, history[-1].error <= rtol, chain, tuple(history))

@@ -35,14 +35,8 @@ class Table:
     def __repr__(self) -> str:
         title, rows = self._cells()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        left = [0, *(k for k, name in enumerate(rows[0]) if name == "note")]
-        lines = [
-            "  ".join(
-                cell.ljust(width) if k in left else cell.rjust(width)
-                for k, (cell, width) in enumerate(zip(row, widths, strict=True))
-            )
-            for row in rows
-        ]
+        pads = [str.ljust if k == 0 or name == "note" else str.rjust for k, name in enumerate(rows[0])]
+        lines = ["  ".join(pad(x, n) for pad, x, n in zip(pads, row, widths, strict=True)) for row in rows]
         return "\n".join([title, *map(str.rstrip, lines), *self._footnotes])
 
     def _repr_html_(self) -> str:
@@ -59,8 +53,5 @@ class Table:
     def to_pandas(self) -> Any:
         """The table as a `pandas.DataFrame`, indexed by its first column."""
         _, columns, rows = self._content()
-        return (
-            optional("pandas", "to_pandas")
-            .DataFrame(rows, columns=list(columns))
-            .set_index(next(iter(columns)))
-        )
+        frame = optional("pandas", "to_pandas").DataFrame(rows, columns=list(columns))
+        return frame.set_index(next(iter(columns)))

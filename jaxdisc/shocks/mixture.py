@@ -62,26 +62,15 @@ class GaussianMixture(Shock):
         enforce([positive("bandwidth", width)])
         shrink = (1 + width**2) ** -0.5
         means = sample.mean() + shrink * (sample - sample.mean())
-        return cls(
-            weights=jnp.full_like(sample, 1 / len(sample)),
-            means=means,
-            stds=jnp.full_like(sample, shrink * width * sample.std()),
-        )
+        stds = jnp.full_like(sample, shrink * width * sample.std())
+        return cls(weights=jnp.full_like(sample, 1 / len(sample)), means=means, stds=stds)
 
     def rules(self) -> Iterable[Rule]:
-        total = self.weights.sum()
-        yield Rule(
-            (self.weights >= 0).all(),
-            "weights",
-            self.weights,
-            "has a negative or NaN entry: pass probabilities",
-        )
-        yield Rule(
-            abs(total - 1) <= by_precision(total, 1e-8, 1e-4),
-            "weights",
-            self.weights,
-            "must sum to one: divide them by their sum",
-        )
+        weights = self.weights
+        remedy = "has a negative or NaN entry: pass probabilities"
+        yield Rule((weights >= 0).all(), "weights", weights, remedy)
+        sums_to_one = abs(weights.sum() - 1) <= by_precision(weights, 1e-8, 1e-4)
+        yield Rule(sums_to_one, "weights", weights, "must sum to one: divide them by their sum")
         yield finite("means", self.means)
         yield positive("stds", self.stds)
 
@@ -101,11 +90,8 @@ class GaussianMixture(Shock):
 
     def standardized(self) -> tuple[Array, Array, Array]:
         """The weights, means and standard deviations of the standardized shock, as columns."""
-        return (
-            self._shares[:, None],
-            ((self.means - self.mean) / self.std)[:, None],
-            (self.stds / self.std)[:, None],
-        )
+        means, stds = (self.means - self.mean) / self.std, self.stds / self.std
+        return self._shares[:, None], means[:, None], stds[:, None]
 
     def _log_sum(self, logs: Array) -> Array:
         weights = self._shares[:, None]

@@ -70,13 +70,8 @@ class Shock(Parameters):
     def smoothness(self, dtype: Any) -> Any:
         """The standard deviation of a normal density that is as sharp: one over the root of Fisher's information."""
         z = jnp.linspace(-5, 5, 51, dtype=dtype)
-        log_density = self.log_density(z)
-        information = (
-            4
-            * (jnp.diff(jnp.exp(log_density / 2)) ** 2).sum()
-            / jnp.exp(log_density).sum()
-            / (z[1] - z[0]) ** 2
-        )
+        roots = jnp.exp(self.log_density(z) / 2)
+        information = 4 * (jnp.diff(roots) ** 2).sum() / (roots**2).sum() / (z[1] - z[0]) ** 2
         return jnp.clip(information**-0.5, 0.3, 1)
 
     @property

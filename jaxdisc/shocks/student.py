@@ -32,12 +32,8 @@ class StudentT(Shock):
         self.check()
 
     def rules(self) -> Iterable[Rule]:
-        return (
-            finite("df", self.df),
-            *self.moment_rules(2),
-            not_negative("std", self.std),
-            finite("mean", self.mean),
-        )
+        yield from (finite("df", self.df), *self.moment_rules(2))
+        yield from (not_negative("std", self.std), finite("mean", self.mean))
 
     def moment_rules(self, count: int) -> Iterable[Rule]:
         remedy = (

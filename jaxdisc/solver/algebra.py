@@ -43,11 +43,9 @@ def _reduce(arrays: Sequence[Array], start: float, combine: Callable[[Array, Arr
     def apart(*vectors: Array) -> list[Array]:
         return [lax.reduce(x, first, combine, (0,)) for x in vectors]
 
-    return (
-        together(*arrays)
-        if len(arrays) <= 2
-        else lax.platform_dependent(*arrays, cpu=together, default=apart)
-    )
+    if len(arrays) <= 2:
+        return together(*arrays)
+    return lax.platform_dependent(*arrays, cpu=together, default=apart)
 
 
 def sums(arrays: Sequence[Array]) -> list[Array]:

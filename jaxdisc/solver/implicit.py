@@ -15,13 +15,13 @@ from jax import Array
 
 from jaxdisc.base.linalg import epsilon
 from jaxdisc.solver.algebra import Vector, inner
-from jaxdisc.solver.ladder import Settled
+from jaxdisc.solver.ladder import Solution
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_implicit_derivative(
-    search: Callable[..., Settled], log_prior: Array, features: Vector, hints: Any
-) -> Settled:
+    search: Callable[..., Solution], log_prior: Array, features: Vector, hints: Any
+) -> Solution:
     """`search(log_prior, features, hints)`, with the derivative of the problem that it ends on.
 
     `hints` may steer the search, but must not change the solution of that problem.
@@ -71,7 +71,10 @@ def _conjugate(p: Array, ridge: Vector, features: list[Array]) -> list[tuple[_Mo
 
 
 @with_implicit_derivative.defjvp
-def _implicit_jvp(search: Callable[..., Settled], primals: tuple, tangents: tuple) -> tuple[Settled, Settled]:
+def _implicit_jvp(
+    search: Callable[..., Solution], primals: tuple, tangents: tuple
+) -> tuple[Solution, Solution]:
+    """The implicit function theorem on the first-order conditions of the dual, over the moments that are active."""
     log_prior, features, hints = primals
     row = with_implicit_derivative(search, log_prior, features, hints)
     p, reached = row.p, row.p > 0
@@ -91,4 +94,4 @@ def _implicit_jvp(search: Callable[..., Settled], primals: tuple, tangents: tupl
         for along, size in basis:
             error = _curvature(p, ridge, move, along) + sum(map(mul, drift, along.multipliers))
             move = move.less(error / size, along)
-    return row, Settled(p * move.log_p, move.multipliers, *jax.tree.map(jnp.zeros_like, row[2:]))
+    return row, Solution(p * move.log_p, move.multipliers, *jax.tree.map(jnp.zeros_like, row[2:]))

@@ -12,7 +12,7 @@ from jaxdisc.solver.algebra import Vector
 from jaxdisc.solver.newton import CONVERGED, Iterate, minimize
 
 
-class Settled(NamedTuple):
+class Solution(NamedTuple):
     """A row, with the dual problem that it solves.
 
     `active`, in ones and zeros, and `ridge` are as in `minimize`. `tilted` is zero for a row that was found in
@@ -27,7 +27,9 @@ class Settled(NamedTuple):
     interior: Array | None = None
 
 
-def descend(start: Iterate, features: Vector, orders: tuple[int, ...], top: Array, nearest: bool) -> Settled:
+def match_orders(
+    start: Iterate, features: Vector, orders: tuple[int, ...], top: Array, nearest: bool
+) -> Solution:
     """Try the moments of orders 1 to `top`, then one order fewer, until Newton's method converges.
 
     With `nearest`, the first order that was given up then comes back under a steep quadratic
@@ -36,14 +38,14 @@ def descend(start: Iterate, features: Vector, orders: tuple[int, ...], top: Arra
     dtype, one = start.log_p.dtype, jnp.ones((), start.log_p.dtype)
     penalty = jnp.asarray(by_precision(start.log_p, 1e-6, 1e-3), dtype)
 
-    def attempt(state: tuple[Array, Array, Array, Iterate, Settled]) -> tuple:
+    def attempt(state: tuple[Array, Array, Array, Iterate, Solution]) -> tuple:
         _, level, penalized, base, best = state
         ridge = tuple(jnp.where(penalized & (order == level), penalty, 0) for order in orders)
         active = tuple((order <= level).astype(dtype) for order in orders)
         result = minimize(base, features, active, ridge)
         solved = (result.status == CONVERGED) | (level == 0)
         interior = jnp.where(penalized, cast(Array, best.interior), result.p)
-        found = Settled(result.p, result.iterate.multipliers, active, ridge, one, interior)
+        found = Solution(result.p, result.iterate.multipliers, active, ridge, one, interior)
         base, best = jax.tree.map(
             lambda new, old: jnp.where(solved, new, old), (result.iterate, found), (base, best)
         )
@@ -51,6 +53,6 @@ def descend(start: Iterate, features: Vector, orders: tuple[int, ...], top: Arra
         return (solved | penalized) & ~climb, jnp.where(climb, level + 1, level - 1), climb, base, best
 
     blank = jnp.zeros_like(start.log_p)
-    nothing = Settled(blank, start.multipliers, start.multipliers, start.multipliers, one, blank)
+    nothing = Solution(blank, start.multipliers, start.multipliers, start.multipliers, one, blank)
     first = (jnp.asarray(False), top, jnp.asarray(False), start, nothing)
     return loops.while_loop(lambda state: ~state[0], attempt, first)[-1]

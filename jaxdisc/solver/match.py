@@ -12,7 +12,7 @@ from jaxdisc.base.linalg import by_precision
 from jaxdisc.solver.algebra import Vector, sums
 from jaxdisc.solver.feasibility import SLIVER, bracket, nearest_row
 from jaxdisc.solver.implicit import with_implicit_derivative
-from jaxdisc.solver.ladder import Settled, descend
+from jaxdisc.solver.ladder import Solution, match_orders
 from jaxdisc.solver.newton import minimize
 from jaxdisc.solver.start import from_prior, three_point
 
@@ -69,7 +69,7 @@ def count_matched(errors: Sequence[Array], orders: Sequence[int]) -> Array:
     return reduce(jnp.minimum, held).astype(jnp.int32)
 
 
-def _judge(row: Settled, features: Vector) -> Row:
+def _judge(row: Solution, features: Vector) -> Row:
     """The row, moved just off the boundary on which a nearest value lies, with its errors."""
     p = row.p if row.interior is None else row.p + SLIVER * lax.stop_gradient(row.interior - row.p)
     errors = sums([lax.stop_gradient(p * feature) for feature in features])
@@ -78,8 +78,8 @@ def _judge(row: Settled, features: Vector) -> Row:
 
 def _search_features(
     orders: tuple[int, ...], nearest: bool, log_prior: Array, features: Vector, _: None
-) -> Settled:
-    return descend(from_prior(log_prior, len(orders)), features, orders, jnp.int32(orders[-1]), nearest)
+) -> Solution:
+    return match_orders(from_prior(log_prior, len(orders)), features, orders, jnp.int32(orders[-1]), nearest)
 
 
 def match_features(log_prior: Array, features: Array, orders: tuple[int, ...], *, nearest: bool) -> Row:
@@ -107,7 +107,8 @@ def power_features(z: Array, targets: Any) -> Vector:
     )
 
 
-def _search_powers(nearest: bool, log_prior: Array, features: Vector, size: Array) -> Settled:
+def _search_powers(nearest: bool, log_prior: Array, features: Vector, size: Array) -> Solution:
+    """Solve for the moments that the nodes allow. With `nearest`, a row with no room for two has a closed form."""
     z, count = features[0], len(features)
     orders, support = tuple(range(1, count + 1)), log_prior != -jnp.inf
     ends = bracket(z, support)
@@ -119,11 +120,11 @@ def _search_powers(nearest: bool, log_prior: Array, features: Vector, size: Arra
     else:
         start = from_prior(log_prior, count)
     if count > 2:
-        row = descend(start, features, orders, jnp.where(tried == 2, count, tried), nearest)
+        row = match_orders(start, features, orders, jnp.where(tried == 2, count, tried), nearest)
     else:
         active = tuple((order <= tried).astype(z.dtype) for order in orders)
         result = minimize(start, features, active)
-        row = Settled(result.p, result.iterate.multipliers, active, (), jnp.ones((), z.dtype))
+        row = Solution(result.p, result.iterate.multipliers, active, (), jnp.ones((), z.dtype))
     if not nearest:
         return row
     # The nearest row is the solution, from itself as the prior, of the problem that holds the mean alone.

@@ -95,12 +95,8 @@ def _expand(log_p: Array, features: Vector) -> tuple[Array, Array, list[Array], 
     first, along, weights = jax.linearize(slopes, log_p, has_aux=True)
     second = [along(features[i])[: i + 1] for i in range(size)]
     totals = (total[None] for total in sums([weights, *first, *(term for row in second for term in row)]))
-    return (
-        weights,
-        next(totals),
-        [next(totals) for _ in first],
-        [[next(totals) for _ in row] for row in second],
-    )
+    mass, gradient = next(totals), [next(totals) for _ in first]
+    return weights, mass, gradient, [[next(totals) for _ in row] for row in second]
 
 
 def _newton(log_p: Array, features: Vector, ridge: Vector = (), multipliers: Vector = ()) -> _Local:
@@ -171,15 +167,8 @@ def _step(problem: _Problem, state: _State) -> _State:
     length = jnp.where(last | (status == RUNNING), 1 / jnp.maximum(1, excess), 0)
     move = tuple(length * entry for entry in direction)
     offset = -length * drift - jnp.where(status == RUNNING, log_mass, 0)
-    return _State(
-        Iterate(log_p, multipliers),
-        weights,
-        mass,
-        move,
-        offset,
-        status,
-        state.iterations + running.astype(jnp.int32),
-    )
+    iterations = state.iterations + running.astype(jnp.int32)
+    return _State(Iterate(log_p, multipliers), weights, mass, move, offset, status, iterations)
 
 
 def _iterate(problem: _Problem, state: _State) -> _State:
@@ -202,11 +191,8 @@ def _iterate(problem: _Problem, state: _State) -> _State:
     state = run(problem, state, rows // 4)
     running = state.status[0] == RUNNING
     slot = jnp.cumsum(running, dtype=jnp.int32) - 1
-    chosen = (
-        jnp.zeros(rows // 4, jnp.int32)
-        .at[jnp.where(running, slot, rows)]
-        .set(jnp.arange(rows, dtype=jnp.int32), mode="drop")
-    )
+    place, every = jnp.where(running, slot, rows), jnp.arange(rows, dtype=jnp.int32)
+    chosen = jnp.zeros(rows // 4, jnp.int32).at[place].set(every, mode="drop")
     few, their_state = jax.tree.map(lambda x: jnp.take(x, chosen, axis=1, mode="clip"), (problem, state))
     rest = run(few, their_state, 0)
     return jax.tree.map(

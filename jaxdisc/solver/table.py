@@ -18,7 +18,7 @@ from jaxdisc.base import loops
 from jaxdisc.base.linalg import read
 from jaxdisc.solver.algebra import Vector, inner
 from jaxdisc.solver.implicit import with_implicit_derivative
-from jaxdisc.solver.ladder import Settled
+from jaxdisc.solver.ladder import Solution
 from jaxdisc.solver.match import Problem, Row, match_powers, power_features
 from jaxdisc.solver.newton import polish
 
@@ -100,7 +100,7 @@ def _search(nearest: bool, pose: Pose, points: Array, table: Array, means: Array
     first = lax.map(partial(_first_pass, pose, points, table), means)
     (p, multipliers, solved), means = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (first, means))
     zeros, ones = (jnp.full(len(means), x, p.dtype) for x in (0, 1))
-    dual = Settled(None, multipliers, (ones,) * len(multipliers), (), ones)  # type: ignore[arg-type]
+    dual = Solution(None, multipliers, (ones,) * len(multipliers), (), ones)  # type: ignore[arg-type]
     chunk, ranks = max(_FEWEST_HARD, len(means) // _HARD_SHARE), jnp.cumsum(~solved, dtype=jnp.int32)
 
     def mend(number: Array, rows: Row) -> Row:
@@ -115,7 +115,7 @@ def _search(nearest: bool, pose: Pose, points: Array, table: Array, means: Array
     )
 
 
-def _known(_: Array, __: Any, row: Settled) -> Settled:
+def _known(_: Array, __: Any, row: Solution) -> Solution:
     return row
 
 
@@ -129,9 +129,8 @@ def _with_derivative_jvp(pose: Callable[[Any, Array], Problem], primals: tuple, 
     def implicit(shared: Any, means: Array) -> Array:
         def one(mean: Array, row: Row) -> Array:
             z, log_prior, targets, _ = pose(shared, mean)
-            return with_implicit_derivative(
-                _known, log_prior, power_features(z, targets), row.dual._replace(p=row.p)
-            ).p
+            solved = row.dual._replace(p=row.p)
+            return with_implicit_derivative(_known, log_prior, power_features(z, targets), solved).p
 
         return lax.map(lambda block: jax.vmap(one)(*block), (means, primals[2]))
 

@@ -17,6 +17,7 @@ from helpers import (
 import jaxdisc as jd
 from jaxdisc.base import progress
 from jaxdisc.methods.maxent.choice.propose import schur
+from jaxdisc.methods.maxent.choice.refine import descent
 
 CORRELATED = [[1, 0.3, 0.1], [0.3, 1, -0.2], [0.1, -0.2, 1]]
 ROOTS = {
@@ -94,6 +95,18 @@ def test_every_kind_of_root_is_exact_in_any_units(kind):
     if kind not in ("defective", "nilpotent"):
         close(np.asarray(other.states) / units, chain.states, 1e-6)
         close(other.P, chain.P, 1e-6)
+
+
+def test_the_descent_finds_a_kinked_minimum_and_idles_unless_wanted():
+    def after(grid, step):
+        grid = descent.moved(grid, step)
+        return descent.Scored(grid, jnp.abs(jnp.log(grid.spans[:, 0] / jnp.array([2.0, 5.0]))).sum())
+
+    starts = jd.Grid((), jnp.array([9.0, 3.0])[:, None, None] * jnp.ones((2, 2, 2)))
+    steps = descent.random_steps(300, 1, 2, float)[:, 0]
+    run = jax.jit(lambda wanted: descent.descend(after, starts, steps, 300, wanted))
+    close(run(True).grid.spans, [[2, 2], [5, 5]], rtol=5e-3)
+    assert run(False).score == np.inf and (run(False).grid.spans == 9).all()
 
 
 def test_schur_bases_against_numpy():

@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
-from helpers import MIXTURE, VOLATILITY, arrays, close, named_var, true_cov
+from helpers import MIXTURE, VOLATILITY, arrays, close, named_var, stationary_by_numpy, true_cov
 from scipy import stats
 
 import jaxdisc as jd
@@ -111,10 +112,60 @@ FAMILIES = {
 }
 
 
+def normal(mean, variance, t):
+    return np.exp(1j * np.outer(mean, t) - np.outer(variance, t**2) / 2)
+
+
+def mixture_law(process, x, t):
+    def shock(t):
+        return MIXTURE["weights"] @ normal(MIXTURE["means"], np.square(MIXTURE["stds"]), t)
+
+    return normal(0.405 * x[:, 0], 0, t) * shock(t), np.prod([shock(0.405**k * t) for k in range(50)], 0)
+
+
+def volatility_law(process, x, t):
+    z, weights = np.polynomial.hermite_e.hermegauss(20)
+    logs = 0.1 * (np.log(0.007**2) - 0.06**2 / 0.38) + 0.9 * x[:, 1]
+    rows = [normal(0.95 * x[:, 0], np.exp(logs + 0.06 * node), t) for node in z]
+    return np.tensordot(weights / weights.sum(), rows, 1), None
+
+
+def resilience_law(process, x, t):
+    (low, high), (mean, std, _) = map(float, process.bounds), process.conditional(0, [x[:, 0]], ())
+    mean, std = (np.asarray(mean)[:, None] - low) / (high - low), np.asarray(std)[:, None] / (high - low)
+    size = mean * (1 - mean) / std**2 - 1
+    beta = np.vectorize(lambda *args: complex(mpmath.hyp1f1(*args)))(mean * size, size, 1j * t * (high - low))
+    return np.exp(1j * t * low) * beta, None
+
+
+def life_cycle_law(process, x, t):
+    alive = x[:, 1] < 3
+    return normal(alive * x[:, 0], alive * 0.01, t), normal(0, 0.01 * np.arange(4), t).mean(0)
+
+
+# The first variable's characteristic function at `t`: given each state `x`, and stationary if that has a closed form.
+LAWS = {
+    "mixture": mixture_law,
+    "ARMA": lambda _, x, t: (normal(x[:, 0] - 0.5 * x[:, 1], 9, t), normal(0, 21, t)[0]),
+    "volatility": volatility_law,
+    "regimes": lambda _, x, t: (normal(0.5 * x[:, 0], x[:, 1] ** 2, t), None),
+    "resilience": resilience_law,
+    "life cycle": life_cycle_law,
+    "own": lambda _, x, t: (normal(2 * np.tanh(x[:, 0] / 2), 1, t), None),
+}
+
+
 @pytest.mark.parametrize("name", FAMILIES)
 def test_every_family_reaches_the_default(name):
     process = FAMILIES[name]()
-    assert jd.accuracy(jd.maxent(process), process).distribution_error <= 1e-3
+    chain = jd.maxent(process)
+    assert jd.accuracy(chain, process).distribution_error <= 1e-3
+    P, x = arrays(chain)
+    law = stationary_by_numpy(P)
+    t = A / np.sqrt(law @ (x[:, 0] - law @ x[:, 0]) ** 2)
+    waves, (rows, stationary) = np.exp(1j * np.outer(x[:, 0], t)), LAWS[name](process, x, t)
+    assert (law @ abs(P @ waves - rows)).max() <= 1e-3
+    assert stationary is None or abs(law @ waves - stationary).max() <= 1e-3
 
 
 def test_the_stationary_law_under_regimes_against_a_simulation():

@@ -5,7 +5,18 @@ import re
 import jax
 import numpy as np
 import pytest
-from helpers import MIXTURE, VOLATILITY, arrays, close, cov_error, named_var, quiet, var_shock_errors
+from helpers import (
+    MIXTURE,
+    VOLATILITY,
+    arrays,
+    close,
+    cov_error,
+    named_var,
+    quiet,
+    shock_moments,
+    stationary_by_numpy,
+    var_shock_errors,
+)
 
 import jaxdisc as jd
 
@@ -61,20 +72,66 @@ def test_a_fitted_grid_works_under_jit_where_the_error_points_to_it():
         jd.maxent(process, 9, tol=1e-4)
 
 
+def lags_truth(process, x):
+    std, mean = float(process.shock.std), float(process.mean)
+    return mean + (x - mean) @ [0.6, -0.3], std, std**2 * 1.3 / (0.7 * (1.3**2 - 0.6**2))
+
+
+def volatility_truth(_, x):
+    log_mean = np.log(0.007**2) - 0.06**2 / 0.19 / 2
+    std = np.exp((0.1 * log_mean + 0.9 * x[:, 1] + 0.06**2 / 2) / 2)
+    return 0.95 * x[:, 0], std, 0.007**2 / (1 - 0.95**2)
+
+
+def cir_truth(_, x):
+    rho = np.exp(-0.125)
+    return 0.04 + rho * (x[:, 0] - 0.04), np.sqrt(0.02 * (1 - rho) * (rho * x[:, 0] + 0.02 * (1 - rho))), 4e-4
+
+
+# Each has the first variable's true conditional mean and standard deviation at given states, and its variance.
 FAMILIES = {
-    "lags": lambda: jd.AR(coefs=[0.6, -0.3], shock=jd.GaussianMixture(**MIXTURE)),
-    "volatility": lambda: jd.StochasticVolatility(**VOLATILITY),
-    "CIR": lambda: jd.CIR(kappa=0.5, theta=0.04, sigma=0.1, dt=0.25),
-    "life cycle": lambda: jd.LifeCycleAR1(ages=5, rho=1, sigma=0.1),
-    "resilience": jd.Resilience,
+    "lags": (lambda: jd.AR(coefs=[0.6, -0.3], shock=jd.GaussianMixture(**MIXTURE)), lags_truth),
+    "volatility": (lambda: jd.StochasticVolatility(**VOLATILITY), volatility_truth),
+    "CIR": (lambda: jd.CIR(kappa=0.5, theta=0.04, sigma=0.1, dt=0.25), cir_truth),
+    "life cycle": (
+        lambda: jd.LifeCycleAR1(ages=5, rho=1, sigma=0.1, initial=jd.Normal(std=0.1)),
+        lambda _, x: (x[:, 0] * (x[:, 1] < 4), 0.1, 0.03),
+    ),
+    "life cycle from one point": (lambda: jd.LifeCycleAR1(ages=5, rho=1, sigma=0.1), None),
+    "resilience": (jd.Resilience, lambda process, x: (*process.conditional(0, [x[:, 0]], ())[:2], None)),
 }
 
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_other_families_reach_a_tolerance(name):
-    process = FAMILIES[name]()
+    process, truth = FAMILIES[name][0](), FAMILIES[name][1]
     chain = jd.maxent(process, tol=1e-3)
     assert jd.accuracy(chain, process).error <= 1e-3 and chain.n_states < 200
+    if truth:
+        (P, x), (mean, std, variance) = arrays(chain), truth(process, arrays(chain)[1])
+        law, (first, second) = stationary_by_numpy(P), shock_moments(chain, mean, std)
+        assert max(law @ abs(first), law @ abs(second - first**2 - 1)) <= 1e-3
+        if variance:
+            close(law @ (x[:, 0] - law @ x[:, 0]) ** 2, variance, rtol=1e-3)
+
+
+def test_half_of_a_last_step_that_was_too_long_is_taken_back():
+    process = jd.CIR(kappa=0.1, theta=0.04, sigma=0.12, dt=0.25)
+    assert jd.maxent(process, tol=1e-4).n_states <= 13
+
+
+@pytest.mark.parametrize("size", [{}, {"tol": 1e-3}, {"max_states": 30}])
+def test_a_search_that_meets_nan_names_its_cause(size):
+    with pytest.raises(ValueError, match="log_density returns NaN"):
+        jd.maxent(jd.Process(log_density=log_of_negative, moments=unit_moments, bounds=(-3, 3)), **size)
+
+
+def log_of_negative(y, _):
+    return jax.numpy.log(y) - y
+
+
+def unit_moments(x):
+    return 0 * x, 1.0
 
 
 @pytest.mark.parametrize(

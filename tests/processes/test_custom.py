@@ -126,3 +126,12 @@ def test_automatic_grids_stay_in_the_support():
                 assert jd.maxent(process, 7).states.reshape(7, -1)[0, 0] > 0
         assert life.by_age(jd.maxent(life, 7)).states.min() > 0
     assert jd.Distribution.from_sample(law.rvs(200, random_state=0), 15, moments=1).points.min() > 0
+
+
+def test_short_rows_of_a_law_with_no_variance_are_reported_by_their_mass():
+    def log_density(y, x):
+        return -jnp.log1p((y - x / 2) ** 2)
+
+    process = jd.Process(log_density=log_density, features=lambda y, x: jnp.tanh(y - 4), bounds=(-1, 1))
+    with pytest.warns(jd.MomentWarning, match="5 of 5 rows cannot match 1 conditional moments, and hold 100"):
+        jd.maxent(process, 5)

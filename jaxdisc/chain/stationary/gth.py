@@ -45,11 +45,8 @@ def _leave(row: Array, state: Array) -> tuple[Array, Array]:
     outflow = jnp.where(index > state, row, 0)
     leaving = outflow.sum(1)
     closed = leaving[None] == 0
-    return jnp.where(
-        closed,
-        (index == row.size - 1).astype(row.dtype),
-        _share(outflow, jnp.where(closed, 1, leaving[None])),
-    ), leaving
+    to_last = (index == row.size - 1).astype(row.dtype)
+    return jnp.where(closed, to_last, _share(outflow, jnp.where(closed, 1, leaving[None]))), leaving
 
 
 def _steps(size: Any, table: Array) -> Any:
@@ -63,6 +60,7 @@ def _steps(size: Any, table: Array) -> Any:
 
 
 def _one_by_one(table: Array, size: Any) -> tuple[Array, Array]:
+    """`_censor`, with one update of rank one for each state."""
     index = lax.broadcasted_iota(jnp.int32, (len(table), 1), 0)
 
     def censor(state: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -207,7 +205,6 @@ def _implicit_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     waits = solve_triangular(upper, solve_triangular(lower, jnp.ones(size - 1, law.dtype), lower=True))
     flows = lax.stop_gradient(law[order][:-1] * diagonal(balance))
     noise = epsilon(law) * jnp.where(flows > 0, flows * waits, 0).sum()
-    change = jnp.pad(change, (0, 1))[order] * jnp.where(
-        noise < by_precision(law, 1e-6, 1e-2), 1, jnp.nan
-    ).astype(law.dtype)
+    poison = jnp.where(noise < by_precision(law, 1e-6, 1e-2), 1, jnp.nan).astype(law.dtype)
+    change = jnp.pad(change, (0, 1))[order] * poison
     return law, change - change.sum() * law

@@ -90,6 +90,7 @@ class _Check(NamedTuple):
 
 
 def _search(plan: Plan, factors: Factors, marginal: Array) -> Iterated:
+    """Solve for the law, and then for one probe after another, until a slow mode is ruled out or cannot be."""
     source, size, eps = plan.source(marginal), plan.layout.n_states, epsilon(marginal)
     # The chance that a given mode holds less than this of a random vector is about the numerator.
     least = max(by_precision(marginal, 1e-3, 2e-2) / size**0.5, 200 * eps)
@@ -134,11 +135,8 @@ def _search(plan: Plan, factors: Factors, marginal: Array) -> Iterated:
     )
     law = jnp.maximum(end.law, 0)
     # These have no derivative, but as numbers they need no special tangent.
-    return Iterated(
-        law / law.sum(),
-        end.residual,
-        *(x.astype(law.dtype) for x in (plan.limit - end.budget, end.share >= 1)),
-    )
+    used, trusted = (x.astype(law.dtype) for x in (plan.limit - end.budget, end.share >= 1))
+    return Iterated(law / law.sum(), end.residual, used, trusted)
 
 
 _solve = jax.custom_jvp(_search, nondiff_argnums=(0,))

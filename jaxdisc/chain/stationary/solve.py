@@ -75,6 +75,7 @@ def _by_elimination(layout: Layout, factors: Factors) -> Stationary:
 def _joined(
     layout: Layout, parts: tuple[Axes, ...], found: Sequence[Stationary], periods: Sequence[Array]
 ) -> Stationary:
+    """The product of the laws of independent parts, with their statuses combined."""
     law: Any = math.prod(structure.spread(layout, axes, x.law) for axes, x in zip(parts, found, strict=True))
     # Two parts that cycle in step never change their phase.
     apart = [jnp.gcd(*pair) == 1 for pair in combinations(periods, 2)]
@@ -112,11 +113,15 @@ def _extended(law: Array | None, factor: Array) -> Array:
     return jnp.ravel(rows if law is None else law[:, None] * rows) / rows.sum(1).repeat(rows.shape[1])
 
 
+def _on_axes(layout: Layout, factors: Factors, axes: Axes, effort: Effort) -> Stationary:
+    """The marginal law of some axes that move by themselves, or `None` for no axes."""
+    return solve(*structure.restrict(layout, factors, axes), effort) if axes else Stationary(None, True)
+
+
 def _by_iteration(layout: Layout, factors: Factors, effort: Effort) -> Stationary:
+    """Iterate, holding the marginal of axes that move by themselves. If those are slow, that is ten times quicker."""
     coarse = structure.autonomous(layout, factors, thresholds.DENSE)
-    marginal = (
-        solve(*structure.restrict(layout, factors, coarse), effort) if coarse else Stationary(None, True)
-    )
+    marginal = _on_axes(layout, factors, coarse, effort)
     plan = iterative.Plan(layout, block_elements(), coarse, *effort)
     law, residual, used, trusted = iterative.iterate(plan, factors, marginal.law)
     return Stationary(law, marginal.unique, trusted, residual, used)
@@ -128,10 +133,7 @@ def solve(layout: Layout, factors: Factors, effort: Effort) -> Stationary:
     if len(parts) > 1 and (whole or all(structure.size_of(layout, x) <= thresholds.DENSE for x in parts)):
         return _by_parts(layout, factors, effort, parts)
     if structure.last_only_follows(layout, factors):
-        others = tuple(range(len(factors) - 1))
-        found = (
-            solve(*structure.restrict(layout, factors, others), effort) if others else Stationary(None, True)
-        )
+        found = _on_axes(layout, factors, tuple(range(len(factors) - 1)), effort)
         return found._replace(law=_extended(found.law, factors[-1]))
     if layout.age is not None and len(factors) == 2:
         return Stationary(_by_cohort(layout, block_elements(), factors), True)
@@ -154,21 +156,16 @@ def solve(layout: Layout, factors: Factors, effort: Effort) -> Stationary:
         return found
     if fallback:
         return _by_elimination(layout, factors)
-    settled = found.residual.item() < 100 * effort.tol
-    return found._replace(
-        unique=not (
-            settled
-            and structure.is_reducible(layout, block_elements(), *lax.stop_gradient((factors, found.law)))
-        )
-    )
+    # An iteration that settled, yet failed its check, may have found one of several closed classes.
+    settled, fixed = found.residual.item() < 100 * effort.tol, lax.stop_gradient((factors, found.law))
+    return found._replace(unique=not (settled and structure.is_reducible(layout, block_elements(), *fixed)))
 
 
 def reviewed(found: Stationary, effort: Effort) -> Array:
     """The law, with an error if it is not unique and a warning if it is in doubt. Under tracing both give NaN."""
     if is_traced(found):
-        return found.law * jnp.where(jnp.logical_and(found.unique, found.trusted), 1, jnp.nan).astype(
-            found.law.dtype
-        )
+        sound = jnp.logical_and(found.unique, found.trusted)
+        return found.law * jnp.where(sound, 1, jnp.nan).astype(found.law.dtype)
     if not found.unique:
         raise ValueError(
             "The chain is reducible: it has more than one closed class of states, so its stationary law "

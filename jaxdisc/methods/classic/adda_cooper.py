@@ -36,9 +36,8 @@ def _excess_over_independence(cuts: Array, rho: Array) -> Array:
     @jax.checkpoint
     def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
         t, weight = node
-        return total + weight * jnp.exp(
-            -((a - b) ** 2) / (2 * jnp.sin(t) ** 2) - a * b / (1 + jnp.cos(t))
-        ), None
+        exponent = (a - b) ** 2 / (2 * jnp.sin(t) ** 2) + a * b / (1 + jnp.cos(t))
+        return total + weight * jnp.exp(-exponent), None
 
     weights = jnp.exp(rule.log_weights) * angles * length / (2 * math.pi)
     return loops.scan(add, jnp.zeros((len(cuts),) * 2, cuts.dtype), (angles, weights))[0]

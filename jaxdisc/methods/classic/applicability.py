@@ -20,10 +20,10 @@ _APPLIES: dict[str, Callable[[MarkovProcess], bool]] = {
     "terry_knotek": lambda process: (
         is_gaussian(process) and len(process.axes) > 1 and all(axis.free for axis in process.axes)
     ),
-    "tauchen_hussey": lambda process: is_gaussian(process),
+    "tauchen_hussey": is_gaussian,
     "rouwenhorst": lambda process: all(axis.autoregressive for axis in process.axes if axis.free),
     "adda_cooper": lambda process: is_gaussian(process) and len(process.axes) == 1,
-    "gospodinov_lkhagvasuren": lambda process: is_gaussian(process),
+    "gospodinov_lkhagvasuren": is_gaussian,
 }
 
 

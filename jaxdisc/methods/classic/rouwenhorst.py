@@ -37,12 +37,8 @@ def rouwenhorst_factors(
         stay = ((1 + rho) / 2, (1 - rho) / 2)
         return two_state_trials(now[k], frame.layout.shape[k], stay, stay)
 
-    return tabulate(
-        frame.layout,
-        {k: Rows(frame.axes[k].parents, partial(trials, k)) for k in axes},
-        frame.block,
-        successes,
-    )
+    rows = {k: Rows(frame.axes[k].parents, partial(trials, k)) for k in axes}
+    return tabulate(frame.layout, rows, frame.block, successes)
 
 
 @program("building the chain", static=1, work=frame_work)

@@ -5,6 +5,8 @@ neighbouring shifts are mixed so that the mean is right. The paper leaves the bi
 here they follow from the variance and the skewness that the user asks for.
 """
 
+from collections.abc import Iterable
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.stats import binom
@@ -15,22 +17,16 @@ from jaxdisc.base.checks import Rule, show
 _WIDE = 0.1
 
 
-def shape_rules(step: Array, skewness: Array, kurtosis: Array) -> list[Rule]:
+def shape_rules(step: Array, skewness: Array, kurtosis: Array) -> Iterable[Rule]:
     """What binomials on a grid with this spacing can reach."""
     most = 3 / _WIDE
     too_skewed = (
         f"is out of reach on a grid whose spacing is {show(step)} shock deviations: "
         "use a smaller n, or jd.maxent"
     )
-    return [
-        Rule(abs(skewness) < step, "skewness", skewness, too_skewed),
-        Rule(
-            (kurtosis >= 3) & (kurtosis < most),
-            "kurtosis",
-            kurtosis,
-            f"must be at least 3 and below {most:g}",
-        ),
-    ]
+    yield Rule(abs(skewness) < step, "skewness", skewness, too_skewed)
+    remedy = f"must be at least 3 and below {most:g}"
+    yield Rule((kurtosis >= 3) & (kurtosis < most), "kurtosis", kurtosis, remedy)
 
 
 def _shifted(mean: Array, trials: Array, chance: Array, n: int) -> tuple[Array, Array]:

@@ -43,6 +43,7 @@ def even_points(center: Array, std: Array, span: Array | float | None, n: int) -
 
 
 def _cells(method: str, frame: Frame, process: MarkovProcess, spans: Spans, shape: tuple[int, ...]) -> Chain:
+    """Tauchen's chain, or for `tauchen_rouwenhorst`, that with Rouwenhorst's rows on the autoregressive axes."""
     system = process.system()
     exact = [k for k in frame.free if method == "tauchen_rouwenhorst" and frame.axes[k].autoregressive]
     free = [

@@ -37,15 +37,8 @@ def _build(frame: Frame, base: str, process: Any) -> Chain:
     def row(k: int, law: Conditional) -> Array:
         return jax.nn.softmax(law.shock.log_density((points[k] - law.mean) / law.std) + nodes[k].log_weights)
 
-    return assemble(
-        frame,
-        system,
-        points,
-        fill(frame, system, points, row),
-        process.valid(),
-        "tauchen_hussey",
-        process.names,
-    )
+    factors = fill(frame, system, points, row)
+    return assemble(frame, system, points, factors, process.valid(), "tauchen_hussey", process.names)
 
 
 @classic

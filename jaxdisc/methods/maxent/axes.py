@@ -122,6 +122,7 @@ def _pose(route: Route, request: Request) -> tuple[Chain, Problem | None, list[t
 
 @program("solving the rows", static=1, work=heavy)
 def _solve_blocks(route: Route, request: Request) -> dict[int, Row]:
+    """The rows of the axes that are too many for the shared batch and cannot use a table."""
     placed, (moments, nearest) = _place(route, request), route.options
 
     def solve(problem: Problem) -> Row:
@@ -188,7 +189,9 @@ class _Solved(NamedTuple):
 
 
 def _misses(frame: Frame, rows: dict[int, Row], factors: Any, k: int) -> list[Array]:
-    """An axis's absolute errors by current state, averaged over the next value that it is given."""
+    """The absolute error of each moment of axis `k`, by current state. If its law is given another axis's next value,
+    the error is averaged over that.
+    """
     errors = [jnp.abs(error) for error in rows[k].errors]
     for g in frame.axes[k].given:
         errors = [
@@ -212,6 +215,7 @@ def _assemble(route: Route, solved: _Solved, fixed: Any) -> tuple[dict[int, Arra
 
 @program("weighing the rows that fell short", static=1, work=_work)
 def _residuals(route: Route, request: Request, solved: _Solved, chain: Chain) -> Array:
+    """`residuals.averaged`, with each state weighted by a rough stationary density times the size of its cell."""
     frame, rows, (system, nodes, points, _) = route.frame, solved.by_axis(route), _place(route, request)
     log_weights = over_states(frame.layout, points, system.log_weight)
     if log_weights is not None:

@@ -21,11 +21,9 @@ def _solve(frame: Frame, options: SolverOptions, is_joint: bool, request: Reques
         return joint.build(frame, options, request)
     if getattr(request.grid, "_traced_oblique", None) is not None:
         return oblique_rows.build_either(frame, options, request)
-    return (
-        oblique_rows.build_oblique(frame, options, request)
-        if request.grid.oblique
-        else axes.build(frame, options, request)
-    )
+    if request.grid.oblique:
+        return oblique_rows.build_oblique(frame, options, request)
+    return axes.build(frame, options, request)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))

@@ -35,6 +35,7 @@ def pose(law: Conditional, nodes: Nodes, moments: int, floor: Array | None) -> P
 
 
 def _pose(law: Conditional, nodes: Nodes, moments: int, floor: Array | None) -> Problem:
+    """The same for a shock that is not zero. The prior is the density at each node, or else the mass of its cell."""
     z = (nodes.points - law.mean) / law.std
     if nodes.edges is None or not law.shock.has_tails:
         log_prior = law.shock.log_density(z) + nodes.log_weights

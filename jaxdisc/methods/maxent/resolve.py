@@ -33,15 +33,14 @@ def resolve(
         return Chosen(_given(process, n, grid, span, options.moments))
     name, fewest = one_of("grid", grid, ("auto", *named.NAMES)), options.moments + 1
     switched_off = is_sequence(n) and not is_traced(n) and any(x == 1 for x in n)
-    shape = checked_sizes(process, [fewest if x == 1 else x for x in n] if switched_off else n, fewest - 1)
+    # One point switches a shock off. Every other axis must have room for the moments.
+    others = [fewest if x == 1 else x for x in n] if switched_off else n
+    shape = checked_sizes(process, others, options.moments)
     if name != "auto":
         _require_suitable(process, name, span)
     spec = Named(axis_sizes(process, n, 1) if switched_off else shape, axis_spans(process, span), name)
-    if (
-        name != "auto"
-        or switched_off
-        or not (is_rotatable(process) or (process.volatile_axes and span is None))
-    ):
+    needs_search = is_rotatable(process) or (process.volatile_axes and span is None)
+    if name != "auto" or switched_off or not needs_search:
         return Chosen(spec)
     require_frame_room(Layout.of(shape, checked_mesh(mesh)), [()] * len(shape), process.dtype)
     if mesh is None and math.prod(shape) <= thresholds.DENSE and is_eager():

@@ -36,7 +36,7 @@ def short_rows(built: Built, process: MarkovProcess, estimate: Any = None) -> st
         return None
     rows = (
         f"{(jax.device_get(chain.matched) < chain.moments).sum():,} of {chain.n_states:,} rows cannot match "
-        f"{chain.moments} conditional moments, and hold {100 * mass:.2g}% of the mass."
+        f"{chain.moments} conditional moments, and hold {100 * mass:.3g}% of the mass."
     )
     if math.isnan(error):
         return f"{rows} To mend it, use more points.{process.grid_advice}"

@@ -15,12 +15,12 @@ from jaxdisc.base import thresholds
 from jaxdisc.base.checks import is_traced
 from jaxdisc.base.programs import program
 from jaxdisc.base.tracing import either, is_eager, reached
-from jaxdisc.methods.maxent.choice import deferred
 from jaxdisc.methods.maxent.choice.propose.bases import rotated_grid
 from jaxdisc.methods.maxent.choice.refine import descent, log_variance, rotated, trials, uneven
 from jaxdisc.methods.maxent.nodes import oblique
 from jaxdisc.methods.maxent.nodes.pinned import Grid, by_rule, kept_triangular
 from jaxdisc.methods.maxent.request import SHORT, Built
+from jaxdisc.methods.sweep import deferred
 from jaxdisc.processes.linear import LinearSystem, is_rotatable, prepared
 from jaxdisc.processes.markov import MarkovProcess
 

@@ -61,11 +61,7 @@ def own_points(process: MarkovProcess, grid: Any) -> tuple[Array, ...] | Array:
     """A tuple with the points of each free axis, or a `(J, K)` array with one state per row."""
     free, size = sum(axis.free for axis in process.axes), len(process.axes)
     points: tuple[Array, ...] | Array
-    if (
-        isinstance(grid, list | tuple)
-        and len(grid) == free
-        and all(hasattr(axis, "__len__") for axis in grid)
-    ):
+    if isinstance(grid, list | tuple) and len(grid) == free and all(hasattr(x, "__len__") for x in grid):
         points = tuple(as_array("grid", axis, process.dtype) for axis in grid)
     else:
         array = as_array("grid", grid, process.dtype)

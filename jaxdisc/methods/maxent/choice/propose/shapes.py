@@ -28,7 +28,8 @@ class Sized(NamedTuple):
 
 
 def _in_basis(moments: int, system: Dynamics, budget: Array, margin: Array) -> Sized:
-    lines, dtype = estimates.axis_moments(system), budget.dtype
+    """`smallest` in one basis. It bisects on each axis's points, with the best of a few half-widths for each count."""
+    axes, dtype = estimates.axis_moments(system), budget.dtype
     min_variance, max_variance = system.variances[0] * 0.9**margin, system.variances[1]
     widest = (2 if moments < 3 else 0.97 * NORMAL_SPACING * (4 / max(moments, 4)) ** 0.5) * jnp.sqrt(
         min_variance
@@ -36,25 +37,25 @@ def _in_basis(moments: int, system: Dynamics, budget: Array, margin: Array) -> S
     # Higher moments need a mean that is some shocks away from the ends. That acts like a larger variance.
     clearance = (0.95 * (moments - 2) + 0.5 * margin) * jnp.sqrt(max_variance)
 
-    def misses_at(line: estimates.AxisMoments, pull: Array, n: Array, half: Array) -> Array:
+    def misses_at(axis: estimates.AxisMoments, pull: Array, n: Array, half: Array) -> Array:
         room = jnp.minimum(clearance, half)
         return estimates.axis_errors(
-            jnp.stack([min_variance, max_variance + room * (2 * half - room)]), line, pull, n, half
+            jnp.stack([min_variance, max_variance + room * (2 * half - room)]), axis, pull, n, half
         )
 
-    def axis(line: estimates.AxisMoments, pull: Array) -> tuple[Array, Array, Array]:
+    def fewest(axis: estimates.AxisMoments, pull: Array) -> tuple[Array, Array, Array]:
         def halve(_: Array, state: tuple) -> tuple:
             low, found = state
             n = jnp.minimum(jnp.floor(jnp.sqrt(low * found[0])) + 1, found[0] - 1)
             n = jnp.maximum(n, moments + 1)
             fine = (n - 1) / 2 * widest
             halves = jnp.concatenate(
-                [line.std * jnp.asarray(_SPANS, dtype), fine * jnp.asarray(_SPACINGS, dtype)]
+                [axis.std * jnp.asarray(_SPANS, dtype), fine * jnp.asarray(_SPACINGS, dtype)]
             )
-            halves = jnp.maximum(jnp.minimum(halves, fine) if moments > 2 else halves, _SPANS[0] * line.std)
-            misses = jax.vmap(misses_at, (None, None, None, 0))(line, pull, n, halves)
+            halves = jnp.maximum(jnp.minimum(halves, fine) if moments > 2 else halves, _SPANS[0] * axis.std)
+            misses = jax.vmap(misses_at, (None, None, None, 0))(axis, pull, n, halves)
             # Among widths that are good enough, a narrow one pulls the other axes least.
-            best = jnp.argmin(jnp.maximum(misses.max(1), budget / 30) * (1 + 1e-3 * halves / line.std))
+            best = jnp.argmin(jnp.maximum(misses.max(1), budget / 30) * (1 + 1e-3 * halves / axis.std))
             enough = misses[best].max() <= budget
             if moments > 2:
                 enough &= halves[best] <= fine
@@ -64,18 +65,18 @@ def _in_basis(moments: int, system: Dynamics, budget: Array, margin: Array) -> S
             return jnp.where(enough, low, n), found
 
         most = jnp.asarray(2.0**_BISECTIONS, dtype)
-        none = (most, most * widest / 2, jnp.full(2 + len(line.gains), jnp.inf, dtype))
+        none = (most, most * widest / 2, jnp.full(2 + len(axis.gains), jnp.inf, dtype))
         return loops.fori_loop(0, _BISECTIONS, halve, (jnp.asarray(moments, dtype), none))[1]
 
     # A wider axis pulls the others further, so the widths are a fixed point, which is approached from below.
     def widen(_: Array, found: tuple) -> tuple:
-        return jax.vmap(axis)(lines, estimates.pulls(system, found[1]))
+        return jax.vmap(fewest)(axes, estimates.pulls(system, found[1]))
 
-    size = len(lines.std)
+    size = len(axes.std)
     sizes, halves, misses = loops.fori_loop(
-        0, size + 3, widen, (lines.std, 2 * lines.std, jnp.zeros((size, 2 + size), dtype))
+        0, size + 3, widen, (axes.std, 2 * axes.std, jnp.zeros((size, 2 + size), dtype))
     )
-    return Sized(sizes, halves / lines.std, misses.sum(0).max())
+    return Sized(sizes, halves / axes.std, misses.sum(0).max())
 
 
 @program("choosing the points", static=1, work=heavy)

@@ -55,6 +55,7 @@ class Needs(NamedTuple):
 
 
 def _needs(system: Any) -> Needs:
+    """What a process's free axes need, from their laws at the middle of the grid."""
     dtype, rows = system.dtype, []
     middles = [jnp.zeros((), dtype)] * len(system.axes)
     for k, axis in enumerate(system.axes):
@@ -97,7 +98,10 @@ def _bases(process: Any) -> tuple[Any, Any, Needs]:
 
 
 def _aliasing(spacing: float, frequency: float) -> float:
-    """A row's error at a frequency. Matching two moments removes the first terms of its series."""
+    """The error in a row's characteristic function at a frequency, with both that and the spacing in shock units.
+
+    It is the first term of Poisson's summation formula, less the part that matching two moments removes.
+    """
     alias = 2 * math.pi / spacing
     return math.exp(-(alias**2 + frequency**2) / 2) * (
         math.expm1(alias * frequency) - alias * frequency - (alias * frequency) ** 2 / 2
@@ -130,14 +134,10 @@ class SpacingRule:
         self.process, self.moments = process, moments
         rotations, zeros, needs = jax.device_get(_bases(prepared(process)))
         # For each basis, its rotation and zeros and what each axis needs. One that is not triangular has slow products.
-        self._bases = [
-            (
-                (None, None) if zeros is None else (rotations[k], zeros[k]),
-                list(map(Needs._make, zip(*(x[k].tolist() for x in needs), strict=True))),
-            )
-            for k in range(len(needs.ratio))
-            if zeros is None or k or zeros[0].any()
-        ]
+        self._bases = []
+        for k in (k for k in range(len(needs.ratio)) if zeros is None or k or zeros[0].any()):
+            axes = [Needs(*row) for row in zip(*(x[k].tolist() for x in needs), strict=True)]
+            self._bases.append(((None, None) if zeros is None else (rotations[k], zeros[k]), axes))
 
     def plan(self, tol: float, steps: Any = 0.0, widest_span: float = 0.0) -> Plan:
         """The plan for a distribution error.

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 from jaxdisc.base import thresholds
 from jaxdisc.methods.maxent.choice.automatic import choose
-from jaxdisc.methods.maxent.choice.propose.planner import Planner
 from jaxdisc.methods.maxent.choice.propose.spacing import SpacingRule
+from jaxdisc.methods.maxent.choice.size.planner import Planner
 from jaxdisc.methods.maxent.choice.size.search import Goal, Search, Shape, Trial
 from jaxdisc.methods.maxent.nodes.pinned import Grid
 from jaxdisc.methods.maxent.nodes.spec import free_axes

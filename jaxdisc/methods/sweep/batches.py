@@ -51,6 +51,7 @@ def block_for(result: Any, least: int = 128) -> int:
 
 @program("sweeping", static=3, work=heavy)
 def _piece(job: Job, layout: Layout, block: int, members: Any, index: Array, start: int) -> Any:
+    """The results for the members from `index[start]` on, as many as the layout has states."""
     own = index[jnp.minimum(start + jnp.arange(layout.rows[0], dtype=jnp.int32), len(index) - 1)]
     run = layout.on_each_device(
         lambda members: map_blocks(partial(_call, job), members, block), (True,), True

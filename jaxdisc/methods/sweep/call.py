@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jaxdisc.base.checks import as_indices, plain, whole
 from jaxdisc.base.tracing import is_eager
 from jaxdisc.chain.layout import Layout, checked_mesh
-from jaxdisc.methods import batches
-from jaxdisc.methods.maxent.choice import deferred, stacked
 from jaxdisc.methods.maxent.nodes.pinned import Grid
+from jaxdisc.methods.sweep import batches, deferred, stacked
 
 # For each automatic grid in the function, whether it is oblique, or `None` if it cannot be. Members are grouped by it,
 # so that the oblique solver is compiled only if one of them needs it.
@@ -59,6 +58,7 @@ def _with_grids(function: Any, batch: tuple, grids: list[Grid], layout: Layout, 
 
 
 def _sweep(function: Callable[..., Any], batch: tuple, layout: Layout, block: int | None) -> Any:
+    """Trace the function again for each automatic grid that it asks for, as `deferred` describes, and then run it."""
     count = layout.n_states
     if not is_eager() or jax.process_count() > 1:
         job = batches.Job(_as_it_is, (function,))

@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxdisc.base.limits import for_accelerator
 from jaxdisc.base.progress import counted
-from jaxdisc.methods import batches
 from jaxdisc.methods.maxent.choice import automatic
-from jaxdisc.methods.maxent.choice.deferred import Question
 from jaxdisc.methods.maxent.choice.refine import uneven
 from jaxdisc.methods.maxent.nodes.pinned import Grid
+from jaxdisc.methods.sweep import batches
+from jaxdisc.methods.sweep.deferred import Question
 
 # On an accelerator, more hard members than this go through all the stages together, in multiples of it.
 _FEW = 32
