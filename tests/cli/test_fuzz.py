@@ -93,7 +93,7 @@ KEYS = sorted(
 )
 def test_any_process_file(tmp_path, process, changes, length):
     def reader(path):
-        return command._read(command._parser().parse_args([str(path)]))
+        return command._read(command.make_parser().parse_args([str(path)]))
 
     outcome(reader, tmp_path / "process.json", json.dumps(process | changes).encode()[: length or None])
     toml = "\n".join(f"{key} = {json.dumps(x).replace(':', '=')}" for key, x in (process | changes).items())

@@ -36,7 +36,7 @@ def read(path, *flags):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(command.VAR, "fit", lambda series, lags: seen.append(series))
         patch.setattr(command, "_described", str)
-        command._read(command._parser().parse_args([str(path), *flags]))
+        command._read(command.make_parser().parse_args([str(path), *flags]))
     return seen[0]
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 from jaxdisc.methods.distribution_error import tested_columns
+from jaxdisc.methods.maxent.choice.propose.plan import Plan
 from jaxdisc.methods.maxent.choice.propose.spacing import COARSEST, SpacingRule
 from jaxdisc.methods.maxent.choice.size.search import Search
 from jaxdisc.methods.maxent.nodes.pinned import Grid
@@ -14,8 +15,9 @@ from jaxdisc.processes.linear import LinearProcess
 _IDLE_STEPS = 3
 # A budget is not spent on more points on an axis than this.
 _MOST_POINTS = 401
-# Rows this many standard deviations out hold too little mass to move two moments by 1e-6, as a rule.
-_WIDEST_SPAN = 5.1
+# Rows this many standard deviations out hold too little mass to move two moments by 1e-6. The first is enough for
+# nineteen VARs in twenty.
+_WIDEST_SPANS = (5.1, 5.8)
 
 
 def _least_error(search: Search, rule: SpacingRule, least: float, widest_span: float = 0.0) -> float | None:
@@ -81,17 +83,27 @@ def _widened(search: Search, grid: Grid) -> Grid:
     return grid._replace(shape=shape(factor), spans=grid.spans * factor**0.5)
 
 
+def _finest_plan(search: Search, rule: SpacingRule, widest_span: float) -> Plan | None:
+    """The rule's finest plan that fits, with its ends up to `widest_span` out so that their rows match two moments."""
+    if not (
+        aim := _least_error(search, rule, 1e-12 if search.process.dtype.itemsize > 4 else 1e-6, widest_span)
+    ):
+        return None
+    plan, steps = rule.plan(aim, 0, widest_span), 0.1
+    # The rule knows less of an axis that is not normal, so that takes what is left: an eighth of the error for a t law.
+    while not all(plan.spans) and max((larger := rule.plan(aim, steps)).shape) <= _MOST_POINTS:
+        if not search.fits(larger.shape):
+            break
+        plan, steps = larger, steps + 0.1
+    return plan
+
+
 def finest_grids(search: Search, first: Grid) -> Iterator[Grid]:
-    """Grids that use all the states there are: the rule's, and in case that spoils two moments, a larger `first`."""
-    rule = SpacingRule(search.process, search.moments)
-    if aim := _least_error(search, rule, 1e-12 if search.process.dtype.itemsize > 4 else 1e-6, _WIDEST_SPAN):
-        plan, steps = rule.plan(aim, 0, _WIDEST_SPAN), 0.1
-        # The rule knows less of an axis that is not normal, so that takes what is left. Under Student's t, that
-        # cuts the error eightfold.
-        while not all(plan.spans) and max((larger := rule.plan(aim, steps)).shape) <= _MOST_POINTS:
-            if not search.fits(larger.shape):
-                break
-            plan, steps = larger, steps + 0.1
-        yield plan.grid(search.system, search.moments)
+    """Grids that use all the states there are: the rule's, and in case those spoil two moments, a larger `first`."""
+    rule, shape = SpacingRule(search.process, search.moments), None
+    for plan in filter(None, (_finest_plan(search, rule, span) for span in _WIDEST_SPANS)):
+        if plan.shape != shape:
+            shape = plan.shape
+            yield plan.grid(search.system, search.moments)
     if not first.oblique and (wider := _widened(search, first)).shape != first.shape:
         yield wider
