@@ -21,14 +21,14 @@ from jaxdisc.base.tracing import explicit_axes, is_eager, without_nan_checks
 
 Function = Callable[..., Any]
 
-# Up to this many numbers, machine code that is not optimized costs only microseconds more.
+# Up to this many numbers, machine code that is not optimized costs under a millisecond more.
 _LIGHT_WORK = 1024
 
 
 def _options(light: bool) -> dict[str, Any]:
     """Options for the CPU, which together halve a first call. Level 1 runs these programs as fast as the default does.
 
-    Each of the three saves a first VAR a sixth or more. What the user has set in `XLA_FLAGS` stands.
+    Each of the three saves a first VAR a tenth or more. What the user has set in `XLA_FLAGS` stands.
     """
     if jax.default_backend() != "cpu":
         return {}

@@ -9,5 +9,5 @@ DENSE = 2500
 # whose law iteration cannot vouch for.
 ELIMINATION = 6000
 # Up to here a VAR's grid may take any rotation, and is judged by the chain that it gives. A larger one keeps to
-# Schur bases, whose products are fast, and is judged in closed form.
+# Schur bases, whose products are fast, and is judged in closed form. Trial chains of 15,625 states take a minute.
 ANY_ROTATION = 10_000

@@ -58,15 +58,6 @@ def maxima(arrays: Sequence[Array], floor: float = -math.inf) -> list[Array]:
     return _reduce(arrays, floor, lax.max)
 
 
-def greatest(x: Array) -> Array:
-    """The greatest of each column of `(n, rows)`, as `(1, rows)`.
-
-    Comparing the two halves first keeps what computes `x` out of the reduction, where a CPU would not vectorize it.
-    """
-    half = -(-len(x) // 2)
-    return lax.max(x[:half], x[-half:]).max(0, keepdims=True)
-
-
 def solve_semidefinite(
     lower: Sequence[Sequence[Array]], rhs: Sequence[Array], scale: Sequence[Array]
 ) -> Vector:

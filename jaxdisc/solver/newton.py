@@ -21,7 +21,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxdisc.base import loops
 from jaxdisc.base.linalg import by_precision
-from jaxdisc.solver.algebra import Vector, greatest, inner, rough_log, solve_semidefinite, sums
+from jaxdisc.solver.algebra import Vector, inner, rough_log, solve_semidefinite, sums
 
 RUNNING, CONVERGED, INFEASIBLE, STALLED = range(4)
 # A Newton step lowers the objective as long as no log probability rises by more than 1.79.
@@ -152,7 +152,7 @@ def _step(problem: _Problem, state: _State) -> _State:
     level = log_mass + rough_log(jnp.clip(decrement, tolerance**2, 1))
     room = jnp.maximum(_SAFE_RISE, level - log_size - log_p)
     gains = [jnp.where(log_p > -jnp.inf, change, log_p)] if ridge else []
-    excess, *gain = map(greatest, [(change - drift) / room, *gains])
+    excess, *gain = (x.max(0, keepdims=True) for x in [(change - drift) / room, *gains])
 
     # A tiny last step is taken to first order: that meets the moments exactly and saves a pass.
     last = (decrement * size <= tolerance / 2) & (excess <= 1)

@@ -22,7 +22,7 @@ from jaxdisc.solver.ladder import Solution
 from jaxdisc.solver.match import Problem, Row, match_powers, power_features
 from jaxdisc.solver.newton import polish
 
-# A table pays from this many rows on.
+# A table pays from this many rows on. With one, the first call for a small sharded chain takes over twice as long.
 FEWEST_ROWS = 512
 # How many entries of the table a row's start is interpolated from.
 _STENCIL = 6

@@ -189,24 +189,19 @@ class _Solved(NamedTuple):
 
 
 def _misses(frame: Frame, rows: dict[int, Row], factors: Any, k: int) -> list[Array]:
-    """The absolute error of each moment of axis `k`, by current state. If its law is given another axis's next value,
-    the error is averaged over that.
-    """
+    """The absolute error of each moment of axis `k` by current state, averaged over any next values it is given."""
     errors = [jnp.abs(error) for error in rows[k].errors]
     for g in frame.axes[k].given:
-        errors = [
-            (lax.stop_gradient(rows[g].p if g in rows else factors[g]) * error).sum(-1) for error in errors
-        ]
+        weights = lax.stop_gradient(rows[g].p if g in rows else factors[g])
+        errors = [(weights * error).sum(-1) for error in errors]
     return errors
 
 
 @program("assembling the chain", static=1, work=_work)
 def _assemble(route: Route, solved: _Solved, fixed: Any) -> tuple[dict[int, Array], Array, Array]:
     """The factors of the batch, `matched`, and the status."""
-    frame = route.frame
-    layout = route.frame.layout
+    frame, layout, moments = route.frame, route.frame.layout, route.options.moments
     rows = solved.by_axis(route)
-    moments = route.options.moments
     errors = [_misses(frame, rows, fixed, k) for k in frame.free]
     matched = reduce(jnp.minimum, (count_matched(each, range(1, moments + 1)) for each in errors))
     matched = layout.place(jnp.broadcast_to(matched, layout.rows).reshape(-1), True)

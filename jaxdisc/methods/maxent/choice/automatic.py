@@ -65,9 +65,8 @@ def _for_var(shape: tuple[int, ...], moments: int, system: LinearSystem, reached
     may_be_oblique = system.gaussian and len(shape) == moments == 2 and n_states <= thresholds.OBLIQUE
 
     def chosen(grid: Grid, estimate: Any = None, is_oblique: Any = False) -> Chosen:
-        return Chosen(
-            grid._replace(shape=shape, _traced_oblique=is_oblique if may_be_oblique else None), estimate
-        )
+        flag = is_oblique if may_be_oblique else None
+        return Chosen(grid._replace(shape=shape, _traced_oblique=flag), estimate)
 
     best, starts, inexact = rotated.search_spans(options, system, sizes)
     if not reached(inexact):

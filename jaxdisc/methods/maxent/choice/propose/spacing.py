@@ -59,17 +59,15 @@ def _needs(system: Any) -> Needs:
     dtype, rows = system.dtype, []
     middles = [jnp.zeros((), dtype)] * len(system.axes)
     for k, axis in enumerate(system.axes):
-        middles[k] = jnp.asarray(
-            system.middle(k) if axis.free else middles[k if axis.size else axis.lag_of], dtype
-        )
+        middle = system.middle(k) if axis.free else middles[k if axis.size else axis.lag_of]
+        middles[k] = jnp.asarray(middle, dtype)
     singular = any(x.shockless for x in system.axes)
+    all_linear = isinstance(system, LinearSystem) and (system.shifts or singular)
     for k, gain in zip(free_axes(system), system._rounding_gains(), strict=True):
         law = system.conditional(k, middles, [middles[g] for g in system.axes[k].given])
         ratio = system._spread(k, law)
         reach = jnp.nan_to_num(jnp.asarray(law.shock.reach(), dtype).mean(), nan=2)
-        linear = system.axes[k].autoregressive or (
-            isinstance(system, LinearSystem) and (system.shifts or singular)
-        )
+        linear = system.axes[k].autoregressive or all_linear
         normal = linear & (abs(reach - 1) < 0.01) & (abs(law.shock.smoothness(dtype) - 1) < 0.05)
         sharper = ratio / jnp.where(normal, 1, law.shock.smoothness(dtype))
         pulls = jnp.zeros(len(free_axes(system)), dtype)
@@ -91,9 +89,8 @@ def _bases(process: Any) -> tuple[Any, Any, Needs]:
     system = process.system()
     if not is_rotatable(process):
         return None, None, jax.tree.map(lambda x: x[None], _needs(system))
-    rotations, zeros, _ = schur_bases(
-        system.coefs[: system.size].reshape(system.size, -1, system.size).sum(1)
-    )
+    summed_lags = system.coefs[: system.size].reshape(system.size, -1, system.size).sum(1)
+    rotations, zeros, _ = schur_bases(summed_lags)
     return rotations, zeros, jax.vmap(lambda x: _needs(system.rotated(x)))(rotations)
 
 
@@ -103,9 +100,8 @@ def _aliasing(spacing: float, frequency: float) -> float:
     It is the first term of Poisson's summation formula, less the part that matching two moments removes.
     """
     alias = 2 * math.pi / spacing
-    return math.exp(-(alias**2 + frequency**2) / 2) * (
-        math.expm1(alias * frequency) - alias * frequency - (alias * frequency) ** 2 / 2
-    )
+    product = alias * frequency
+    return math.exp(-(alias**2 + frequency**2) / 2) * (math.expm1(product) - product - product**2 / 2)
 
 
 def _spacing(frequency: float, tol: float) -> float:
@@ -147,16 +143,15 @@ class SpacingRule:
             steps: How many steps of refinement to take from there: one number, or one for each free axis.
             widest_span: How far a span may be widened so that the rows at its ends match two moments.
         """
-        # Past `COARSEST`, only axes with no shock lose points.
         plans = []
+        # Past `COARSEST`, only axes with no shock lose points: the variance that they may add has no cap.
         added = tol
         tol = min(tol, COARSEST if any(x.shockless for x in self.process.axes) else 0.3)
         widest = _WIDEST if self.moments < 3 else 1.68 * (4 / max(self.moments, 4)) ** 0.5
         for basis, axes in self._bases:
             sizes, spans, each = [], [], steps if isinstance(steps, list) else [steps] * len(axes)
-            least = _inside(
-                axes, [math.sqrt(-2 * math.log(tol)) * GROWTH**step for step in each], widest_span
-            )
+            cuts = [math.sqrt(-2 * math.log(tol)) * GROWTH**step for step in each]
+            least = _inside(axes, cuts, widest_span)
             for needs, step, span in zip(axes, each, least, strict=True):
                 spacing = min(_spacing(needs.frequency, tol) / GROWTH**step, widest)
                 count = 2 * span * needs.reach * needs.ratio / spacing

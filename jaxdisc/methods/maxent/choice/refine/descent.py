@@ -49,9 +49,8 @@ def joined(*stacks: Any) -> Any:
 
 def best_of(stack: Scored) -> Scored:
     """The member with the least score. Ties go to the earliest, whatever the rounding."""
-    scores = stack.score + by_precision(stack.score, 1e-7, 1e-3) * lax.iota(
-        stack.score.dtype, len(stack.score)
-    )
+    tie_break = by_precision(stack.score, 1e-7, 1e-3) * lax.iota(stack.score.dtype, len(stack.score))
+    scores = stack.score + tie_break
     return member(stack, lax.argmin(jnp.where(scores < jnp.inf, scores, jnp.inf), 0, jnp.int32))
 
 
@@ -70,9 +69,8 @@ def moved(grid: Grid, step: Array, planes: Any = None) -> Grid:
     Its first row moves the log spans, its second any bends, and its last `K` turn the axes. They turn only in the
     `planes` that a `(K, K)` mask allows, and without one not at all.
     """
-    grid = grid._replace(
-        spans=jnp.maximum(grid.spans * jnp.exp(step[0])[:, None], grid.spans.clip(max=NARROWEST))
-    )
+    narrowest = grid.spans.clip(max=NARROWEST)
+    grid = grid._replace(spans=jnp.maximum(grid.spans * jnp.exp(step[0])[:, None], narrowest))
     if grid.bends is not None:
         grid = grid._replace(bends=jnp.clip(grid.bends + 3 * step[1], 0, 9))
     if planes is None or grid.rotation is None:

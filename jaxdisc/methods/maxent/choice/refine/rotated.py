@@ -20,6 +20,7 @@ from jaxdisc.methods.maxent.choice.score.feasibility import INEXACT, Dynamics
 from jaxdisc.methods.maxent.nodes.pinned import Grid
 from jaxdisc.processes.linear import LinearSystem
 
+_DOING = "searching for a grid"
 # Takes a rotated VAR and spans, and returns the spans, which it may widen, and their score.
 Score = Callable[[Dynamics, Array], tuple[Array, Array]]
 
@@ -66,9 +67,7 @@ def _descend_each(
     return found._replace(score=found.score + starts.score)
 
 
-@program(
-    "searching for a grid", static=1, work=lambda options, _, sizes: 2 * options.longest * len(sizes) ** 3
-)
+@program(_DOING, static=1, work=lambda options, _, sizes: 2 * options.longest * len(sizes) ** 3)
 def search_spans(
     options: SearchOptions, process: LinearSystem, sizes: Sequence[int]
 ) -> tuple[Grid, Scored, Array]:
@@ -92,7 +91,7 @@ def search_spans(
     return best.grid, starts._replace(grid=found.grid), ~(best.score < INEXACT) & process.valid()
 
 
-@program("searching for a grid", static=1, work=heavy)
+@program(_DOING, static=1, work=heavy)
 def search_estimates(
     options: SearchOptions, process: LinearSystem, sizes: Sequence[int], starts: Scored, wanted: Array
 ) -> tuple[Grid, Grid, Array]:

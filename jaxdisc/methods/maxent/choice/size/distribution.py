@@ -85,9 +85,8 @@ def _widened(search: Search, grid: Grid) -> Grid:
 
 def _finest_plan(search: Search, rule: SpacingRule, widest_span: float) -> Plan | None:
     """The rule's finest plan that fits, with its ends up to `widest_span` out so that their rows match two moments."""
-    if not (
-        aim := _least_error(search, rule, 1e-12 if search.process.dtype.itemsize > 4 else 1e-6, widest_span)
-    ):
+    rounding = 1e-12 if search.process.dtype.itemsize > 4 else 1e-6
+    if not (aim := _least_error(search, rule, rounding, widest_span)):
         return None
     plan, steps = rule.plan(aim, 0, widest_span), 0.1
     # The rule knows less of an axis that is not normal, so that takes what is left: an eighth of the error for a t law.

@@ -30,6 +30,7 @@ class Planner:
         return search_spans(options, self.system, shape[: self.system.size])
 
     def fits(self, plan: Plan) -> bool:
+        """Whether the plan's chain is within the limits on states and memory."""
         return self.search.fits(plan.shape, plan.zeros)
 
     def _within(self, budget: float, margin: float = 0.0) -> Iterator[Plan]:
@@ -53,7 +54,9 @@ class Planner:
         """The plan within the limits whose estimate is least, by bisection on the error that an axis may have."""
         low, high, plans = tol / 10, 100.0, []
         for _ in range(9):
-            plans += (fitting := list(filter(self.fits, self._within(middle := math.sqrt(low * high)))))
+            middle = math.sqrt(low * high)
+            fitting = list(filter(self.fits, self._within(middle)))
+            plans += fitting
             low, high = (low, middle) if fitting else (middle, high)
         return min(plans, key=lambda x: x.error, default=None)
 
@@ -66,9 +69,9 @@ class Planner:
         size = self.system.size
         lower = [[j > k for j in range(size)] for k in range(size)]
         equal = (self.search.shape([n] * size) for n in range(3, 25))
-        shapes = [x for x in equal if math.prod(x) <= most and self.search.fits(x, lower)]
-        shapes += [plan.shape] if plan and self.fits(plan) else []
-        if self.moments > 2 or not (grid := next(filter(None, map(self._exact_on, shapes)), None)):
+        tried = [x for x in equal if math.prod(x) <= most and self.search.fits(x, lower)]
+        tried += [plan.shape] if plan and self.fits(plan) else []
+        if self.moments > 2 or not (grid := next(filter(None, map(self._exact_on, tried)), None)):
             return []
         for k in range(size):
             while grid.shape[k] > 3:

@@ -45,6 +45,7 @@ def _grid(search: Search, sizes: Shape) -> Grid:
 
 
 def _for_var(search: Search, tol: float) -> Iterator[Grid]:
+    """A VAR's proposals, in four steps. Each is reached only if all before it have missed `tol`."""
     planner = Planner(search)
     # 1. A small exact grid. Most VARs have one, and then the estimate is never compiled.
     yield from planner.exact(_SMALL)
@@ -55,7 +56,8 @@ def _for_var(search: Search, tol: float) -> Iterator[Grid]:
 
     # 3. That inexact grid, with a wider margin each time that the estimate proves too low.
     for margin in _MARGINS:
-        if not (plan := planner.reaching(tol, margin)) or not planner.fits(plan):
+        plan = planner.reaching(tol, margin) if margin else plan
+        if not plan or not planner.fits(plan):
             break
         yield plan.grid(search.system, search.moments)
     else:
