@@ -1,7 +1,7 @@
 """The solver's residuals, averaged by roughly the stationary law.
 
 They stand in for the measured error in the warning about a large chain, whose stationary law can cost a hundred times
-as much as the chain itself.
+as much as the chain itself. A grid that is too narrow piles mass on its ends, which these weights do not know.
 """
 
 from collections.abc import Sequence

@@ -22,14 +22,15 @@ _MASS_THAT_MATTERS = 0.01
 
 def short_rows(built: Built, process: MarkovProcess, estimate: Any = None) -> str | None:
     """What a chain's short rows cost, if that matters. `estimate` is the error that the search expects, if any."""
-    chain, error, size = built.chain, math.nan, "is"
+    chain, error, words = built.chain, math.nan, "is {:.2g} (as in jd.accuracy)"
     if chain.n_states <= thresholds.DENSE or not built.residuals:
         found = measure.measure(chain, approximate_law(chain._layout, chain.factors), process)
         error, _, mean, variance = measure.errors(true_moments(process), *found[:2]).tolist()
         mass = found.short_mass.item()
     if math.isnan(error) and built.residuals:
         mass, mean, variance = built.residuals().tolist()
-        error, size = max(mean, variance, 0 if estimate is None else estimate.item()), "is roughly"
+        error = max(mean, variance, 0 if estimate is None else estimate.item())
+        words = "is roughly {:.2g}, or far more if the grid is too narrow (jd.accuracy measures it)"
     # With true conditional moments, what is left is the nature of a nonlinear process, or rounding.
     matters = error > by_precision(chain.factors[0], 1e-6, 1e-3) and max(mean, variance) > error / 1000
     if not matters and not ((chain.moments > 2 or math.isnan(error)) and mass > _MASS_THAT_MATTERS):
@@ -44,7 +45,7 @@ def short_rows(built: Built, process: MarkovProcess, estimate: Any = None) -> st
     tol = max(min(10 ** math.floor(math.log10(error) - 1), 1e-4), floor) if matters else 1e-4
     options = f"tol={tol:.0e}".replace("e-0", "e-") + f", moments={chain.moments}" * (chain.moments > 2)
     return (
-        f"The chain's error {size} {error:.2g} (as in jd.accuracy). {rows} On average the conditional mean is off by "
+        f"The chain's error {words.format(error)}. {rows} On average the conditional mean is off by "
         f"{mean:.2g} shock standard deviations, and the variance by {100 * variance:.2g}%. To mend it, call "
         f"jd.maxent(process, distribution_tol=1e-3, {options}), which picks n for the distribution and these moments."
         f"{process.grid_advice}"
