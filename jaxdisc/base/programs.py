@@ -5,6 +5,7 @@ programs that are compiled only if it reaches them, and that other sizes and fam
 same programs are inlined into the caller's.
 """
 
+import gc
 import os
 import threading
 from collections.abc import Callable, Hashable
@@ -39,6 +40,26 @@ def _options(light: bool) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
+def _uncollected(function: Function) -> Function:
+    """The function, traced without garbage collection, which would find nothing there.
+
+    Once a script has imported large libraries, a full collection adds about 0.3 s to a first call.
+    """
+
+    @wraps(function)
+    def traced(*arguments: Any) -> Any:
+        keeper.fresh += 1
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return function(*arguments)
+        finally:
+            if collecting:
+                gc.enable()
+
+    return traced
+
+
 class Program:
     """A jitted function, with quick compilation where it is the outermost one. `program` makes it."""
 
@@ -46,13 +67,7 @@ class Program:
         self, function: Function, doing: str, static: int, work: Callable[..., float] | None, thorough: bool
     ) -> None:
         update_wrapper(self, function)
-
-        @wraps(function)
-        def counted(*arguments: Any) -> Any:
-            keeper.fresh += 1
-            return function(*arguments)
-
-        self._jit = partial(jax.jit, counted, static_argnums=tuple(range(static)))
+        self._jit = partial(jax.jit, _uncollected(function), static_argnums=tuple(range(static)))
         self._inner, self._doing, self._work = self._jit(), doing, work
 
         def automatic(*arguments: Any) -> Any:
