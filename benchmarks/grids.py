@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
-
-import jaxdisc as jd
-from benchmarks.measure import VARS, Row, named_var
 from jaxdisc.methods.maxent.choice.propose.bases import papers_grid
 from jaxdisc.methods.maxent.choice.score import estimates
 from jaxdisc.methods.maxent.choice.score.feasibility import Dynamics
+
+import jaxdisc as jd
+from benchmarks.measure import VARS, Row, named_var
 
 _PER_SIZE = 40
 _PAPERS_POINTS = np.unique(np.geomspace(3, 1e5, 300).round())

@@ -17,9 +17,9 @@ from jaxdisc.methods.classic.tauchen import tauchen, tauchen_rouwenhorst
 from jaxdisc.methods.classic.tauchen_hussey import tauchen_hussey
 from jaxdisc.methods.classic.terry_knotek import terry_knotek
 from jaxdisc.methods.distribution import Distribution
-from jaxdisc.methods.maxent.call import fit_grid, maxent
-from jaxdisc.methods.maxent.nodes.pinned import Grid
-from jaxdisc.methods.sweep.call import sweep
+from jaxdisc.methods.maxent.api import fit_grid, maxent
+from jaxdisc.methods.maxent.grid import Grid
+from jaxdisc.methods.sweep import sweep
 from jaxdisc.processes.ar import AR
 from jaxdisc.processes.ar1 import AR1
 from jaxdisc.processes.arma import ARMA

@@ -1,15 +1,11 @@
 """`python -m jaxdisc`."""
 
-import gc
 import sys
 
 import jax
 
 from jaxdisc.cli.command import main
 
-# The process is short and its own: collecting what JAX has imported, and recording source lines, only cost time.
-gc.freeze()
+# Recording source lines in what is compiled would only cost time.
 jax.config.update("jax_traceback_in_locations_limit", 0)
-status = main()
-gc.freeze()
-sys.exit(status)
+sys.exit(main())

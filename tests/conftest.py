@@ -4,6 +4,9 @@ import gc
 import os
 import tempfile
 
+# Two workers share two cores, where BLAS threads that wait for each other would slow NumPy down several times.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 
 # Compiling is most of the suite's time, and these flags make it three times quicker. CI also runs the

@@ -1,7 +1,6 @@
 """Published numbers, and independent NumPy computations to test against."""
 
 import json
-import tempfile
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -115,16 +114,3 @@ def check_gradient(function, has_aux=False):
     assert size > 1e-5
     close(gradient, differences(lambda t: jax.tree.leaves(both(t))[0], ONES), 1e-6 * size)
     return result, gradient
-
-
-def programs_run_by(call):
-    """How many compiled programs a call runs, by JAX's profiler."""
-    options = jax.profiler.ProfileOptions()
-    options.python_tracer_level, options.host_tracer_level = 0, 1
-    with quiet(), tempfile.TemporaryDirectory() as folder:
-        call()
-        with jax.profiler.trace(folder, profiler_options=options):
-            jax.block_until_ready(call())
-        data = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
-    events = (event.name for plane in data.planes for line in plane.lines for event in line.events)
-    return sum(name == "ThunkExecutor::Execute (wait for completion)" for name in events)

@@ -48,7 +48,11 @@ def test_imports_run_one_way_and_numpy_stays_at_the_edges():
         if layer not in ("inputs", "cli") and any(parts[0] in ("numpy", "scipy") for parts in modules):
             with_numpy.add(f"{layer}/{path.name}")
     assert with_numpy == {
+        "base/arrays.py",
         "base/checks.py",
+        "base/programs.py",
+        "methods/size.py",
+        "methods/spacing.py",
         "chain/counting.py",
         "chain/export.py",
         "chain/files.py",

@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
+from jaxdisc.base.arrays import xp
+
 # Checks run on every call, and for a small chain they would cost more than building it.
 _LEAVES = jax.tree_util.default_registry.flatten
 _LARGEST = 10**18
@@ -75,7 +77,7 @@ def float_dtype(*values: Any) -> Any:
     widest = 0
     for leaf in _LEAVES(values)[0]:
         if not isinstance(leaf, float) or hasattr(leaf, "dtype"):
-            leaf = leaf if isinstance(leaf, Array) else plain(leaf)
+            leaf = leaf if isinstance(leaf, np.ndarray | np.generic | Array) else plain(leaf)
             if hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False):
                 widest = max(widest, _float_size(leaf.dtype))
     return _FLOAT32 if 0 < widest <= 4 else _FLOAT64
@@ -93,6 +95,8 @@ def as_array(name: str, value: Any, dtype: Any = None) -> Array:
         if is_traced(value):
             return jnp.asarray(value, dtype or float_dtype(value))
         dtype = dtype or float_dtype(value)
+        if xp.on_host:
+            return xp.asarray(value, dtype)
         with jax.ensure_compile_time_eval():
             if isinstance(value, Array):
                 return jnp.asarray(value, dtype)
@@ -107,16 +111,17 @@ def as_array(name: str, value: Any, dtype: Any = None) -> Array:
         ) from error
 
 
-def as_indices(values: Sequence[int]) -> Any:
-    """Indices as an array that a program can take."""
-    if isinstance(values, range):
-        return np.arange(values.start, values.stop, values.step, dtype=np.int32)
-    return np.asarray(values, np.int32)
+def as_vector(name: str, value: Any, dtype: Any) -> Array:
+    """As `as_array`, where one number stands for a list of one."""
+    array = as_array(name, value, dtype)
+    return array if array.ndim else array[None]
 
 
 def as_scalar(name: str, value: Any, dtype: Any = None) -> Array:
     """One number. At the default dtype, and committed to no device, it is a Python float, which is quicker."""
     dtype = dtype or float_dtype(value)
+    if xp.on_host:
+        return dtype.type(value)
     if type(value) is float and dtype == float_dtype():
         return value  # type: ignore[return-value]
     stays_on_host = dtype == float_dtype() and not is_traced(value) and committed_device(value) is None
@@ -241,4 +246,4 @@ def enforce(rules: Iterable[Rule]) -> None:
 
 def all_hold(rules: Iterable[Rule]) -> Array:
     """Whether every rule holds, as a value that may be traced."""
-    return reduce(operator.and_, (rule.holds for rule in rules), jnp.asarray(True))
+    return reduce(operator.and_, (rule.holds for rule in rules), xp.asarray(True))

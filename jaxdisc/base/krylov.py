@@ -8,10 +8,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base import loops
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.linalg import epsilon
 
 # How many products BiCGSTAB may at first go without halving the residual.
@@ -47,9 +47,9 @@ class Solution(NamedTuple):
 
 def noise(like: Array, seed: int) -> Array:
     """Fixed pseudo-random numbers of mean zero and variance one, in the shape of a vector."""
-    bits = lax.iota(jnp.uint32, len(like)) + jnp.uint32(seed * 0x9E3779B9 % 2**32)
+    bits = xp.arange(len(like), dtype=xp.uint32) + xp.uint32(seed * 0x9E3779B9 % 2**32)
     for multiplier in (0x7FEB352D, 0x846CA68B):
-        bits = (bits ^ (bits >> 16)) * jnp.uint32(multiplier)
+        bits = (bits ^ (bits >> 16)) * xp.uint32(multiplier)
     return (((bits ^ (bits >> 16)) >> 8).astype(like.dtype) * 2.0**-23 - 1) * 3**0.5
 
 
@@ -59,7 +59,7 @@ def _inner(x: Array, y: Array) -> Array:
 
 def norm(x: Array) -> Array:
     """The Euclidean norm."""
-    return jnp.sqrt(_inner(x, x))
+    return xp.sqrt(_inner(x, x))
 
 
 class _Search(NamedTuple):
@@ -85,15 +85,15 @@ def _bicgstab(system: System, start: Solution, residual: Array, patience: Array)
         half = residual - along * image
         turned = operator(half)
         length = _inner(turned, turned)
-        across = _inner(turned, half) / jnp.where(length > 0, length, 1)
+        across = _inner(turned, half) / xp.where(length > 0, length, 1)
         x, residual = x + along * direction + across * half, half - across * turned
         following, estimate = _inner(shadow, residual), size(residual)
         direction = residual + following / overlap * along / across * (direction - across * image)
         better = (estimate < best.residual / 2) | (estimate <= goal(x) / 2)
         best = Solution(
-            jnp.where(better, x, best.x), jnp.where(better, estimate, best.residual), best.budget - 2
+            xp.where(better, x, best.x), xp.where(better, estimate, best.residual), best.budget - 2
         )
-        idle = jnp.where(better, 0, jnp.where(jnp.isfinite(estimate), idle + 2, patience))
+        idle = xp.where(better, 0, xp.where(xp.isfinite(estimate), idle + 2, patience))
         return _Search(best, x, residual, direction, following, idle)
 
     def goes_on(state: _Search) -> Array:
@@ -101,7 +101,7 @@ def _bicgstab(system: System, start: Solution, residual: Array, patience: Array)
             (state.idle < patience) & (state.best.budget > 2) & (state.best.residual > goal(state.best.x) / 2)
         )
 
-    first = _Search(start, start.x, residual, residual, _inner(noise(residual, 1), residual), jnp.int32(0))
+    first = _Search(start, start.x, residual, residual, _inner(noise(residual, 1), residual), xp.int32(0))
     return loops.while_loop(goes_on, step, first).best
 
 
@@ -111,24 +111,24 @@ def iterate(system: System, budget: Array) -> Solution:
 
     def turn(carry: tuple) -> tuple:
         before, plain, patience, claimed, _ = carry
-        plain = jnp.clip(plain, 0, before.budget - 1)
+        plain = xp.clip(plain, 0, before.budget - 1)
 
         def step(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            x = state[0] + jnp.where(number > 0, _DAMPING * state[1], 0)
+            x = state[0] + xp.where(number > 0, _DAMPING * state[1], 0)
             return x, rhs - operator(x)
 
-        x, residual = loops.fori_loop(jnp.int32(0), plain + 1, step, (before.x, before.x))
+        x, residual = loops.fori_loop(xp.int32(0), plain + 1, step, (before.x, before.x))
         now = Solution(x, size(residual), before.budget - plain - 1)
         floored = claimed & ~(now.residual < before.residual / 2)
         done = ~(now.residual > goal(x)) | floored | (now.budget <= 0)
-        found = _bicgstab(system, now, residual, jnp.where(done, 0, patience))
+        found = _bicgstab(system, now, residual, xp.where(done, 0, patience))
         claimed = found.residual <= goal(found.x) / 2
         gained = claimed | (found.residual < now.residual / 100)
-        patience = jnp.where(gained, patience, 2 * patience)
-        return found._replace(residual=now.residual), jnp.where(gained, 0, patience), patience, claimed, done
+        patience = xp.where(gained, patience, 2 * patience)
+        return found._replace(residual=now.residual), xp.where(gained, 0, patience), patience, claimed, done
 
-    start, no = Solution(rhs, jnp.full((), jnp.inf, rhs.dtype), budget), jnp.asarray(False)
-    first = (start, jnp.int32(0), jnp.int32(_PATIENCE), no, no)
+    start, no = Solution(rhs, xp.full((), xp.inf, rhs.dtype), budget), xp.asarray(False)
+    first = (start, xp.int32(0), xp.int32(_PATIENCE), no, no)
     return loops.while_loop(lambda carry: ~carry[-1], turn, first)[0]
 
 
@@ -140,14 +140,14 @@ def solve(operator: Operator, rhs: Array, tol: float, max_products: int) -> Arra
     """
 
     def run(operator: Operator, rhs: Array) -> Array:
-        scale = jnp.abs(rhs).max()
-        rhs = rhs / jnp.where(scale > 0, scale, 1)
+        scale = xp.abs(rhs).max()
+        rhs = rhs / xp.where(scale > 0, scale, 1)
 
         def goal(x: Array) -> Array:
             return tol * (norm(rhs) + norm(x))
 
-        x, residual, _ = iterate(System(operator, rhs, norm, goal), jnp.int32(max_products))
-        return jnp.where(residual <= 8 * jnp.maximum(1, 4 * epsilon(x) / tol) * goal(x), x * scale, jnp.nan)
+        x, residual, _ = iterate(System(operator, rhs, norm, goal), xp.int32(max_products))
+        return xp.where(residual <= 8 * xp.maximum(1, 4 * epsilon(x) / tol) * goal(x), x * scale, xp.nan)
 
     # An operator with loops in it can be transposed only once it has been linearized.
-    return lax.custom_linear_solve(jax.linearize(operator, jnp.zeros_like(rhs))[1], rhs, run, run)
+    return lax.custom_linear_solve(jax.linearize(operator, xp.zeros_like(rhs))[1], rhs, run, run)

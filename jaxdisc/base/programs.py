@@ -1,145 +1,146 @@
-"""Small compiled programs, joined by Python when the input is concrete.
+"""Where a calculation runs: in NumPy on the host, as a compiled program, or inside the caller's trace.
 
-Most scripts call a method once, so compiling is the time that users feel. A call is therefore split into
-programs that are compiled only if it reaches them, and that other sizes and families share. Under tracing the
-same programs are inlined into the caller's.
+Most scripts call a method once, so compiling is the time that users feel. Small work on concrete input therefore runs
+on the host, from the same source as its traced form (see `base.arrays`). What has to be JAX's, such as the solver or a
+density that the user wrote, is sent from there in blocks of a fixed shape, so that it is compiled once.
 """
 
-import gc
 import os
-import threading
 from collections.abc import Callable, Hashable
-from contextlib import suppress
-from functools import partial, update_wrapper, wraps
+from functools import cached_property, partial, update_wrapper, wraps
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import PartitionSpec
 
+from jaxdisc.base.arrays import host, off_host, to_device, to_host, xp
+from jaxdisc.base.checks import committed_device, float_dtype
 from jaxdisc.base.mappings import keeper
 from jaxdisc.base.progress import waiting
 from jaxdisc.base.tracing import explicit_axes, is_eager, without_nan_checks
 
 Function = Callable[..., Any]
 
-# Up to this many numbers, machine code that is not optimized costs under a millisecond more.
-_LIGHT_WORK = 1024
 
-
-def _options(light: bool) -> dict[str, Any]:
+def _options() -> dict[str, Any]:
     """Options for the CPU, which together halve a first call. Level 1 runs these programs as fast as the default does.
 
-    Each of the three saves a first VAR a tenth or more. What the user has set in `XLA_FLAGS` stands.
+    What the user has set in `XLA_FLAGS` stands.
     """
     if jax.default_backend() != "cpu":
         return {}
     older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 10) else {}
-    options: dict[str, Any] = older | {"xla_backend_optimization_level": 0 if light else 1}
+    options: dict[str, Any] = older | {"xla_backend_optimization_level": 1}
     # XLA cuts a program into 32 parts to compile at once, which only pays if there are cores for them.
     options["xla_cpu_parallel_codegen_split_count"] = min(max((os.cpu_count() or 1) // 2, 1), 32)
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
-def _uncollected(function: Function) -> Function:
-    """The function, traced without garbage collection, which would find nothing there.
+def is_plain() -> bool:
+    """Whether results may be computed on the host: no transformation is in force, and no mesh with explicit axes."""
+    return xp.on_host or (is_eager() and not explicit_axes())
 
-    Once a script has imported large libraries, a full collection adds about 0.3 s to a first call.
-    """
 
-    @wraps(function)
-    def traced(*arguments: Any) -> Any:
-        keeper.fresh += 1
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            return function(*arguments)
-        finally:
-            if collecting:
-                gc.enable()
-
-    return traced
+def on_host(function: Function, *arguments: Any) -> Any:
+    """`function(*arguments)` in NumPy. The result stays in NumPy, unless an argument is committed to a device."""
+    if xp.on_host:
+        return function(*arguments)
+    device, arguments = committed_device(arguments), to_host(arguments, float_dtype(arguments))
+    with host():
+        result = function(*arguments)
+    return result if device is None else to_device(result, device)
 
 
 class Program:
-    """A jitted function, with quick compilation where it is the outermost one. `program` makes it."""
+    """A function that runs on the host if it may, and is jitted otherwise. `program` makes it."""
 
-    def __init__(
-        self, function: Function, doing: str, static: int, work: Callable[..., float] | None, thorough: bool
-    ) -> None:
+    def __init__(self, function: Function, doing: str, static: int, host: Function, thorough: bool) -> None:
         update_wrapper(self, function)
-        self._jit = partial(jax.jit, _uncollected(function), static_argnums=tuple(range(static)))
-        self._inner, self._doing, self._work = self._jit(), doing, work
+        self._function, self._doing, self._static = function, doing, static
+        self._suits_host, self._thorough = host, thorough
+
+        @wraps(function)
+        def counted(*arguments: Any) -> Any:
+            keeper.fresh += 1
+            return function(*arguments)
 
         def automatic(*arguments: Any) -> Any:
             whole = partial(function, *arguments[:static])
             return jax.sharding.auto_axes(whole, out_sharding=PartitionSpec())(*arguments[static:])
 
+        self._jit = partial(jax.jit, counted, static_argnums=tuple(range(static)))
+        self._inner = self._jit()
         # Under a mesh with explicit axes, a program leaves its sharding to the compiler, and returns whole arrays.
         self._explicit = jax.jit(automatic, static_argnums=tuple(range(static)))
-        self._variants: dict[bool, Any] = dict.fromkeys((False, True), self._inner) if thorough else {}
-        self._compiling: dict[Hashable, threading.Thread] = {}
-        keeper.releases.append(self._release)
 
-    def _wait(self) -> None:
-        for thread in tuple(self._compiling.values()):
-            thread.join()
-
-    def _release(self) -> None:
-        self._wait()
-        for variant in tuple(self._variants.values()):
-            variant.clear_cache()
-
-    def _outermost(self, arguments: tuple) -> Any:
-        light = self._work is None or self._work(*arguments) <= _LIGHT_WORK
-        if light not in self._variants:
-            self._variants[light] = self._jit(compiler_options=_options(light))
-        return self._variants[light]
+    @cached_property
+    def _outermost(self) -> Any:
+        """The program with options for the compiler, which JAX allows only outside any other transformation."""
+        jitted = self._inner if self._thorough else self._jit(compiler_options=_options())
+        keeper.releases.append(jitted.clear_cache)
+        return jitted
 
     def __call__(self, *arguments: Any) -> Any:
+        if is_plain() and self._suits_host(*arguments):
+            if xp.on_host:
+                return self._function(*arguments)
+            return on_host(partial(self._function, *arguments[: self._static]), *arguments[self._static :])
+        if xp.on_host:
+            with off_host():
+                return to_host(self(*arguments), float_dtype(arguments[self._static :]))
         if explicit_axes():
             return self._explicit(*arguments)
         if not is_eager():
             return self._inner(*arguments)
         with waiting(self._doing), without_nan_checks():
             keeper.make_room()
-            self._wait()
-            return self._outermost(arguments)(*arguments)
-
-    def precompile(self, key: Hashable, arguments: Callable[[], tuple]) -> None:
-        """Compile on another core, once per key, for a call that will follow. That saves a first VAR a third.
-
-        The arrays among the arguments may be mere shapes.
-        """
-        if key not in self._compiling and not (jax.config.jax_disable_jit or explicit_axes()):  # type: ignore[attr-defined]
-            coming = arguments()
-            with waiting(self._doing):
-                lowered = self._outermost(coming).lower(*coming)
-            # Another thread may wait for it as soon as it is listed, so it starts first.
-            (thread := threading.Thread(target=_compile, args=(lowered,))).start()
-            self._compiling[key] = thread
+            return self._outermost(*arguments)
 
 
-def _compile(lowered: Any) -> None:
-    # JAX remembers the result. A failure is met again, and raised, by the call itself.
-    with suppress(Exception):
-        lowered.compile()
+def always(*_: Any) -> bool:
+    """The `host` of a program that is small whatever its arguments."""
+    return True
+
+
+def if_there(*_: Any) -> bool:
+    """The `host` of a program that stays on the host when it is called from there, and is compiled otherwise."""
+    return xp.on_host
 
 
 def program(
-    doing: str, static: int = 0, work: Callable[..., float] | None = None, thorough: bool = False
+    doing: str = "computing", static: int = 0, host: Function = lambda *_: False, thorough: bool = False
 ) -> Callable[[Function], Program]:
     """Decorate a function as a `Program`.
 
     Args:
         doing: What to tell a user who is kept waiting.
         static: How many leading arguments are static.
-        work: Takes the arguments, and returns roughly how many numbers the program handles. By default, few.
+        host: Takes the arguments, and says whether a plain call runs on the host. By default none does.
         thorough: Whether it needs all of the compiler's optimization, as loops over gathers and scatters do. The
             savings problem is up to a fifth slower without.
     """
-    return partial(Program, doing=doing, static=static, work=work, thorough=thorough)
+    return partial(Program, doing=doing, static=static, host=host, thorough=thorough)
 
 
-def heavy(*_: Any) -> float:
-    """The `work` of a program that is always worth optimizing."""
-    return float("inf")
+@program("working on the rows", static=2)
+def _block(function: Function, static: tuple[Hashable, ...], shared: Any, rows: Any) -> Any:
+    return jax.vmap(partial(function, *static, shared))(rows)
+
+
+def in_blocks(function: Function, static: tuple[Hashable, ...], shared: Any, rows: Any, size: int) -> Any:
+    """From the host, JAX's `function(*static, shared, row)` for each row, by one program that takes `size` at a time.
+
+    The last block is filled up with copies of the last row, so the number of rows never causes a compilation.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+
+    def block(start: int) -> Any:
+        whole = start + size <= count
+        index = slice(start, start + size) if whole else np.minimum(np.arange(start, start + size), count - 1)
+        return _block(function, static, shared, jax.tree.map(lambda x: x[index], rows))
+
+    with off_host():
+        # All blocks are sent before any is read, so a device never waits for the host.
+        blocks = [block(start) for start in range(0, count, size)]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)

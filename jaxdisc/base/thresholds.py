@@ -1,7 +1,5 @@
 """The numbers of states at which results are reached another way, each with its reason."""
 
-# Up to here a two-variable VAR may get an oblique grid, whose rows cost as much as a dense matrix.
-OBLIQUE = 225
 # Up to here a dense matrix is cheap: the stationary law is found by elimination, and factors keep every axis
 # whatever the parameters, so that new values never recompile.
 DENSE = 2500
@@ -11,3 +9,6 @@ ELIMINATION = 6000
 # Up to here a VAR's grid may take any rotation, and is judged by the chain that it gives. A larger one keeps to
 # Schur bases, whose products are fast, and is judged in closed form. Trial chains of 15,625 states take a minute.
 ANY_ROTATION = 10_000
+# Up to here a plain call assembles and checks a chain on the host, which compiles nothing. The default chain keeps
+# within it. Past it, compiled code is quick enough to repay its compilation.
+HOST = 20_000

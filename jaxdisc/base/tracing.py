@@ -2,16 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import partial
-from typing import Any, TypeVar
 
 import jax
-from jax import lax
 from jax.extend import core
 
-from jaxdisc.base.checks import is_traced
-
-State = TypeVar("State")
 # JAX 0.7 has it in another module.
 take_current_trace = getattr(core, "take_current_trace", None) or vars(jax.core)["take_current_trace"]
 with jax.core.eval_context(), take_current_trace() as _trace:
@@ -42,15 +36,3 @@ def unchecked() -> Iterator[None]:
 def without_nan_checks() -> AbstractContextManager:
     """`unchecked`, at no cost while those modes are off. NaN and infinity are ordinary marks between programs."""
     return unchecked() if jax.config.jax_debug_nans or jax.config.jax_debug_infs else _UNCHANGED  # type: ignore[attr-defined]
-
-
-def reached(flag: Any) -> bool:
-    """Whether a stage that runs only on `flag` has to be called. Under jit it is, and runs zero iterations."""
-    return is_traced(flag) or bool(flag)
-
-
-def either(flag: Any, first: State, second: State) -> State:
-    """One of two pytrees."""
-    if is_traced(flag):
-        return jax.tree.map(partial(lax.select, flag), first, second)
-    return first if flag else second

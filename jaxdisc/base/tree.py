@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxdisc.base.checks import Rule, all_hold, as_array, enforce, float_dtype, is_traced, show
 from jaxdisc.base.errors import with_usage_advice
+from jaxdisc.base.programs import is_plain, on_host
 
 
 class Tree:
@@ -54,10 +55,24 @@ class Tree:
 class Parameters(Tree):
     """A pytree of numbers with rules on their values, stated once for concrete and traced use."""
 
+    # Whether all of the class's code is written against `xp`, and takes a column of states in place of one.
+    _portable: ClassVar[bool] = False
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if "__init__" in vars(cls) and cls.__module__.startswith("jaxdisc."):
             cls.__init__ = with_usage_advice(cls.__init__)  # type: ignore[method-assign]
+
+    @property
+    def _is_own(self) -> bool:
+        """Whether it and its parts are jaxdisc's classes. A user's subclass may be written in `jax.numpy`."""
+        parts = (x for x in vars(self).values() if isinstance(x, Parameters))
+        return type(self).__module__.startswith("jaxdisc.") and all(x._is_own for x in parts)
+
+    @property
+    def _in_numpy(self) -> bool:
+        """Whether all of its code can run on the host."""
+        return self._portable and self._is_own
 
     def rules(self) -> Iterable[Rule]:
         """The conditions on the parameters, in the order in which to report them."""
@@ -65,6 +80,8 @@ class Parameters(Tree):
 
     def check(self) -> None:
         """Raise `ValueError` if a concrete parameter breaks a rule. Constructors end with this."""
+        if self._in_numpy and is_plain() and any(isinstance(x, Array) for x in jax.tree.leaves(self)):
+            return on_host(Parameters.check, self)
         rules = list(self.rules())
         if is_traced([rule.holds for rule in rules]) and not is_traced(self):
             # Constants inside a jitted function can still be checked, at the price of running op by op.
@@ -86,3 +103,8 @@ class Parameters(Tree):
     def dtype(self) -> Any:
         """The floating dtype of the parameters, which results follow."""
         return float_dtype(self)
+
+
+def in_numpy(parameters: Parameters, *_: Any) -> bool:
+    """The `host` of a program whose first argument is a process."""
+    return parameters._in_numpy

@@ -77,11 +77,7 @@ def average(layout: Layout, law: Array, values: Array) -> Array:
     return (mass * split(layout, values)).sum(1) / mass.sum(1)
 
 
-def _work(layout: Layout, *_: Any) -> int:
-    return layout.n_states
-
-
-@program("building the matrices", static=1, work=lambda layout, _: within(layout).n_states ** 2)
+@program("building the matrices", static=1)
 def _matrices(layout: Layout, factors: tuple[Array, ...]) -> Array:
     ages = jnp.arange(layout.shape[axis_of(layout)], dtype=jnp.int32)
     return jax.vmap(lambda age: products.dense(within(layout), move(layout, factors, age)))(ages)
@@ -98,7 +94,7 @@ def matrices(chain: Stored) -> Array:
     return _matrices(chain._layout, chain.factors)
 
 
-@program("computing moments", static=2, work=_work)
+@program("computing moments", static=2)
 def cohorts(layout: Layout, column: int | None, states: Array, law: Array) -> ByAge:
     """Everything but the matrices. `column` is that of the age."""
     if column is not None:

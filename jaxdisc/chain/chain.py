@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdisc.base.arrays import to_device
 from jaxdisc.base.checks import (
     all_hold,
     as_array,
@@ -194,7 +195,7 @@ class Chain(Stored):
         if tol is not None and not 0 < tol < math.inf:
             raise ValueError(f"tol={tol!r} must be positive: pass a small number, or None for the default.")
         effort = Effort.of(self.factors[0], tol, whole("max_products", max_products, 2))
-        return reviewed(self._stationary(effort), effort)
+        return to_device(reviewed(self._stationary(effort), effort))
 
     def _stationary(self, effort: Effort | None = None) -> Stationary:
         """The stationary law with its status. It neither warns nor raises."""
@@ -211,7 +212,7 @@ class Chain(Stored):
     @per_member
     def mean(self) -> Array:
         """The mean of the states under the stationary law."""
-        return moments.mean(self.stationary(), self.states)
+        return to_device(moments.mean(self.stationary(), self.states))
 
     def cov(self) -> Array:
         """The covariance of the states under the stationary law; a scalar for `(J,)` states."""
@@ -223,7 +224,7 @@ class Chain(Stored):
         if isinstance(lag, Integral) and lag < 0:
             return self.autocov(-lag).T
         options = (self._layout, block_elements(), whole("lag", lag, 0))
-        return moments.autocov(*options, self.factors, self.stationary(), self.states)
+        return to_device(moments.autocov(*options, self.factors, self.stationary(), self.states))
 
     def simulate_indices(
         self, key: Array, steps: int, *, paths: int | None = None, start: Any = None

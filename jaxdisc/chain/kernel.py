@@ -11,11 +11,10 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdisc.base import loops
-from jaxdisc.base.linalg import HIGHEST
+from jaxdisc.base.arrays import xp
 
 # Products do less per element than the solver does, so they take larger blocks.
 _BLOCKS_PER_PRODUCT = 2
@@ -47,7 +46,7 @@ def _forward(cut: int, factors: Sequence[Array], values: Array) -> Array:
     """Sum over the next indices: the factors before `cut` by a matrix product, and the rest entry by entry."""
     left = row_kron(factors[:cut])
     batch, rows, width = left.shape
-    partial_sums = jnp.einsum("brn,bnm->brm", left, values.reshape(batch, width, -1), precision=HIGHEST)
+    partial_sums = xp.matmul(left, values.reshape(batch, width, -1))
     if cut == len(factors):
         return partial_sums
     right = row_kron(factors[cut:])
@@ -57,7 +56,7 @@ def _forward(cut: int, factors: Sequence[Array], values: Array) -> Array:
 def _backward(cut: int, factors: Sequence[Array], mass: Array) -> Array:
     batch, _, columns = mass.shape
     spread = row_kron([*factors[cut:], mass])
-    moved = jnp.einsum("brn,brm->bnm", row_kron(factors[:cut]), spread, precision=HIGHEST)
+    moved = xp.matmul(row_kron(factors[:cut]).mT, spread)
     return moved.reshape(batch, -1, columns)
 
 
@@ -76,9 +75,11 @@ def apply(factors: Sequence[Array], operand: Array, block: int, transpose: bool)
     target = max(_BLOCKS_PER_PRODUCT * block / per_row, 128)
     if len(factors) == 1 or batch * rows <= 2 * target:
         return whole(factors, operand)
-    whole = jax.checkpoint(whole, prevent_cse=False)
+    whole = whole if xp.on_host else jax.checkpoint(whole, prevent_cse=False)
     if rows <= 2 * target:
-        result = lax.map(lambda job: whole(*job), _chunks((factors, operand), _divisor(batch, target / rows)))
+        result = loops.each(
+            lambda job: whole(*job), _chunks((factors, operand), _divisor(batch, target / rows))
+        )
         return result.reshape(batch, -1, columns)
 
     # Every block of rows passes over the whole operand, so these blocks are larger still.
@@ -87,9 +88,9 @@ def apply(factors: Sequence[Array], operand: Array, block: int, transpose: bool)
     def one_batch(job: tuple[Sequence[Array], Array]) -> Array:
         parts = [part[:, None] for part in _chunks(list(job[0]), size)]
         if not transpose:
-            return lax.map(lambda part: whole(part, job[1][None]), parts).reshape(rows, columns)
-        start = jnp.zeros((math.prod(widths), columns), operand.dtype)
+            return loops.each(lambda part: whole(part, job[1][None]), parts).reshape(rows, columns)
+        start = xp.zeros((math.prod(widths), columns), operand.dtype)
         jobs = (parts, _chunks(job[1], size)[:, None])
         return loops.scan(lambda total, part: (total + whole(*part)[0], None), start, jobs)[0]
 
-    return lax.map(one_batch, (factors, operand))
+    return loops.each(one_batch, (factors, operand))

@@ -16,11 +16,12 @@ from functools import cached_property
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxdisc.base.programs import heavy, program
+from jaxdisc.base import thresholds
+from jaxdisc.base.arrays import xp
+from jaxdisc.base.programs import program
 from jaxdisc.base.tracing import explicit_axes
 
 
@@ -37,14 +38,18 @@ def unravel(index: Array, shape: Sequence[int]) -> list[Array]:
     """The index on each axis of a flat index that is known to be in range."""
     indices = []
     for size in reversed(shape[1:]):
-        indices.append(lax.rem(index, jnp.asarray(size, index.dtype)))
-        index = lax.div(index, jnp.asarray(size, index.dtype))
+        divisor = xp.asarray(size, index.dtype)
+        # JAX's own `divmod` also allows for negative numbers, at three times the cost.
+        index, rest = (
+            divmod(index, divisor) if xp.on_host else (lax.div(index, divisor), lax.rem(index, divisor))
+        )
+        indices.append(rest)
     return [index, *reversed(indices)]
 
 
 def ravel(indices: Sequence[Array], shape: Sequence[int]) -> Array:
     """The flat index into an array of `shape`. Dimensions of length one ignore their index."""
-    flat = jnp.zeros_like(indices[0])
+    flat = xp.zeros_like(indices[0])
     for index, size in zip(indices, shape, strict=True):
         flat = flat * size + index if size > 1 else flat
     return flat
@@ -82,6 +87,13 @@ class Layout:
     def n_states(self) -> int:
         return math.prod(self.shape)
 
+    @cached_property
+    def suits_host(self) -> bool:
+        """Whether a plain call works on the chain in NumPy."""
+        return self.mesh is None and self.n_states <= (
+            thresholds.DENSE if self.lotteries else thresholds.HOST
+        )
+
     @property
     def devices(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
@@ -116,12 +128,12 @@ class Layout:
 
     def indices(self, row: Sequence[Array]) -> list[Array]:
         """The index on each axis, from one on each dimension of `rows`. Padding repeats the last slab."""
-        return [*unravel(jnp.minimum(row[0], self.slabs - 1), self.shape[: self.split]), *row[1:]]
+        return [*unravel(xp.minimum(row[0], self.slabs - 1), self.shape[: self.split]), *row[1:]]
 
     def pad(self, flat: Array) -> Array:
         """Extend an array over the states with zeros for the padding."""
         extra = math.prod(self.rows) - self.n_states
-        return jnp.pad(flat, [(0, extra)] + [(0, 0)] * (flat.ndim - 1)) if extra else flat
+        return xp.pad(flat, [(0, extra)] + [(0, 0)] * (flat.ndim - 1)) if extra else flat
 
     def gather(self, padded: Array, axis: int = 0) -> Array:
         """An array over the states on every device, without the padding."""
@@ -161,6 +173,11 @@ class Layout:
         )
 
 
-@program("gathering from the devices", static=1, work=heavy)
+@program("gathering from the devices", static=1)
 def _whole(layout: Layout, array: Array) -> Array:
     return layout.place(array, False)
+
+
+def small(layout: Layout, *_: Any) -> bool:
+    """The `host` of a program whose first argument is a layout."""
+    return layout.suits_host

@@ -1,23 +1,23 @@
 """Population moments from the stationary law and products."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdisc.base import loops
+from jaxdisc.base import loops, thresholds
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.linalg import dot
-from jaxdisc.base.programs import heavy, program
+from jaxdisc.base.programs import program
 from jaxdisc.chain import products
-from jaxdisc.chain.layout import Layout
+from jaxdisc.chain.layout import Layout, small
 
 
-@program("computing moments", work=lambda law, states: states.size)
+@program("computing moments", host=lambda law, _: len(law) <= thresholds.HOST)
 def mean(law: Array, states: Array) -> Array:
     """`E[x]`, summed around a state so that a large common level costs no accuracy."""
-    origin = lax.stop_gradient(states[len(states) // 2])
+    origin = xp.stop_gradient(states[len(states) // 2])
     return origin + dot(law, states - origin[None])
 
 
-@program("computing moments", static=3, work=heavy)
+@program("computing moments", static=3, host=small)
 def autocov(
     layout: Layout, block: int, lag: int, factors: tuple[Array, ...], law: Array, states: Array
 ) -> Array:
@@ -32,5 +32,5 @@ def autocov(
 def shape(law: Array, states: Array) -> tuple[Array, Array]:
     """The skewness and the kurtosis of each state variable."""
     deviations = states - mean(law, states)[None]
-    z = deviations / jnp.sqrt(dot(law, deviations**2))[None]
+    z = deviations / xp.sqrt(dot(law, deviations**2))[None]
     return dot(law, z**3), dot(law, z**4)

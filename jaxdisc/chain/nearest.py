@@ -21,7 +21,7 @@ def _whitened(states: Array, points: Array) -> tuple[Array, Array]:
     return solve_lower(root, states.T), solve_lower(root, points.T)
 
 
-@program("finding the nearest states", static=1, work=lambda _, states, points: states.size * len(points))
+@program("finding the nearest states", static=1)
 def _nearest(labels: tuple[int, ...], states: Array, points: Array) -> Array:
     others = [k for k in range(states.shape[1]) if k not in labels]
     # Labels, such as an age, are matched first.

@@ -6,12 +6,14 @@ factors for the current indices that they depend on. `push` runs the transposed 
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdisc.base.programs import heavy, program
+from jaxdisc.base import thresholds
+from jaxdisc.base.arrays import xp
+from jaxdisc.base.programs import program
 from jaxdisc.chain import kernel, lotteries
 from jaxdisc.chain.layout import Layout
 
@@ -45,19 +47,18 @@ class _Step(NamedTuple):
 class _Plan:
     """The order of contraction for the factors that one device holds."""
 
-    def __init__(self, layout: Layout, factors: Sequence[Array], columns: int) -> None:
+    def __init__(self, layout: Layout, shapes: Sequence[tuple[int, ...]], columns: int) -> None:
         rows = (layout.rows[0] // layout.devices, *layout.rows[1:])
-        self.factors = factors
         self.now = [("now", dim) for dim in range(len(rows))]
-        self.next = [("next", k) for k in range(len(factors))]
+        self.next = [("next", k) for k in range(len(shapes))]
         self.sizes = dict(zip([*self.now, *self.next, _COLUMN], [*rows, *layout.shape, columns], strict=True))
         self.parents = [
-            [label for label, size in zip(self.now, factor.shape, strict=False) if size > 1]
+            [label for label, size in zip(self.now, shape, strict=False) if size > 1]
             + [("next", g) for g in given]
-            for factor, given in zip(factors, layout.given, strict=True)
+            for shape, given in zip(shapes, layout.given, strict=True)
         ]
         self.steps: list[_Step] = []
-        labels, waiting = [*self.next, _COLUMN], list(range(len(factors)))
+        labels, waiting = [*self.next, _COLUMN], list(range(len(shapes)))
         while waiting:
             free = [k for k in waiting if not any(k in layout.given[other] for other in waiting)]
             options = [
@@ -90,57 +91,67 @@ class _Plan:
         return tensor.reshape([self.size(group) for group in groups])
 
     def run(
-        self, tensor: Array, labels: list[Label], block: int, transpose: bool
+        self, factors: Sequence[Array], tensor: Array, labels: list[Label], block: int, transpose: bool
     ) -> tuple[Array, list[Label]]:
         for step in reversed(self.steps) if transpose else self.steps:
             source, target = (step.after, step.before) if transpose else (step.before, step.after)
-            factors = [
+            own = [
                 self.arrange(
-                    self.factors[k], [*self.parents[k], ("next", k)], [step.batch, step.new, [("next", k)]]
+                    factors[k].astype(tensor.dtype, copy=False),
+                    [*self.parents[k], ("next", k)],
+                    [step.batch, step.new, [("next", k)]],
                 )
                 for k in step.axes
             ]
-            tensor = kernel.apply(factors, self.arrange(tensor, labels, source), block, transpose)
+            tensor = kernel.apply(own, self.arrange(tensor, labels, source), block, transpose)
             labels = _joined(target)
         return tensor, labels
+
+
+_plan = lru_cache(maxsize=256)(_Plan)
+
+
+def _stays(layout: Layout, *_: Any) -> bool:
+    """A product runs on the host only for a caller that is there. Users repeat theirs often, so those are compiled."""
+    return xp.on_host and layout.suits_host
 
 
 def _sharded(factors: Sequence[Array]) -> tuple[bool, ...]:
     return tuple(factor.shape[0] > 1 for factor in factors)
 
 
-@program("taking an expectation", static=2, work=heavy)
+@program("taking an expectation", static=2, host=_stays)
 def expect(layout: Layout, block: int, factors: tuple[Array, ...], values: Array) -> Array:
     """`P @ values`, for values of shape `(J, ...)`."""
-    dtype = jnp.result_type(factors[0], values)
+    dtype = xp.result_type(factors[0], values)
     columns = math.prod(values.shape[1:])
     if lotteries.pay(layout):
         return lotteries.expect(layout, block, factors, values.astype(dtype))
 
     def local(factors: tuple[Array, ...], values: Array) -> Array:
-        plan = _Plan(layout, [factor.astype(dtype) for factor in factors], columns)
-        tensor, labels = plan.run(values, [*plan.next, _COLUMN], block, False)
+        plan = _plan(layout, tuple(factor.shape for factor in factors), columns)
+        tensor, labels = plan.run(factors, values, [*plan.next, _COLUMN], block, False)
         wanted = [*plan.now, _COLUMN]
         tensor = plan.arrange(tensor, labels, [[label] if label in labels else [] for label in wanted])
-        return jnp.broadcast_to(tensor, [plan.sizes[label] for label in wanted]).reshape(-1, columns)
+        return xp.broadcast_to(tensor, [plan.sizes[label] for label in wanted]).reshape(-1, columns)
 
     result = layout.on_each_device(local, (_sharded(factors), False), True)(factors, values.astype(dtype))
     return layout.place(result, False)[: layout.n_states].reshape(values.shape)
 
 
-@program("pushing a distribution forward", static=2, work=heavy)
+@program("pushing a distribution forward", static=2, host=_stays)
 def push(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) -> Array:
     """`mass @ P`, for mass over the states, with or without the padding."""
-    dtype = jnp.result_type(factors[0], mass)
+    dtype = xp.result_type(factors[0], mass)
     if lotteries.pay(layout):
         return lotteries.push(layout, block, factors, mass.astype(dtype))
 
     def local(factors: tuple[Array, ...], mass: Array) -> Array:
-        plan = _Plan(layout, [factor.astype(dtype) for factor in factors], 1)
+        plan = _plan(layout, tuple(factor.shape for factor in factors), 1)
         kept = [label for label in plan.now if label in plan.final] + [_COLUMN]
         ignored = [label for label in plan.now if label not in kept]
         tensor = plan.arrange(mass, [*plan.now, _COLUMN], [ignored, kept]).sum(0)
-        tensor, labels = plan.run(tensor, kept, block, True)
+        tensor, labels = plan.run(factors, tensor, kept, block, True)
         moved = plan.arrange(tensor, labels, [[*plan.next, _COLUMN]])
         return moved if layout.mesh is None else lax.psum(moved, layout.mesh.axis_names)
 
@@ -149,14 +160,18 @@ def push(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) ->
     )
 
 
-@program("building the matrix", static=1, work=lambda layout, _: layout.n_states**2 / 8)
+@program(
+    "building the matrix",
+    static=1,
+    host=lambda layout, _: layout.suits_host and layout.n_states <= thresholds.DENSE,
+)
 def dense(layout: Layout, factors: tuple[Array, ...]) -> Array:
     """The `(J, J)` matrix."""
     rank, axes = len(layout.rows), range(len(layout.shape))
-    matrix = jnp.ones((1,) * (rank + len(axes)), factors[0].dtype)
+    matrix = xp.ones((1,) * (rank + len(axes)), factors[0].dtype)
     for k, factor in enumerate(factors):
         ahead = [*layout.given[k], k]
         factor = factor.transpose(*range(rank), *(rank + ahead.index(axis) for axis in sorted(ahead)))
-        matrix = matrix * jnp.expand_dims(factor, [rank + axis for axis in axes if axis not in ahead])
-    matrix = jnp.broadcast_to(matrix, layout.rows + layout.shape)
+        matrix = matrix * xp.expand_dims(factor, [rank + axis for axis in axes if axis not in ahead])
+    matrix = xp.broadcast_to(matrix, layout.rows + layout.shape)
     return layout.place(matrix.reshape(-1, layout.n_states), False)[: layout.n_states]

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxdisc.base import loops
 from jaxdisc.base.limits import for_accelerator, format_bytes, limits
 from jaxdisc.base.linalg import read
-from jaxdisc.base.programs import heavy, program
+from jaxdisc.base.programs import program
 from jaxdisc.base.uniform import uniform
 from jaxdisc.chain import products
 from jaxdisc.chain.layout import Layout, ravel, unravel
@@ -105,7 +105,7 @@ def look_up(states: Array, index: Array) -> Array:
     return states.at[index].get(mode="fill", fill_value=jnp.nan, wrap_negative_indices=False)
 
 
-@program("simulating", static=3, work=heavy)
+@program("simulating", static=3)
 def paths(
     layout: Layout, steps: int, panel: int | None, factors: tuple[Array, ...], seed: Array, start: Array
 ) -> Array:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 from jax import Array
 
+from jaxdisc.base.arrays import to_device
 from jaxdisc.base.limits import format_bytes, limits
 from jaxdisc.base.tree import Tree
 from jaxdisc.chain import products
@@ -107,7 +108,7 @@ class Stored(Tree):
                 f"{format_bytes(limits.dense_bytes)}. Use chain.expect(v) for P @ v and chain.push(d) for "
                 "d @ P, or raise jd.limits.dense_bytes."
             )
-        return products.dense(self._layout, self.factors)
+        return to_device(products.dense(self._layout, self.factors))
 
     def _require_single(self, action: str) -> None:
         if self.batch_shape:

@@ -105,17 +105,6 @@ def tabulate(
     return layout.on_each_device(fill, (True,), sharded)(jnp.arange(layout.rows[0], dtype=jnp.int32))
 
 
-def flat_rows(layout: Layout, dims: Sequence[int], rows: Rows, count: int) -> Any:
-    """`make` of the first rows of a factor with these dimensions, at once and in one dimension, on a single device."""
-    rank = len(layout.rows)
-
-    def make(row: Array) -> Any:
-        index = unravel(row, dims)
-        return rows.make(layout.indices(index[:rank]), index[rank:])
-
-    return jax.vmap(make)(jnp.arange(count, dtype=jnp.int32))
-
-
 def along_rows(layout: Layout, vectors: Sequence[Array], slabs: Array | None = None) -> list[Array]:
     """A vector for each axis, shaped to broadcast to the layout's rows, or to these slabs of them."""
     rank, split = len(layout.rows), layout.split

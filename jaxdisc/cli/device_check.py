@@ -19,8 +19,8 @@ from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.levels import to_levels
 from jaxdisc.estimation.likelihood import log_likelihood
 from jaxdisc.methods.classic.rouwenhorst import rouwenhorst
-from jaxdisc.methods.maxent.call import maxent
-from jaxdisc.methods.sweep.call import sweep
+from jaxdisc.methods.maxent.api import maxent
+from jaxdisc.methods.sweep import sweep
 from jaxdisc.models.savings import Savings
 from jaxdisc.processes.ar1 import AR1
 from jaxdisc.processes.var import VAR

@@ -74,7 +74,7 @@ def signs(
     return Signs(*map(jnp.stack, zip(*found, strict=True)))
 
 
-@program("checking the grid", static=1, work=lambda _, chain, *__: chain.n_states)
+@program("checking the grid", static=1)
 def _verdict(axes: tuple[int, ...], chain: Chain, law: Array, seen: Signs) -> Array:
     """The score of the spacing and that of the ends, and the points and the span that would do."""
     index = jnp.stack([unravel(jnp.arange(chain.n_states, dtype=jnp.int32), chain.shape)[k] for k in axes], 1)

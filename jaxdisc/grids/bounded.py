@@ -1,8 +1,8 @@
 """The automatic grid of an axis whose support has a lower end, in standard deviations from its mean."""
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxdisc.base.arrays import xp
 from jaxdisc.grids.quadrature import Nodes, unit_interval
 
 # The room that stands for none: no grid reaches this far.
@@ -11,12 +11,12 @@ UNBOUNDED = 1e4
 
 def _shape(room: Array) -> Array:
     """The log standard deviation of the lognormal law whose end lies this far below its mean."""
-    return jnp.sqrt(jnp.log1p(room**-2))
+    return xp.sqrt(xp.log1p(room**-2))
 
 
 def _quantile(room: Array, normal: Array | float) -> Array:
     shape = _shape(room)
-    return room * jnp.expm1(shape * (normal - shape / 2))
+    return room * xp.expm1(shape * (normal - shape / 2))
 
 
 def _skew(ratio: Array) -> Array:
@@ -28,11 +28,11 @@ def spans(
     below: Array, above: Array, normal: Array, room: Array, ratio: Array, moments: int
 ) -> tuple[Array, Array]:
     """Spans for an even grid, moved towards those that are `normal` in the log, and kept inside the support."""
-    skew = jnp.where(room < UNBOUNDED, _skew(ratio), 0)
+    skew = xp.where(room < UNBOUNDED, _skew(ratio), 0)
     # The weight of a moment of this order lies that many log deviations up.
-    top = _quantile(room, jnp.maximum(normal, 1 + max(moments, 2) * _shape(room)))
+    top = _quantile(room, xp.maximum(normal, 1 + max(moments, 2) * _shape(room)))
     bottom = -_quantile(room, -normal)
-    return jnp.minimum(below + skew * (bottom - below), 0.999 * room), above * (top / above) ** skew
+    return xp.minimum(below + skew * (bottom - below), 0.999 * room), above * (top / above) ** skew
 
 
 def nodes(n: int, below: Array, above: Array, room: Array, ratio: Array) -> Nodes:
@@ -40,8 +40,8 @@ def nodes(n: int, below: Array, above: Array, room: Array, ratio: Array) -> Node
 
     `ratio` is the axis's standard deviation over its shock's.
     """
-    below = jnp.minimum(below, room * (1 - 1e-5))
+    below = xp.minimum(below, room * (1 - 1e-5))
     slack = room * (1 / _skew(ratio) - 1)
-    bend = jnp.maximum(jnp.log1p((above + below) / (room - below + slack)), 1e-6)
+    bend = xp.maximum(xp.log1p((above + below) / (room - below + slack)), 1e-6)
     t = bend * (unit_interval(n, room.dtype) + 1) / 2
-    return Nodes((above + below) * jnp.expm1(t) / jnp.expm1(bend) - below, t - bend / 2)
+    return Nodes((above + below) * xp.expm1(t) / xp.expm1(bend) - below, t - bend / 2)

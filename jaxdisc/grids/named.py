@@ -3,10 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtri
 
+from jaxdisc.base.arrays import xp
 from jaxdisc.grids import quadrature
 from jaxdisc.grids.quadrature import Nodes
 
@@ -32,13 +31,13 @@ def on_interval(name: str, low: Array, high: Array, n: int, dtype: Any) -> Nodes
 
 def normal_quantiles(numerators: Array, denominator: int) -> Array:
     """Standard normal quantiles of fractions, exactly symmetric around one half."""
-    lower = ndtri(jnp.minimum(numerators, denominator - numerators) / denominator)
-    return jnp.where(2 * numerators > denominator, -lower, lower)
+    lower = xp.ndtri(xp.minimum(numerators, denominator - numerators) / denominator)
+    return xp.where(2 * numerators > denominator, -lower, lower)
 
 
 def quantile(scales: Scales, n: int, dtype: Any) -> Nodes:
     """The medians of `n` cells that are equally likely under a normal law."""
-    marks = scales.center + scales.std * normal_quantiles(jnp.arange(1, 2 * n, dtype=dtype), 2 * n)
+    marks = scales.center + scales.std * normal_quantiles(xp.arange(1, 2 * n, dtype=dtype), 2 * n)
     return quadrature.cells(marks[::2])._replace(edges=marks[1::2])
 
 

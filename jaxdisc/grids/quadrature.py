@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdisc.base import loops
+from jaxdisc.base.arrays import xp
 
 
 class Nodes(NamedTuple):
@@ -27,19 +27,19 @@ class Nodes(NamedTuple):
 
 def unit_interval(n: int, dtype: Any) -> Array:
     """`n` even points from -1 to 1, exactly symmetric."""
-    return (2 * jnp.arange(n, dtype=dtype) - (n - 1)) / max(n - 1, 1)
+    return (2 * xp.arange(n, dtype=dtype) - (n - 1)) / max(n - 1, 1)
 
 
 def even(low: Array, high: Array, n: int, dtype: Any) -> Nodes:
     """Even points with equal weights."""
-    return Nodes((low + high) / 2 + (high - low) / 2 * unit_interval(n, dtype), jnp.zeros(n, dtype))
+    return Nodes((low + high) / 2 + (high - low) / 2 * unit_interval(n, dtype), xp.zeros(n, dtype))
 
 
 def bent(below: Array, above: Array, bend: Array, n: int) -> Nodes:
     """Points from `-below` to `above` that are a multiple of `sinh(u)`, for even `u` out to about `bend`."""
-    unit = (below + above) / 2 / jnp.sinh(jnp.maximum(bend, 1e-6))
-    u = even(-jnp.arcsinh(below / unit), jnp.arcsinh(above / unit), n, unit.dtype).points
-    return Nodes(unit * jnp.sinh(u), jnp.log(jnp.cosh(u)))
+    unit = (below + above) / 2 / xp.sinh(xp.maximum(bend, 1e-6))
+    u = even(-xp.arcsinh(below / unit), xp.arcsinh(above / unit), n, unit.dtype).points
+    return Nodes(unit * xp.sinh(u), xp.log(xp.cosh(u)))
 
 
 def midpoints(points: Array) -> Array:
@@ -49,9 +49,9 @@ def midpoints(points: Array) -> Array:
 
 def cells(points: Array) -> Nodes:
     """Any sorted points, each weighted by the width of its cell."""
-    gaps = jnp.diff(points)
-    widths = jnp.concatenate([gaps[:1], midpoints(gaps), gaps[-1:]])
-    return Nodes(points, jnp.log(widths / widths.mean()))
+    gaps = xp.diff(points)
+    widths = xp.concatenate([gaps[:1], midpoints(gaps), gaps[-1:]])
+    return Nodes(points, xp.log(widths / widths.mean()))
 
 
 def gauss(diagonal: Array, off_diagonal: Array) -> Nodes:
@@ -60,47 +60,47 @@ def gauss(diagonal: Array, off_diagonal: Array) -> Nodes:
     Nodes are the eigenvalues of the Jacobi matrix. Weights are `1 / sum_k p_k(node)^2`, which unlike
     the eigenvectors is accurate for weights far below machine epsilon.
     """
-    jacobi = jnp.diag(diagonal) + jnp.diag(off_diagonal, 1) + jnp.diag(off_diagonal, -1)
-    points = jnp.linalg.eigvalsh(jacobi)
+    jacobi = xp.diag(diagonal) + xp.diag(off_diagonal, 1) + xp.diag(off_diagonal, -1)
+    points = xp.linalg.eigvalsh(jacobi)
 
     def recur(carry: tuple[Array, Array, Array], terms: tuple[Array, Array, Array]) -> tuple[tuple, None]:
         before, current, log_total = carry
         following = ((points - terms[0]) * current - terms[1] * before) / terms[2]
         growth = 1 + following**2
-        return (current * lax.rsqrt(growth), following * lax.rsqrt(growth), log_total + jnp.log(growth)), None
+        return (current * growth**-0.5, following * growth**-0.5, log_total + xp.log(growth)), None
 
-    zero = jnp.zeros_like(points)
-    terms = (diagonal[:-1], jnp.pad(off_diagonal, (1, 0))[:-1], off_diagonal)
+    zero = xp.zeros_like(points)
+    terms = (diagonal[:-1], xp.pad(off_diagonal, (1, 0))[:-1], off_diagonal)
     return Nodes(points, -loops.scan(recur, (zero, zero + 1, zero), terms)[0][2])
 
 
 def _symmetric(off_diagonal: Array) -> Nodes:
-    rule = gauss(jnp.zeros(len(off_diagonal) + 1, off_diagonal.dtype), off_diagonal)
+    rule = gauss(xp.zeros(len(off_diagonal) + 1, off_diagonal.dtype), off_diagonal)
     return Nodes((rule.points - rule.points[::-1]) / 2, (rule.log_weights + rule.log_weights[::-1]) / 2)
 
 
 def gauss_hermite(n: int, dtype: Any) -> Nodes:
     """The Gaussian rule of the standard normal law. Its weights sum to one."""
-    return _symmetric(jnp.sqrt(jnp.arange(1, n, dtype=dtype)))
+    return _symmetric(xp.sqrt(xp.arange(1, n, dtype=dtype)))
 
 
 def gauss_legendre(n: int, dtype: Any) -> Nodes:
     """The Gaussian rule of the uniform law on [-1, 1]. Its weights sum to one."""
-    k = jnp.arange(1, n, dtype=dtype)
-    return _symmetric(k / jnp.sqrt(4 * k**2 - 1))
+    k = xp.arange(1, n, dtype=dtype)
+    return _symmetric(k / xp.sqrt(4 * k**2 - 1))
 
 
 def clenshaw_curtis(n: int, dtype: Any) -> Nodes:
     """The rule on the extrema of a Chebyshev polynomial, for the uniform law on [-1, 1]."""
-    angles = math.pi * jnp.arange(n, dtype=dtype) / (n - 1)
-    k = jnp.arange(1, (n - 1) // 2 + 1, dtype=dtype)[:, None]
-    series = (jnp.where(2 * k == n - 1, 1, 2) / (4 * k**2 - 1) * jnp.cos(2 * k * angles[None])).sum(0)
-    weights = ((1 - series) / (n - 1)).at[0].divide(2).at[-1].divide(2)
-    return Nodes(jnp.sin(math.pi / 2 * unit_interval(n, dtype)), jnp.log(weights))
+    angles = math.pi * xp.arange(n, dtype=dtype) / (n - 1)
+    k = xp.arange(1, (n - 1) // 2 + 1, dtype=dtype)[:, None]
+    series = (xp.where(2 * k == n - 1, 1, 2) / (4 * k**2 - 1) * xp.cos(2 * k * angles[None])).sum(0)
+    weights = (1 - series) / (n - 1) / xp.pad(xp.ones(n - 2, dtype), 1, constant_values=2)
+    return Nodes(xp.sin(math.pi / 2 * unit_interval(n, dtype)), xp.log(weights))
 
 
 def tensor(axes: Sequence[Nodes]) -> Nodes:
     """All combinations of the axes' nodes, as points of shape `(J, K)`. The last axis runs fastest."""
-    points = jnp.meshgrid(*(axis.points for axis in axes), indexing="ij")
-    weights = jnp.meshgrid(*(axis.log_weights for axis in axes), indexing="ij")
-    return Nodes(jnp.stack([x.reshape(-1) for x in points], axis=1), reduce(jnp.add, weights).reshape(-1))
+    points = xp.meshgrid(*(axis.points for axis in axes), indexing="ij")
+    weights = xp.meshgrid(*(axis.log_weights for axis in axes), indexing="ij")
+    return Nodes(xp.stack([x.reshape(-1) for x in points], axis=1), reduce(xp.add, weights).reshape(-1))

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxdisc.base import loops
+from jaxdisc.base.arrays import xp
 
 # The widest spacing, in standard deviations, on which a row can have a normal's kurtosis.
 NORMAL_SPACING = math.sqrt(3)
@@ -40,12 +40,12 @@ def balanced_span(
         spacing: The widest spacing, in shock standard deviations.
     """
     finest = min_std * (n - 1) * spacing / 2 / ratio
-    balanced = jnp.minimum(jnp.sqrt(_BALANCE * (n - 1) * min_std * tails / ratio), finest)
-    floor = min_std * jnp.sqrt(jnp.asarray(n - 1, balanced.dtype))
+    balanced = xp.minimum(xp.sqrt(_BALANCE * (n - 1) * min_std * tails / ratio), finest)
+    floor = min_std * xp.sqrt(xp.asarray(n - 1, balanced.dtype))
     if moments > 2:
-        floor = jnp.where(finest > 3, jnp.minimum(floor, 0.97 * finest), floor)
-        balanced = jnp.minimum(balanced, 0.97 * finest)
-    return jnp.maximum(balanced, floor)
+        floor = xp.where(finest > 3, xp.minimum(floor, 0.97 * finest), floor)
+        balanced = xp.minimum(balanced, 0.97 * finest)
+    return xp.maximum(balanced, floor)
 
 
 def least_half_width(own: Any, pull: Any, variance: Any) -> Any:
@@ -72,30 +72,30 @@ def spans_for_linear_moves(
         stds: `(M, K)`, the shocks' standard deviations.
         tails: How many times further than a normal's each axis's tails may reach.
     """
-    n, identity = jnp.asarray(sizes, stds.dtype), jnp.eye(len(sizes), dtype=stds.dtype)
-    own, others = jnp.minimum((pulls * identity[None]).sum(2), 1 - 1e-6), pulls * (1 - identity[None])
+    n, identity = xp.asarray(sizes, stds.dtype), xp.eye(len(sizes), dtype=stds.dtype)
+    own, others = xp.minimum((pulls * identity[None]).sum(2), 1 - 1e-6), pulls * (1 - identity[None])
     shocked, kept = (stds > 0).any(0), 1 - own**2
-    min_std = jnp.where(stds > 0, stds, 1).min(0)
+    min_std = xp.where(stds > 0, stds, 1).min(0)
     start = balanced_span(n, 1 / min_std, moments)
     # An axis that moves by itself has each mean close to a node, and then wider spacing does no harm.
-    alone = jnp.where(
-        others.sum(2) + drifts < 1e-4, jnp.minimum(stds * jnp.sqrt((n[None] - 1) / kept), start[None]), 0
+    alone = xp.where(
+        others.sum(2) + drifts < 1e-4, xp.minimum(stds * xp.sqrt((n[None] - 1) / kept), start[None]), 0
     )
-    spaced = jnp.maximum((0.99 if moments < 3 else 0.84) * (n[None] - 1) * stds, alone)
+    spaced = xp.maximum((0.99 if moments < 3 else 0.84) * (n[None] - 1) * stds, alone)
     # Where the two conditions conflict, cutting the tails is worse than a little extra variance.
-    least = jnp.minimum(jnp.sqrt(n - 1), 0.56 * jnp.log(n) + 1.35)
+    least = xp.minimum(xp.sqrt(n - 1), 0.56 * xp.log(n) + 1.35)
     # For long tails the spacing may stay wide for longer, but it must still shrink as the points grow.
-    normal = jnp.maximum(1.5 * start, 6)
-    far = jnp.clip(1.8 * (n - 1) ** 0.75 * min_std, normal, jnp.maximum(tails, 1) * normal)
-    most = jnp.clip(jnp.where(stds > 0, spaced, jnp.inf).min(0), least, far)
-    most = jnp.where(shocked, most, jnp.sqrt(2 * jnp.log(n)) + 0.5)
+    normal = xp.maximum(1.5 * start, 6)
+    far = xp.clip(1.8 * (n - 1) ** 0.75 * min_std, normal, xp.maximum(tails, 1) * normal)
+    most = xp.clip(xp.where(stds > 0, spaced, xp.inf).min(0), least, far)
+    most = xp.where(shocked, most, xp.sqrt(2 * xp.log(n)) + 0.5)
 
-    def widen(_: Array, spans: Array) -> Array:
+    def widen(spans: Array) -> Array:
         pull = drifts + (others * spans[None, None]).sum(2)
         needed = 1.001 * least_half_width(own, pull, stds**2)
-        return jnp.minimum(jnp.maximum(spans, needed.max(0)), most)
+        return xp.minimum(xp.maximum(spans, needed.max(0)), most)
 
-    return loops.fori_loop(0, 30, widen, jnp.where(shocked, jnp.minimum(start, most), 1))
+    return loops.settle(widen, xp.where(shocked, xp.minimum(start, most), 1), 30)
 
 
 def widest_spacing(skewness: Array, kurtosis: Array, dtype: Any) -> Array:
@@ -104,13 +104,13 @@ def widest_spacing(skewness: Array, kurtosis: Array, dtype: Any) -> Array:
     A product of two factors `(z - a)(z - a - step)`, with each `a` a node, is nowhere negative on the grid.
     So its expectation must not be negative, and away from the grid's ends nothing else is needed.
     """
-    steps = NORMAL_SPACING * jnp.linspace(0.4, 1, 25, dtype=dtype)
+    steps = NORMAL_SPACING * xp.linspace(0.4, 1, 25, dtype=dtype)
     step = steps[:, None, None]
-    a = jnp.linspace(-2, 1, 25, dtype=dtype)[None, :, None] - step / 2
-    b = a + step * jnp.arange(1, 6, dtype=dtype)[None, None]
+    a = xp.linspace(-2, 1, 25, dtype=dtype)[None, :, None] - step / 2
+    b = a + step * xp.arange(1, 6, dtype=dtype)[None, None]
     (p, q), (r, s) = ((2 * x + step, x * (x + step)) for x in (a, b))
-    fails = (kurtosis - (p + r) * jnp.abs(skewness) + (q + s + p * r) + q * s).min((1, 2)) < -1e-3
-    return jnp.where(fails.any(), steps[jnp.maximum(fails.argmax() - 1, 0)], steps[-1])
+    fails = (kurtosis - (p + r) * xp.abs(skewness) + (q + s + p * r) + q * s).min((1, 2)) < -1e-3
+    return xp.where(fails.any(), steps[xp.maximum(fails.argmax() - 1, 0)], steps[-1])
 
 
 def finest_bend(share: Array) -> Array:
@@ -118,4 +118,4 @@ def finest_bend(share: Array) -> Array:
 
     It approximates the `c` that minimizes `c * hypot(1 / sinh(c), share)`. Past a share of 0.577 that is an even grid.
     """
-    return 2.05 * jnp.maximum(jnp.log(0.577 / share), 0) ** 0.72
+    return 2.05 * xp.maximum(xp.log(0.577 / share), 0) ** 0.72

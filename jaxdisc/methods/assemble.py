@@ -6,15 +6,43 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxdisc.base.arrays import xp
+from jaxdisc.base.programs import in_blocks, program
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout
-from jaxdisc.chain.tabulate import Rows, over_states, tabulate
+from jaxdisc.chain.tabulate import Rows, along_rows, map_blocks, over_states, tabulate
 from jaxdisc.methods.frame import Frame
 from jaxdisc.processes.markov import Conditional, MarkovProcess
 from jaxdisc.solver.algebra import entry
+
+# How many rows a traced function takes at a time.
+_TRACED_ROWS = 2048
+
+
+def each_row(
+    function: Callable[..., Any], static: tuple, process: MarkovProcess, shared: Any, rows: Any
+) -> Any:
+    """`function(*static, (process, shared), row)` for each row, where `function` calls the process's hooks.
+
+    On the host, a process that is written in `xp` takes all the rows at once, as columns. Any other is compiled for
+    a block of rows, so `function` has to be the same object in every call.
+    """
+    if not xp.on_host:
+        return map_blocks(partial(function, *static, (process, shared)), rows, _TRACED_ROWS)
+    if process._in_numpy:
+        return function(*static, (process, shared), jax.tree.map(lambda x: x.reshape(len(x), -1), rows))
+    return in_blocks(function, static, (process, shared), rows, 32 if len(process.axes) == 1 else 256)
+
+
+def _state_at(given: tuple[MarkovProcess, tuple], values: list[Array]) -> Array:
+    return given[0].to_state(values)
+
+
+@program(static=1, host=lambda _, system: system._is_own)
+def _transitions(k: int, system: MarkovProcess) -> Array:
+    return xp.asarray(system.transitions(k), system.dtype)
 
 
 def all_points(system: MarkovProcess, free_points: Sequence[Array]) -> list[Array]:
@@ -24,9 +52,7 @@ def all_points(system: MarkovProcess, free_points: Sequence[Array]) -> list[Arra
         if axis.free:
             points.append(waiting.pop(0))
         else:
-            points.append(
-                jnp.arange(axis.size, dtype=system.dtype) if axis.size else points[axis.lag_of or 0]
-            )
+            points.append(xp.arange(axis.size, dtype=system.dtype) if axis.size else points[axis.lag_of or 0])
     return points
 
 
@@ -79,25 +105,28 @@ def assemble(
 ) -> Chain:
     """A chain from the factors of the free axes. Unless `valid`, it is all NaN with nothing matched.
 
-    `matched` broadcasts to the layout's rows. A factor that is left out is `None`, for the caller to put in.
+    `matched` broadcasts to the layout's rows.
     """
     layout, dtype = frame.layout, points[0].dtype
 
-    def fixed(k: int, now: list[Array], _: list[Array]) -> Array:
-        source = frame.axes[k].lag_of
-        if source is None:
-            return jnp.asarray(system.transitions(k), dtype)[now[k]]
-        return jax.nn.one_hot(now[source], layout.shape[k], dtype=dtype)
+    indices = along_rows(layout, [xp.arange(n, dtype=xp.int32) for n in layout.shape])
 
-    rows = {k: Rows(axis.parents, partial(fixed, k)) for k, axis in enumerate(frame.axes) if not axis.free}
-    factors = factors | (tabulate(layout, rows, frame.block) if rows else {})
-    poison = jnp.where(valid, 1, jnp.nan).astype(dtype)
-    placed: list[Any] = [
-        layout.place(poison * factors[k], len(factors[k]) > 1) if k in factors else None
-        for k in range(len(points))
-    ]
-    states = over_states(layout, points, lambda values: poison * system.to_state(values))
-    matched = jnp.broadcast_to(jnp.where(valid, matched, 0).astype(jnp.int32), layout.rows).reshape(-1)
+    def fixed(k: int, source: int | None) -> Array:
+        """The factor of a given chain, or of a lag of the axis `source`."""
+        matrix = _transitions(k, system) if source is None else xp.eye(layout.shape[k], dtype=dtype)
+        now = indices[k if source is None else source][tuple(map(slice, frame.rows(k)[: len(layout.rows)]))]
+        now = now.reshape(now.shape + (1,) * len(layout.given[k]))
+        return xp.broadcast_to(matrix.astype(dtype)[now], (*frame.rows(k), layout.shape[k]))
+
+    factors = factors | {k: fixed(k, axis.lag_of) for k, axis in enumerate(frame.axes) if not axis.free}
+    poison = xp.where(valid, 1, xp.nan).astype(dtype)
+    placed = [layout.place(poison * factors[k], len(factors[k]) > 1) for k in range(len(points))]
+    if xp.on_host:
+        values = [x.ravel() for x in xp.broadcast_arrays(*along_rows(layout, points))]
+        states = poison * each_row(_state_at, (), system, (), values)
+    else:
+        states = over_states(layout, points, lambda values: poison * system.to_state(values))
+    matched = xp.broadcast_to(xp.where(valid, matched, 0).astype(xp.int32), layout.rows).reshape(-1)
     # A given chain that comes last may have several columns.
     discrete = tuple(k for k in range(states.size // len(states)) if frame.axes[min(k, len(points) - 1)].size)
     matched, age = layout.place(matched, True), system._age_axis
@@ -117,8 +146,8 @@ def dense_chain(
     matched: Array | int = 0,
 ) -> Chain:
     """As `assemble`, from a matrix with one row per state and per row of padding."""
-    poison = jnp.where(valid, 1, jnp.nan).astype(matrix.dtype)
-    matched = jnp.broadcast_to(jnp.where(valid, matched, 0).astype(jnp.int32), layout.rows)
+    poison = xp.where(valid, 1, xp.nan).astype(matrix.dtype)
+    matched = xp.broadcast_to(xp.where(valid, matched, 0).astype(xp.int32), layout.rows)
     matrix, states, matched = (
         layout.place(x, True) for x in (poison * matrix, layout.pad(poison * states), matched)
     )

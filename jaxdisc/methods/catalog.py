@@ -9,7 +9,7 @@ from jaxdisc.methods.classic.rouwenhorst import rouwenhorst
 from jaxdisc.methods.classic.tauchen import tauchen, tauchen_rouwenhorst
 from jaxdisc.methods.classic.tauchen_hussey import tauchen_hussey
 from jaxdisc.methods.classic.terry_knotek import terry_knotek
-from jaxdisc.methods.maxent.call import maxent
+from jaxdisc.methods.maxent.api import maxent
 
 METHODS: dict[str, Callable[..., Chain]] = {
     "maxent": maxent,

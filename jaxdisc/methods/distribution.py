@@ -28,7 +28,7 @@ from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.matrix import transition_rules
 from jaxdisc.grids import quadrature
 from jaxdisc.inputs.series import read_sample
-from jaxdisc.methods.maxent.call import maxent
+from jaxdisc.methods.maxent.api import maxent
 from jaxdisc.processes.ar import AR
 from jaxdisc.processes.custom import Process
 from jaxdisc.shocks.mixture import GaussianMixture
@@ -91,13 +91,9 @@ def _cell_means(n: int, shock: Shock) -> tuple[Array, Array, Array]:
     dtype, fixed = shock.dtype, jax.lax.stop_gradient(shock)
     shares = jnp.arange(1, n, dtype=dtype) / n
 
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, width = bracket[0], bracket[1] / 2
-        return jnp.where(fixed._below(low + width)[0] < shares, low + width, low), width
-
     # Cantelli's inequality bounds the quantiles.
     reach = jnp.full_like(shares, n**0.5)
-    edges = loops.fori_loop(0, 60, halve, (-reach, 2 * reach))[0]
+    edges = loops.bisect(lambda x: ~(fixed._below(x)[0] < shares), -reach, reach, 60)[0]
     mass, first = shock._below(edges)
     # The second term is zero, and carries the derivative of the edges.
     means, valid = n * jnp.diff(jnp.pad(first + edges * (shares - mass), 1)), shock.valid()

@@ -8,16 +8,18 @@ chain's side of it is one product with `P`.
 from itertools import combinations
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdisc.base import loops
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.linalg import diagonal, dot, epsilon
 from jaxdisc.base.programs import program
+from jaxdisc.base.tree import in_numpy
 from jaxdisc.chain.chain import Chain
-from jaxdisc.chain.tabulate import map_blocks
-from jaxdisc.methods.measure import bare
+from jaxdisc.methods.assemble import each_row
+from jaxdisc.methods.measure import bare, expect, on_small_chain
 from jaxdisc.processes.linear import prepared
-from jaxdisc.processes.markov import MarkovProcess
+from jaxdisc.processes.markov import MarkovProcess, system_of
 from jaxdisc.shocks.shock import wave
 
 # An error in the mean shows most at 1, in the variance at 1.4, and in the skewness and the kurtosis near 2.
@@ -38,20 +40,28 @@ def _directions(cov: Array, columns: list[int]) -> Array:
     pairs = [(i, j) for i, j in combinations(columns, 2) if len(columns) <= _ALL_PAIRS or j == i + 1]
     signs = [{k: 1} for k in columns] + [{i: 1, j: sign} for i, j in pairs for sign in (1, -1)]
     variances = diagonal(cov)
-    rows = jnp.asarray([[x.get(k, 0) for k in range(len(cov))] for x in signs], cov.dtype)
-    rows *= jnp.where(variances > 0, lax.rsqrt(variances), 0)[None]
+    rows = xp.asarray([[x.get(k, 0) for k in range(len(cov))] for x in signs], cov.dtype)
+    rows *= xp.where(variances > 0, variances**-0.5, 0)[None]
     spread = (dot(rows, cov) * rows).sum(1, keepdims=True)
-    return jnp.where(spread > epsilon(cov) ** 0.5, rows * lax.rsqrt(spread), 0)
+    return xp.where(spread > epsilon(cov) ** 0.5, rows * spread**-0.5, 0)
 
 
-@program("measuring the distribution", work=lambda chain, *_: 20 * chain.n_states)
+_DOING = "measuring the distribution"
+_true_moments = program(_DOING, host=in_numpy)(lambda system: system._stationary_moments())
+_true_law = program(_DOING, host=in_numpy)(lambda system, t: system._stationary_characteristic(t))
+
+
+def _true_row(given: tuple[Any, Array], state: Array) -> Array:
+    return given[0]._characteristic(state, given[1])
+
+
+@program(_DOING, host=on_small_chain)
 def _errors(chain: Chain, law: Array, process: MarkovProcess, fine: Law | None) -> Array:
-    chain, law, process, fine = lax.stop_gradient((chain, law, process, fine))
-    system: Any = process.system()
-    states = chain.states.reshape(chain.n_states, -1)
+    chain, law, process, fine = xp.stop_gradient((chain, law, process, fine))
+    system, states = system_of(process), chain.states.reshape(chain.n_states, -1)
     closed = process._has_stationary_law
     if closed:
-        mean, cov = system._stationary_moments()
+        mean, cov = _true_moments(system)
     else:
         points, weights = fine or (states, law)
         points = points.reshape(len(points), -1)
@@ -59,18 +69,18 @@ def _errors(chain: Chain, law: Array, process: MarkovProcess, fine: Law | None) 
         cov = dot((points - mean[None]).T, weights[:, None] * (points - mean[None]))
 
     def along(direction: Array) -> Array:
-        t = jnp.asarray(FREQUENCIES, law.dtype)[:, None] * direction[None]
+        t = xp.asarray(FREQUENCIES, law.dtype)[:, None] * direction[None]
         waves = wave(dot(states - mean[None], t.T))
-        ahead = lax.complex(*jnp.split(chain.expect(jnp.concatenate([waves.real, waves.imag], 1)), 2, 1))
-        true = waves * map_blocks(lambda state: system._characteristic(state, t), states, 1024)
+        ahead = xp.complex(*xp.split(expect(chain, xp.concatenate([waves.real, waves.imag], 1)), 2, 1))
+        true = waves * each_row(_true_row, (), system, t, states)
         found = dot(law.astype(waves.dtype), waves)
         if closed:
-            stationary = system._stationary_characteristic(t)
+            stationary = _true_law(system, t)
         else:
             stationary = dot(weights.astype(waves.dtype), wave(dot(points - mean[None], t.T)))
-        return jnp.maximum(dot(law, jnp.abs(ahead - true)), jnp.abs(found - stationary)).max()
+        return xp.maximum(dot(law, xp.abs(ahead - true)), xp.abs(found - stationary)).max()
 
-    return lax.map(along, _directions(cov, tested_columns(system, states.shape[1])))
+    return loops.each(along, _directions(cov, tested_columns(system, states.shape[1])))
 
 
 def errors(chain: Chain, law: Array, process: MarkovProcess, fine: Law | None) -> Array:

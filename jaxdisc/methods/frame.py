@@ -5,18 +5,21 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxdisc.base import thresholds
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import is_traced
 from jaxdisc.base.limits import block_elements, require_room
 from jaxdisc.base.linalg import negligible
-from jaxdisc.base.programs import heavy, program
+from jaxdisc.base.programs import program
 from jaxdisc.chain.layout import Layout, checked_mesh
 from jaxdisc.chain.tabulate import chain_bytes
 from jaxdisc.processes.linear import is_rotatable
-from jaxdisc.processes.markov import Axis, MarkovProcess
+from jaxdisc.processes.markov import Axis, MarkovProcess, system_of
+
+# The most probabilities that the host works on.
+_HOST_ENTRIES = 2**23
 
 
 class Frame(NamedTuple):
@@ -30,6 +33,12 @@ class Frame(NamedTuple):
     def free(self) -> list[int]:
         return [k for k, axis in enumerate(self.axes) if axis.free]
 
+    @property
+    def suits_host(self) -> bool:
+        """Whether a plain call assembles the chain in NumPy."""
+        entries = sum(math.prod(self.rows(k)) * self.layout.shape[k] for k in self.free)
+        return self.layout.suits_host and entries <= _HOST_ENTRIES
+
     def rows(self, k: int) -> tuple[int, ...]:
         """The dimensions of factor `k`, without its last."""
         return (
@@ -38,20 +47,10 @@ class Frame(NamedTuple):
         )
 
 
-@lru_cache(maxsize=256)
-def _entries(frame: Frame) -> int:
-    return sum(math.prod(frame.rows(k)) * size for k, size in enumerate(frame.layout.shape))
-
-
-def frame_work(frame: Frame, *_: Any) -> int:
-    """The `work` of a program whose first argument is a frame."""
-    return _entries(frame) + frame.layout.n_states
-
-
-@program("finding the zero coefficients", work=heavy)
+@program("finding the zero coefficients", host=lambda process, _: process._is_own)
 def _couplings(process: MarkovProcess, grid: Any) -> Array:
-    coefs = (process.system() if grid is None else grid.system(process)).coefs  # type: ignore[union-attr]
-    return ~(jnp.abs(coefs) <= negligible(coefs))
+    coefs = (system_of(process) if grid is None else grid.system(process)).coefs
+    return ~(xp.abs(coefs) <= negligible(coefs))
 
 
 @lru_cache(maxsize=256)
@@ -91,8 +90,8 @@ def frame_for(process: MarkovProcess, shape: tuple[int, ...], mesh: Any = None, 
 def drops_only_rounding(frame: Frame, system: Any) -> Array:
     """Whether the coefficients that narrowed factors leave out are zero but for rounding."""
     size = len(system.coefs)
-    unused = jnp.asarray([[j not in axis.parents for j in range(size)] for axis in frame.axes[:size]])
-    return (jnp.where(unused, jnp.abs(system.coefs), 0) <= 4 * negligible(system.coefs)).all()
+    unused = xp.asarray([[j not in axis.parents for j in range(size)] for axis in frame.axes[:size]])
+    return (xp.where(unused, xp.abs(system.coefs), 0) <= 4 * negligible(system.coefs)).all()
 
 
 def require_frame_room(layout: Layout, parents: Sequence[tuple[int, ...]], dtype: Any) -> None:

@@ -3,16 +3,18 @@
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdisc.base import loops
+from jaxdisc.base.arrays import xp
+from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import diagonal, dot, solve
-from jaxdisc.base.programs import program
-from jaxdisc.chain import moments
+from jaxdisc.base.programs import always, program
+from jaxdisc.base.tree import in_numpy
+from jaxdisc.chain import moments, products
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout
-from jaxdisc.chain.tabulate import map_blocks
+from jaxdisc.methods.assemble import each_row
 from jaxdisc.processes.linear import prepared
 from jaxdisc.processes.markov import MarkovProcess, Population
 
@@ -30,23 +32,37 @@ class ConditionalError(NamedTuple):
 def _stds(population: Population) -> Array:
     """The standard deviations, with one for a variable that does not move."""
     variances = diagonal(population.cov)
-    return jnp.sqrt(jnp.where(variances == 0, 1, variances))
+    return xp.sqrt(xp.where(variances == 0, 1, variances))
 
 
 def bare(chain: Chain) -> Chain:
     """The chain without its labels, and as a matrix if it is small, so that every method's shares the compiled code."""
     if chain.n_states <= _AS_MATRIX and chain._layout.mesh is None:
-        chain = chain._replace(factors=(chain.P,), _layout=Layout.of((chain.n_states,)))
+        chain = chain._replace(
+            factors=(products.dense(chain._layout, chain.factors),), _layout=Layout.of((chain.n_states,))
+        )
     return chain._replace(method="", moments=0, names=None, _discrete=())
 
 
-def _work(chain: Chain, *_: Any) -> int:
-    return chain.n_states
+def on_small_chain(chain: Chain, *_: Any) -> bool:
+    """The `host` of a program whose first argument is a chain."""
+    return chain._layout.suits_host
+
+
+def expect(chain: Chain, values: Array) -> Array:
+    """`chain.expect`, for a caller that may be on the host."""
+    return products.expect(chain._layout, block_elements(), chain.factors, values)
 
 
 def _expect_each(chain: Chain, rows: Array) -> Array:
     """The expectation of each row. On a large chain they go one at a time, to bound the memory."""
-    return chain.expect(rows.T).T if chain.n_states <= _AS_MATRIX else lax.map(chain.expect, rows)
+    return expect(chain, rows.T).T if on_small_chain(chain) else loops.each(chain.expect, rows)
+
+
+def _true_row(given: tuple[MarkovProcess, Array], state: Array) -> tuple[Array, Array]:
+    """The conditional mean less a center, and the conditional covariance."""
+    mean, cov = given[0].conditional_moments(state)
+    return mean - given[1], xp.broadcast_to(cov, mean.shape + mean.shape[-1:])
 
 
 def _population(law: Array, states: Array, mean: Array, ahead: Array) -> Population:
@@ -56,28 +72,24 @@ def _population(law: Array, states: Array, mean: Array, ahead: Array) -> Populat
     return Population(mean, cov, dot(ahead, weighted), *moments.shape(law, states))
 
 
-@program("measuring the chain", work=_work)
+@program("measuring the chain", host=on_small_chain)
 def _on_chain(chain: Chain, law: Array, process: MarkovProcess, aimed: int) -> tuple[Population, Any, Array]:
     """The chain's moments, the errors of its conditional mean and variance, and the mass on short rows."""
     states = chain.states.reshape(chain.n_states, -1)
     center = moments.mean(law, states)
     deviations = (states - center[None]).T
-    first, second = map(jnp.asarray, zip(*combinations_with_replacement(range(len(center)), 2), strict=True))
+    first, second = map(xp.asarray, zip(*combinations_with_replacement(range(len(center)), 2), strict=True))
 
-    @jax.jit
-    def truth(state: Array) -> tuple[Array, Array, Array]:
-        mean, cov = process.conditional_moments(state)
-        return mean - center, cov[first, second], diagonal(cov)
-
-    true_means, true_covs, variances = (x.T for x in map_blocks(truth, states, 1024))
+    true_means, true_covs = each_row(_true_row, (), process, center, states)
+    true_means, true_covs, variances = true_means.T, true_covs[:, first, second].T, diagonal(true_covs).T
     means = _expect_each(chain, deviations)
     found = _population(law, states, center, means)
     # A lag has no shock, and is measured against its unconditional spread.
     spread = diagonal(found.cov)[:, None]
-    units = jnp.sqrt(jnp.where(variances > 1e-20 * spread, variances, jnp.where(spread > 0, spread, 1)))
+    units = xp.sqrt(xp.where(variances > 1e-20 * spread, variances, xp.where(spread > 0, spread, 1)))
     covs = _expect_each(chain, deviations[first] * deviations[second]) - means[first] * means[second]
-    errors = (jnp.abs(means - true_means) / units, jnp.abs(covs - true_covs) / (units[first] * units[second]))
-    short_mass = jnp.where(aimed > 0, jnp.where(chain.matched < aimed, law, 0).sum(), jnp.nan)
+    errors = (xp.abs(means - true_means) / units, xp.abs(covs - true_covs) / (units[first] * units[second]))
+    short_mass = xp.where(aimed > 0, xp.where(chain.matched < aimed, law, 0).sum(), xp.nan)
     return found, [ConditionalError(x.max(), dot(law, x.max(0))) for x in errors], short_mass
 
 
@@ -89,11 +101,11 @@ class Gaps(NamedTuple):
     coefs: tuple[Array, Array]
 
 
-@program("measuring the chain")
+@program("measuring the chain", host=always)
 def gaps(true: Population, chain: Population) -> Gaps:
     stds = _stds(true)
     scales = {"mean": stds} | dict.fromkeys(("cov", "autocov"), stds[:, None] * stds[None])
-    entries = {key: jnp.abs(getattr(chain, key) - getattr(true, key)) / x for key, x in scales.items()}
+    entries = {key: xp.abs(getattr(chain, key) - getattr(true, key)) / x for key, x in scales.items()}
     first, second = (solve(x.cov, x.autocov.T).T for x in (true, chain))
     return Gaps(entries, {key: x.max() for key, x in entries.items()}, (first, second))
 
@@ -111,7 +123,7 @@ def measure(chain: Chain, law: Array, process: MarkovProcess) -> Measured:
     return Measured(*_on_chain(bare(chain), law, prepared(process), chain.moments))
 
 
-_closed_form = program("finding the true moments")(lambda process: process.population())
+_closed_form = program("finding the true moments", host=in_numpy)(lambda process: process.population())
 
 
 def closed_form(process: MarkovProcess) -> Population | None:
@@ -119,7 +131,7 @@ def closed_form(process: MarkovProcess) -> Population | None:
     return _closed_form(prepared(process))
 
 
-@program("measuring the chain")
+@program("measuring the chain", host=always)
 def errors(true: Population | None, found: Population, conditional: list[ConditionalError]) -> Array:
     """`Accuracy.error`, followed by the larger unconditional error and the weighted conditional ones.
 
@@ -129,5 +141,5 @@ def errors(true: Population | None, found: Population, conditional: list[Conditi
     overall = 0 * mean
     if true is not None:
         largest = gaps(true, found).largest
-        overall = jnp.where(jnp.isnan(true.cov).all(), 0, jnp.maximum(largest["cov"], largest["autocov"]))
-    return jnp.stack([jnp.maximum(overall, jnp.maximum(mean, variance)), overall, mean, variance])
+        overall = xp.where(xp.isnan(true.cov).all(), 0, xp.maximum(largest["cov"], largest["autocov"]))
+    return xp.stack([xp.maximum(overall, xp.maximum(mean, variance)), overall, mean, variance])

@@ -179,12 +179,8 @@ def _value_iteration(model: Growth, chain: Chain, n: int) -> tuple[Array, Array]
             return jax.jvp(partial(worth, expected), (choice,), (jnp.ones_like(choice),))[1]
 
         def bisect(slope: Any, high: Array) -> Array:
-            def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-                middle = (ends[0] + ends[1]) / 2
-                rising = slope(middle) > 0
-                return jnp.where(rising, middle, ends[0]), jnp.where(rising, ends[1], middle)
-
-            return loops.fori_loop(0, int(by_precision(cash, 48, 24)), halve, (-jnp.ones_like(high), high))[0]
+            rounds = int(by_precision(cash, 48, 24))
+            return loops.bisect(lambda x: ~(slope(x) > 0), -jnp.ones_like(high), high, rounds)[0]
 
         most = lax.stop_gradient(jnp.minimum(model.position_of(cash), 1))
         choice = lax.custom_root(slope, most, bisect, lambda linear, y: y / linear(jnp.ones_like(y)))

@@ -25,7 +25,7 @@ from jaxdisc.base.checks import (
 from jaxdisc.base.errors import ConvergenceWarning, warn
 from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import by_precision, dot, epsilon
-from jaxdisc.base.programs import heavy, program
+from jaxdisc.base.programs import program
 from jaxdisc.base.tree import Parameters
 from jaxdisc.chain import ages
 from jaxdisc.chain.chain import Chain, require_one_chain
@@ -79,7 +79,7 @@ class SavingsSolution(NamedTuple):
         return _euler_errors(self)
 
 
-@program(_DOING, work=heavy)
+@program(_DOING)
 def _euler_errors(found: SavingsSolution) -> Array:
     layout, policy, model = found.chain._layout, found.consumption, found.model
     home = model._household(found.assets)

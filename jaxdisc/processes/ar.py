@@ -3,24 +3,30 @@
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdisc.base.checks import Rule, as_array, as_scalar, enforce, finite, float_dtype, location
+from jaxdisc.base.arrays import to_device, xp
+from jaxdisc.base.checks import Rule, as_scalar, as_vector, enforce, finite, float_dtype, location
 from jaxdisc.base.linalg import companion, spectral_radius
-from jaxdisc.base.programs import program
+from jaxdisc.base.programs import always, program
+from jaxdisc.base.tree import in_numpy
 from jaxdisc.inputs.series import read_sample
 from jaxdisc.processes.lags import lag_axes
-from jaxdisc.processes.least_squares import lagged, least_squares
+from jaxdisc.processes.least_squares import least_squares
 from jaxdisc.processes.linear import LinearProcess, LinearSystem, stationarity
 from jaxdisc.processes.markov import Axis
 from jaxdisc.shocks.mixture import GaussianMixture
 from jaxdisc.shocks.shock import Normal, Shock, require_shock
 
 
-@program("checking the process")
+@program("checking the process", host=always)
 def _radius(coefs: Array) -> Array:
-    return jnp.abs(coefs[0]) if len(coefs) == 1 else spectral_radius(companion(coefs[:, None, None]))
+    return xp.abs(coefs[0]) if len(coefs) == 1 else spectral_radius(companion(coefs[:, None, None]))
+
+
+@program(host=in_numpy)
+def _mean_from(process: "AR", intercept: Array) -> Array:
+    return (intercept + process._drift) / (1 - process.coefs.sum())
 
 
 class AR(LinearProcess):
@@ -46,19 +52,19 @@ class AR(LinearProcess):
     def __init__(self, *, coefs: Any, shock: Shock, mean: Any = None, intercept: Any = None) -> None:
         place, level = location(mean, intercept)
         dtype = float_dtype(coefs, require_shock("shock", shock), level)
-        self.coefs, self.shock = jnp.atleast_1d(as_array("coefs", coefs, dtype)), shock.astype(dtype)
+        self.coefs, self.shock = as_vector("coefs", coefs, dtype), shock.astype(dtype)
         if self.coefs.ndim != 1 or not self.coefs.size:
             raise ValueError(f"coefs has shape {self.coefs.shape}: pass one number per lag, or use jd.VAR.")
         self.mean = as_scalar(place, level, dtype)
         enforce([finite(place, self.mean)])
         self.check()
         if mean is None:
-            self.mean = (self.mean + self._drift) / (1 - self.coefs.sum())
+            self.mean = to_device(_mean_from(self, self.mean))
 
     @classmethod
     def fit(cls, data: Any, lags: int = 1, *, bandwidth: Any = None) -> "AR":
         """Least squares on a series, with a kernel estimate of the residuals as the shock."""
-        coefs, intercept, residuals, _ = least_squares(*lagged(read_sample("data", data), lags))
+        coefs, intercept, _, residuals, _ = least_squares(read_sample("data", data), lags)
         shock = GaussianMixture.from_sample(residuals, bandwidth=bandwidth)
         return cls(coefs=coefs[:, 0, 0], shock=shock, intercept=intercept[0])
 
@@ -95,8 +101,8 @@ class AR(LinearProcess):
 
     def system(self) -> LinearSystem:
         lags = len(self.coefs)
-        mean = jnp.full(lags, self.mean, self.dtype)
-        transform = self.shock.std * jnp.eye(lags, dtype=self.dtype)
+        mean = xp.full(lags, self.mean, self.dtype)
+        transform = self.shock.std * xp.eye(lags, dtype=self.dtype)
         return LinearSystem(
             companion(self.coefs[:, None, None]), mean, transform, self.shock, self.axes, lags == 1
         )

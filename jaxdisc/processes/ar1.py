@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, as_scalars, enforce, finite, inside_unit, location, not_negative
 from jaxdisc.processes.linear import LinearProcess, LinearSystem
 from jaxdisc.shocks.shock import STANDARD_NORMAL
@@ -63,5 +63,5 @@ class AR1(LinearProcess):
         return self.sigma / ((1 - self.rho) * (1 + self.rho)) ** 0.5
 
     def system(self) -> LinearSystem:
-        rho, sigma, mean = (jnp.full((1, 1), x, self.dtype) for x in (self.rho, self.sigma, self.mean))
+        rho, sigma, mean = (xp.full((1, 1), x, self.dtype) for x in (self.rho, self.sigma, self.mean))
         return LinearSystem(rho, mean[0], sigma, STANDARD_NORMAL, self.axes, True)

@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdisc.base.checks import Rule, as_array, finite, float_dtype
+from jaxdisc.base.arrays import xp
+from jaxdisc.base.checks import Rule, as_array, as_vector, finite, float_dtype
 from jaxdisc.base.linalg import companion
 from jaxdisc.processes.ar import AR
 from jaxdisc.processes.lags import lag_axes
@@ -39,11 +39,11 @@ class ARMA(AR):
 
     def __init__(self, *, coefs: Any, ma: Any, shock: Shock, mean: Any = None, intercept: Any = None) -> None:
         dtype = float_dtype(coefs, ma, shock, mean, intercept)
-        self.ma, coefs = jnp.atleast_1d(as_array("ma", ma, dtype)), as_array("coefs", coefs, dtype)
+        self.ma, coefs = as_vector("ma", ma, dtype), as_array("coefs", coefs, dtype)
         if self.ma.ndim != 1:
             raise ValueError(f"ma has shape {self.ma.shape}: pass one number per lag of the shock.")
         super().__init__(
-            coefs=coefs if coefs.size else jnp.zeros(1, dtype), shock=shock, mean=mean, intercept=intercept
+            coefs=coefs if coefs.size else xp.zeros(1, dtype), shock=shock, mean=mean, intercept=intercept
         )
 
     @classmethod
@@ -73,7 +73,8 @@ class ARMA(AR):
         return False
 
     def system(self) -> LinearSystem:
-        size, identity = len(self.axes), jnp.eye(len(self.axes), dtype=self.dtype)
-        coefs = companion(jnp.pad(self.coefs, (0, size - len(self.coefs)))[:, None, None])
-        transform = self.shock.std * identity.at[0, 1 : len(self.ma) + 1].set(self.ma)
+        size, identity = len(self.axes), xp.eye(len(self.axes), dtype=self.dtype)
+        coefs = companion(xp.pad(self.coefs, (0, size - len(self.coefs)))[:, None, None])
+        sums = xp.pad(self.ma[None], ((0, size - 1), (1, size - 1 - len(self.ma))))
+        transform = self.shock.std * (identity + sums)
         return LinearSystem(coefs, self.mean * identity[0], transform, self.shock, self.axes, False)

@@ -6,10 +6,10 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxdisc.base import loops
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, as_array
 from jaxdisc.base.linalg import (
     by_precision,
@@ -48,11 +48,11 @@ class Regimes(NamedTuple):
 
     def states(self, x: Array) -> Array:
         """The user's states, from an `x` in each regime."""
-        return jnp.concatenate([x + self.offset, jnp.arange(len(x), dtype=x.dtype)[:, None]], 1)
+        return xp.concatenate([x + self.offset, xp.arange(len(x), dtype=x.dtype)[:, None]], 1)
 
     def ahead(self, state: Array) -> tuple[Array, Array, Array]:
         """The next state as a mixture of normals, as in `mixture_moments`."""
-        regime = state[-1].astype(jnp.int32)
+        regime = state[-1].astype(xp.int32)
         means = self.intercept + dot(self.coefs, state[:-1] - self.offset[regime])
         return self.matrix[regime], self.states(means), self.cov
 
@@ -61,14 +61,14 @@ class Regimes(NamedTuple):
         states = self.states(self.means)
         mean, cov = mixture_moments(self.law, states, self.covs)
         ahead = jax.vmap(lambda x: dot(*self.ahead(x)[:2]))(states) - mean[None]
-        within = dot(jnp.tensordot(self.matrix, self.coefs, 1, precision="highest"), self.covs)
+        within = dot(xp.tensordot(self.matrix, self.coefs, 1, precision="highest"), self.covs)
         autocov = dot(ahead.T, self.law[:, None] * (states - mean[None])) + _average(self.law, within)
-        return Population(mean, cov, autocov, jnp.nan * mean, jnp.nan * mean)
+        return Population(mean, cov, autocov, xp.nan * mean, xp.nan * mean)
 
 
 def _average(weights: Array, matrices: Array) -> Array:
     """The weighted mean of matrices, with a last row and column of zeros for the regime."""
-    return jnp.pad((weights[:, None, None] * matrices).sum(0), (0, 1))
+    return xp.pad((weights[:, None, None] * matrices).sum(0), (0, 1))
 
 
 def mixture_moments(weights: Array, means: Array, covs: Array) -> tuple[Array, Array]:
@@ -78,7 +78,7 @@ def mixture_moments(weights: Array, means: Array, covs: Array) -> tuple[Array, A
 
 
 def _mixture_characteristic(weights: Array, means: Array, covs: Array, center: Array, t: Array) -> Array:
-    damping = jnp.exp(-(dot(t[:, :-1], covs) * t[None, :, :-1]).sum(2) / 2)
+    damping = xp.exp(-(dot(t[:, :-1], covs) * t[None, :, :-1]).sum(2) / 2)
     return wave(dot(means - center[None], t.T), weights[:, None] * damping).sum(0)
 
 
@@ -89,14 +89,14 @@ def _principal_axes(cov: Array) -> Array:
         for i, j in combinations(range(len(cov)), 2):
             own = dot(basis.T, cov, basis)
             gap, across = own[i, i] - own[j, j], 2 * own[i, j]
-            tied = jnp.abs(gap) + jnp.abs(across) <= 1e-5 * (own[i, i] + own[j, j])
-            angle = jnp.arctan2(
-                jnp.where(gap < 0, -across, across), jnp.where(tied, jnp.inf, jnp.abs(gap)).clip(max=1e15)
+            tied = xp.abs(gap) + xp.abs(across) <= 1e-5 * (own[i, i] + own[j, j])
+            angle = xp.arctan2(
+                xp.where(gap < 0, -across, across), xp.where(tied, xp.inf, xp.abs(gap)).clip(max=1e15)
             )
             basis = dot(basis, plane_rotation(len(cov), i, j, angle / 2))
         return basis
 
-    return loops.fori_loop(0, 4 * (len(cov) > 2) + 1, sweep, jnp.eye(len(cov), dtype=cov.dtype))
+    return loops.fori_loop(0, 4 * (len(cov) > 2) + 1, sweep, xp.eye(len(cov), dtype=cov.dtype))
 
 
 def shock_axes(cov: Array, spread: Array) -> tuple[Array, Array, Array]:
@@ -105,19 +105,19 @@ def shock_axes(cov: Array, spread: Array) -> tuple[Array, Array, Array]:
     Of such axes, these are nearest to the principal axes of `spread`, so that a box of nodes wastes few corners.
     The result is the axes as columns, their inverse, and the standard deviation of the shock along each.
     """
-    roots, identity = jax.vmap(semidefinite_root)(cov), jnp.eye(cov.shape[1], dtype=cov.dtype)
+    roots, identity = jax.vmap(semidefinite_root)(cov), xp.eye(cov.shape[1], dtype=cov.dtype)
     shocked = jax.vmap(diagonal)(roots) > 0
-    roots, full = roots + jnp.where(shocked[:, None], 0, identity[None]), shocked.all(1)[:, None, None]
+    roots, full = roots + xp.where(shocked[:, None], 0, identity[None]), shocked.all(1)[:, None, None]
     inverses = jax.vmap(solve_lower, (0, None))(roots, identity)
-    principal = _principal_axes(jnp.where(full, dot(inverses, spread, inverses.mT), 0).mean(0))
-    turn = jnp.where(full, principal[None], identity[None])
+    principal = _principal_axes(xp.where(full, dot(inverses, spread, inverses.mT), 0).mean(0))
+    turn = xp.where(full, principal[None], identity[None])
     inverses = dot(turn.mT, inverses)
     variances = jax.vmap(diagonal)(dot(inverses, spread, inverses.mT))
     # An axis with no spread has all its nodes at the mean, and any law will do on it.
     moves = (variances > 0).astype(cov.dtype)
-    stds = jnp.sqrt(variances * moves + (1 - moves))
+    stds = xp.sqrt(variances * moves + (1 - moves))
     axes, inverses = dot(roots, turn) * (moves * stds)[:, None], inverses * (moves / stds)[..., None]
-    return axes, inverses, jnp.where(shocked | (moves == 0), 1 / stds, 0)
+    return axes, inverses, xp.where(shocked | (moves == 0), 1 / stds, 0)
 
 
 class RegimeSystem(MarkovProcess):
@@ -142,32 +142,32 @@ class RegimeSystem(MarkovProcess):
         return self.regimes.matrix
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
-        regime = now[-1].astype(jnp.int32)
-        after = ahead[0].astype(jnp.int32) if ahead else (regime + 1) % len(self.stds)
+        regime = now[-1].astype(xp.int32)
+        after = ahead[0].astype(xp.int32) if ahead else (regime + 1) % len(self.stds)
         mean = sum(self.slopes[regime if ahead else 0, after, k, j] * x for j, x in enumerate(now[:-1]))
         return Conditional(self.drifts[after, k] + mean, self.stds[after, k])
 
     def to_state(self, values: Sequence[Array]) -> Array:
-        regime = values[-1].astype(jnp.int32)
+        regime = values[-1].astype(xp.int32)
         x = sum(self.frames[regime, :, j] * y for j, y in enumerate(values[:-1]))
-        return jnp.append((self.centers + self.regimes.offset)[regime] + x, values[-1])
+        return xp.append((self.centers + self.regimes.offset)[regime] + x, values[-1])
 
     def scales(self, k: int) -> Scales:
-        least = extremes(jnp.where(self.stds[:, k] > 0, self.stds[:, k], 1))[0]
-        return Scales(0 * least, jnp.ones_like(least), least)
+        least = extremes(xp.where(self.stds[:, k] > 0, self.stds[:, k], 1))[0]
+        return Scales(0 * least, xp.ones_like(least), least)
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
         size = self.stds.shape[1]
-        drifts, stds = (jnp.tile(x, (len(self.slopes), 1)) for x in (self.drifts, self.stds))
+        drifts, stds = (xp.tile(x, (len(self.slopes), 1)) for x in (self.drifts, self.stds))
         pulls = variable_pulls(self.slopes, self._axes).reshape(-1, size, size)
-        span = spans_for_linear_moves(shape[:size], moments, pulls, jnp.abs(drifts), stds, self.tails)[k]
+        span = spans_for_linear_moves(shape[:size], moments, pulls, xp.abs(drifts), stds, self.tails)[k]
         return span, span
 
     def _spread(self, k: int, law: Conditional) -> Array:
-        return super()._spread(k, law) * jnp.maximum(self.tails[k], 1) ** 0.7
+        return super()._spread(k, law) * xp.maximum(self.tails[k], 1) ** 0.7
 
     def log_weight(self, values: Sequence[Array]) -> Array:
-        return jnp.log(self.regimes.law[values[-1].astype(jnp.int32)]) - sum(y**2 for y in values[:-1]) / 2
+        return xp.log(self.regimes.law[values[-1].astype(xp.int32)]) - sum(y**2 for y in values[:-1]) / 2
 
     def _characteristic(self, state: Array, frequencies: Array) -> Array:
         weights, means, covs = self.regimes.ahead(state)
@@ -213,15 +213,15 @@ def stacked(name: str, value: Any, count: int, shape: tuple[int, ...], dtype: An
         raise ValueError(
             f"{name} has shape {array.shape}: pass {shape}, or {(count, *shape)} with one for each {each}."
         )
-    return jnp.broadcast_to(array, (count, *shape))
+    return xp.broadcast_to(array, (count, *shape))
 
 
 @jax.jit
-@partial(jnp.vectorize, signature="(k,k)->()")
+@partial(xp.vectorize, signature="(k,k)->()")
 def _is_covariance(cov: Array) -> Array:
-    root, stds = semidefinite_root(cov), jnp.sqrt(diagonal(cov))
+    root, stds = semidefinite_root(cov), xp.sqrt(diagonal(cov))
     allowed = by_precision(cov, 1e-8, 1e-4) * stds[:, None] * stds[None]
-    return (jnp.abs(dot(root, root.T) - cov) <= allowed).all()
+    return (xp.abs(dot(root, root.T) - cov) <= allowed).all()
 
 
 def covariance_rules(**matrices: Array) -> Iterable[Rule]:

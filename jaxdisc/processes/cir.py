@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.bessel import log_scaled_bessel
 from jaxdisc.base.checks import Rule, as_scalars, positive
 from jaxdisc.grids import named, quadrature
@@ -25,22 +25,22 @@ class _NoncentralChiSquare(Shock):
 
     def __init__(self, df: Array, shift: Array) -> None:
         self.df, self.shift = df, shift
-        self.mean, self.std = df + shift, jnp.sqrt(2 * df + 4 * shift)
+        self.mean, self.std = df + shift, xp.sqrt(2 * df + 4 * shift)
 
     def log_density(self, z: Array) -> Array:
         x = self.mean + self.std * z
         inside = x > 0
-        root, center = jnp.sqrt(jnp.where(inside, x, 1)), jnp.sqrt(jnp.maximum(self.shift, 1e-20))
+        root, center = xp.sqrt(xp.where(inside, x, 1)), xp.sqrt(xp.maximum(self.shift, 1e-20))
         order = self.df / 2 - 1
         bessel = log_scaled_bessel(order, root * center)
-        density = order * jnp.log(root / center) - (root - center) ** 2 / 2 + bessel
-        return jnp.where(inside, density + jnp.log(self.std / 2), -jnp.inf)
+        density = order * xp.log(root / center) - (root - center) ** 2 / 2 + bessel
+        return xp.where(inside, density + xp.log(self.std / 2), -xp.inf)
 
     def _characteristic(self, u: Array) -> Array:
         t = u / self.std
         damped = self.shift / (1 + 4 * t**2)
-        angle = self.df / 2 * jnp.arctan(2 * t) + (damped - self.mean) * t
-        return wave(angle, jnp.exp(-2 * damped * t**2 - self.df / 4 * jnp.log1p(4 * t**2)))
+        angle = self.df / 2 * xp.arctan(2 * t) + (damped - self.mean) * t
+        return wave(angle, xp.exp(-2 * damped * t**2 - self.df / 4 * xp.log1p(4 * t**2)))
 
     def standard_moments(self, count: int) -> list[Any]:
         orders = range(3, count + 1)
@@ -81,36 +81,36 @@ class CIR(MarkovProcess):
     @property
     def _gamma(self) -> tuple[Array, Array]:
         """The shape and the scale of the stationary gamma law."""
-        scale = jnp.asarray(self.sigma**2 / (2 * self.kappa), self.dtype)
+        scale = xp.asarray(self.sigma**2 / (2 * self.kappa), self.dtype)
         return self.theta / scale, scale
 
     def scales(self, k: int) -> Scales:
         shape, scale = self._gamma
-        std = jnp.sqrt(shape) * scale
-        return Scales(shape * scale, std, std * jnp.sqrt(-jnp.expm1(-2 * self.kappa * self.dt)))
+        std = xp.sqrt(shape) * scale
+        return Scales(shape * scale, std, std * xp.sqrt(-xp.expm1(-2 * self.kappa * self.dt)))
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         shape, scale = self._gamma
-        unit = -scale * jnp.expm1(-self.kappa * self.dt) / 2
-        law = _NoncentralChiSquare(2 * shape, now[0] * jnp.exp(-self.kappa * self.dt) / unit)
+        unit = -scale * xp.expm1(-self.kappa * self.dt) / 2
+        law = _NoncentralChiSquare(2 * shape, now[0] * xp.exp(-self.kappa * self.dt) / unit)
         return Conditional(unit * law.mean, unit * law.std, law)
 
     def interval(self, k: int, n: int, span: Array | None) -> tuple[Array, Array]:
         low, high = super().interval(k, n, span)
-        return jnp.maximum(low, high / (2 * n) ** 2), high
+        return xp.maximum(low, high / (2 * n) ** 2), high
 
     def auto_nodes(self, k: int, n: int, below: Array, above: Array) -> Nodes:
         shape, scale = self._gamma
-        center, std = jnp.sqrt(shape * scale), jnp.sqrt(scale) / 2
+        center, std = xp.sqrt(shape * scale), xp.sqrt(scale) / 2
         high = center + above * std
         # Close to zero the lower span shrinks the first node in proportion, so that it stays positive.
-        floor = center / (1 + below * std / center) ** 3 * jnp.minimum(1, 4 * high / center / n)
-        roots = quadrature.even(jnp.maximum(center - below * std, floor), high, n, self.dtype).points
-        return Nodes(roots**2, jnp.log(roots / roots.mean()))
+        floor = center / (1 + below * std / center) ** 3 * xp.minimum(1, 4 * high / center / n)
+        roots = quadrature.even(xp.maximum(center - below * std, floor), high, n, self.dtype).points
+        return Nodes(roots**2, xp.log(roots / roots.mean()))
 
     def log_weight(self, values: Sequence[Array]) -> Array:
         shape, scale = self._gamma
-        return (shape - 1) * jnp.log(jnp.maximum(values[0] / scale, 1e-6)) - values[0] / scale
+        return (shape - 1) * xp.log(xp.maximum(values[0] / scale, 1e-6)) - values[0] / scale
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
         def rows(below: Array, above: Array) -> tuple[Array, Array, Array, Array]:
@@ -124,5 +124,5 @@ class CIR(MarkovProcess):
     def population(self) -> Population:
         shape, scale = (x[None] for x in self._gamma)
         variance = (shape * scale**2)[None]
-        autocov = variance * jnp.exp(-self.kappa * self.dt)
-        return Population(shape * scale, variance, autocov, 2 / jnp.sqrt(shape), 3 + 6 / shape)
+        autocov = variance * xp.exp(-self.kappa * self.dt)
+        return Population(shape * scale, variance, autocov, 2 / xp.sqrt(shape), 3 + 6 / shape)

@@ -3,15 +3,14 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxdisc.base.arrays import to_device, xp
 from jaxdisc.base.checks import Rule, as_scalar, finite, positive
 from jaxdisc.base.linalg import extremes
 from jaxdisc.grids.named import Scales
 from jaxdisc.inputs.series import read_sample
-from jaxdisc.processes.least_squares import lagged, least_squares
+from jaxdisc.processes.least_squares import least_squares
 from jaxdisc.processes.markov import Conditional, MarkovProcess
 from jaxdisc.shocks.mixture import GaussianMixture, silverman
 
@@ -37,14 +36,11 @@ class KernelProcess(MarkovProcess):
     data = ("past", "residuals", "slope", "intercept", "bandwidth")
 
     def __init__(self, *, data: Any, bandwidth: Any = None) -> None:
-        past, now = lagged(read_sample("data", data), 1)
-        coefs, intercept, residuals, _ = least_squares(past, now)
-        self.past = past[:, 0]
-        self.residuals = residuals[:, 0]
-        self.slope = coefs[0, 0, 0]
-        self.intercept = intercept[0]
+        coefs, intercept, past, residuals, _ = least_squares(read_sample("data", data), 1)
+        self.past, self.residuals = to_device((past[:, 0], residuals[:, 0]))
+        self.slope, self.intercept = to_device((coefs[0, 0, 0], intercept[0]))
         self.bandwidth = as_scalar(
-            "bandwidth", silverman(len(now) + 1) if bandwidth is None else bandwidth, now.dtype
+            "bandwidth", silverman(len(past) + 1) if bandwidth is None else bandwidth, past.dtype
         )
         self.check()
 
@@ -66,12 +62,12 @@ class KernelProcess(MarkovProcess):
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         _, std, shock_std = self.scales(k)
         # Beyond the data, the residuals are those at its edge.
-        distances = (jnp.clip(now[0], *extremes(self.past)) - self.past) / (self.bandwidth * std)
-        weights = jax.nn.softmax(-(distances**2) / 2)
+        distances = (xp.clip(now[0], *extremes(self.past)) - self.past) / (self.bandwidth * std)
+        weights = xp.softmax(-(distances**2) / 2)
         center = (weights * self.residuals).sum()
         shrink = (1 + self.bandwidth**2) ** -0.5
         means = center + shrink * (self.residuals - center)
-        stds = jnp.full_like(weights, shrink * self.bandwidth * shock_std)
+        stds = xp.full_like(weights, shrink * self.bandwidth * shock_std)
         shock = GaussianMixture(weights=weights, means=means, stds=stds)
         return Conditional(self.intercept + self.slope * now[0] + center, shock.std, shock)
 
@@ -81,5 +77,5 @@ class KernelProcess(MarkovProcess):
         span, _ = super().auto_spans(k, shape, moments)
         below = (center - self.past.min() + 2 * shock_std) / std
         above = (self.past.max() - center + 2 * shock_std) / std
-        shrink = jnp.minimum(1, 2 * span / (below + above))
+        shrink = xp.minimum(1, 2 * span / (below + above))
         return shrink * below, shrink * above

@@ -3,10 +3,9 @@
 from functools import cache
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.linalg import dot
 from jaxdisc.processes.markov import Axis
 
@@ -59,7 +58,7 @@ def variable_pulls(slopes: Array, axes: tuple[Axis, ...]) -> Array:
     own: list[int] = []
     for k, axis in enumerate(axes[: slopes.shape[-1]]):
         own.append(k if axis.lag_of is None else own[axis.lag_of])
-    return dot(jnp.abs(slopes), jax.nn.one_hot(jnp.asarray(own), max(own) + 1, dtype=slopes.dtype))
+    return dot(xp.abs(slopes), xp.eye(max(own) + 1, dtype=slopes.dtype)[xp.asarray(own)])
 
 
 def regular_lags(size: int, lags: int) -> Lags:

@@ -1,18 +1,20 @@
 """Linear processes in whitened coordinates, which AR1, AR and VAR all reduce to."""
 
+import math
 import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxdisc.base import loops
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, is_traced, show
 from jaxdisc.base.linalg import block_diagonal, diagonal, dot, epsilon, lyapunov, smallest_eigenvalue, solve
 from jaxdisc.base.programs import program
 from jaxdisc.base.tracing import is_eager
+from jaxdisc.base.tree import in_numpy
 from jaxdisc.grids import bounded
 from jaxdisc.grids.named import Scales
 from jaxdisc.grids.spans import balanced_span, finest_bend
@@ -22,6 +24,8 @@ from jaxdisc.shocks.shock import STANDARD_NORMAL, Normal, Shock, wave
 
 # How many past shocks enter a stationary law with their own distribution.
 PAST_SHOCKS = 1024
+# What a prepared system keeps of the process that it stands in for.
+_KEPT = ("names", "gaussian", "rotatable", "has_tails")
 
 
 def stationarity(radius: Array, coefs: Array) -> Rule:
@@ -39,7 +43,7 @@ class LinearProcess(MarkovProcess):
 
     #: Whether the state moves only the mean of an axis's law.
     shifts: ClassVar[bool] = True
-    _has_stationary_law = True
+    _has_stationary_law = _portable = True
 
     @property
     def axes(self) -> tuple[Axis, ...]:
@@ -80,16 +84,19 @@ class LinearSystem(LinearProcess):
     """
 
     data: ClassVar[tuple[str, ...]] = ("coefs", "cov", "mean", "transform", "shock", "sound")
-    static = ("_axes", "scalar", "_about", "_columns")
+    static = ("_axes", "scalar", "_columns", *_KEPT)
     _is_affine = True
-    # What `prepared` keeps of the process that it stands in for.
-    names, gaussian, rotatable, has_tails = (property(lambda self, k=k: self._about[k]) for k in range(4))  # type: ignore[assignment,misc]
+    names: Any = None
+    gaussian: Any = False
+    rotatable: Any = False
+    has_tails: Any = False
 
     def __init__(
         self, coefs: Array, mean: Array, transform: Array, shock: Shock, axes: tuple[Axis, ...], scalar: bool
     ) -> None:
         self.coefs, self.mean, self.transform, self.shock = coefs, mean, transform, shock
-        self._axes, self.scalar, self._about = axes, scalar, (None, False, False, False)
+        self._axes, self.scalar = axes, scalar
+        self.names, self.gaussian, self.rotatable, self.has_tails = None, False, False, False
         self.sound: Any = None
         # The column of the state that each axis stands for.
         self._columns = tuple(range(len(axes)))
@@ -102,6 +109,10 @@ class LinearSystem(LinearProcess):
     @property
     def _lag_columns(self) -> tuple[int, ...]:
         return tuple(self._columns[k] for k in super()._lag_columns)
+
+    @property
+    def dtype(self) -> Any:
+        return self.coefs.dtype
 
     def system(self) -> Self:
         return self
@@ -120,13 +131,13 @@ class LinearSystem(LinearProcess):
     @property
     def std(self) -> Array:
         """The unconditional standard deviation of each free axis."""
-        return jnp.sqrt(diagonal(self.cov)[: self.size])
+        return xp.sqrt(diagonal(self.cov)[: self.size])
 
     @property
     def axes_in_units(self) -> Array:
         """The transform, or the identity if the shocks are off, so that it can be inverted."""
-        identity = jnp.eye(len(self.transform), dtype=self.transform.dtype)
-        return jnp.where((self.transform == 0).all(), identity, self.transform)
+        identity = xp.eye(len(self.transform), dtype=self.transform.dtype)
+        return xp.where((self.transform == 0).all(), identity, self.transform)
 
     @property
     def slopes(self) -> Array:
@@ -134,7 +145,7 @@ class LinearSystem(LinearProcess):
         return solve(self.axes_in_units.T, dot(self.axes_in_units, self.coefs).T).T
 
     def _shock_cov(self) -> Array:
-        return jnp.diag((jnp.arange(len(self.coefs)) < self.size).astype(self.coefs.dtype))
+        return xp.diag((xp.arange(len(self.coefs)) < self.size).astype(self.coefs.dtype))
 
     def rotated(self, rotation: Array) -> Self:
         """The same process on other axes. Every lag turns with the current values."""
@@ -148,32 +159,32 @@ class LinearSystem(LinearProcess):
 
     def variance_range(self) -> Array:
         """The least and the greatest conditional variance of a shock."""
-        return jnp.ones(2, self.coefs.dtype)
+        return xp.ones(2, self.coefs.dtype)
 
     def scales(self, k: int) -> Scales:
-        one = jnp.ones((), self.coefs.dtype)
-        return Scales(0 * one, jnp.sqrt(self.cov[k, k]), one)
+        one = xp.ones((), self.coefs.dtype)
+        return Scales(0 * one, xp.sqrt(self.cov[k, k]), one)
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         terms = (self.coefs[k, j] * now[j] for j in self._axes[k].parents if j < len(self.coefs))
-        return Conditional(sum(terms, jnp.zeros((), self.coefs.dtype)), 1.0, self.shock)
+        return Conditional(sum(terms, xp.zeros((), self.coefs.dtype)), 1.0, self.shock)
 
     def persistence(self, k: int, now: Sequence[Array]) -> Array:
         return self.coefs[k, k]
 
     def to_state(self, values: Sequence[Array]) -> Array:
         state = self.mean + sum(self.transform[:, j] * values[j] for j in range(len(self.coefs)))
-        return state[0] if self.scalar else state
+        return state[..., 0] if self.scalar else state
 
     def from_points(self, k: int, points: Array) -> Array:
-        variable = jnp.argmax(jnp.abs(self.transform[:, k]))
+        variable = xp.argmax(xp.abs(self.transform[:, k]))
         return (points - self.mean[variable]) / self.transform[variable, k]
 
     def interval(self, k: int, n: int, span: Array | None) -> tuple[Array, Array]:
         """The papers' box: the same on every axis, scaled by the least variance in any direction."""
         size = self.size
         variance = self.cov[0, 0] if size == 1 else smallest_eigenvalue(self.cov[:size, :size])
-        half = jnp.sqrt(variance) * ((n - 1) ** 0.5 if span is None else span)
+        half = xp.sqrt(variance) * ((n - 1) ** 0.5 if span is None else span)
         return -half, half
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
@@ -191,8 +202,8 @@ class LinearSystem(LinearProcess):
     def auto_bend(self, k: int, below: Array, above: Array) -> Array | None:
         if isinstance(self.shock, Normal) or self.shock.lowest() is not None:
             return None
-        heavy = jnp.clip(sum(self.shock.reach()) - 2.2, 0, 1)
-        share = jnp.abs(self.coefs[k]).sum() + 1 / (jnp.minimum(below, above) * self.std[k])
+        heavy = xp.clip(sum(self.shock.reach()) - 2.2, 0, 1)
+        share = xp.abs(self.coefs[k]).sum() + 1 / (xp.minimum(below, above) * self.std[k])
         return heavy * finest_bend(share)
 
     def room_below(self, k: int) -> Array | None:
@@ -200,10 +211,10 @@ class LinearSystem(LinearProcess):
             return None
         # Without a negative coefficient, the lowest shock for ever is the worst that can happen.
         room = -lowest / (1 - self.coefs[k].sum()) / self.std[k]
-        return jnp.where((self.coefs[k] >= 0).all(), jnp.minimum(room, bounded.UNBOUNDED), bounded.UNBOUNDED)
+        return xp.where((self.coefs[k] >= 0).all(), xp.minimum(room, bounded.UNBOUNDED), bounded.UNBOUNDED)
 
     def log_weight(self, values: Sequence[Array]) -> Array:
-        identity = jnp.eye(len(self.cov), dtype=self.cov.dtype)
+        identity = xp.eye(len(self.cov), dtype=self.cov.dtype)
         precision = 1 / self.cov if len(self.cov) == 1 else solve(self.cov, identity)
         count = range(len(self.cov))
         terms = [values[i] * sum(precision[i, j] * values[j] for j in count) for i in count]
@@ -211,10 +222,19 @@ class LinearSystem(LinearProcess):
 
     def conditional_moments(self, state: Array) -> tuple[Array, Array]:
         cov = dot(self.transform, self._shock_cov(), self.transform.T)
-        return self.mean + dot(self.slopes, state - self.mean), cov
+        return self.mean + dot(state - self.mean, self.slopes.T), cov
+
+    def _characteristic(self, state: Array, frequencies: Array) -> Array:
+        loadings = dot(frequencies, self.transform)
+        shocks = [
+            self.shock._characteristic(loadings[:, k])
+            for k, x in enumerate(self._axes)
+            if x.free and not x.shockless
+        ]
+        return wave(dot(self.conditional_moments(state)[0] - state, frequencies.T)) * math.prod(shocks)
 
     def _axis_values(self, state: Array) -> list[Array]:
-        inverse = solve(self.axes_in_units, jnp.eye(len(self.coefs), dtype=state.dtype))
+        inverse = solve(self.axes_in_units, xp.eye(len(self.coefs), dtype=state.dtype))
         return list(dot(inverse, state - self.mean))
 
     def _stationary_moments(self) -> tuple[Array, Array]:
@@ -223,13 +243,22 @@ class LinearSystem(LinearProcess):
     def _stationary_characteristic(self, frequencies: Array) -> Array:
         """`E[exp(i t . (x - mean))]`: a product over the past shocks, of which the distant ones sum to a normal."""
 
-        def earlier(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            return carry[0] * self.shock._characteristic(carry[1][:, 0]), dot(carry[1], self.coefs)
+        def earlier(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            count, total, t = carry
+            shocks = self.shock._characteristic(dot(t, responses).ravel()).reshape(len(t), -1)
+            return count + responses.shape[1], total * shocks.prod(1), dot(t, power)
+
+        def matters(carry: tuple[Array, Array, Array]) -> Array:
+            return (carry[0] < PAST_SHOCKS) & (xp.abs(carry[2]).max() > 1e-9)
 
         total, t = wave(0 * frequencies[:, 0]), dot(frequencies, self.transform)
         if not isinstance(self.shock, Normal):
-            total, t = loops.fori_loop(0, PAST_SHOCKS, earlier, (total, t))
-        return total * STANDARD_NORMAL._characteristic(jnp.sqrt(jnp.abs((dot(t, self.cov) * t).sum(1))))
+            # The shocks are taken 32 at a time, by the state's responses to them.
+            responses, power = xp.eye(len(self.coefs), 1, dtype=self.dtype), self.coefs
+            for _ in range(5):
+                responses, power = xp.concatenate([responses, dot(power, responses)], 1), dot(power, power)
+            _, total, t = loops.while_loop(matters, earlier, (xp.int32(0), total, t))
+        return total * STANDARD_NORMAL._characteristic(xp.sqrt(xp.abs((dot(t, self.cov) * t).sum(1))))
 
     def _cumulants(self, order: int) -> Array:
         """Each variable's standardized cumulant per unit of the single shock's, from its responses to that power."""
@@ -238,18 +267,18 @@ class LinearSystem(LinearProcess):
             total, power = carry
             moved = total
             for _axis in range(order):
-                moved = jnp.moveaxis(dot(moved, power.T), -1, 0)
+                moved = xp.moveaxis(dot(moved, power.T), -1, 0)
             return total + moved, dot(power, power)
 
-        start = jnp.zeros((len(self.coefs),) * order, self.coefs.dtype).at[(0,) * order].set(1)
+        start = xp.pad(xp.ones((1,) * order, self.dtype), (0, len(self.coefs) - 1))
         total = loops.fori_loop(0, 40, double, (start, self.coefs))[0]
-        rows = self.transform / jnp.sqrt(diagonal(dot(self.transform, self.cov, self.transform.T)))[:, None]
-        return jax.vmap(lambda row: dot(total, *[row] * order))(rows)
+        rows = self.transform / xp.sqrt(diagonal(dot(self.transform, self.cov, self.transform.T)))[:, None]
+        return loops.vmap(lambda row: dot(total, *[row] * order), rows)
 
     def population(self) -> Population:
         cov = dot(self.transform, self.cov, self.transform.T)
         autocov = dot(self.transform, self.coefs, self.cov, self.transform.T)
-        skewness, kurtosis = jnp.zeros_like(self.mean), jnp.full_like(self.mean, 3)
+        skewness, kurtosis = xp.zeros_like(self.mean), xp.full_like(self.mean, 3)
         if not isinstance(self.shock, Normal):
             _, _, third, fourth = self.shock.standard_moments(4)
             skewness = third * self._cumulants(3)
@@ -257,10 +286,11 @@ class LinearSystem(LinearProcess):
         return Population(self.mean, cov, autocov, skewness, kurtosis)
 
 
-@program("whitening the process")
-def _prepare(process: LinearProcess, sound: Any) -> LinearSystem:
-    about = (process.names, process.gaussian, process.rotatable, process.has_tails)
-    return process.system()._replace(sound=sound, _about=about)
+@program("whitening the process", host=in_numpy)
+def _prepare(process: LinearProcess) -> LinearSystem:
+    return process.system()._replace(
+        sound=process.valid(), **{name: getattr(process, name) for name in _KEPT}
+    )
 
 
 def prepared(process: Any) -> Any:
@@ -271,12 +301,11 @@ def prepared(process: Any) -> Any:
     if not isinstance(process, LinearProcess) or isinstance(process, LinearSystem) or len(process.axes) == 1:
         return process
     if not is_eager():
-        return _prepare(process, process.valid())
+        return _prepare(process)
     leaves, structure = jax.tree.flatten(process)
     known = process.__dict__.get("_prepared")
     if known is None or known[0] != structure or not all(map(operator.is_, leaves, known[1])):
-        sound = all(bool(rule.holds) for rule in process.rules())
-        known = process.__dict__["_prepared"] = structure, leaves, _prepare(process, sound)
+        known = process.__dict__["_prepared"] = structure, leaves, _prepare(process)
     return known[2]
 
 

@@ -3,11 +3,12 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule
-from jaxdisc.base.tree import Parameters
+from jaxdisc.base.programs import program
+from jaxdisc.base.tree import Parameters, in_numpy
 from jaxdisc.grids.rules import GridRules
 from jaxdisc.processes import next_state
 from jaxdisc.shocks.shock import STANDARD_NORMAL, Shock
@@ -120,7 +121,7 @@ class MarkovProcess(Parameters, GridRules):
 
     def to_state(self, values: Sequence[Array]) -> Array:
         """A state in the user's units, from its value on every axis."""
-        return values[0] if len(values) == 1 else jnp.stack(list(values))
+        return values[0] if len(values) == 1 else xp.stack(list(values))
 
     def persistence(self, k: int, now: Sequence[Array]) -> Array:
         """The slope of an `autoregressive` axis's next value in its current one."""
@@ -157,15 +158,24 @@ class MarkovProcess(Parameters, GridRules):
     def _spread(self, k: int, law: Conditional) -> Array:
         """How many times its shock an axis's standard deviation is, given its law at the middle of the grid."""
         _, std, shock_std = self.scales(k)
-        return jnp.asarray(std / shock_std, self.dtype)
+        return xp.asarray(std / shock_std, self.dtype)
 
     def _rounding_gains(self) -> Array:
         """For each free axis with no shock, the stationary variance that a unit of variance in its rows adds."""
-        return jnp.asarray([5 * x.shockless for x in self.axes if x.free], self.dtype)
+        return xp.asarray([5 * x.shockless for x in self.axes if x.free], self.dtype)
 
     def population(self) -> Population | None:
         """The true stationary moments, or `None` if they have no closed form."""
         return None
+
+
+_system = program(host=in_numpy)(lambda process: process.system())
+
+
+def system_of(process: MarkovProcess) -> Any:
+    """`process.system()`, for a caller that may be on the host."""
+    is_direct = not xp.on_host or type(process).system is MarkovProcess.system
+    return process.system() if is_direct else _system(process)
 
 
 def require_process(process: Any) -> MarkovProcess:

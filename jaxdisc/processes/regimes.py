@@ -3,18 +3,18 @@
 from collections.abc import Iterable, Sequence
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
 from jaxdisc.base import loops
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, positive
 from jaxdisc.base.linalg import dot
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.stationary import gth
 from jaxdisc.grids.spans import balanced_span
 from jaxdisc.processes.linear import PAST_SHOCKS, LinearProcess, LinearSystem
-from jaxdisc.processes.markov import Axis, Conditional, Population
+from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
 from jaxdisc.processes.var import VAR
 from jaxdisc.shocks.shock import wave
 
@@ -23,18 +23,18 @@ class _RegimeSystem(LinearSystem):
     """A linear system whose last axis is the regime. Each shock has variance one on average."""
 
     data = (*LinearSystem.data, "matrix", "law", "stds", "labels")
-    shifts = False
+    shifts = _portable = False
 
     def __init__(self, base: LinearSystem, matrix: Array, labels: Array, axes: tuple[Axis, ...]) -> None:
         self.matrix, self.law, self.labels = matrix, gth.stationary(matrix), labels
-        multipliers = jnp.broadcast_to(labels, (len(labels), base.size))
-        typical = jnp.sqrt(dot(self.law, multipliers**2))
+        multipliers = xp.broadcast_to(labels, (len(labels), base.size))
+        typical = xp.sqrt(dot(self.law, multipliers**2))
         self.stds = multipliers / typical[None]
         # Whitened lags share the scale of their variable.
         scale = list(typical)
         for axis in base.axes[base.size :]:
             scale.append(scale[axis.lag_of or 0])
-        scales = jnp.stack(scale)
+        scales = xp.stack(scale)
         coefs = base.coefs * scales[None] / scales[:, None]
         super().__init__(coefs, base.mean, base.transform * scales[None], base.shock, axes, False)
         self._columns = base._columns
@@ -44,34 +44,36 @@ class _RegimeSystem(LinearSystem):
         return tuple(range(self.size))
 
     def variance_range(self) -> Array:
-        return jnp.stack([self.stds.min(), self.stds.max()]) ** 2
+        return xp.stack([self.stds.min(), self.stds.max()]) ** 2
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
-        return super().conditional(k, now, ahead)._replace(std=self.stds[now[-1].astype(jnp.int32), k])
+        return super().conditional(k, now, ahead)._replace(std=self.stds[now[-1].astype(xp.int32), k])
 
     def transitions(self, k: int) -> Array:
         return self.matrix
 
     def to_state(self, values: Sequence[Array]) -> Array:
-        return jnp.concatenate([super().to_state(values), self.labels[values[-1].astype(jnp.int32)]])
+        return xp.concatenate([super().to_state(values), self.labels[values[-1].astype(xp.int32)]])
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
         span = balanced_span(shape[k], self.std[k], moments, self.stds[:, k].min())
         return span, span
 
     def log_weight(self, values: Sequence[Array]) -> Array:
-        return super().log_weight(values) + jnp.log(self.law[values[-1].astype(jnp.int32)])
+        return super().log_weight(values) + xp.log(self.law[values[-1].astype(xp.int32)])
 
     def _spread(self, k: int, law: Conditional) -> Array:
         return self.std[k] * self.stds[:, k].max() / self.stds[:, k].min()
 
     def _axis_values(self, state: Array) -> list[Array]:
-        regime = jnp.abs(self.labels - state[None, len(self.coefs) :]).sum(1).argmin()
+        regime = xp.abs(self.labels - state[None, len(self.coefs) :]).sum(1).argmin()
         return [*super()._axis_values(state[: len(self.coefs)]), regime.astype(state.dtype)]
+
+    _characteristic = MarkovProcess._characteristic
 
     def _stationary_moments(self) -> tuple[Array, Array]:
         (mean, cov), (center, spread) = super()._stationary_moments(), _label_moments(self.law, self.labels)
-        return jnp.concatenate([mean, center]), block_diag(cov, spread)
+        return xp.concatenate([mean, center]), block_diag(cov, spread)
 
     def _stationary_characteristic(self, frequencies: Array) -> Array:
         """Given the regimes the variables are normal, so it is a product of matrices over the past."""
@@ -80,23 +82,23 @@ class _RegimeSystem(LinearSystem):
 
         def earlier(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             ahead, t = carry
-            damping = wave(0 * ahead.real, jnp.exp(-dot(self.stds**2, t[:, : self.size].T ** 2) / 2))
+            damping = wave(0 * ahead.real, xp.exp(-dot(self.stds**2, t[:, : self.size].T ** 2) / 2))
             return damping * dot(self.matrix.astype(ahead.dtype), ahead), dot(t, self.coefs)
 
         total, t = loops.fori_loop(
             0, PAST_SHOCKS, earlier, (labels, dot(frequencies[:, :size], self.transform))
         )
-        rest = self.shock._characteristic(jnp.sqrt(jnp.abs((dot(t, self.cov) * t).sum(1))))
+        rest = self.shock._characteristic(xp.sqrt(xp.abs((dot(t, self.cov) * t).sum(1))))
         return dot(self.law.astype(total.dtype), total) * rest
 
     def conditional_moments(self, state: Array) -> tuple[Array, Array]:
         size = len(self.coefs)
-        regime = self._axis_values(state)[-1].astype(jnp.int32)
+        regime = self._axis_values(state)[-1].astype(xp.int32)
         mean, cov = _label_moments(self.matrix[regime], self.labels)
         shocks = dot(
-            self.transform, jnp.diag(jnp.pad(self.stds[regime] ** 2, (0, size - self.size))), self.transform.T
+            self.transform, xp.diag(xp.pad(self.stds[regime] ** 2, (0, size - self.size))), self.transform.T
         )
-        return jnp.concatenate([super().conditional_moments(state[:size])[0], mean]), block_diag(shocks, cov)
+        return xp.concatenate([super().conditional_moments(state[:size])[0], mean]), block_diag(shocks, cov)
 
     def _kurtosis(self, row: Array) -> Array:
         """Given the regimes a variable is normal, so its kurtosis is 3 times its variance's mean square."""
@@ -118,13 +120,13 @@ class _RegimeSystem(LinearSystem):
         linear = super().population()
         mean, cov = _label_moments(self.law, self.labels)
         deviations = self.labels - mean[None]
-        z = deviations / jnp.sqrt(jnp.diagonal(cov))[None]
+        z = deviations / xp.sqrt(xp.diagonal(cov))[None]
         return Population(
-            jnp.concatenate([linear.mean, mean]),
+            xp.concatenate([linear.mean, mean]),
             block_diag(linear.cov, cov),
             block_diag(linear.autocov, dot(dot(self.matrix, deviations).T, self.law[:, None] * deviations)),
-            jnp.concatenate([linear.skewness, dot(self.law, z**3)]),
-            jnp.concatenate([jax.vmap(self._kurtosis)(self.transform), dot(self.law, z**4)]),
+            xp.concatenate([linear.skewness, dot(self.law, z**3)]),
+            xp.concatenate([jax.vmap(self._kurtosis)(self.transform), dot(self.law, z**4)]),
         )
 
 
@@ -154,7 +156,7 @@ class RegimeVAR(LinearProcess):
     """
 
     data = ("var", "volatility")
-    shifts = False
+    shifts = _portable = False
 
     def __init__(self, *, var: VAR, volatility: Chain) -> None:
         if not isinstance(var, VAR) or not isinstance(volatility, Chain):
@@ -175,7 +177,7 @@ class RegimeVAR(LinearProcess):
         yield from self.var.rules()
         yield positive("volatility.states", self.volatility.states)
         remedy = "has no unique stationary law: every regime must be able to reach a common one"
-        unique = ~jnp.isnan(jax.jit(gth.stationary)(self.volatility.P)[0])
+        unique = ~xp.isnan(jax.jit(gth.stationary)(self.volatility.P)[0])
         yield Rule(unique, "volatility.P", self.volatility.P, remedy)
 
     @property

@@ -3,11 +3,10 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betaln
 
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, as_scalars, positive
 from jaxdisc.grids import named, quadrature
 from jaxdisc.grids.feasible import feasible_spans
@@ -33,9 +32,9 @@ class _Beta(Shock):
         a, b = self.mean * self._size, (1 - self.mean) * self._size
         x = self.mean + self.std * z
         inside = (x > 0) & (x < 1)
-        x = jnp.where(inside, x, 0.5)
-        density = (a - 1) * jnp.log(x) + (b - 1) * jnp.log1p(-x) - betaln(a, b) + jnp.log(self.std)
-        return jnp.where(inside, density, -jnp.inf)
+        x = xp.where(inside, x, 0.5)
+        density = (a - 1) * xp.log(x) + (b - 1) * xp.log1p(-x) - betaln(a, b) + xp.log(self.std)
+        return xp.where(inside, density, -xp.inf)
 
     def standard_moments(self, count: int) -> list[Any]:
         moments: list[Any] = [1.0, 0.0, 1.0]
@@ -87,18 +86,18 @@ class Resilience(MarkovProcess):
     @property
     def center(self) -> Array:
         """`H*`, to which resilience reverts."""
-        return jnp.asarray(self.probability * (self.recovery ** (1 - self.gamma) - 1), self.dtype)
+        return xp.asarray(self.probability * (self.recovery ** (1 - self.gamma) - 1), self.dtype)
 
     @property
     def bounds(self) -> tuple[Array, Array]:
         """The least and the greatest resilience."""
-        stable = (1 + self.center) * jnp.expm1(-self.phi) + self.center
+        stable = (1 + self.center) * xp.expm1(-self.phi) + self.center
         above = self.probability * (1 - self.recovery) * self.recovery**-self.gamma
-        return jnp.maximum(stable, -self.probability), self.center + above
+        return xp.maximum(stable, -self.probability), self.center + above
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         (low, high), level = self.bounds, now[0]
-        mean = self.center + (1 + self.center) / (1 + level) * jnp.exp(-self.phi) * (level - self.center)
+        mean = self.center + (1 + self.center) / (1 + level) * xp.exp(-self.phi) * (level - self.center)
         std = self._logit_scales()[2] * (level - low) * (high - level) / (high - low)
         return Conditional(mean, std, _Beta((mean - low) / (high - low), std / (high - low)))
 
@@ -112,9 +111,9 @@ class Resilience(MarkovProcess):
     def _logit_scales(self) -> tuple[Array, Array, Array]:
         """Roughly the center and standard deviation of the logit, and the size of its shock."""
         low, high = self.bounds
-        shock_std = jnp.sqrt(0.4 * self.phi / ((self.center - low) * (high - self.center))) * (high - low)
-        center = jnp.log((self.center - low) / (high - self.center))
-        return center, shock_std / jnp.sqrt(-jnp.expm1(-2 * self.phi)), shock_std
+        shock_std = xp.sqrt(0.4 * self.phi / ((self.center - low) * (high - self.center))) * (high - low)
+        center = xp.log((self.center - low) / (high - self.center))
+        return center, shock_std / xp.sqrt(-xp.expm1(-2 * self.phi)), shock_std
 
     def _spread(self, k: int, law: Conditional) -> Array:
         _, std, shock_std = self._logit_scales()
@@ -124,8 +123,8 @@ class Resilience(MarkovProcess):
         (low, high), (center, std, _) = self.bounds, self._logit_scales()
         logits = quadrature.even(center - below * std, center + above * std, n, self.dtype).points
         return Nodes(
-            low + (high - low) * jax.nn.sigmoid(logits),
-            jax.nn.log_sigmoid(logits) + jax.nn.log_sigmoid(-logits),
+            low + (high - low) * xp.exp(xp.log_sigmoid(logits)),
+            xp.log_sigmoid(logits) + xp.log_sigmoid(-logits),
         )
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
@@ -138,6 +137,6 @@ class Resilience(MarkovProcess):
         _, std, shock_std = self._logit_scales()
         span = balanced_span(shape[k], std / shock_std, moments)
         # Further down, no mass is left and no row is feasible. Fine grids spend their points on the upper end instead.
-        below = jnp.minimum(1.35 * span, 8.6)
-        above = jnp.minimum(0.65 * span, 2.6 + 0.2 * jnp.maximum(span - 6.4, 0))
-        return feasible_spans(rows, jnp.stack([below, above]), symmetric=False)
+        below = xp.minimum(1.35 * span, 8.6)
+        above = xp.minimum(0.65 * span, 2.6 + 0.2 * xp.maximum(span - 6.4, 0))
+        return feasible_spans(rows, xp.stack([below, above]), symmetric=False)

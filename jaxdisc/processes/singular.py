@@ -8,10 +8,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdisc.base import loops
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import is_traced
 from jaxdisc.base.linalg import diagonal, epsilon, lyapunov
 from jaxdisc.grids.named import Scales
@@ -26,7 +26,7 @@ NEGLIGIBLE = 1e-5
 
 def known_entries(given: Any, array: Array) -> Any:
     """An array's entries as lists. Under `jit` they are NaN, except those that were `given` as plain numbers."""
-    if is_traced(array) and is_traced(array := lax.stop_gradient(array)):
+    if is_traced(array) and is_traced(array := xp.stop_gradient(array)):
         if isinstance(given, list | tuple):
             return [known_entries(x, part) for x, part in zip(given, array, strict=True)]
         if is_traced(given):
@@ -62,16 +62,16 @@ class SingularSystem(LinearSystem):
     shifts = False
 
     def _shock_cov(self) -> Array:
-        return jnp.diag(jnp.asarray([x.free and not x.shockless for x in self._axes], self.coefs.dtype))
+        return xp.diag(xp.asarray([x.free and not x.shockless for x in self._axes], self.coefs.dtype))
 
     def standardized(self, variances: Array) -> "SingularSystem":
         """The system with that scaling, given the variance of each free axis's variable in the units of its axis."""
-        least = jnp.maximum(epsilon(variances) * variances, jnp.finfo(variances.dtype).tiny ** 0.5)
-        stds = jnp.sqrt(jnp.maximum(diagonal(self.cov)[: self.size], least))
+        least = xp.maximum(epsilon(variances) * variances, xp.finfo(variances.dtype).tiny ** 0.5)
+        stds = xp.sqrt(xp.maximum(diagonal(self.cov)[: self.size], least))
         each: list[Array] = []
         for k, x in enumerate(self._axes):
-            each.append(stds[k] if x.shockless else jnp.ones_like(stds[0]) if x.free else each[x.lag_of or 0])
-        scale = jnp.stack(each)
+            each.append(stds[k] if x.shockless else xp.ones_like(stds[0]) if x.free else each[x.lag_of or 0])
+        scale = xp.stack(each)
         return self._replace(
             coefs=self.coefs * scale[None] / scale[:, None],
             cov=self.cov / scale[None] / scale[:, None],
@@ -81,14 +81,14 @@ class SingularSystem(LinearSystem):
     @property
     def std(self) -> Array:
         own = self._shock_cov().sum(0)[: self.size] > 0
-        return jnp.sqrt(jnp.where(own, diagonal(self.cov)[: self.size], 1))
+        return xp.sqrt(xp.where(own, diagonal(self.cov)[: self.size], 1))
 
     def scales(self, k: int) -> Scales:
         return super().scales(k)._replace(std=self.std[k])
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         law = super().conditional(k, now, ahead)
-        return law._replace(std=jnp.zeros_like(law.mean)) if self._axes[k].shockless else law
+        return law._replace(std=xp.zeros_like(law.mean)) if self._axes[k].shockless else law
 
     def interval(self, k: int, n: int, span: Array | None) -> tuple[Array, Array]:
         half = self.std[k] * (self.auto_spans(k, (n,) * self.size, 2)[0] if span is None else span)
@@ -101,9 +101,9 @@ class SingularSystem(LinearSystem):
         return span, span
 
     def log_weight(self, values: Sequence[Array]) -> Array:
-        return -sum((values[k] / self.std[k]) ** 2 for k in range(self.size)) / jnp.asarray(2, self.dtype)
+        return -sum((values[k] / self.std[k]) ** 2 for k in range(self.size)) / xp.asarray(2, self.dtype)
 
     def _rounding_gains(self) -> Array:
-        unit = jnp.eye(self.size, len(self.coefs), dtype=self.dtype)
-        added = jax.vmap(lambda x: diagonal(lyapunov(self.coefs, jnp.diag(x)))[: self.size])(unit)
+        unit = xp.eye(self.size, len(self.coefs), dtype=self.dtype)
+        added = loops.vmap(lambda x: diagonal(lyapunov(self.coefs, xp.diag(x)))[: self.size], unit)
         return (added / self.std[None] ** 2).max(1) * (1 - diagonal(self._shock_cov())[: self.size])

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdisc.base.arrays import to_device, xp
 from jaxdisc.base.checks import Rule, as_array, enforce, finite, float_dtype, is_traced, location
 from jaxdisc.base.linalg import (
     block_diagonal,
@@ -20,13 +20,13 @@ from jaxdisc.base.linalg import (
     spectral_radius,
     zero_pivot,
 )
-from jaxdisc.base.programs import program
+from jaxdisc.base.programs import always, program
 from jaxdisc.inputs.matrices import Aligner
 from jaxdisc.inputs.series import Series, read_series
 from jaxdisc.processes import singular
 from jaxdisc.processes.joint import Joint, JointProcess, power_features
 from jaxdisc.processes.lags import Lags, detect_lags, regular_lags
-from jaxdisc.processes.least_squares import lagged, least_squares
+from jaxdisc.processes.least_squares import least_squares
 from jaxdisc.processes.linear import LinearProcess, LinearSystem, stationarity
 from jaxdisc.processes.markov import Axis, checked_names
 from jaxdisc.shocks.shock import STANDARD_NORMAL, normal_moments
@@ -38,14 +38,14 @@ def _one_lag(coefs: Array) -> Array:
 
 def _long_run(coefs: Array) -> Array:
     total = coefs if coefs.ndim == 2 else coefs.sum(0)
-    return jnp.eye(len(total), dtype=total.dtype) - total
+    return xp.eye(len(total), dtype=total.dtype) - total
 
 
 def _block(matrix: Array, order: tuple[int, ...]) -> Array:
     """The rows and columns in this order."""
     if order == tuple(range(len(order))):
         return matrix[: len(order), : len(order)]
-    return matrix[jnp.ix_(jnp.asarray(order), jnp.asarray(order))]
+    return matrix[xp.ix_(xp.asarray(order), xp.asarray(order))]
 
 
 def _root(lags: Lags, matrix: Array, cov: Array) -> tuple[Array, Array, Array]:
@@ -54,32 +54,37 @@ def _root(lags: Lags, matrix: Array, cov: Array) -> tuple[Array, Array, Array]:
     A missing shock is filled in, so that the factor can be inverted.
     """
     inner = _block(cov, lags.current)
-    on, identity = (inner != 0).any(), jnp.eye(len(inner), dtype=cov.dtype)
-    inner, sound = jnp.where(on, inner, identity), True
+    on, identity = (inner != 0).any(), xp.eye(len(inner), dtype=cov.dtype)
+    inner, sound = xp.where(on, inner, identity), True
     if lags.shockless:
-        missing = jnp.asarray([x.shockless for x in lags.axes[: len(inner)]], cov.dtype)
+        missing = xp.asarray([x.shockless for x in lags.axes[: len(inner)]], cov.dtype)
         sizes = diagonal(_block(cov + dot(matrix, cov, matrix.T), lags.current))
-        filled = jnp.diag(missing * (sizes := lax.stop_gradient(jnp.where(sizes > 0, sizes, 1))))
+        filled = xp.diag(missing * (sizes := xp.stop_gradient(xp.where(sizes > 0, sizes, 1))))
         inner += filled
     root = cholesky(inner)
     if lags.shockless:
-        left = jnp.abs(root * diagonal(root)[None] - filled) * missing[None]
-        sound = (left <= 3 * singular.NEGLIGIBLE * jnp.sqrt(sizes[None] * sizes[:, None])).all()  # type: ignore[assignment]
+        left = xp.abs(root * diagonal(root)[None] - filled) * missing[None]
+        sound = (left <= 3 * singular.NEGLIGIBLE * xp.sqrt(sizes[None] * sizes[:, None])).all()  # type: ignore[assignment]
     return root, on, sound & (diagonal(root) ** 2 > 8 * epsilon(cov) * diagonal(inner)).all()
 
 
-@program("checking the VAR", static=1)
+@program("checking the VAR", static=1, host=always)
 def _diagnose(lags: Lags, coefs: Array, cov: Array, level: Array) -> tuple[Array, ...]:
     """Everything that the rules need."""
-    matrix, stds = _one_lag(coefs), jnp.sqrt(jnp.abs(diagonal(cov)))
-    symmetric = (jnp.abs(cov - cov.T) <= by_precision(cov, 1e-8, 1e-4) * stds[:, None] * stds[None]).all()
+    matrix, stds = _one_lag(coefs), xp.sqrt(xp.abs(diagonal(cov)))
+    symmetric = (xp.abs(cov - cov.T) <= by_precision(cov, 1e-8, 1e-4) * stds[:, None] * stds[None]).all()
     definite = _root(lags, matrix[: len(cov), : len(cov)], cov)[2]
     return *(finite("", x).holds for x in (coefs, cov, level)), symmetric, definite, spectral_radius(matrix)
 
 
-@program("checking the VAR")
+@program("checking the VAR", host=always)
 def _mean_from(coefs: Array, intercept: Array) -> Array:
     return solve(_long_run(coefs), intercept)
+
+
+@program(host=always)
+def _intercept_from(coefs: Array, mean: Array) -> Array:
+    return dot(_long_run(coefs), mean)
 
 
 class VAR(LinearProcess, JointProcess):
@@ -134,7 +139,7 @@ class VAR(LinearProcess, JointProcess):
             raise ValueError(
                 f"{place} has shape {level.shape}, but coefs has {size} variables: pass ({size},)."
             )
-        self.mean = level if level.ndim else jnp.full(size, level)
+        self.mean = level if level.ndim else xp.full(size, level)
         self.variables = checked_names(names, size)
         slopes, entries = singular.known_entries(coefs, self.coefs), singular.known_entries(cov, self.cov)
         lags = detect_lags(slopes, entries) if len(shape) == 2 else regular_lags(size, shape[0])
@@ -146,7 +151,7 @@ class VAR(LinearProcess, JointProcess):
             enforce(finite(place, x) for x in self.mean.tolist())
         self.check()
         if intercept is not None:
-            self.mean = _mean_from(self.coefs, self.mean)
+            self.mean = to_device(_mean_from(self.coefs, self.mean))
 
     @classmethod
     def fit(cls, data: Any, lags: int = 1) -> "VAR":
@@ -157,9 +162,9 @@ class VAR(LinearProcess, JointProcess):
         of freedom, as in statsmodels.
         """
         series, names, _ = data if isinstance(data, Series) else read_series("data", data)
-        coefs, intercept, residuals, freedom = least_squares(*lagged(series, lags))
-        cov = dot(residuals.T, residuals) / freedom
-        return cls(coefs=coefs[0] if lags == 1 else coefs, cov=cov, intercept=intercept, names=names)
+        found = least_squares(series, lags)
+        coefs = found.coefs[0] if lags == 1 else found.coefs
+        return cls(coefs=coefs, cov=found.cov, intercept=found.intercept, names=names)
 
     @classmethod
     def from_statsmodels(cls, result: Any) -> "VAR":
@@ -194,7 +199,7 @@ class VAR(LinearProcess, JointProcess):
     @property
     def intercept(self) -> Array:
         """The constant term."""
-        return dot(_long_run(self.coefs), self.mean)
+        return to_device(_intercept_from(self.coefs, self.mean))
 
     @property
     def names(self) -> tuple[str, ...] | None:  # type: ignore[override]
@@ -246,9 +251,9 @@ class VAR(LinearProcess, JointProcess):
         root, on, _ = _root(self._lags, _one_lag(self.coefs)[:size, :size], self.cov)
         factor = block_diagonal([root[:count, :count] for count in self._lags.counts])
         coefs = solve_lower(factor, dot(_block(_one_lag(self.coefs), order), factor))
-        mean = jnp.concatenate([self.mean] * (len(order) // len(self.mean)))
+        mean = xp.concatenate([self.mean] * (len(order) // len(self.mean)))
         rows = [order.index(k) for k in range(len(order))]
-        transform = factor if rows == sorted(rows) else factor[jnp.asarray(rows)]
+        transform = factor if rows == sorted(rows) else factor[xp.asarray(rows)]
         kind = LinearSystem if self.gaussian else singular.SingularSystem
         system = kind(coefs, mean, on.astype(root.dtype) * transform, STANDARD_NORMAL, self.axes, False)
         system = system._replace(_columns=order)

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, as_scalars, finite, inside_unit, not_negative, positive
 from jaxdisc.grids.feasible import feasible_spans
 from jaxdisc.grids.named import Scales
@@ -63,8 +63,8 @@ class StochasticVolatility(MarkovProcess):
 
     # The axes are `(y - mean) / sigma` and the log variance less its mean, over `vol_sigma`.
     def scales(self, k: int) -> Scales:
-        rho, one = self.vol_rho if k else self.rho, jnp.ones((), self.dtype)
-        return Scales(0 * one, one / jnp.sqrt((1 - rho) * (1 + rho)), one)
+        rho, one = self.vol_rho if k else self.rho, xp.ones((), self.dtype)
+        return Scales(0 * one, one / xp.sqrt((1 - rho) * (1 + rho)), one)
 
     @property
     def log_variance_std(self) -> Array:
@@ -74,11 +74,11 @@ class StochasticVolatility(MarkovProcess):
     def _volatility(self, x: Array, realized: bool) -> Array:
         """The shock's standard deviation over `sigma`, given the next log variance or the current one."""
         log_variance = self.vol_sigma * (x if realized else self.vol_rho * x + self.vol_sigma / 2)
-        return jnp.exp(log_variance / 2 - self.log_variance_std**2 / 4)
+        return xp.exp(log_variance / 2 - self.log_variance_std**2 / 4)
 
     @property
     def _log_variance_mean(self) -> Array:
-        return 2 * jnp.log(self.sigma) - self.log_variance_std**2 / 2
+        return 2 * xp.log(self.sigma) - self.log_variance_std**2 / 2
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         if k:
@@ -88,10 +88,10 @@ class StochasticVolatility(MarkovProcess):
         )
 
     def persistence(self, k: int, now: Sequence[Array]) -> Array:
-        return jnp.asarray(self.vol_rho, self.dtype)
+        return xp.asarray(self.vol_rho, self.dtype)
 
     def to_state(self, values: Sequence[Array]) -> Array:
-        return jnp.stack(
+        return xp.stack(
             [self.mean + self.sigma * values[0], self._log_variance_mean + self.vol_sigma * values[1]]
         )
 
@@ -110,37 +110,37 @@ class StochasticVolatility(MarkovProcess):
             balanced_span(shape[0], self.scales(0).std, moments, self._volatility(x, self.realized))
             for x in (logs[0], -2.6 * self.scales(1).std)
         )
-        guess = jnp.maximum(jnp.maximum(at_lowest, jnp.minimum(at_low, 3.4)), 2.5)
+        guess = xp.maximum(xp.maximum(at_lowest, xp.minimum(at_low, 3.4)), 2.5)
 
         def rows(below: Array, above: Array) -> tuple[Array, Array, Array, Array]:
             points = self.auto_nodes(0, shape[0], below, above).points
-            y, x = (values.reshape(-1) for values in jnp.meshgrid(points, logs))
+            y, x = (values.reshape(-1) for values in xp.meshgrid(points, logs))
             return points, self.rho * y, self._volatility(x, self.realized), self.log_weight([y, x])
 
         return feasible_spans(rows, guess, symmetric=True)
 
     def _axis_values(self, state: Array) -> list[Array]:
-        x = (state[1] - self._log_variance_mean) / jnp.where(self.vol_sigma > 0, self.vol_sigma, 1)
+        x = (state[1] - self._log_variance_mean) / xp.where(self.vol_sigma > 0, self.vol_sigma, 1)
         return [(state[0] - self.mean) / self.sigma, x]
 
     def _spread(self, k: int, law: Conditional) -> Array:
         # The level needs nodes that are close in calm periods, and reach far in wild ones.
-        return self.scales(k).std * jnp.exp(0 if k else self.log_variance_std)
+        return self.scales(k).std * xp.exp(0 if k else self.log_variance_std)
 
     def conditional_moments(self, state: Array) -> tuple[Array, Array]:
         y, x = self._axis_values(state)
-        stds = jnp.stack([self.sigma * self._volatility(x, False), self.vol_sigma * self.scales(1).shock_std])
-        return self.to_state([self.rho * y, self.vol_rho * x]), jnp.diag(stds**2)
+        stds = xp.stack([self.sigma * self._volatility(x, False), self.vol_sigma * self.scales(1).shock_std])
+        return self.to_state([self.rho * y, self.vol_rho * x]), xp.diag(stds**2)
 
     def population(self) -> Population:
         spread = self.log_variance_std**2
-        variances = jnp.stack([(self.sigma * self.scales(0).std) ** 2, spread])
+        variances = xp.stack([(self.sigma * self.scales(0).std) ** 2, spread])
         # E[y^4] sums the autocovariances of exp(x), and each term of their exponential series is geometric.
-        terms = jnp.cumprod(jnp.pad(spread / jnp.arange(1, 64, dtype=self.dtype), (1, 0), constant_values=1))
-        decays = self.rho**2 * jnp.cumprod(jnp.full(64, self.vol_rho, self.dtype).at[0].set(1))
+        terms = xp.cumprod(xp.pad(spread / xp.arange(1, 64, dtype=self.dtype), (1, 0), constant_values=1))
+        decays = self.rho**2 * xp.cumprod(xp.full(64, self.vol_rho, self.dtype).at[0].set(1))
         series = (terms * (1 + decays) / (1 - decays)).sum()
-        kurtosis = jnp.stack([3 * series * (1 - self.rho**2) / (1 + self.rho**2), 3 + 0 * spread])
-        slopes, zero = jnp.asarray([self.rho, self.vol_rho], self.dtype), 0 * variances
+        kurtosis = xp.stack([3 * series * (1 - self.rho**2) / (1 + self.rho**2), 3 + 0 * spread])
+        slopes, zero = xp.asarray([self.rho, self.vol_rho], self.dtype), 0 * variances
         return Population(
-            self.to_state(list(zero)), jnp.diag(variances), jnp.diag(slopes * variances), zero, kurtosis
+            self.to_state(list(zero)), xp.diag(variances), xp.diag(slopes * variances), zero, kurtosis
         )

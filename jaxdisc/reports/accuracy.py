@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdisc.base.arrays import to_device
 from jaxdisc.base.checks import is_traced
-from jaxdisc.base.programs import program
+from jaxdisc.base.programs import always, program
 from jaxdisc.base.progress import waiting
 from jaxdisc.base.tracing import without_nan_checks
 from jaxdisc.base.tree import Tree
@@ -25,17 +26,19 @@ from jaxdisc.reports.table import Cell, Table
 
 def _roots(coefs: Any) -> Any:
     """Eigenvalues of a general matrix do not lower for every backend, so concrete ones are found on the host."""
-    xp: Any = jnp if is_traced(coefs) else np
-    matrix = xp.asarray(coefs)
-    roots = xp.linalg.eigvals(xp.nan_to_num(matrix)).astype(np.result_type(matrix.dtype, np.complex64))
-    return xp.where(xp.isnan(matrix).any(), np.nan, roots[xp.lexsort((-roots.imag, -abs(roots).round(6)))])
+    library: Any = jnp if is_traced(coefs) else np
+    matrix = library.asarray(coefs)
+    roots = library.linalg.eigvals(library.nan_to_num(matrix)).astype(
+        np.result_type(matrix.dtype, np.complex64)
+    )
+    return library.where(
+        library.isnan(matrix).any(), np.nan, roots[library.lexsort((-roots.imag, -abs(roots).round(6)))]
+    )
 
 
-_unknown = program("measuring the chain")(
-    lambda like: jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), like)
-)
-_largest = program("measuring the chain")(lambda errors: errors.max())
-_first = program("measuring the chain")(lambda errors: errors[0])
+_unknown = program(host=always)(lambda like: jax.tree.map(lambda x: x * np.nan, like))
+_largest = program(host=always)(lambda errors: errors.max())
+_first = program(host=always)(lambda errors: errors[0])
 
 
 class Accuracy(Table, Tree):
@@ -75,19 +78,18 @@ class Accuracy(Table, Tree):
         scaled to a variance of one. It takes longer than the rest, so it is computed when it is first read.
         """
         with waiting("measuring the distribution"):
-            error, self._distribution = _largest(self._distribution()), NotImplemented
+            error, self._distribution = to_device(_largest(self._distribution())), NotImplemented
         return error
 
     @property
     def _gaps(self) -> measure.Gaps:
-        return measure.gaps(self.true, self.chain)
+        return to_device(measure.gaps(self.true, self.chain))
 
     @property
     def error(self) -> Array:
         """The largest of `cov_error`, `autocov_error`, and the weighted errors of the conditional mean and variance."""
-        return _first(
-            measure.errors(self.true, self.chain, [self.conditional_mean, self.conditional_variance])
-        )
+        errors = measure.errors(self.true, self.chain, [self.conditional_mean, self.conditional_variance])
+        return to_device(_first(errors))
 
     @property
     def mean_error(self) -> Array:
@@ -175,5 +177,8 @@ def accuracy(chain: Chain, process: MarkovProcess) -> Accuracy:
         title += f" on {REFERENCE_POINTS} points"
     names = process.names or tuple(f"x{k + 1}" for k in range(expected))
     return Accuracy(
-        true, found, errors, short_mass, title, names, partial(distribution_errors, chain, law, process)
+        *to_device((true, found, errors, short_mass)),
+        title,
+        names,
+        partial(distribution_errors, chain, law, process),
     )

@@ -15,11 +15,10 @@ from jaxdisc.base.limits import checked_moments
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.base.progress import progress_bar
 from jaxdisc.chain.chain import Chain
-from jaxdisc.methods.maxent.call import checked_status
-from jaxdisc.methods.maxent.choice.propose.plan import Plan
-from jaxdisc.methods.maxent.choice.propose.spacing import SpacingRule
-from jaxdisc.methods.maxent.choice.size.search import DEFAULT_TOL, Goal, Search
-from jaxdisc.methods.maxent.request import SolverOptions
+from jaxdisc.methods.maxent.api import checked_status, published
+from jaxdisc.methods.maxent.build import SolverOptions
+from jaxdisc.methods.maxent.size import DEFAULT_TOL, Goal, Search
+from jaxdisc.methods.maxent.spacing import Plan, SpacingRule
 from jaxdisc.processes.markov import MarkovProcess, require_process
 
 _MOST_STATES = 200_000
@@ -163,7 +162,7 @@ def refine(
     with progress_bar(len(plans), "refine", progress) as report:
         for step, plan in plans:
             checked_status(built := search.built(plan.grid(search.system, moments)).built, process)
-            value = function(chain := built.chain)
+            value = function(chain := published(built.chain))
             values.append(_arrays(value, values[-1] if values else None))
             least = max(atol, _rounding(chain)) / rtol
             unreached = step < _FAR_STEP and not all(x.any() for x in values[-1] if x.size)

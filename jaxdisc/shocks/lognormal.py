@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, as_scalars, finite, positive
 from jaxdisc.shocks.shock import STANDARD_NORMAL, Shock, normal_tails
 
@@ -25,7 +25,7 @@ class LogNormal(Shock):
     """
 
     data = ("log_std", "log_mean")
-    has_tails = True
+    has_tails = _portable = True
 
     def __init__(self, *, log_std: Any, log_mean: Any = 0.0) -> None:
         self.log_std, self.log_mean = as_scalars(log_std=log_std, log_mean=log_mean)
@@ -37,12 +37,12 @@ class LogNormal(Shock):
     @property
     def mean(self) -> Array:  # type: ignore[override]
         """The mean of the shock."""
-        return jnp.exp(self.log_mean + self.log_std**2 / 2)
+        return xp.exp(self.log_mean + self.log_std**2 / 2)
 
     @property
     def _spread(self) -> Array:
         """The standard deviation over the mean."""
-        return jnp.sqrt(jnp.expm1(self.log_std**2))
+        return xp.sqrt(xp.expm1(self.log_std**2))
 
     @property
     def std(self) -> Array:  # type: ignore[override]
@@ -55,13 +55,13 @@ class LogNormal(Shock):
     def _normal(self, z: Array) -> tuple[Array, Array, Array]:
         """Whether `z` is in the support, the log of the shock over its mean, and the normal behind it."""
         inside = self._spread * z > -1
-        log_ratio = jnp.log1p(jnp.where(inside, self._spread * z, 0))
+        log_ratio = xp.log1p(xp.where(inside, self._spread * z, 0))
         return inside, log_ratio, log_ratio / self.log_std + self.log_std / 2
 
     def log_density(self, z: Array) -> Array:
         inside, log_ratio, normal = self._normal(z)
-        density = STANDARD_NORMAL.log_density(normal) - log_ratio + jnp.log(self._spread / self.log_std)
-        return jnp.logaddexp(jnp.where(inside, density, -jnp.inf), _LOG_FLOOR - z**2 / 2)
+        density = STANDARD_NORMAL.log_density(normal) - log_ratio + xp.log(self._spread / self.log_std)
+        return xp.logaddexp(xp.where(inside, density, -xp.inf), _LOG_FLOOR - z**2 / 2)
 
     def standard_moments(self, count: int) -> list[Any]:
         # A central moment is a polynomial in the squared spread with whole coefficients, whose low
@@ -81,9 +81,9 @@ class LogNormal(Shock):
     def tails(self, z: Array) -> tuple[Array, Array]:
         inside, _, normal = self._normal(z)
         below, above = normal_tails(normal)
-        return jnp.where(inside, below, 0), jnp.where(inside, above, 1)
+        return xp.where(inside, below, 0), xp.where(inside, above, 1)
 
     def _below(self, z: Array) -> tuple[Array, Array]:
         inside, _, normal = self._normal(z)
         mass = self.tails(z)[0]
-        return mass, (jnp.where(inside, normal_tails(normal - self.log_std)[0], 0) - mass) / self._spread
+        return mass, (xp.where(inside, normal_tails(normal - self.log_std)[0], 0) - mass) / self._spread

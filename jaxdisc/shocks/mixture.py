@@ -4,10 +4,9 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, as_array, as_scalar, enforce, finite, float_dtype, positive
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.inputs.series import read_sample
@@ -34,7 +33,7 @@ class GaussianMixture(Shock):
     """
 
     data = ("weights", "means", "stds")
-    has_tails = True
+    has_tails = _portable = True
 
     def __init__(self, *, weights: Any, means: Any, stds: Any) -> None:
         dtype = float_dtype(weights, means, stds)
@@ -62,8 +61,8 @@ class GaussianMixture(Shock):
         enforce([positive("bandwidth", width)])
         shrink = (1 + width**2) ** -0.5
         means = sample.mean() + shrink * (sample - sample.mean())
-        stds = jnp.full_like(sample, shrink * width * sample.std())
-        return cls(weights=jnp.full_like(sample, 1 / len(sample)), means=means, stds=stds)
+        stds = xp.full_like(sample, shrink * width * sample.std())
+        return cls(weights=xp.full_like(sample, 1 / len(sample)), means=means, stds=stds)
 
     def rules(self) -> Iterable[Rule]:
         weights = self.weights
@@ -86,22 +85,26 @@ class GaussianMixture(Shock):
     @property
     def std(self) -> Array:  # type: ignore[override]
         """The standard deviation of the mixture."""
-        return jnp.sqrt((self._shares * ((self.means - self.mean) ** 2 + self.stds**2)).sum())
+        return xp.sqrt((self._shares * ((self.means - self.mean) ** 2 + self.stds**2)).sum())
 
-    def standardized(self) -> tuple[Array, Array, Array]:
-        """The weights, means and standard deviations of the standardized shock, as columns."""
-        means, stds = (self.means - self.mean) / self.std, self.stds / self.std
-        return self._shares[:, None], means[:, None], stds[:, None]
+    def standardized(self, ndim: int = 1) -> tuple[Array, Array, Array]:
+        """The weights, means and standard deviations of the standardized shock, ahead of `ndim` axes of length one."""
+        std, shape = self.std, (-1,) + (1,) * ndim
+        return (
+            self._shares.reshape(shape),
+            (self.means - self.mean).reshape(shape) / std,
+            self.stds.reshape(shape) / std,
+        )
 
     def _log_sum(self, logs: Array) -> Array:
-        weights = self._shares[:, None]
-        return jax.nn.logsumexp(
-            jnp.where(weights > 0, logs + jnp.log(jnp.where(weights > 0, weights, 1)), -jnp.inf), 0
+        weights = self._shares.reshape((-1,) + (1,) * (logs.ndim - 1))
+        return xp.logsumexp(
+            xp.where(weights > 0, logs + xp.log(xp.where(weights > 0, weights, 1)), -xp.inf), 0
         )
 
     def log_density(self, z: Array) -> Array:
-        _, means, stds = self.standardized()
-        return self._log_sum(STANDARD_NORMAL.log_density((z[None] - means) / stds) - jnp.log(stds))
+        _, means, stds = self.standardized(z.ndim)
+        return self._log_sum(STANDARD_NORMAL.log_density((z[None] - means) / stds) - xp.log(stds))
 
     def standard_moments(self, count: int) -> list[Any]:
         weights, means, stds = self.standardized()
@@ -113,10 +116,10 @@ class GaussianMixture(Shock):
             )
             for order in range(3, count + 1)
         ]
-        return [0.0, 1.0, *map(jnp.sum, higher)][:count]
+        return [0.0, 1.0, *map(xp.sum, higher)][:count]
 
     def tails(self, z: Array) -> tuple[Array, Array]:
-        weights, means, stds = self.standardized()
+        weights, means, stds = self.standardized(z.ndim)
         below, above = normal_tails((z[None] - means) / stds)
         return (weights * below).sum(0), (weights * above).sum(0)
 
@@ -127,7 +130,7 @@ class GaussianMixture(Shock):
 
     def _characteristic(self, u: Array) -> Array:
         weights, means, stds = self.standardized()
-        return wave(means * u[None], weights * jnp.exp(-((stds * u[None]) ** 2) / 2)).sum(0)
+        return wave(means * u[None], weights * xp.exp(-((stds * u[None]) ** 2) / 2)).sum(0)
 
     def log_mgf(self, t: Array) -> Array:
         return self._log_sum(self.means[:, None] * t[None] + (self.stds[:, None] * t[None]) ** 2 / 2)

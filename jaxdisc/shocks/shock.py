@@ -4,10 +4,9 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, as_scalars, finite, not_negative
 from jaxdisc.base.tree import Parameters
 from jaxdisc.grids.spans import NORMAL_SPACING, widest_spacing
@@ -15,8 +14,8 @@ from jaxdisc.grids.spans import NORMAL_SPACING, widest_spacing
 
 def wave(angle: Array, size: Array | None = None) -> Array:
     """`size * exp(i angle)`."""
-    cos, sin = jnp.cos(angle), jnp.sin(angle)
-    return lax.complex(cos, sin) if size is None else lax.complex(size * cos, size * sin)
+    cos, sin = xp.cos(angle), xp.sin(angle)
+    return xp.complex(cos, sin) if size is None else xp.complex(size * cos, size * sin)
 
 
 class Shock(Parameters):
@@ -60,8 +59,8 @@ class Shock(Parameters):
     def reach(self) -> tuple[Any, Any]:
         """How many times further than a normal's the lower and the upper tail reach."""
         _, _, skewness, kurtosis = self.standard_moments(4)
-        heavy = jnp.sqrt(jnp.clip(kurtosis / 3, 1, 9))
-        return heavy * (1 + jnp.clip(-skewness, -0.5, 2) / 2), heavy * (1 + jnp.clip(skewness, -0.5, 2) / 2)
+        heavy = xp.sqrt(xp.clip(kurtosis / 3, 1, 9))
+        return heavy * (1 + xp.clip(-skewness, -0.5, 2) / 2), heavy * (1 + xp.clip(skewness, -0.5, 2) / 2)
 
     def spacing(self, moments: int, dtype: Any) -> Any:
         """The widest spacing of a grid, in standard deviations, that suits this many moments."""
@@ -69,10 +68,10 @@ class Shock(Parameters):
 
     def smoothness(self, dtype: Any) -> Any:
         """The standard deviation of a normal density that is as sharp: one over the root of Fisher's information."""
-        z = jnp.linspace(-5, 5, 51, dtype=dtype)
-        roots = jnp.exp(self.log_density(z) / 2)
-        information = 4 * (jnp.diff(roots) ** 2).sum() / (roots**2).sum() / (z[1] - z[0]) ** 2
-        return jnp.clip(information**-0.5, 0.3, 1)
+        z = xp.linspace(-5, 5, 51, dtype=dtype)
+        roots = xp.exp(self.log_density(z) / 2)
+        information = 4 * (xp.diff(roots) ** 2).sum() / (roots**2).sum() / (z[1] - z[0]) ** 2
+        return xp.clip(information**-0.5, 0.3, 1)
 
     @property
     def skewness(self) -> Any:
@@ -86,18 +85,18 @@ class Shock(Parameters):
 
     def _below(self, z: Array) -> tuple[Array, Array]:
         """`P(Z < z)` and `E[Z; Z < z]` for a vector `z`: by the exp-sinh rule, unless a subclass has a closed form."""
-        steps, side = jnp.arange(-250, 237, dtype=z.dtype) / 64, jnp.where(z > 0, 1, -1).astype(z.dtype)
-        offsets = jnp.exp(math.pi / 2 * jnp.sinh(steps))
+        steps, side = xp.arange(-250, 237, dtype=z.dtype) / 64, xp.where(z > 0, 1, -1).astype(z.dtype)
+        offsets = xp.exp(math.pi / 2 * xp.sinh(steps))
         points = z[:, None] + side[:, None] * offsets[None]
-        weights = (offsets * jnp.cosh(steps) * (math.pi / 128))[None]
-        mass = weights * jnp.exp(self.log_density(points.ravel())).reshape(points.shape)
-        return jnp.where(z > 0, 1 - mass.sum(1), mass.sum(1)), -side * (mass * points).sum(1)
+        weights = (offsets * xp.cosh(steps) * (math.pi / 128))[None]
+        mass = weights * xp.exp(self.log_density(points.ravel())).reshape(points.shape)
+        return xp.where(z > 0, 1 - mass.sum(1), mass.sum(1)), -side * (mass * points).sum(1)
 
     def _rule(self, dtype: Any, coarse: bool = False) -> tuple[Array, Array]:
         """Points and probabilities that stand for the standardized shock: the trapezoid rule after a `sinh` stretch."""
-        steps = jnp.linspace(-4.7, 4.7, 81 if coarse else 801, dtype=dtype)
-        z = 1.5 * jnp.sinh(steps)
-        return z, jax.nn.softmax(self.log_density(z) + jnp.log(jnp.cosh(steps)))
+        steps = xp.linspace(-4.7, 4.7, 81 if coarse else 801, dtype=dtype)
+        z = 1.5 * xp.sinh(steps)
+        return z, xp.softmax(self.log_density(z) + xp.log(xp.cosh(steps)))
 
     def _characteristic(self, u: Array) -> Array:
         """`E[exp(i u z)]` for a vector `u`."""
@@ -107,8 +106,8 @@ class Shock(Parameters):
     def cell_masses(self, edges: Array) -> Array:
         """The probabilities of the cells that sorted `edges` cut the line into, accurate in both tails."""
         below, above = self.tails(edges)
-        between = jnp.where(below[:-1] < 0.5, below[1:] - below[:-1], above[:-1] - above[1:])
-        return jnp.concatenate([below[:1], jnp.maximum(between, 0), above[-1:]])
+        between = xp.where(below[..., :-1] < 0.5, xp.diff(below), -xp.diff(above))
+        return xp.concatenate([below[..., :1], xp.maximum(between, 0), above[..., -1:]], -1)
 
 
 def require_shock(name: str, shock: Any) -> Shock:
@@ -121,8 +120,8 @@ def require_shock(name: str, shock: Any) -> Shock:
 def normal_tails(z: Array) -> tuple[Array, Array]:
     """The probabilities below and above `z` for a standard normal."""
     left = z < 0
-    tail = lax.erfc(jnp.where(left, -z, z) / math.sqrt(2)) / 2
-    return jnp.where(left, tail, 1 - tail), jnp.where(left, 1 - tail, tail)
+    tail = xp.erfc(xp.where(left, -z, z) / math.sqrt(2)) / 2
+    return xp.where(left, tail, 1 - tail), xp.where(left, 1 - tail, tail)
 
 
 def normal_moments(count: int) -> list[float]:
@@ -153,7 +152,7 @@ class Normal(Shock):
     """
 
     data = ("std", "mean")
-    has_tails = True
+    has_tails = _portable = True
 
     def __init__(self, *, std: Any, mean: Any = 0.0) -> None:
         self.std, self.mean = as_scalars(std=std, mean=mean)
@@ -172,14 +171,14 @@ class Normal(Shock):
         return normal_tails(z)
 
     def _below(self, z: Array) -> tuple[Array, Array]:
-        return self.tails(z)[0], -jnp.exp(self.log_density(z))
+        return self.tails(z)[0], -xp.exp(self.log_density(z))
 
     def _rule(self, dtype: Any, coarse: bool = False) -> tuple[Array, Array]:
-        z = jnp.linspace(-9, 9, 23 if coarse else 61, dtype=dtype)
-        return z, jax.nn.softmax(self.log_density(z))
+        z = xp.linspace(-9, 9, 23 if coarse else 61, dtype=dtype)
+        return z, xp.softmax(self.log_density(z))
 
     def _characteristic(self, u: Array) -> Array:
-        return lax.complex(jnp.exp(-(u**2) / 2), 0 * u)
+        return xp.complex(xp.exp(-(u**2) / 2), 0 * u)
 
     def reach(self) -> tuple[Any, Any]:
         return 1.0, 1.0

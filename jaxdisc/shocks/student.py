@@ -4,10 +4,9 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, as_scalars, finite, not_negative
 from jaxdisc.shocks.shock import Shock
 
@@ -26,6 +25,7 @@ class StudentT(Shock):
     """
 
     data = ("df", "std", "mean")
+    _portable = True
 
     def __init__(self, *, df: Any, std: Any, mean: Any = 0.0) -> None:
         self.df, self.std, self.mean = as_scalars(df=df, std=std, mean=mean)
@@ -43,15 +43,15 @@ class StudentT(Shock):
         return (Rule(self.df > count, "df", self.df, remedy),)
 
     def log_density(self, z: Array) -> Array:
-        df = jnp.asarray(self.df, z.dtype)
-        constant = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(math.pi * (df - 2)) / 2
-        return constant - (df + 1) / 2 * jnp.log1p(z**2 / (df - 2))
+        df = xp.asarray(self.df, z.dtype)
+        constant = xp.gammaln((df + 1) / 2) - xp.gammaln(df / 2) - xp.log(math.pi * (df - 2)) / 2
+        return constant - (df + 1) / 2 * xp.log1p(z**2 / (df - 2))
 
     def standard_moments(self, count: int) -> list[Any]:
         moments: list[Any] = [0.0, 1.0]
         even: Any = 1.0
         for order in range(3, count + 1):
-            gap = jnp.where(self.df > order, self.df - order, jnp.nan)
+            gap = xp.where(self.df > order, self.df - order, xp.nan)
             even = even if order % 2 else even * (order - 1) * (self.df - 2) / gap
             moments.append(0 * gap if order % 2 else even)
         return moments[:count]

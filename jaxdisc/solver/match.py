@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.solver.algebra import Vector, sums
 from jaxdisc.solver.feasibility import SLIVER, bracket, nearest_row
@@ -64,9 +65,9 @@ def count_matched(errors: Sequence[Array], orders: Sequence[int]) -> Array:
     """How many leading orders hold, given each feature's error."""
     tolerance = by_precision(errors[0], 1e-10, 5e-5)
     held = [
-        jnp.where(abs(e) <= tolerance, orders[-1], order - 1) for e, order in zip(errors, orders, strict=True)
+        xp.where(abs(e) <= tolerance, orders[-1], order - 1) for e, order in zip(errors, orders, strict=True)
     ]
-    return reduce(jnp.minimum, held).astype(jnp.int32)
+    return reduce(xp.minimum, held).astype(jnp.int32)
 
 
 def _judge(row: Solution, features: Vector) -> Row:

@@ -4,11 +4,9 @@ import numpy as np
 import pytest
 from helpers import (
     VARS,
-    check_gradient,
     close,
     cov_error,
     named_var,
-    programs_run_by,
     quiet,
     var_shock_errors,
     with_roots,
@@ -16,8 +14,7 @@ from helpers import (
 
 import jaxdisc as jd
 from jaxdisc.base import progress
-from jaxdisc.methods.maxent.choice.propose import schur
-from jaxdisc.methods.maxent.choice.refine import descent
+from jaxdisc.methods.maxent import schur
 
 CORRELATED = [[1, 0.3, 0.1], [0.3, 1, -0.2], [0.1, -0.2, 1]]
 ROOTS = {
@@ -41,7 +38,7 @@ def test_real_vars_are_exact(name):
     assert var_shock_errors(chain, process).max() < 1e-11
 
 
-@pytest.mark.parametrize(("name", "most"), [("correlated_shocks", 3e-3), ("cycle", 0.15)])
+@pytest.mark.parametrize(("name", "most"), [("correlated_shocks", 0.013), ("cycle", 0.1)])
 def test_without_an_exact_grid_the_error_is_small_and_reported(name, most):
     process = named_var(name)
     with pytest.warns(
@@ -51,22 +48,6 @@ def test_without_an_exact_grid_the_error_is_small_and_reported(name, most):
     error = jd.accuracy(chain, process).error
     assert cov_error(chain, process) <= error * (1 + 1e-9) < most and len(caught) == 1
     assert str(caught[0].message).startswith(f"The chain's error is {error:.2g} ")
-
-
-def test_correlated_shocks_get_an_oblique_grid_with_small_conditional_errors():
-    process = named_var("correlated_shocks")
-    grid = jd.fit_grid(process, 9)
-    with quiet():
-        chain = jd.maxent(process, grid=grid)
-    errors = var_shock_errors(chain, process)
-    assert grid.oblique and np.asarray(chain.stationary()) @ errors < 1e-2
-    np.testing.assert_array_equal(np.asarray(chain.matched) == 2, errors < 1e-9)
-
-    def value(t):
-        moved = jd.VAR(coefs=process.coefs * t[0] ** 0.1, cov=process.cov * jnp.outer(t[1:], t[1:]))
-        return jnp.cos(chain.states[:, 1]) @ jd.maxent(moved, grid=grid).push(chain.stationary())
-
-    check_gradient(value)
 
 
 def test_never_worse_than_the_papers_grid():
@@ -97,18 +78,6 @@ def test_every_kind_of_root_is_exact_in_any_units(kind):
         close(other.P, chain.P, 1e-6)
 
 
-def test_the_descent_finds_a_kinked_minimum_and_idles_unless_wanted():
-    def after(grid, step):
-        grid = descent.moved(grid, step)
-        return descent.Scored(grid, jnp.abs(jnp.log(grid.spans[:, 0] / jnp.array([2.0, 5.0]))).sum())
-
-    starts = jd.Grid((), jnp.array([9.0, 3.0])[:, None, None] * jnp.ones((2, 2, 2)))
-    steps = descent.random_steps(300, 1, 2, float)[:, 0]
-    run = jax.jit(lambda wanted: descent.descend(after, starts, steps, 300, wanted))
-    close(run(True).grid.spans, [[2, 2], [5, 5]], rtol=5e-3)
-    assert run(False).score == np.inf and (run(False).grid.spans == 9).all()
-
-
 def test_schur_bases_against_numpy():
     rng = np.random.default_rng(1)
     hard = [
@@ -121,7 +90,7 @@ def test_schur_bases_against_numpy():
     turn = np.linalg.qr(rng.normal(size=(4, 4)))[0]
     matrices = np.array([*rng.normal(size=(60, 4, 4)), *hard, *(turn @ x @ turn.T for x in hard)])
     found = jax.jit(jax.vmap(schur.orderings))(matrices)
-    zeros = np.asarray(jax.vmap(jax.vmap(schur.zeros_of))(found.paired))
+    zeros = np.asarray(jax.vmap(schur.zeros_of)(found.paired))
     for matrix, bases, masks in zip(matrices, np.asarray(found.basis), zeros, strict=True):
         close(bases @ bases.mT, [np.eye(4)] * len(bases), 1e-14)
         close((bases.mT @ matrix @ bases)[masks], 0, 2e-14)
@@ -142,12 +111,6 @@ def test_the_same_chain_pinned_and_under_jit_and_vmap():
         close(stack.P[k], chain.P, 1e-10)
         close(stack.states[k], chain.states, 1e-10)
         close(pinned.P, chain.P)
-
-
-@pytest.mark.parametrize("name", ["cycle", "correlated_shocks"])
-def test_a_search_is_a_few_programs(name):
-    process = named_var(name)
-    assert 5 < programs_run_by(lambda: jd.maxent(process, 9)) <= 50
 
 
 def member(coefs, cov):

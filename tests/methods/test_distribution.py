@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxdisc as jd
 from jaxdisc.cli import command
-from jaxdisc.methods.maxent import call
+from jaxdisc.methods.maxent import api
 
 A = np.array([1, 1.5, 2])
 
@@ -189,7 +189,7 @@ def test_limits_on_the_states(monkeypatch):
         jd.maxent(process, distribution_tol=1e-5, max_states=5)
     with pytest.raises(TypeError, match=r"jd.fit_grid\(process\) outside"):
         jax.jit(jd.maxent)(process)
-    monkeypatch.setattr(call, "DEFAULT_STATES", 120)
+    monkeypatch.setattr(api, "DEFAULT_STATES", 120)
     with pytest.warns(jd.MomentWarning, match="distribution error is 0.0.*within 120 states"):
         assert 100 < jd.maxent(var).n_states <= 120
 

@@ -1,4 +1,4 @@
-"""Rows are the same whether they are padded, mirrored, started from a table or solved in blocks."""
+"""Rows are the same whether they come from the host, or are compiled as one batch, from a table or in blocks."""
 
 import jax
 import jax.numpy as jnp
@@ -7,13 +7,18 @@ import pytest
 from helpers import MIXTURE, check_gradient, close, quiet
 
 import jaxdisc as jd
-from jaxdisc.methods.maxent import axes
-from jaxdisc.methods.maxent.route import route_for
+from jaxdisc.methods.maxent import build
 
 COEFS = np.array([[0.93, 0.05, 0], [0.04, 0.8, 0.1], [0, -0.1, 0.7]])
 CASES = {
     "padded": (lambda: jd.VAR(coefs=COEFS[:2, :2], cov=np.eye(2)), (20, 9), {"grid": "even"}, "batched"),
     "shared table": (lambda: jd.VAR(coefs=COEFS, cov=0.3 + 0.7 * np.eye(3)), 13, {"grid": "even"}, "tabled"),
+    "three moments": (
+        lambda: jd.VAR(coefs=COEFS, cov=np.eye(3)),
+        12,
+        {"grid": "even", "moments": 3},
+        "blocked",
+    ),
     "skewed, the authors' way": (
         lambda: jd.AR(coefs=[1.1, -0.2, 0.05], shock=jd.GaussianMixture(**MIXTURE)),
         14,
@@ -24,23 +29,21 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_every_route_gives_the_rows_of_the_plain_one(name, monkeypatch):
-    (make, n, options, way), routes = CASES[name], []
+def test_every_compiled_route_gives_the_rows_of_the_host(name, monkeypatch):
+    (make, n, options, way), routes, route_for = CASES[name], [], build.route_for
 
     def spy(*arguments):
         routes.append(route_for(*arguments))
         return routes[-1]
 
-    def plain(frame, *_):
-        return routes[0]._replace(mirrored=False, batched=(), tabled=(), counts=(), blocked=tuple(frame.free))
+    def chain(process):
+        return jd.maxent(process, n, **options)
 
-    chains = []
     monkeypatch.setattr(jd.limits, "block_elements", 2**14)
-    for route in (spy, plain):
-        monkeypatch.setattr(axes, "route_for", route)
-        with quiet():
-            chains.append(jd.maxent(make(), n, **options))
-    assert getattr(routes[0], way) and set(np.asarray(chains[0].matched)) > {2}
+    monkeypatch.setattr(build, "route_for", spy)
+    with quiet():
+        chains = jax.jit(chain)(make()), chain(make())
+    assert getattr(routes[0], way) and len(set(np.asarray(chains[0].matched))) > 1
     np.testing.assert_array_equal(chains[0].matched, chains[1].matched)
     for ours, theirs in zip(chains[0].factors, chains[1].factors, strict=True):
         close(ours, theirs, 1e-11)

@@ -12,7 +12,6 @@ from helpers import ONES, VOLATILITY, close, named_var, with_roots
 
 import jaxdisc as jd
 from jaxdisc.base.limits import block_elements
-from jaxdisc.chain.stationary import gth
 from jaxdisc.solver import algebra
 
 MESH = jax.sharding.Mesh(np.array(jax.devices()), "states")
@@ -103,11 +102,9 @@ def test_block_sizes_follow_the_default_device(monkeypatch):
 def test_an_accelerators_way_gives_the_same_chain(monkeypatch):
     process = named_var("schmitt_grohe_uribe")
     usual = jd.maxent(process, 9)
-    law = usual.stationary()
     monkeypatch.setattr(jd.limits, "block_elements", 2**24)
     close(jd.maxent(process, 9).P, usual.P, 1e-13)
-    # The loops and the sums that are compiled for other platforms, run here.
+    # The sums that are compiled for other platforms, run here.
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
-    close(jax.jit(lambda x, size: gth._law(x, size))(gth.padded(usual.P), 81)[:81], law, 1e-15)
     x = np.random.default_rng(0).normal(size=(3, 7))
     close([algebra.sums(list(x)), algebra.maxima(list(x))], [x.sum(1), x.max(1)], 1e-15)

@@ -12,13 +12,13 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdisc.base import krylov, loops
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.krylov import System, noise, norm
 from jaxdisc.base.linalg import by_precision, epsilon
-from jaxdisc.base.programs import heavy, program
+from jaxdisc.base.programs import program
 from jaxdisc.chain import products
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.stationary.structure import Axes, Factors, size_of, spread
@@ -44,7 +44,7 @@ class Plan(NamedTuple):
     def own(self, values: Array) -> Array:
         """Values over the states, padded and spread over the devices, as the iteration holds its vectors."""
         return self.layout.place(
-            self.layout.pad(jnp.broadcast_to(values, self.layout.shape).reshape(-1)), True
+            self.layout.pad(xp.broadcast_to(values, self.layout.shape).reshape(-1)), True
         )
 
     def centered(self, values: Array) -> Array:
@@ -94,46 +94,44 @@ def _search(plan: Plan, factors: Factors, marginal: Array) -> Iterated:
     source, size, eps = plan.source(marginal), plan.layout.n_states, epsilon(marginal)
     # The chance that a given mode holds less than this of a random vector is about the numerator.
     least = max(by_precision(marginal, 1e-3, 2e-2) / size**0.5, 200 * eps)
-    rounding = 2 * eps + sum(jnp.abs(factor.sum(-1) - 1).mean() for factor in factors)
+    rounding = 2 * eps + sum(xp.abs(factor.sum(-1) - 1).mean() for factor in factors)
 
     def probe() -> Array:
         # A slope on top makes sure of the modes that set one end of the grid against the other.
-        like = jnp.zeros(size, marginal.dtype)
-        values = plan.centered(noise(like, 2) + lax.iota(like.dtype, size) * (100 / size**1.5))
+        like = xp.zeros(size, marginal.dtype)
+        values = plan.centered(noise(like, 2) + xp.arange(size, dtype=like.dtype) * (100 / size**1.5))
         return values / norm(values)
 
     def solve(state: _Check) -> _Check:
         first = state.slowest == 0
 
         def measure(x: Array) -> Array:
-            return jnp.where(first, jnp.abs(x).sum(), norm(x))
+            return xp.where(first, xp.abs(x).sum(), norm(x))
 
-        goal = jnp.where(first, plan.tol, state.share / 4)
+        goal = xp.where(first, plan.tol, state.share / 4)
         x, residual, budget = krylov.iterate(
             System(partial(plan.operator, factors), state.rhs, measure, lambda _: goal), state.budget
         )
         if plan.allowed is None:
-            return state._replace(law=x, residual=residual, share=jnp.ones_like(goal), budget=budget)
-        slowest = jnp.where(
-            first, plan.allowed / by_precision(x, 8, 2) / (residual + rounding), state.slowest
-        )
+            return state._replace(law=x, residual=residual, share=xp.ones_like(goal), budget=budget)
+        slowest = xp.where(first, plan.allowed / by_precision(x, 8, 2) / (residual + rounding), state.slowest)
         grown = (state.share - residual) * slowest / norm(x)
-        share = jnp.where(first, least, jnp.where(grown > 1.25 * state.share, grown, 0))
+        share = xp.where(first, least, xp.where(grown > 1.25 * state.share, grown, 0))
         return _Check(
-            jnp.where(first, x, state.law),
-            jnp.where(first, residual, state.residual),
-            jnp.where(first, probe(), x / norm(x)),
-            jnp.where(slowest > 1, share, 0),
+            xp.where(first, x, state.law),
+            xp.where(first, residual, state.residual),
+            xp.where(first, probe(), x / norm(x)),
+            xp.where(slowest > 1, share, 0),
             slowest,
             budget,
         )
 
-    zero = jnp.zeros((), source.dtype)
-    start = _Check(source, zero, source, zero + least, zero, jnp.int32(plan.limit))
+    zero = xp.zeros((), source.dtype)
+    start = _Check(source, zero, source, zero + least, zero, xp.int32(plan.limit))
     end = loops.while_loop(
         lambda state: (state.share > 0) & (state.share < 1) & (state.budget > 0), solve, start
     )
-    law = jnp.maximum(end.law, 0)
+    law = xp.maximum(end.law, 0)
     # These have no derivative, but as numbers they need no special tangent.
     used, trusted = (x.astype(law.dtype) for x in (plan.limit - end.budget, end.share >= 1))
     return Iterated(law / law.sum(), end.residual, used, trusted)
@@ -152,13 +150,13 @@ def _solve_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Iterated, I
     # The law's check covers this system too, as long as its residual is as small.
     rhs = jax.jvp(imbalance, primals, tangents)[1]
     change = krylov.solve(partial(plan.operator, primals[0]), rhs, plan.tol, plan.limit)
-    return found, Iterated(change, *map(jnp.zeros_like, found[1:]))
+    return found, Iterated(change, *map(xp.zeros_like, found[1:]))
 
 
-@program("finding the stationary law", static=1, work=heavy)
+@program("finding the stationary law", static=1, host=lambda plan, *_: plan.layout.suits_host)
 def iterate(plan: Plan, factors: Factors, marginal: Array | None) -> Iterated:
     """The law, given that of the coarse axes if there are any."""
-    law, residual, used, trusted = _solve(
-        plan, factors, jnp.ones(1, factors[0].dtype) if marginal is None else marginal
+    law, residual, used, trusted = (_search if xp.on_host else _solve)(
+        plan, factors, xp.ones(1, factors[0].dtype) if marginal is None else marginal
     )
-    return Iterated(plan.layout.gather(law), residual, used.astype(jnp.int32), trusted > 0)
+    return Iterated(plan.layout.gather(law), residual, used.astype(xp.int32), trusted > 0)

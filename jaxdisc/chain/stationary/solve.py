@@ -5,24 +5,23 @@ from collections.abc import Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdisc.base import loops, thresholds
+from jaxdisc.base import linalg, loops, thresholds
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import is_traced
 from jaxdisc.base.errors import ConvergenceWarning, warn
 from jaxdisc.base.limits import block_elements, limits
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.base.programs import program
-from jaxdisc.base.tracing import is_eager
 from jaxdisc.chain import ages, products
-from jaxdisc.chain.layout import Layout
+from jaxdisc.chain.layout import Layout, small
 from jaxdisc.chain.stationary import gth, iterative, structure
 from jaxdisc.chain.stationary.structure import Axes, Factors
 
 MAX_PRODUCTS = 5000
-# Up to this many states, elimination is as quick as iteration, and it is accurate however slowly the chain mixes.
-_QUICKER_BY_ELIMINATION = 383
+# Up to this many states, a linear solve is as quick as iteration.
+_QUICKER_AS_MATRIX = 512
 _DOING = "finding the stationary law"
 
 
@@ -50,39 +49,24 @@ class Stationary(NamedTuple):
     products: Any = 0
 
 
-def _work(layout: Layout, *_: Any) -> float:
-    return layout.n_states**2 / 8
-
-
-@program(_DOING, static=1, work=_work)
-def _padded(layout: Layout, factors: Factors) -> Array:
-    return gth.padded(products.dense(layout, factors))
-
-
-@program(_DOING, static=1, work=_work)
-def _eliminated(layout: Layout, factors: Factors, law: Array | None) -> tuple[Array, Array]:
-    law = gth.stationary(products.dense(layout, factors)) if law is None else law[: layout.n_states]
-    return law, ~jnp.isnan(law[0]) | jnp.isnan(sum(factor.sum() for factor in factors))
-
-
+@program(_DOING, static=1, host=small)
 def _by_elimination(layout: Layout, factors: Factors) -> Stationary:
-    # Outside tracing, chains of other sizes and layouts share the program that does the work.
-    law = gth.eliminate(_padded(layout, factors), layout.n_states) if is_eager() else None
-    return Stationary(*_eliminated(layout, factors, law))
+    law = gth.stationary(products.dense(layout, factors))
+    return Stationary(law, ~xp.isnan(law[0]) | xp.isnan(sum(factor.sum() for factor in factors)))
 
 
-@program(_DOING, static=2, work=lambda layout, *_: layout.n_states)
+@program(_DOING, static=2, host=small)
 def _joined(
     layout: Layout, parts: tuple[Axes, ...], found: Sequence[Stationary], periods: Sequence[Array]
 ) -> Stationary:
     """The product of the laws of independent parts, with their statuses combined."""
     law: Any = math.prod(structure.spread(layout, axes, x.law) for axes, x in zip(parts, found, strict=True))
     # Two parts that cycle in step never change their phase.
-    apart = [jnp.gcd(*pair) == 1 for pair in combinations(periods, 2)]
+    apart = [xp.gcd(*pair) == 1 for pair in combinations(periods, 2)]
     _, single, shown, residuals, counts = zip(*found, strict=True)
-    unique, trusted = (jnp.stack(flags).all() for flags in ((*single, *apart), shown))
-    residual = sum(jnp.asarray(x, law.dtype) for x in residuals)
-    return Stationary(jnp.ravel(law), unique, trusted, residual, sum(jnp.int32(x) for x in counts))
+    unique, trusted = (xp.asarray(flags).all() for flags in ((*single, *apart), shown))
+    residual = sum(xp.asarray(x, law.dtype) for x in residuals)
+    return Stationary(xp.ravel(law), unique, trusted, residual, sum(xp.int32(x) for x in counts))
 
 
 def _by_parts(layout: Layout, factors: Factors, effort: Effort, parts: list[Axes]) -> Stationary:
@@ -94,11 +78,11 @@ def _by_parts(layout: Layout, factors: Factors, effort: Effort, parts: list[Axes
     return _joined(layout, tuple(parts), found, periods)
 
 
-@program(_DOING, static=2, work=lambda layout, *_: layout.n_states)
+@program(_DOING, static=2, host=small)
 def _by_cohort(layout: Layout, block: int, factors: Factors) -> Array:
     """Births do not depend on the past, so the law is the average over the life that follows any last age."""
     count = layout.shape[ages.axis_of(layout)]
-    dying = jnp.zeros(layout.n_states, factors[0].dtype).at[-1].set(1 / count)
+    dying = xp.pad(xp.full(1, 1 / count, factors[0].dtype), (layout.n_states - 1, 0))
 
     def older(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         cohort = products.push(layout, block, factors, state[0])
@@ -107,10 +91,10 @@ def _by_cohort(layout: Layout, block: int, factors: Factors) -> Array:
     return loops.fori_loop(0, count, older, (dying, 0 * dying))[1]
 
 
-@program(_DOING, work=lambda _, factor: factor.size)
+@program(_DOING, host=lambda _, factor: factor.size <= thresholds.HOST)
 def _extended(law: Array | None, factor: Array) -> Array:
     rows = factor.reshape(-1, factor.shape[-1])
-    return jnp.ravel(rows if law is None else law[:, None] * rows) / rows.sum(1).repeat(rows.shape[1])
+    return xp.ravel(rows if law is None else law[:, None] * rows) / rows.sum(1).repeat(rows.shape[1])
 
 
 def _on_axes(layout: Layout, factors: Factors, axes: Axes, effort: Effort) -> Stationary:
@@ -150,22 +134,22 @@ def solve(layout: Layout, factors: Factors, effort: Effort) -> Stationary:
     if is_traced(found.trusted):
         if not (stored and fallback):
             return found
-        law, unique = lax.cond(found.trusted, lambda: found[:2], lambda: _eliminated(layout, factors, None))
+        law, unique = lax.cond(found.trusted, lambda: found[:2], lambda: _by_elimination(layout, factors)[:2])
         return Stationary(law, unique)
-    if found.trusted or not found.unique or math.isnan(lax.stop_gradient(found.residual)):
+    if found.trusted or not found.unique or math.isnan(xp.stop_gradient(found.residual)):
         return found
     if fallback:
         return _by_elimination(layout, factors)
     # An iteration that settled, yet failed its check, may have found one of several closed classes.
-    settled, fixed = found.residual.item() < 100 * effort.tol, lax.stop_gradient((factors, found.law))
+    settled, fixed = found.residual.item() < 100 * effort.tol, xp.stop_gradient((factors, found.law))
     return found._replace(unique=not (settled and structure.is_reducible(layout, block_elements(), *fixed)))
 
 
 def reviewed(found: Stationary, effort: Effort) -> Array:
     """The law, with an error if it is not unique and a warning if it is in doubt. Under tracing both give NaN."""
     if is_traced(found):
-        sound = jnp.logical_and(found.unique, found.trusted)
-        return found.law * jnp.where(sound, 1, jnp.nan).astype(found.law.dtype)
+        sound = xp.logical_and(found.unique, found.trusted)
+        return found.law * xp.where(sound, 1, xp.nan).astype(found.law.dtype)
     if not found.unique:
         raise ValueError(
             "The chain is reducible: it has more than one closed class of states, so its stationary law "
@@ -173,7 +157,7 @@ def reviewed(found: Stationary, effort: Effort) -> Array:
             "span, float64, or jd.maxent. To follow one class, push a distribution forward."
         )
     if not found.trusted and not math.isnan(residual := float(found.residual)):
-        used, wider = int(found.products), "" if found.law.dtype == jnp.float64 else "float64, "
+        used, wider = int(found.products), "" if found.law.dtype == xp.float64 else "float64, "
         cause = (
             f"one more step moves {residual:.1e} of its mass"
             if residual > 100 * effort.tol
@@ -188,9 +172,13 @@ def reviewed(found: Stationary, effort: Effort) -> Array:
     return found.law
 
 
+@program(_DOING, static=1, host=small)
 def approximate_law(layout: Layout, factors: Factors) -> Array:
     """The stationary law to a residual of 1e-10 and with no check of its error, for scoring a chain by its moments."""
-    if layout.n_states <= _QUICKER_BY_ELIMINATION:
-        return _by_elimination(layout, factors).law
+    size, dtype = layout.n_states, factors[0].dtype
+    if size <= _QUICKER_AS_MATRIX:
+        return linalg.solve(
+            xp.eye(size, dtype=dtype) - products.dense(layout, factors).T + 1, xp.ones(size, dtype)
+        )
     plan = iterative.Plan(layout, block_elements(), (), by_precision(factors[0], 1e-10, 1e-6), None, 1000)
     return iterative.iterate(plan, factors, None).law

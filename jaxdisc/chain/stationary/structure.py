@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdisc.base import loops
-from jaxdisc.base.programs import heavy, program
+from jaxdisc.base.arrays import xp
+from jaxdisc.base.programs import program
 from jaxdisc.chain import products
-from jaxdisc.chain.layout import Layout
+from jaxdisc.chain.layout import Layout, small
 
 Axes = tuple[int, ...]
 Factors = tuple[Array, ...]
@@ -56,10 +56,10 @@ def autonomous(layout: Layout, factors: Sequence[Array], most: int) -> Axes:
     return tuple(sorted(chosen))
 
 
-@program("finding the stationary law", static=2, work=heavy)
+@program("finding the stationary law", static=2, host=small)
 def _select(layout: Layout, axes: Axes, factors: Factors) -> Factors:
     others = [k for k in range(len(layout.shape)) if k not in axes]
-    return tuple(lax.squeeze(layout.unmerge(factor), others) for factor in factors)
+    return tuple(layout.unmerge(factor).squeeze(tuple(others)) for factor in factors)
 
 
 def restrict(layout: Layout, factors: Sequence[Array], axes: Axes) -> tuple[Layout, Factors]:
@@ -91,26 +91,26 @@ def spread(layout: Layout, axes: Axes, values: Array) -> Array:
     return values.reshape([size if k in axes else 1 for k, size in enumerate(layout.shape)])
 
 
-@program("finding the stationary law", static=2, work=lambda layout, *_: layout.n_states)
+@program("finding the stationary law", static=2, host=small)
 def period(layout: Layout, block: int, factors: Factors, law: Array) -> Array:
     """The period of the likeliest state, which the times of return within three times the states determine."""
-    factors, state = lax.stop_gradient(factors), law.argmax()
-    start = jnp.arange(layout.n_states, dtype=state.dtype) == state
+    factors, state = xp.stop_gradient(factors), law.argmax()
+    start = xp.arange(layout.n_states, dtype=state.dtype) == state
 
     def step(carry: tuple) -> tuple:
         time, divisor, reached, at_return, _ = carry
         reached = products.push(layout, block, factors, reached.astype(law.dtype)) > 0
         back = reached[state]
-        divisor = jnp.where(back, jnp.gcd(divisor, time), divisor)
+        divisor = xp.where(back, xp.gcd(divisor, time), divisor)
         repeats = back & (reached == at_return).all()
         more = (divisor != 1) & ~repeats & reached.any() & (time // 3 < layout.n_states)
-        return time + 1, divisor, reached, jnp.where(back, reached, at_return), more
+        return time + 1, divisor, reached, xp.where(back, reached, at_return), more
 
-    first = (jnp.int32(1), jnp.int32(0), start, start, jnp.asarray(True))
-    return jnp.maximum(loops.while_loop(lambda carry: carry[-1], step, first)[1], 1)
+    first = (xp.int32(1), xp.int32(0), start, start, xp.asarray(True))
+    return xp.maximum(loops.while_loop(lambda carry: carry[-1], step, first)[1], 1)
 
 
-@program("looking for closed classes", static=2, work=heavy)
+@program("looking for closed classes", static=2, host=small)
 def is_reducible(layout: Layout, block: int, factors: Factors, law: Array) -> Array:
     """Whether the likeliest state proves a second closed class, by being recurrent and out of some state's reach."""
 
@@ -119,7 +119,7 @@ def is_reducible(layout: Layout, block: int, factors: Factors, law: Array) -> Ar
             wider = carry[0] | (product(layout, block, factors, carry[0].astype(law.dtype)) > 0)
             return wider, (wider != carry[0]).any() & ~wider.all()
 
-        start = (jnp.arange(layout.n_states) == law.argmax(), jnp.asarray(True))
+        start = (xp.arange(layout.n_states) == law.argmax(), xp.asarray(True))
         return loops.while_loop(lambda carry: carry[1], widen, start)[0]
 
     before, after = closure(products.expect), closure(products.push)

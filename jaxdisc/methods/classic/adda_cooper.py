@@ -14,7 +14,7 @@ from jaxdisc.grids.named import normal_quantiles
 from jaxdisc.grids.quadrature import gauss_legendre
 from jaxdisc.methods.assemble import assemble
 from jaxdisc.methods.classic.applicability import classic
-from jaxdisc.methods.frame import Frame, frame_for, frame_work
+from jaxdisc.methods.frame import Frame, frame_for
 from jaxdisc.methods.sizes import axis_sizes
 from jaxdisc.processes.markov import MarkovProcess
 from jaxdisc.shocks.shock import STANDARD_NORMAL
@@ -43,7 +43,7 @@ def _excess_over_independence(cuts: Array, rho: Array) -> Array:
     return loops.scan(add, jnp.zeros((len(cuts),) * 2, cuts.dtype), (angles, weights))[0]
 
 
-@program("building the chain", static=1, work=frame_work)
+@program("building the chain", static=1)
 def _build(frame: Frame, process: Any) -> Chain:
     system, n = process.system(), frame.layout.n_states
     rho, cuts = system.coefs[0, 0], normal_quantiles(jnp.arange(1, n, dtype=system.dtype), n)

@@ -15,7 +15,7 @@ from jaxdisc.methods.classic.applicability import classic
 from jaxdisc.methods.classic.bernoulli import successes
 from jaxdisc.methods.classic.rouwenhorst import rouwenhorst_factors, rouwenhorst_points
 from jaxdisc.methods.classic.shifted_binomial import shape_rules, shaped_row
-from jaxdisc.methods.frame import Frame, frame_for, frame_work
+from jaxdisc.methods.frame import Frame, frame_for
 from jaxdisc.methods.sizes import axis_sizes
 from jaxdisc.processes.linear import prepared
 from jaxdisc.processes.markov import Conditional, MarkovProcess
@@ -49,7 +49,7 @@ def _trials(x: Array, rho: Array, n: int, tune: bool) -> tuple[Array, Array]:
     return (1 - r) / 2 + share, (1 - r) / 2 + (r - share)
 
 
-@program("building the chain", static=2, work=frame_work)
+@program("building the chain", static=2)
 def _build(frame: Frame, tune: bool, process: Any, shapes: tuple | None) -> tuple[Chain, Array]:
     system, sizes = process.system(), frame.layout.shape
     points = all_points(system, [rouwenhorst_points(system, k, sizes[k]) for k in frame.free])

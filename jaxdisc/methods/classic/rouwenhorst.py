@@ -16,7 +16,7 @@ from jaxdisc.grids.quadrature import unit_interval
 from jaxdisc.methods.assemble import all_points, assemble, dense_chain, values_at
 from jaxdisc.methods.classic.applicability import classic
 from jaxdisc.methods.classic.bernoulli import successes, two_state_trials
-from jaxdisc.methods.frame import Frame, dense_frame, frame_for, frame_work
+from jaxdisc.methods.frame import Frame, dense_frame, frame_for
 from jaxdisc.methods.sizes import axis_sizes
 from jaxdisc.processes.markov import MarkovProcess
 
@@ -41,7 +41,7 @@ def rouwenhorst_factors(
     return tabulate(frame.layout, rows, frame.block, successes)
 
 
-@program("building the chain", static=1, work=frame_work)
+@program("building the chain", static=1)
 def _build(frame: Frame, process: MarkovProcess) -> Chain:
     system = process.system()
     points = all_points(system, [rouwenhorst_points(system, k, frame.layout.shape[k]) for k in frame.free])
@@ -69,7 +69,7 @@ def _rules(p: Array, q: Array, half_width: Array, center: Array) -> list[Rule]:
     return [*chances, positive("half_width", half_width), finite("center", center)]
 
 
-@program("building the chain", static=1, work=frame_work)
+@program("building the chain", static=1)
 def _build_asymmetric(frame: Frame, p: Array, q: Array, half_width: Array, center: Array) -> Chain:
     n, dtype = frame.layout.n_states, float_dtype(p)
     p, q = jnp.asarray(p, dtype), jnp.asarray(q, dtype)

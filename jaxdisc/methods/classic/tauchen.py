@@ -12,13 +12,13 @@ from jax import Array, lax
 from jaxdisc.base import loops
 from jaxdisc.base.checks import is_traced, one_of
 from jaxdisc.base.linalg import by_precision
-from jaxdisc.base.programs import heavy, program
+from jaxdisc.base.programs import program
 from jaxdisc.chain.chain import Chain
 from jaxdisc.grids.quadrature import midpoints, unit_interval
 from jaxdisc.methods.assemble import all_points, assemble, fill
 from jaxdisc.methods.classic.applicability import classic
 from jaxdisc.methods.classic.rouwenhorst import rouwenhorst_factors, rouwenhorst_points
-from jaxdisc.methods.frame import Frame, frame_for, frame_work
+from jaxdisc.methods.frame import Frame, frame_for
 from jaxdisc.methods.sizes import axis_sizes, axis_spans, spans_valid
 from jaxdisc.processes.linear import prepared
 from jaxdisc.processes.markov import Conditional, MarkovProcess
@@ -69,12 +69,12 @@ def _cells(method: str, frame: Frame, process: MarkovProcess, spans: Spans, shap
 _TAUCHEN, _TAUCHEN_ROUWENHORST = partial(_cells, "tauchen"), partial(_cells, "tauchen_rouwenhorst")
 
 
-@program("building the chain", static=1, work=lambda variant, *_: frame_work(variant.frame))
+@program("building the chain", static=1)
 def _with_spans(variant: Variant, process: MarkovProcess, spans: Spans) -> Chain:
     return variant.build(variant.frame, process, spans, variant.shape)
 
 
-@program("searching for the span", static=1, work=heavy)
+@program("searching for the span", static=1)
 def _matching_span(variant: Variant, process: MarkovProcess) -> Array:
     """The one span at which the variances are right on geometric average, or NaN if there is none."""
     takers = [k for k, axis in enumerate(process.axes) if axis.free and axis.takes_span]

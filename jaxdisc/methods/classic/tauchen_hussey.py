@@ -12,13 +12,13 @@ from jaxdisc.chain.chain import Chain
 from jaxdisc.grids.named import gauss_hermite
 from jaxdisc.methods.assemble import all_points, assemble, fill
 from jaxdisc.methods.classic.applicability import classic
-from jaxdisc.methods.frame import Frame, frame_for, frame_work
+from jaxdisc.methods.frame import Frame, frame_for
 from jaxdisc.methods.sizes import axis_sizes
 from jaxdisc.processes.linear import prepared
 from jaxdisc.processes.markov import Conditional, MarkovProcess
 
 
-@program("building the chain", static=2, work=frame_work)
+@program("building the chain", static=2)
 def _build(frame: Frame, base: str, process: Any) -> Chain:
     system = process.system()
 

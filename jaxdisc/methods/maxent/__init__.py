@@ -1,1 +1,1 @@
-"""The maximum-entropy method. `call.py` leads through it: choose, pose, solve, assemble, review."""
+"""The maximum-entropy method. Start at `api.py`; docs/development.md leads through the rest."""

@@ -4,12 +4,11 @@ import math
 
 from jax import Array
 
+from jaxdisc.base.arrays import to_device
 from jaxdisc.chain.chain import Chain
 from jaxdisc.methods import distribution_error, measure
-from jaxdisc.methods.maxent.build import build
-from jaxdisc.methods.maxent.nodes.named import Named
-from jaxdisc.methods.maxent.nodes.spec import free_axes
-from jaxdisc.methods.maxent.request import Request, SolverOptions
+from jaxdisc.methods.maxent.build import Request, SolverOptions, build
+from jaxdisc.methods.maxent.grid import Named, free_axes
 from jaxdisc.methods.sizes import axis_sizes
 from jaxdisc.processes.markov import MarkovProcess, Population
 
@@ -22,7 +21,9 @@ _MOST_ENTRIES = 2**25
 
 def reference_chain(process: MarkovProcess) -> Chain:
     """A fine chain of a scalar process."""
-    return build(SolverOptions(2, True), Request(process, Named((REFERENCE_POINTS,), (None,)))).chain
+    return to_device(
+        build(SolverOptions(2, True), Request(process, Named((REFERENCE_POINTS,), (None,)))).chain
+    )
 
 
 def true_moments(process: MarkovProcess) -> Population | None:

@@ -10,19 +10,57 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
+from jaxdisc.base import loops
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.linalg import diagonal, dot, epsilon, solve
-from jaxdisc.base.programs import program
+from jaxdisc.base.programs import always, program
+from jaxdisc.base.tree import in_numpy
 from jaxdisc.grids.spans import least_half_width
 from jaxdisc.methods.distribution_error import FREQUENCIES, tested_columns
-from jaxdisc.methods.maxent.choice.propose.bases import schur_bases
-from jaxdisc.methods.maxent.choice.propose.plan import Plan
-from jaxdisc.methods.maxent.nodes.spec import free_axes
+from jaxdisc.methods.maxent.grid import Grid, by_rule, free_axes, kept_triangular
+from jaxdisc.methods.maxent.schur import schur_bases
 from jaxdisc.methods.sizes import axis_sizes
 from jaxdisc.processes.lags import variable_pulls
 from jaxdisc.processes.linear import LinearSystem, is_rotatable, prepared
 from jaxdisc.processes.markov import MarkovProcess
+
+
+@program("choosing the grid", static=2, host=always)
+def _with_own_spans(shape: tuple[int, ...], moments: int, process: Any, grid: Grid) -> Grid:
+    """The grid with the process's own rule on the axes whose span is zero."""
+    own = by_rule(shape, moments, grid.system(process))
+    return own._replace(spans=xp.where(grid.spans > 0, grid.spans, own.spans), rotation=grid.rotation)
+
+
+class Plan(NamedTuple):
+    """A proposed grid.
+
+    Attributes:
+        shape: The points on every axis.
+        spans: The half-width of each free axis in standard deviations, or zero for the process's own rule.
+        rotation: For a VAR, the axes as columns, and `zeros` where they make its coefficients zero.
+        error: Its estimated error, if there is one.
+    """
+
+    shape: tuple[int, ...]
+    spans: list[float]
+    rotation: Any = None
+    zeros: Any = None
+    error: float = math.nan
+
+    @property
+    def n_states(self) -> int:
+        return math.prod(self.shape)
+
+    def grid(self, process: Any, moments: int) -> Grid:
+        """The grid itself, for a prepared process."""
+        grid = Grid(self.shape, np.array([[x, x] for x in self.spans], process.dtype), self.rotation)  # type: ignore[arg-type]
+        if not all(self.spans):
+            grid = _with_own_spans(self.shape, moments, process, grid)
+        return kept_triangular(process, grid._replace(_zeros=self.zeros))
+
 
 # A step of refinement widens the span by this factor, and narrows the spacing by as much.
 GROWTH = 1.22
@@ -57,41 +95,40 @@ class Needs(NamedTuple):
 def _needs(system: Any) -> Needs:
     """What a process's free axes need, from their laws at the middle of the grid."""
     dtype, rows = system.dtype, []
-    middles = [jnp.zeros((), dtype)] * len(system.axes)
+    middles = [xp.zeros((), dtype)] * len(system.axes)
     for k, axis in enumerate(system.axes):
         middle = system.middle(k) if axis.free else middles[k if axis.size else axis.lag_of]
-        middles[k] = jnp.asarray(middle, dtype)
+        middles[k] = xp.asarray(middle, dtype)
     singular = any(x.shockless for x in system.axes)
     all_linear = isinstance(system, LinearSystem) and (system.shifts or singular)
     for k, gain in zip(free_axes(system), system._rounding_gains(), strict=True):
         law = system.conditional(k, middles, [middles[g] for g in system.axes[k].given])
         ratio = system._spread(k, law)
-        reach = jnp.nan_to_num(jnp.asarray(law.shock.reach(), dtype).mean(), nan=2)
+        reach = xp.nan_to_num(xp.asarray(law.shock.reach(), dtype).mean(), nan=2)
         linear = system.axes[k].autoregressive or all_linear
         normal = linear & (abs(reach - 1) < 0.01) & (abs(law.shock.smoothness(dtype) - 1) < 0.05)
-        sharper = ratio / jnp.where(normal, 1, law.shock.smoothness(dtype))
-        pulls = jnp.zeros(len(free_axes(system)), dtype)
+        sharper = ratio / xp.where(normal, 1, law.shock.smoothness(dtype))
+        pulls = xp.zeros(len(free_axes(system)), dtype)
         rows.append(Needs(sharper, max(FREQUENCIES) / sharper, reach, normal, pulls, gain))
-    needs = Needs(*(jnp.stack(x) for x in zip(*rows, strict=True)))
+    needs = Needs(*(xp.stack(x) for x in zip(*rows, strict=True)))
     if not isinstance(system, LinearSystem):
         return needs
     # A combination of the variables may be far less persistent than any axis.
-    loadings = system.axes_in_units[jnp.asarray(tested_columns(system, len(system.coefs)))]
+    loadings = system.axes_in_units[xp.asarray(tested_columns(system, len(system.coefs)))]
     cov, loadings = dot(loadings, system.cov, loadings.T), loadings[:, : system.size]
-    shares = (loadings * solve(cov + epsilon(cov) ** 0.75 * jnp.diag(diagonal(cov)), loadings)).sum(0)
+    shares = (loadings * solve(cov + epsilon(cov) ** 0.75 * xp.diag(diagonal(cov)), loadings)).sum(0)
     pulls = variable_pulls(system.coefs[: system.size], system.axes) * system.std[None] / system.std[:, None]
-    return needs._replace(frequency=needs.frequency * system.std * jnp.sqrt(shares), pulls=pulls)
+    return needs._replace(frequency=needs.frequency * system.std * xp.sqrt(shares), pulls=pulls)
 
 
-@program("choosing the grid")
+@program("choosing the grid", host=in_numpy)
 def _bases(process: Any) -> tuple[Any, Any, Needs]:
     """The rotations to choose from, where each makes the coefficients zero, and a stack with what its axes need."""
     system = process.system()
     if not is_rotatable(process):
-        return None, None, jax.tree.map(lambda x: x[None], _needs(system))
-    summed_lags = system.coefs[: system.size].reshape(system.size, -1, system.size).sum(1)
-    rotations, zeros, _ = schur_bases(summed_lags)
-    return rotations, zeros, jax.vmap(lambda x: _needs(system.rotated(x)))(rotations)
+        return None, None, loops.member(_needs(system), None)
+    rotations, zeros, _ = schur_bases(system)
+    return rotations, zeros, loops.vmap(lambda x: _needs(system.rotated(x)), rotations)
 
 
 def _aliasing(spacing: float, frequency: float) -> float:
@@ -106,11 +143,8 @@ def _aliasing(spacing: float, frequency: float) -> float:
 
 def _spacing(frequency: float, tol: float) -> float:
     """The widest spacing, in shock deviations, at which aliasing is within `tol`."""
-    low, high, frequency = 0.2, _WIDEST, min(max(frequency, _LEAST_FREQUENCY), 3)
-    for _ in range(20):
-        middle = (low + high) / 2
-        low, high = (middle, high) if _aliasing(middle, frequency) <= tol else (low, middle)
-    return low
+    frequency = min(max(frequency, _LEAST_FREQUENCY), 3)
+    return loops.bisect(lambda spacing: _aliasing(spacing, frequency) > tol, 0.2, _WIDEST, 20)[0]
 
 
 def _inside(axes: list[Needs], spans: list[float], most: float) -> list[float]:

@@ -1,0 +1,129 @@
+"""One source for plain and traced calls: `xp` is `jax.numpy`, except on the host, where it is NumPy.
+
+Compiling a small calculation takes a hundred times as long as doing it, and has to be repeated for every shape. So code
+that is written against `xp` and `base.loops` runs in NumPy when `base.programs` finds its input concrete and small, and
+is traced by JAX otherwise. `_EXTRAS` lists the few functions that the two libraries lack, or name differently.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+
+def _special(name: str) -> Callable[[Any], Any]:
+    """A function of `scipy.special`, which is slow to import and which most calls never need."""
+    return lambda x: getattr(import_module("scipy.special"), name)(x)
+
+
+def _logsumexp(x: np.ndarray, axis: int = -1) -> np.ndarray:
+    top = np.nan_to_num(x.max(axis, keepdims=True), neginf=0)
+    return np.log(np.exp(x - top).sum(axis)) + top.squeeze(axis)
+
+
+def _solve(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    """NumPy raises for a singular matrix, where JAX gives NaN."""
+    try:
+        return np.linalg.solve(matrix, rhs)
+    except np.linalg.LinAlgError:
+        return np.full_like(rhs, np.nan)
+
+
+def _window(array: np.ndarray, start: int, count: int, axis: int = 0) -> np.ndarray:
+    return array[(slice(None),) * axis + (slice(start, start + count),)]
+
+
+def _overwrite(array: np.ndarray, new: np.ndarray, start: int, axis: int = 0) -> np.ndarray:
+    array[(slice(None),) * axis + (slice(start, start + new.shape[axis]),)] = new
+    return array
+
+
+# For each name, the function on the host and the one in JAX. `window` is a slice whose start may be traced.
+# `overwrite` puts such a slice back, and on the host it does so in place, so its argument must not be read again.
+_EXTRAS: dict[str, tuple[Any, Any]] = {
+    "matmul": (np.matmul, partial(jnp.matmul, precision=lax.Precision.HIGHEST)),
+    "solve": (_solve, jnp.linalg.solve),
+    "complex": (lambda real, imaginary: real + 1j * imaginary, lax.complex),
+    "erfc": (_special("erfc"), lax.erfc),
+    "gammaln": (_special("gammaln"), jax.scipy.special.gammaln),
+    "ndtri": (_special("ndtri"), jax.scipy.special.ndtri),
+    "logsumexp": (_logsumexp, jax.nn.logsumexp),
+    "softmax": (lambda x: np.exp(x - _logsumexp(x)[..., None]), jax.nn.softmax),
+    "log_sigmoid": (lambda x: -np.logaddexp(0, -x), jax.nn.log_sigmoid),
+    "searchsorted": (np.searchsorted, partial(jnp.searchsorted, method="compare_all")),
+    "stop_gradient": (lambda x: x, lax.stop_gradient),
+    "barrier": (lambda x: x, lax.optimization_barrier),
+    "window": (_window, partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)),
+    "overwrite": (
+        _overwrite,
+        lambda array, new, start, axis=0: lax.dynamic_update_slice_in_dim(
+            array, new, start, axis, allow_negative_indices=False
+        ),
+    ),
+    # NumPy's own takes five times as long on a few numbers.
+    "clip": (lambda x, low, high: np.minimum(np.maximum(x, low), high), jnp.clip),
+}
+_ON_HOST = {name: value for name, value in vars(np).items() if not name.startswith("_")}
+_ON_HOST |= {name: pair[0] for name, pair in _EXTRAS.items()} | {"linalg": np.linalg, "on_host": True}
+
+
+class _Namespace(threading.local):
+    """The array functions in force in this thread. On the host, `_ON_HOST` overrides them all."""
+
+    on_host = False
+
+    def __getattr__(self, name: str) -> Any:
+        return _EXTRAS[name][1] if name in _EXTRAS else getattr(jnp, name)
+
+
+xp: Any = _Namespace()
+
+
+@contextmanager
+def host() -> Iterator[None]:
+    """A block in which `xp` is NumPy. As in JAX, NaN and infinity arise in silence."""
+    vars(xp).update(_ON_HOST)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        vars(xp).clear()
+
+
+@contextmanager
+def off_host() -> Iterator[None]:
+    """A block inside `host` in which `xp` is JAX's again."""
+    vars(xp).clear()
+    try:
+        yield
+    finally:
+        vars(xp).update(_ON_HOST)
+
+
+def to_host(tree: Any, dtype: Any) -> Any:
+    """A pytree with NumPy's arrays for JAX's. A number with no floating type of its own takes `dtype`."""
+
+    def convert(leaf: Any) -> Any:
+        if type(leaf) is float:
+            return dtype.type(leaf)
+        if not isinstance(leaf, jax.Array):
+            return leaf
+        return np.asarray(leaf, dtype if leaf.weak_type and leaf.dtype.kind == "f" else None)
+
+    return jax.tree.map(convert, tree)
+
+
+def to_device(tree: Any, device: Any = None) -> Any:
+    """A pytree with JAX's arrays for NumPy's. Whatever is handed to a user goes through here."""
+    leaves, structure = jax.tree.flatten(tree)
+    places = [k for k, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray | np.generic)]
+    for k, array in zip(places, jax.device_put([leaves[k] for k in places], device), strict=True):
+        leaves[k] = array
+    return structure.unflatten(leaves)

@@ -1,0 +1,378 @@
+"""The maximum-entropy method of Farmer, Tanaka and Toda: its arguments, its warnings and its errors.
+
+Everything below this file returns a status. Only here is that put into words, and raised or given as a warning.
+"""
+
+import math
+from typing import Any
+
+import jax
+
+from jaxdisc.base import thresholds
+from jaxdisc.base.arrays import to_device
+from jaxdisc.base.checks import as_scalar, enforce, is_sequence, is_traced, one_of, positive, show, whole
+from jaxdisc.base.errors import MomentWarning, is_ignored, warn, with_usage_advice
+from jaxdisc.base.limits import checked_moments, format_bytes, limits
+from jaxdisc.base.linalg import by_precision
+from jaxdisc.base.progress import waiting
+from jaxdisc.chain.chain import Chain
+from jaxdisc.chain.layout import Layout, checked_mesh
+from jaxdisc.chain.stationary.solve import approximate_law
+from jaxdisc.grids import named
+from jaxdisc.methods import measure
+from jaxdisc.methods.frame import require_frame_room
+from jaxdisc.methods.maxent.build import (
+    INVALID,
+    SHORT,
+    Built,
+    Request,
+    SolverOptions,
+    build,
+    floor_rules,
+    residuals,
+)
+from jaxdisc.methods.maxent.choose import Chosen, choose
+from jaxdisc.methods.maxent.grid import Grid, GridSpec, Named, OwnAxes, OwnStates, own_points, with_spans
+from jaxdisc.methods.maxent.reference import true_moments
+from jaxdisc.methods.maxent.size import DEFAULT_STATES, DEFAULT_TOL, Goal, Search, Trial, fit
+from jaxdisc.methods.maxent.spacing import SpacingRule
+from jaxdisc.methods.single import is_single, single_point
+from jaxdisc.methods.sizes import axis_sizes, axis_spans
+from jaxdisc.processes.joint import JointProcess
+from jaxdisc.processes.linear import is_rotatable, prepared
+from jaxdisc.processes.markov import MarkovProcess, require_process
+
+# A missed higher moment matters above this stationary mass.
+_MASS_THAT_MATTERS = 0.01
+
+
+@with_usage_advice
+def maxent(
+    process: MarkovProcess,
+    n: Any = None,
+    *,
+    distribution_tol: float | None = None,
+    tol: float | None = None,
+    max_states: int | None = None,
+    grid: Any = "auto",
+    moments: int = 2,
+    span: Any = None,
+    fallback: str = "nearest",
+    prior_floor: float = 0.0,
+    mesh: jax.sharding.Mesh | None = None,
+) -> Chain:
+    """Discretize a process so that its conditional moments are exact.
+
+    Each row is the distribution on the grid that is closest, in Kullback-Leibler divergence, to the
+    true conditional density among those with the true conditional moments.
+
+    With no size, the chain has a distribution error of at most 1e-3, or else is the best within 20,000 states and comes
+    with a warning.
+
+    Args:
+        process: Any process.
+        n: The number of points per axis: an integer, or one per axis. One point switches a shock off. It can
+            be left out when `grid` is your own points or a result of `fit_grid`.
+        distribution_tol: In place of `n`, an error in the whole distribution, as in `Accuracy.distribution_error`.
+        tol: In place of `n`, an error in two moments alone, as in `Accuracy.error`. The chain is the smallest found
+            that reaches it, which for an AR(1) has three states.
+        max_states: In place of `n`, a number of states. The chain has the best two moments found within it, or has
+            them to 1e-6, and then the least distribution error. With a tolerance, it is a limit.
+        grid: "auto", "even", "quantile", "gauss-hermite", "gauss-legendre", "clenshaw-curtis", a result of
+            `fit_grid`, or your own points in your units: an array, a list with an array per axis, or
+            a `(J, K)` array with one state per row.
+        moments: How many leading conditional moments to match.
+        span: The half-width in unconditional standard deviations, or one per axis.
+        fallback: What a row does with the first moment that it cannot match: "nearest" gives it the
+            closest attainable value, and "drop" leaves it free.
+        prior_floor: The least prior weight of a node. The authors use 1e-8, with `fallback="drop"`.
+        mesh: Devices to spread the states over.
+
+    Outside tracing, an error that matters gives one `jd.MomentWarning`.
+
+    Example:
+        >>> chain = jd.maxent(jd.AR1(rho=0.99, sigma=0.1))
+        >>> print(chain.n_states, f"{chain.autocov(1) / chain.cov():.10f}")
+        33 0.9900000000
+    """
+    process, moments = require_process(process), checked_moments(moments)
+    if isinstance(grid, Grid) and grid._structure:
+        process = process._structured_as(grid._structure)
+    options = SolverOptions(moments, one_of("fallback", fallback, ("nearest", "drop")) == "nearest")
+    floor = _checked_floor(prior_floor, process)
+    enforce(process.moment_rules(moments))
+    chosen = None if isinstance(grid, str) and grid == "auto" else grid
+    goal = _checked_goal(process, distribution_tol, tol, max_states, n=n, span=span, grid=chosen)
+    if is_single(n) and isinstance(grid, str):
+        return single_point(process, "maxent")
+    with waiting("discretizing"):
+        if goal is None:
+            spec, estimate, tried = _resolve(process, n, grid, span, options, mesh)
+            reusable = (
+                tried
+                and options == (2, True)
+                and floor is mesh is None
+                and tried.chain.n_states <= thresholds.DENSE
+            )
+            built = tried if tried and reusable else build(options, Request(process, spec, floor), mesh)
+        else:
+            (spec, built, *_), estimate = _sized(process, goal, options, floor, mesh), None
+        # A chain that met a tolerance has been measured, and one with a single point has no shock to match.
+        reviewed = not (goal and (goal.tol or goal.distribution_tol)) and 1 not in built.chain.shape
+        if reviewed and checked_status(built, process) == SHORT and not is_ignored(MomentWarning):
+            warn(_short_rows(built, process, spec, estimate), MomentWarning)
+    return published(built.chain)
+
+
+@with_usage_advice
+def fit_grid(
+    process: MarkovProcess,
+    n: Any = None,
+    *,
+    moments: int = 2,
+    distribution_tol: float | None = None,
+    tol: float | None = None,
+    max_states: int | None = None,
+) -> Grid:
+    """The grid that `maxent` chooses with these arguments, as a value to pass back as `grid=`.
+
+    Pinning the grid skips the search in later calls, and makes the chain a smooth function of the
+    parameters, which is what calibration needs.
+
+    Args:
+        process: The process to suit.
+        n: The number of points per axis: an integer, or one per axis.
+        moments: The number of moments that `maxent` will be asked for.
+        distribution_tol: In place of `n`, the distribution error to reach. With no size, it is as in `maxent`.
+        tol: In place of `n`, the error to reach in two moments.
+        max_states: In place of `n`, the most states.
+
+    Example:
+        >>> grid = jd.fit_grid(jd.AR1(rho=0.9, sigma=0.1), 9)
+        >>> jd.maxent(jd.AR1(rho=0.91, sigma=0.1), 9, grid=grid)
+        Chain(maxent, 9 states, float64, 2 moments matched in all rows)
+    """
+    process, moments = require_process(process), checked_moments(moments)
+    goal = _checked_goal(process, distribution_tol, tol, max_states, n=n)
+    with waiting("choosing the grid"):
+        if goal is None:
+            grid = choose(process, _checked_sizes(process, n, moments), moments).grid
+        else:
+            grid = _sized(process, goal, SolverOptions(moments, True)).grid
+    return to_device(grid._replace(_structure=process._structure))
+
+
+def published(chain: Chain) -> Chain:
+    """The chain in JAX's arrays, with any stationary law that a search has found."""
+    moved = to_device(chain)
+    vars(moved)["_laws"] = vars(chain).get("_laws", {})
+    return moved
+
+
+def checked_status(built: Built, process: MarkovProcess) -> int | None:
+    """A chain's status, or `None` if it is traced. A concrete chain that is NaN is an error."""
+    if is_traced(built.status, built.chain):
+        return None
+    if (status := built.status.item()) == INVALID:
+        process.check()
+        raise ValueError(process.explain_nan(built.chain.states, built.chain.moments))
+    return status
+
+
+def _sized(process: MarkovProcess, goal: Goal, *options: Any) -> Trial:
+    """The chain for a goal. A miss is an error, or a warning if the user stated no goal."""
+    with jax.core.eval_context():
+        if best := fit(search := Search(process, goal, *options)):
+            checked_status(best.built, process)
+        miss = _missed_goal(search, best)
+    if best is None or (miss and not goal.lenient):
+        raise ValueError(miss)
+    warn(miss, MomentWarning)
+    return best
+
+
+def _checked_goal(
+    process: MarkovProcess, distribution_tol: Any, tol: Any, max_states: Any, **others: Any
+) -> Goal | None:
+    """The goal, unless the user gave the size. `others` are the arguments that a goal replaces."""
+    limits = {"distribution_tol": distribution_tol, "tol": tol, "max_states": max_states}
+    name = next((key for key, value in limits.items() if value is not None), None)
+    given = [key for key, value in others.items() if value is not None]
+    if name is None and given == ["span"]:
+        raise TypeError("n=None: with span, pass the points per axis as n.")
+    if name is None and given:
+        return None
+    if given:
+        raise ValueError(
+            f"{name} chooses the grid and its points, but {given[0]}={show(others[given[0]])} was given too: pass one."
+        )
+    if is_traced(process, distribution_tol, tol):
+        raise TypeError(
+            f"{name or 'With no n, maxent'} chooses the chain's shape, which cannot depend on traced values: call "
+            f"grid = jd.fit_grid(process{f', {name}=...' if name else ''}) outside jit, vmap and grad, and "
+            "jd.maxent(process, grid=grid) inside."
+        )
+    if name is None:
+        # A chain that is a dense matrix takes too long to solve past that size.
+        dense = len(process.axes) == 1 or not getattr(process, "separable", True)
+        return Goal(None, DEFAULT_TOL, thresholds.DENSE if dense else DEFAULT_STATES, lenient=True)
+    for key in ("distribution_tol", "tol"):
+        if limits[key] is not None:
+            limits[key] = float(as_scalar(key, limits[key]))
+            enforce([positive(key, limits[key])])
+    most = None if max_states is None else whole("max_states", max_states, 1)
+    return Goal(limits["tol"], limits["distribution_tol"], most)
+
+
+def _checked_floor(value: Any, process: MarkovProcess) -> Any:
+    """The floor, or `None` for zero."""
+    if type(value) is float and value == 0:
+        return None
+    floor = as_scalar("prior_floor", value, process.dtype)
+    enforce(floor_rules(floor))
+    return floor if is_traced(floor) or float(floor) else None
+
+
+def _resolve(
+    process: MarkovProcess, n: Any, grid: Any, span: Any, options: SolverOptions, mesh: Any
+) -> Chosen:
+    """The grid that these arguments of `maxent` stand for."""
+    if not isinstance(grid, str):
+        return Chosen(_given(process, n, grid, span, options.moments))
+    name, fewest = one_of("grid", grid, ("auto", *named.NAMES)), options.moments + 1
+    switched_off = is_sequence(n) and not is_traced(n) and any(x == 1 for x in n)
+    # One point switches a shock off. Every other axis must have room for the moments.
+    others = [fewest if x == 1 else x for x in n] if switched_off else n
+    shape = _checked_sizes(process, others, options.moments)
+    if name != "auto":
+        _require_suitable(process, name, span)
+    spec = Named(axis_sizes(process, n, 1) if switched_off else shape, axis_spans(process, span), name)
+    needs_search = is_rotatable(process) or (process.volatile_axes and span is None)
+    if name != "auto" or switched_off or not needs_search:
+        return Chosen(spec)
+    require_frame_room(Layout.of(shape, checked_mesh(mesh)), [()] * len(shape), process.dtype)
+    chosen = choose(process, shape, options.moments)
+    return chosen if span is None else Chosen(with_spans(chosen.grid, spec.spans))
+
+
+def _refuse_span(span: Any) -> None:
+    if span is not None:
+        raise ValueError(f"span={show(span)} has no meaning on this grid: leave it out, or use grid='even'.")
+
+
+def _require_suitable(process: MarkovProcess, name: str, span: Any) -> None:
+    if name not in process.grids:
+        raise ValueError(
+            f"grid={name!r} could leave the support of {type(process).__name__}: use 'auto' or one of "
+            f"{', '.join(map(repr, process.grids))}."
+        )
+    if name not in named.ON_INTERVAL and not any(axis.always_even for axis in process.axes):
+        _refuse_span(span)
+
+
+def _given(process: MarkovProcess, n: Any, grid: Any, span: Any, moments: int) -> GridSpec:
+    """A result of `fit_grid` or the user's own points, which `n` must agree with."""
+    spec = _pinned(process, grid, moments) if isinstance(grid, Grid) else _own(process, grid, moments)
+    _refuse_span(span)
+    if n is not None and isinstance(spec, OwnStates):
+        if whole("n", n, 2) != (count := spec.shape[0]):
+            raise ValueError(f"n={n!r}, but grid has {count} points: pass n={count}, or leave n out.")
+    elif n is not None and _checked_sizes(process, n, moments) != spec.shape:
+        raise ValueError(f"n={show(n)}, but grid has {spec.shape} points: pass that n, or leave n out.")
+    return spec
+
+
+def _pinned(process: MarkovProcess, grid: Grid, moments: int) -> Grid:
+    if len(grid.shape) != len(process.axes) or (grid.rotation is not None) != is_rotatable(process):
+        raise ValueError(
+            f"grid={grid!r} was fitted to another kind of process: call jd.fit_grid on this one."
+        )
+    _checked_sizes(process, grid.shape, moments)
+    return grid
+
+
+def _own(process: MarkovProcess, grid: Any, moments: int) -> GridSpec:
+    points = own_points(process, grid)
+    spec: GridSpec
+    if isinstance(points, tuple):
+        spec = OwnAxes(_checked_sizes(process, tuple(map(len, points)), moments), points)
+    else:
+        spec = OwnStates(points)
+    enforce(spec.rules())
+    if spec.is_joint(process) and not isinstance(process, JointProcess):
+        raise ValueError(
+            f"{type(process).__name__} cannot be discretized on an arbitrary set of points: "
+            "pass one array of points per axis, or a named grid."
+        )
+    return spec
+
+
+def _checked_sizes(process: MarkovProcess, n: Any, moments: int) -> tuple[int, ...]:
+    """The points per axis, which must leave room for the moments."""
+    return axis_sizes(process, n, moments + 1, f" to match moments={moments}")
+
+
+def _short_rows(built: Built, process: MarkovProcess, grid: GridSpec, estimate: Any) -> str | None:
+    """What a chain's short rows cost, if that matters. `estimate` is the error that the search expects, if any."""
+    chain, error, words = built.chain, math.nan, "is {:.2g} (as in jd.accuracy)"
+    if not built.misses:
+        found = measure.measure(chain, approximate_law(chain._layout, chain.factors), process)
+        error, _, mean, variance = measure.errors(true_moments(process), *found[:2]).tolist()
+        mass = found.short_mass.item()
+    if math.isnan(error) and built.misses:
+        mass, mean, variance = residuals(built, prepared(process), grid).tolist()
+        error = max(mean, variance, 0 if estimate is None else estimate.item())
+        words = "is roughly {:.2g}, or far more if the grid is too narrow (jd.accuracy measures it)"
+    # With true conditional moments, what is left is the nature of a nonlinear process, or rounding.
+    matters = error > by_precision(chain.factors[0], 1e-6, 1e-3) and max(mean, variance) > error / 1000
+    if not matters and not ((chain.moments > 2 or math.isnan(error)) and mass > _MASS_THAT_MATTERS):
+        return None
+    rows = (
+        f"{(jax.device_get(chain.matched) < chain.moments).sum():,} of {chain.n_states:,} rows cannot match "
+        f"{chain.moments} conditional moments, and hold {100 * mass:.3g}% of the mass."
+    )
+    if math.isnan(error):
+        return f"{rows} To mend it, use more points.{process.grid_advice}"
+    floor = by_precision(chain.factors[0], 1e-9, 1e-4)
+    tol = max(min(10 ** math.floor(math.log10(error) - 1), 1e-4), floor) if matters else 1e-4
+    options = f"tol={tol:.0e}".replace("e-0", "e-") + f", moments={chain.moments}" * (chain.moments > 2)
+    return (
+        f"The chain's error {words.format(error)}. {rows} On average the conditional mean is off by "
+        f"{mean:.2g} shock standard deviations, and the variance by {100 * variance:.2g}%. To mend it, call "
+        f"jd.maxent(process, distribution_tol=1e-3, {options}), which picks n for the distribution and these moments."
+        f"{process.grid_advice}"
+    )
+
+
+def _missed_goal(search: Search, best: Trial | None) -> str | None:
+    """How the best chain that a search found, if any, misses its goal."""
+    (tol, distribution_tol, max_states, lenient), process = search.goal, search.process
+    memory = f"the limit of {format_bytes(limits.chain_bytes)} (jd.limits.chain_bytes)"
+    limit, single = f"max_states={max_states}" if max_states else memory, process.dtype.itemsize == 4
+    if best and (not (tol or distribution_tol) or best.excess(search.goal) <= 1):
+        return None
+    if best and lenient:
+        return (
+            f"The chain's distribution error is {max(best.distribution):.2g}, the least found within {max_states:,} "
+            f"states, and not {distribution_tol:g}. To allow more, call jd.maxent(process, distribution_tol="
+            f"{distribution_tol:g}); to see whether it matters, use jd.refine.{process.grid_advice}"
+        )
+    if best and distribution_tol:
+        both, error = f" and tol={tol:g} were" if tol else " was", max(best.distribution)
+        return (
+            f"distribution_tol={distribution_tol:g}{both} not reached within {limit}: the least distribution error "
+            f"found is {error:.2g}, with {best.n_states:,} states. Raise the tolerance or the limit"
+            f"{', or use float64' * (single and error < 1e-4)}.{process.grid_advice}"
+        )
+    if distribution_tol and not lenient:
+        needed = SpacingRule(process, search.moments).plan(distribution_tol).n_states
+        return f"distribution_tol={distribution_tol:g} needs about {needed:,} states, past {limit}: raise either."
+    if nearest := search.unbuilt or best:
+        return (
+            f"tol={tol:g} was not reached within {limit}: the least error found is {'about ' * (nearest is not best)}"
+            f"{nearest.error:.2g}, with {nearest.n_states:,} states. Raise tol or the limit, "
+            f"{'use float64, ' * (single and nearest.error < 1e-2)}or pass max_states={nearest.n_states} alone."
+            f"{process.grid_advice}"
+        )
+    fewest = math.prod(search.shape([search.moments + 1] * sum(x.free for x in process.axes)))
+    return f"No grid was found within {limit}, and the smallest has {fewest:,} states: raise it."

@@ -1,1 +1,0 @@
-"""Choosing the automatic grid: propose, score, refine, size. docs/maxent.md states the algorithm."""

@@ -1,1 +1,0 @@
-"""Propose: starting grids and shapes, in closed form."""

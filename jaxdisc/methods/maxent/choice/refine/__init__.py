@@ -1,1 +1,0 @@
-"""Refine: move the spans, the basis or the bends of a grid while its score improves."""

@@ -1,1 +1,0 @@
-"""Score: how good a VAR's grid is, without building its chain."""

@@ -1,0 +1,390 @@
+"""The automatic grid for a given number of points on each axis.
+
+Most processes have it in closed form. A VAR gets a proposal in each of a few bases, whose spans are scanned for a grid
+on which every row is feasible. The hard cases go on to one random descent: first on the estimated error, and then on
+the measured error of trial chains. A plain call does all of this on the host. When traced, `loops.when` skips the
+stages that are not needed.
+"""
+
+import math
+import random
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from jaxdisc.base import loops, thresholds
+from jaxdisc.base.arrays import xp
+from jaxdisc.base.checks import is_traced
+from jaxdisc.base.limits import block_elements
+from jaxdisc.base.linalg import by_precision, dot, negligible, smallest_eigenvalue
+from jaxdisc.base.programs import always, program
+from jaxdisc.chain.layout import Layout
+from jaxdisc.chain.stationary.solve import approximate_law
+from jaxdisc.methods import measure
+from jaxdisc.methods.frame import Frame
+from jaxdisc.methods.maxent import score
+from jaxdisc.methods.maxent.build import SHORT, Built, Request, SolverOptions, by_axis
+from jaxdisc.methods.maxent.grid import Grid, by_rule, equal_variances, free_axes, kept_triangular, turn
+from jaxdisc.methods.maxent.schur import Bases, schur_bases
+from jaxdisc.methods.maxent.score import INEXACT, NARROWEST, Dynamics
+from jaxdisc.processes.ar1 import AR1
+from jaxdisc.processes.linear import LinearSystem, is_rotatable, prepared
+from jaxdisc.processes.markov import MarkovProcess, system_of
+
+# The multiples of a span that are scanned. They are densest near one, which comes first so that it wins a tie.
+_MULTIPLES = sorted(
+    (math.exp(1.5 * k * abs(k) / 24**2) for k in range(-24, 25)), key=lambda x: abs(math.log(x))
+)
+# The scan ends early at a score this close to the least that any grid could have.
+_GOOD_ENOUGH = 0.02
+# In the descent a score must fall by this much to count, so that rounding, and with it the user's units, cannot steer.
+_LEAST_GAIN = 1e-3
+# Roughly the multiplications that all trial chains together may take for one product each, and the most trials.
+_BUDGET, _MOST_TRIALS = 6e7, 120
+# The `tail_weight` of a VAR's trials. Without it, the hard VARs' distribution errors are a fifth larger.
+_TAIL_WEIGHT = 0.6
+# The spans and bends that are tried first under changing volatility, the most promising for a fine grid leading.
+_BENT_STARTS = ((8, 3), (5, 2), (14, 4.5), (3.5, 1.2), (6, 1), (5, 3.5), (3, 2.5), (9, 5), (25, 5))
+# The `weight` of `_by_trial` there, when `n` is given. Where the variance is lowest, a small absolute error in it is a
+# huge relative one. At full weight, that error would buy a narrow grid with a fraction of the unconditional variance.
+_VOLATILE_WEIGHT = 0.45
+# The least that a log variance's grid reaches below its mean, in standard deviations.
+_LEAST_SPAN = 1.0
+
+
+class Scored(NamedTuple):
+    """A grid and its score, or a stack of each. Lower is better."""
+
+    grid: Grid
+    score: Array
+
+
+def _best_in_each(candidates: Any, scores: Array) -> tuple[Any, Array]:
+    """Of candidates `(L, C, ...)`, the one with the least score in each lane. Ties go to the earliest."""
+    lanes, count = scores.shape
+    ranked = scores + by_precision(scores, 1e-7, 1e-4) * xp.arange(count, dtype=scores.dtype)[None]
+    best = (xp.arange(lanes), xp.where(ranked < xp.inf, ranked, xp.inf).argmin(1))
+    return loops.member(candidates, best), scores[best]
+
+
+def _best(stack: Scored) -> Scored:
+    """The member with the least score."""
+    return Scored(*loops.member(_best_in_each(*loops.member(stack, None)), 0))
+
+
+def _joined(*stacks: Any) -> Any:
+    return jax.tree.map(lambda *parts: xp.concatenate(parts), *stacks)
+
+
+def _rotated_grid(shape: tuple[int, ...], rotation: Array, spans: Array, zeros: Array) -> Grid:
+    """A symmetric grid, or a stack of them."""
+    return Grid(shape, xp.concatenate([spans[..., None]] * 2, -1), rotation)._replace(_zeros=zeros)
+
+
+def _any_basis(system: LinearSystem, shape: tuple[int, ...]) -> bool:
+    """Whether the axes may leave a Schur basis. A large chain needs one for fast products, unless it has two axes or lags."""
+    return math.prod(shape) <= thresholds.ANY_ROTATION or len(shape) == 2 or len(shape) > system.size
+
+
+def scan_spans(shape: tuple[int, ...], moments: int, system: LinearSystem, bases: Bases) -> Scored:
+    """The grid in any of the bases that is nearest to exact, and if it is exact, nearest to the ideal spans.
+
+    The scan tries multiples of all the spans together, and then of each axis's span in turn, twice.
+    """
+    size, dtype, dynamics = system.size, system.dtype, Dynamics.of(system)
+    axes, identity = dynamics.rotated(bases.rotations[:, None]), xp.eye(size, dtype=dtype)
+    ideal = score.ideal_spans(axes, xp.asarray([[shape[:size]]], dtype), moments)
+    barred = xp.where(bases.triangular | _any_basis(system, shape), 0, xp.inf).astype(dtype)[:, None]
+    enough = (score.basis_cost(axes) + barred).min() + _GOOD_ENOUGH
+    multiples = xp.asarray(_MULTIPLES, dtype)[None, :, None]
+    # Independent variables keep their own axes, each with the grid that it would have alone.
+    independent = xp.abs(dynamics.coefs * (1 - identity)[None]).max() <= negligible(system.coefs)
+    first = xp.arange(len(barred) * len(_MULTIPLES)).reshape(len(barred), -1) == 0
+
+    def scan(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        turns, spans, _ = state
+        moving = (turns == 0) | (identity[(turns - 1) % size] > 0)
+        tried = xp.maximum(spans[:, None] * xp.where(moving[None, None], multiples, 1), NARROWEST)
+        tried, scores = score.feasibility(axes, shape[:size], ideal, tried)
+        scores = xp.where(first & (independent & (turns == 0)) & (scores < INEXACT), -1, scores + barred)
+        return turns + 1, *_best_in_each(tried, scores)
+
+    def goes_on(state: tuple[Array, Array, Array]) -> Array:
+        return (state[0] <= 2 * size) & (state[2].min() > enough)
+
+    start = (xp.int32(0), ideal[:, 0], xp.full(len(barred), xp.inf, dtype))
+    _, spans, scores = loops.while_loop(goes_on, scan, start)
+    return _best(Scored(_rotated_grid(shape, bases.rotations, spans, bases.zeros), scores))
+
+
+@cache
+def _random_numbers(count: int) -> list[float]:
+    """A fixed sequence between -1 and 1. Sizes vary widely, so that many steps are close to steps in one coordinate."""
+    draw = random.Random(2017).random
+    return [(2 * draw() - 1) * draw() ** 2 for _ in range(count)]
+
+
+def _random_steps(rounds: int, count: int, like: Array) -> Array:
+    """For each round, `count` steps for a grid whose spans are `like`."""
+    shape = (max(rounds, 1), count, like.shape[-2] + 2, like.shape[-2])
+    return xp.asarray(_random_numbers(math.prod(shape)), like.dtype).reshape(shape)
+
+
+def _moved(grid: Grid, step: Array, planes: Any) -> Grid:
+    """Grids `(L, 1)` after steps `(L, C, K + 2, K)`, which have a column for each free axis.
+
+    A step's first row moves the log spans, its second any bends, and the rest turn the axes in the `planes` that a
+    mask allows.
+    """
+    spans = grid.spans * xp.exp(step[:, :, 0, :, None])
+    grid = grid._replace(spans=xp.maximum(spans, xp.minimum(grid.spans, NARROWEST)))
+    if grid.bends is not None:
+        grid = grid._replace(bends=xp.clip(grid.bends + 3 * step[:, :, 1], 0, 9))
+    if grid.rotation is None:
+        return grid
+    angles = xp.where(planes, step[:, :, 2:], 0)
+    zeros = grid._zeros & ~(grid._zeros & (angles != 0)).any((2, 3), keepdims=True)
+    return grid._replace(rotation=turn(grid.rotation, angles), _zeros=zeros)
+
+
+class _Descent(NamedTuple):
+    """The state of each lane of a descent.
+
+    Attributes:
+        ceiling: The score of the first start, which no result may pass.
+        radius: The length of a fresh step.
+        follow_up: The step to take in place of a fresh one, or zero.
+    """
+
+    best: Scored
+    ceiling: Array
+    radius: Array
+    follow_up: Array
+
+
+def descend(
+    scores_of: Callable[[Grid], Array],
+    starts: Grid,
+    steps: Array,
+    planes: Any = True,
+    tail_weight: float = 0.0,
+) -> Scored:
+    """A random descent in each of `L` lanes, whose steps lengthen after a gain and shorten otherwise.
+
+    Scores have kinks wherever a row stops being feasible, which rules out gradients. The steps are a fixed sequence,
+    so the result is deterministic.
+
+    Args:
+        scores_of: Scores a stack of grids `(L, C)`.
+        starts: A stack `(S, L)`. Each lane descends from the best of its `S`.
+        steps: For each round, the `C` steps of which the best is taken.
+        planes: As in `_moved`.
+        tail_weight: The weight on the log of what the grid cuts off, which keeps it from buying a score with its tails.
+    """
+    count, lanes = starts.spans.shape[:2]
+
+    def one_round(number: Array, state: _Descent) -> _Descent:
+        (best, ceiling, radius, follow_up), is_start = state, number < count
+        origin = loops.either(is_start, loops.member(starts, xp.minimum(number, count - 1)), best.grid)
+        fresh = (
+            xp.where(is_start, 0, radius)[:, None, None, None] * steps[xp.maximum(number - count, 0)][None]
+        )
+        is_fresh = (follow_up == 0).all((1, 2, 3))
+        step = loops.either(is_fresh, fresh, follow_up)
+        tried = _moved(jax.tree.map(lambda x: x[:, None], origin), step, planes)
+        scores, cut_off = scores_of(tried), 0.05 + xp.exp(-(tried.spans[..., 0] ** 2) / 2).sum(-1)
+        ceiling = xp.where(number == 0, scores[:, :1], ceiling)
+        scores = xp.where(scores > ceiling, xp.inf, scores + tail_weight * xp.log(cut_off))
+        found = Scored(*_best_in_each(tried, scores))
+
+        gains = found.score < best.score - _LEAST_GAIN
+        if steps.shape[1] == 1:
+            # A single step that gains is taken again, and a fresh one that does not is reversed.
+            follow_up = loops.either(gains, 1.5 * step, loops.either(is_fresh, -step, 0 * step))
+        radius = xp.where(is_start, radius, xp.minimum(xp.where(gains, 1.5 * radius, 0.93 * radius), 0.6))
+        # A search that has narrowed down without gain starts wide again.
+        return _Descent(
+            loops.either(gains, found, best), ceiling, xp.where(radius < 0.02, 0.5, radius), follow_up
+        )
+
+    unknown, still = xp.full(lanes, xp.inf, steps.dtype), xp.zeros((lanes, *steps.shape[1:]), steps.dtype)
+    first = _Descent(
+        Scored(loops.member(starts, 0), unknown), unknown[:, None], xp.full_like(unknown, 0.3), still
+    )
+    return loops.fori_loop(0, count + len(steps), one_round, first).best
+
+
+def _trial_chain(process: MarkovProcess, grid: Grid) -> Built:
+    """The chain of a prepared process with two moments, in factors whose shapes do not depend on the grid."""
+    frame = Frame(Layout(grid.shape, tuple(x.given for x in process.axes)), process.axes, block_elements())
+    return by_axis(frame, SolverOptions(2, True), Request(process, grid))
+
+
+def _affordable(shape: tuple[int, ...]) -> int:
+    """How many trials a grid of this shape is worth."""
+    return int(min(_BUDGET / math.prod(shape) ** 2, _MOST_TRIALS))
+
+
+def _by_trial(
+    process: MarkovProcess, starts: Grid, rounds: int, moving: Any = True, weight: float = 1.0
+) -> Grid:
+    """The grid that a descent on trial chains finds from a stack of starts. Only the axes that are `moving` change.
+
+    The score is a weighted sum of logs: `weight` times that of `Accuracy.error`, and the rest times that of the error
+    in the unconditional moments alone.
+    """
+    true = measure.closed_form(process)
+
+    def scores_of(grids: Grid) -> Array:
+        chain = _trial_chain(process, loops.member(grids, (0, 0))).chain
+        found = measure.measure(chain, approximate_law(chain._layout, chain.factors), process)
+        errors = measure.errors(true, found.moments, found.conditional)
+        whole, unconditional = errors[0] + by_precision(errors, 1e-9, 1e-5), errors[1] + 0.01
+        return (weight * xp.log(whole) + (1 - weight) * xp.log(unconditional)).reshape(1, 1)
+
+    steps = xp.where(xp.reshape(moving, (1, 1, 1, -1)), _random_steps(rounds, 1, starts.spans), 0)
+    tail_weight = 0 if process.volatile_axes else _TAIL_WEIGHT
+    found = descend(scores_of, jax.tree.map(lambda x: x[:, None], starts), steps, True, tail_weight)
+    return loops.member(found.grid, 0)
+
+
+def _papers_grid(shape: tuple[int, ...], dynamics: Dynamics, sizes: Array) -> Grid:
+    """The grid that `grid="even"` makes, as a stack of one."""
+    rotation = equal_variances(dynamics.forms[0])[None]
+    halves = xp.sqrt(smallest_eigenvalue(dynamics.forms[0]) * (sizes - 1))
+    spans = halves / dynamics.rotated(rotation[None]).std
+    return _rotated_grid(shape, rotation, spans[0], xp.zeros(rotation.shape, bool))
+
+
+def _nearest_grid(
+    shape: tuple[int, ...], moments: int, given: tuple[LinearSystem, Bases]
+) -> tuple[Grid, Array]:
+    """The best grid found for a VAR that has no exact one, and the least error that was estimated.
+
+    The descent on the estimate moves the spans and turns the axes, starting from each basis. Trial chains then start
+    from its results. On three variables, they would end with three times the error without it.
+    """
+    (system, (rotations, zeros, triangular)), any_basis = given, _any_basis(given[0], shape)
+    dynamics, sizes = (
+        Dynamics.of(system, for_estimate=True),
+        xp.asarray([[shape[: system.size]]], system.dtype),
+    )
+    papers = _papers_grid(shape, dynamics, sizes)
+    if any_basis:
+        rotations, zeros = _joined((rotations, zeros), (papers.rotation, papers._zeros))
+    ideal = score.ideal_spans(dynamics.rotated(rotations[:, None]), sizes, moments)
+    # Each basis starts both from its ideal spans and from half of them.
+    spans = xp.concatenate([ideal, xp.maximum(ideal / 2, NARROWEST)])[:, 0]
+    rotations, zeros, triangular = _joined(*[(rotations, zeros, triangular)] * 2)
+    starts = loops.member(_rotated_grid(shape, rotations, spans, zeros), None)
+
+    def scores_of(grids: Grid) -> Array:
+        axes = dynamics.rotated(grids.rotation)  # type: ignore[arg-type]
+        return xp.log(score.estimate(axes, sizes, max(shape), grids.spans[..., 0] * axes.std) + 1e-12)
+
+    # To stay in a Schur basis, the axes may turn only inside a complex pair.
+    planes, rounds = (any_basis | ~zeros)[:, None], 40 if any_basis else 16
+    found = descend(scores_of, starts, _random_steps(rounds, 12, starts.spans), planes)
+    grid, least = _best(
+        found if any_basis else found._replace(score=xp.where(triangular, found.score, xp.inf))
+    )
+    if math.prod(shape) <= thresholds.ANY_ROTATION:
+        grid = _by_trial(system, _joined(papers, found.grid), _affordable(shape))
+    return grid, xp.exp(least)
+
+
+def _with_mean_variance(given: tuple[Any, Grid]) -> Grid:
+    """The grid with lopsided spans for the log variance, on which the chain has the true mean of the variance itself."""
+    process, grid = given
+    k, std = process.log_variance_axis, process.log_variance_std
+    driver = AR1(
+        rho=process.persistence(k, [0 * std] * len(process.axes)), unconditional_std=std, mean=0 * std
+    )
+    (below, above), steps, rho = grid.spans[k], 0.99 * (grid.shape[k] - 1), xp.abs(driver.rho)
+
+    def lopsided(upper: Array) -> Array:
+        """This upper span, and as much of the lower one as leaves the top row its variance."""
+        width = steps * (1 + rho + (1 - rho) * upper**2) / upper
+        return xp.stack([xp.clip(width - upper, _LEAST_SPAN, below), upper])[None]
+
+    def is_enough(upper: Array) -> Array:
+        chain = _trial_chain(driver, Grid((grid.shape[k],), lopsided(upper))).chain
+        return ~(dot(approximate_law(chain._layout, chain.factors), xp.exp(chain.states - std**2 / 2)) < 1)
+
+    # Past the root of a quadratic, the lower span would have to go below its least.
+    radical = xp.sqrt(xp.maximum(_LEAST_SPAN**2 + 4 * steps * (1 + rho) * (1 - steps * (1 - rho)), 0))
+    most = xp.clip(2 * steps * (1 + rho) / (_LEAST_SPAN + radical), above + 0.5, above + std + 1)
+    low, high = loops.bisect(is_enough, above, most, int(by_precision(above, 36, 18)))
+    return grid._replace(
+        spans=xp.concatenate([grid.spans[:k], lopsided((low + high) / 2), grid.spans[k + 1 :]])
+    )
+
+
+def _bent(weight: float, given: tuple[MarkovProcess, Grid]) -> Grid:
+    """Uneven nodes for a process whose volatility changes, starting from an even grid.
+
+    An even grid cannot be both fine enough for the lowest variance and wide enough for the highest. So the nodes are a
+    multiple of `sinh(c u)`, and the span and the bend `c` are found by trial.
+    """
+    process, even = given
+    moving, budget = (
+        xp.asarray([k in process.volatile_axes for k in free_axes(process)]),
+        _affordable(even.shape),
+    )
+    others = [
+        even._replace(
+            spans=xp.where(moving[:, None], span, even.spans), bends=xp.where(moving, bend, even.bends)
+        )
+        for span, bend in _BENT_STARTS[: max(budget, 3)]
+    ]
+    return _by_trial(process, loops.stacked([even, *others]), min(max(budget, 6), 50), moving, weight)
+
+
+class Chosen(NamedTuple):
+    """A grid, its estimated error if it may be inexact, and its chain with two moments if the search built that."""
+
+    grid: Any
+    estimate: Any = None
+    built: Built | None = None
+
+
+@program("choosing the grid", static=3, host=always)
+def _choose(shape: tuple[int, ...], moments: int, weight: float, process: Any) -> Chosen:
+    estimate = None
+    if is_rotatable(process):
+        bases = schur_bases(process)
+        grid, least = scan_spans(shape, moments, process, bases)
+        inexact = ~(least < INEXACT) & process.valid()
+        grid, estimate = loops.when(
+            inexact, partial(_nearest_grid, shape, moments), (process, bases), (grid, 0 * least)
+        )
+    else:
+        grid = by_rule(shape, moments, system_of(process))
+    if (k := process.log_variance_axis) is not None:
+        # The binomial law on even nodes misses the mean variance by about the fourth power over 12 (n - 1).
+        matters = process.log_variance_std**4 > 1e-4 * 12 * (shape[k] - 1)
+        grid = loops.when(matters, _with_mean_variance, (process, grid), grid)
+    if not process.volatile_axes or math.prod(shape) > thresholds.ANY_ROTATION:
+        return Chosen(grid, estimate)
+    even = _trial_chain(process, grid)
+    if xp.on_host and even.status != SHORT:
+        return Chosen(grid, estimate, even)
+    grid = grid._replace(bends=xp.zeros_like(grid.spans[:, 0]))
+    return Chosen(loops.when(even.status == SHORT, partial(_bent, weight), (process, grid), grid), estimate)
+
+
+def choose(
+    process: MarkovProcess, shape: tuple[int, ...], moments: int, weight: float = _VOLATILE_WEIGHT
+) -> Chosen:
+    """The automatic grid of this shape. It has no derivative in the parameters."""
+    traced = is_traced(process)
+    fixed = jax.lax.stop_gradient(process) if traced else process
+    # Under `grad` alone the parameters' values are known, and so the host can choose.
+    with nullcontext() if is_traced(fixed) else jax.core.eval_context():
+        system = prepared(fixed)
+        grid, estimate, built = _choose(shape, moments, weight, system)
+        return Chosen(kept_triangular(system, grid), estimate, None if traced else built)

@@ -1,1 +1,0 @@
-"""Where the nodes go: one class for each kind of grid."""

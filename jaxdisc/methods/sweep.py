@@ -1,0 +1,120 @@
+"""Many processes at once: by `vmap` in blocks, so that memory stays bounded, over devices, and with progress."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from numbers import Number
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdisc.base.checks import plain, whole
+from jaxdisc.base.limits import block_elements
+from jaxdisc.base.programs import program
+from jaxdisc.base.progress import counted
+from jaxdisc.base.tracing import is_eager
+from jaxdisc.chain.layout import Layout, checked_mesh
+from jaxdisc.chain.tabulate import map_blocks
+
+# A batch of several blocks is run in at most this many pieces, between which progress is reported.
+_PIECES = 20
+# The fewest numbers that a member is taken to need, however small its result.
+_LEAST_SIZE = 128
+
+# The user's function is traced once, both to size the blocks and to run.
+_call: Any = jax.jit(lambda function, member: function(*member), static_argnums=0)
+
+
+def _block_for(function: Callable[..., Any], batch: tuple) -> int:
+    """How many members to work on at once, if each takes as many numbers as its result."""
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype, weak_type=x.weak_type), batch)
+    size = sum(math.prod(x.shape) for x in jax.tree.leaves(_call.eval_shape(function, one)))
+    return max(block_elements() // max(size, _LEAST_SIZE), 1)
+
+
+@program("sweeping", static=3)
+def _piece(function: Callable[..., Any], layout: Layout, block: int, batch: tuple, start: int) -> Any:
+    """The results for the members from `start` on, as many as the layout has states."""
+    last = len(jax.tree.leaves(batch)[0]) - 1
+    own = jnp.minimum(start + jnp.arange(layout.rows[0], dtype=jnp.int32), last)
+    run = layout.on_each_device(
+        lambda members: map_blocks(partial(_call, function), members, block), (True,), True
+    )
+    return jax.tree.map(lambda x: x[: layout.n_states], run(jax.tree.map(lambda x: x[own], batch)))
+
+
+@program("sweeping", static=1)
+def _joined(layout: Layout, pieces: Sequence[Any]) -> Any:
+    """The first results of these pieces."""
+
+    def join(*parts: jax.Array) -> jax.Array:
+        return layout.place(layout.pad(jnp.concatenate(parts)[: layout.n_states]), True)[: layout.n_states]
+
+    return jax.tree.map(join, *pieces)
+
+
+def _run(function: Callable[..., Any], batch: tuple, layout: Layout, block: int) -> Any:
+    """The stacked results, for a layout with a state for each member."""
+    members, devices = layout.n_states, layout.devices
+    blocks = -(-members // (block * devices))
+    if blocks == 1 or not is_eager():
+        return _piece(function, layout, block, batch, 0)
+    count = -(-blocks // -(-blocks // _PIECES))
+    size = -(-members // (count * devices)) * devices
+    pieces: list[Any] = []
+    for start in counted(range(0, members, size), "sweep", members):
+        pieces.append(_piece(function, Layout.of((size,), layout.mesh), block, batch, start))
+        # The device has this piece to work on while the host waits for the last.
+        jax.block_until_ready(pieces[-2:-1])
+    return _joined(layout, pieces)
+
+
+def _is_members(node: Any) -> bool:
+    """Whether a node lists the members of one array, and is not a container of several."""
+    return isinstance(node, range) or (
+        isinstance(node, list)
+        and all(isinstance(x, Number | list) or getattr(x, "shape", None) == () for x in node)
+    )
+
+
+def _as_members(leaf: Any) -> Any:
+    return leaf if isinstance(leaf, jax.Array) else jnp.asarray(plain(leaf))
+
+
+def sweep(
+    function: Callable[..., Any], *batch: Any, block: int | None = None, mesh: jax.sharding.Mesh | None = None
+) -> Any:
+    """`jax.vmap(function)(*batch)`, compiled, a block of members at a time, and optionally over devices.
+
+    An invalid member gives NaN and leaves the others alone. The compiled code is kept for as long as you
+    pass the same function. A long batch shows its progress.
+
+    Args:
+        function: Takes one member of each argument, and returns a chain or any other pytree.
+        *batch: Arrays or pytrees whose first dimension counts the members.
+        block: How many members to work on at once. The default suits the size of a result and the
+            backend; lower it if `function` builds a large chain and returns little.
+        mesh: Devices to share the members among. Their number need not divide the batch.
+
+    Example:
+        >>> chains = jd.sweep(lambda rho: jd.rouwenhorst(jd.AR1(rho=rho, sigma=1), 5), jnp.linspace(0, 0.9, 100))
+        >>> chains.P.shape
+        (100, 5, 5)
+    """
+    batch = jax.tree.map(
+        _as_members, tuple(jnp.asarray(x) if isinstance(x, list) else x for x in batch), is_leaf=_is_members
+    )
+    lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(batch)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(
+            f"The batch has leading dimensions {sorted(lengths)}: give every array the same length."
+        )
+    layout = Layout.of(lengths.pop(), checked_mesh(mesh))
+    block = block if block is None else whole("block", block, 1)
+    # A batch that is sharded over explicit axes brings its mesh along.
+    meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(batch)]
+    with jax.sharding.use_abstract_mesh(
+        next((x for x in meshes if x.explicit_axes), jax.sharding.get_abstract_mesh())
+    ):
+        return _run(function, batch, layout, block or _block_for(function, batch))

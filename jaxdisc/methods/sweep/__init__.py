@@ -1,1 +1,0 @@
-"""Many processes at once."""
