@@ -27,7 +27,7 @@ from benchmarks import (
 from benchmarks.measure import Row
 
 SECTIONS = {
-    "first-call": (first_call.processes, first_call.within_a_process),
+    "first-call": (first_call.processes, first_call.within_a_process, first_call.against_release),
     "solver": (solver.per_problem, solver.against_port, solver.sweep),
     "batches": (batches.first_call, batches.warm),
     "scale": (scale.products, scale.stored, scale.against_release, scale.memory),

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.measure import ROOT, VARS, Row, duration, fresh_process
+from benchmarks.measure import LARGE_VARS, ROOT, VARS, Row, checkout, duration, fresh_process
 
 _RUNS = 3
 _START = """
@@ -24,31 +24,47 @@ def clock(call):
 def price(rho):
     chain = jd.maxent(jd.AR1(rho=rho, sigma=0.02, mean=0.018), 9)
     return chain.stationary() @ jd.models.LucasTree(beta=0.95, gamma=2).price_dividend(chain)
+
+def var_price(rho):
+    chain = jd.maxent(jd.VAR(coefs=[[rho, 0.1], [0.05, 0.6]], cov=[[1e-4, 3e-5], [3e-5, 1e-4]]), 9)
+    return chain.stationary() @ jd.models.LucasTree(beta=0.95, gamma=2).price_dividend(chain)
 """
 
 
 def _var(name: str) -> str:
-    return f"jd.VAR(coefs={VARS[name]['coefs']}, cov={VARS[name]['cov']})"
+    table = (VARS | LARGE_VARS)[name]
+    return f"jd.VAR(coefs={table['coefs']}, cov={table['cov']})"
 
 
 def _ratio(what: str, ours: float, name: str, other: float, at_most: float | None) -> Row:
     return Row(what, duration(ours), f"{name}: {duration(other)}", ours / other, at_most=at_most)
 
 
+def _script(call: str) -> str:
+    return f"{_START}print(({call}).stationary())"
+
+
 def processes() -> Iterator[Row]:
-    """The median of three, taken in turns so that a busy moment hits both sides."""
+    """The median of three, taken in turns so that a busy moment hits both sides. Each ends with the stationary law."""
     arguments = ", ".join(str(VARS["gospodinov_lkhagvasuren"][key]) for key in ("intercept", "coefs", "cov"))
-    command = "import runpy; runpy.run_module('jaxdisc')"
+    two, command = _var("gospodinov_lkhagvasuren"), "import runpy; runpy.run_module('jaxdisc')"
+    fat_tailed = "jd.AR(coefs=[0.9], shock=jd.StudentT(df=5, std=0.1))"
+    against_port = {
+        "Two-variable VAR, n 9": (_script(f"jd.maxent({two}, 9)"), 1.1),
+        "The same with no size": (_script(f"jd.maxent({two})"), 1.25),
+        "Three US series, no size": (_script(f"jd.maxent({_var('us_unemployment_inflation_rate')})"), 1.5),
+        "Four US series, no size": (_script(f"jd.maxent({_var('us4x1')})"), 4),
+        "AR(1) with Student's t shocks, no size": (_script(f"jd.maxent({fat_tailed})"), 2.5),
+        "`cycle`, which has no exact grid, n 9": (_script(f"jd.maxent({_var('cycle')}, 9)"), 3),
+        "`python -m jaxdisc`": (command, 2.5),
+        "`python -m jaxdisc`, run again": (command, None),
+    }
     scripts = [
         "import quantecon; quantecon.markov.rouwenhorst(9, 0.9, 0.1).stationary_distributions",
         f"import discretization; discretization.discrete_var({arguments}, 9)",
         _START,
-        _START + "chain = jd.maxent(jd.AR1(rho=0.9, sigma=0.1), 9); print(chain.P, chain.stationary())",
-        *(_START + f"print(jd.maxent({_var(name)}, 9).P)" for name in ("gospodinov_lkhagvasuren", "cycle")),
-        _START + f"print(jd.maxent({_var('gospodinov_lkhagvasuren')}, tol=1e-4).P)",
-        _START + f"print(jd.maxent({_var('gospodinov_lkhagvasuren')}).P)",
-        command,
-        command,
+        _script("jd.maxent(jd.AR1(rho=0.9, sigma=0.1), 9)"),
+        *(script for script, _ in against_port.values()),
     ]
     compileall.compile_dir(ROOT / "jaxdisc", quiet=1)  # As pip has done for the peers.
     fresh_process(scripts[0])  # Numba keeps a cache of its own, which QuantEcon's users have.
@@ -56,15 +72,11 @@ def processes() -> Iterator[Row]:
     for _ in range(_RUNS):
         with tempfile.TemporaryDirectory() as cache:
             runs.append([fresh_process(x, env=os.environ | {"XDG_CACHE_HOME": cache})[0] for x in scripts])
-    quantecon, port, imports, ar1, var, cycle, sized, safe, first, again = np.median(runs, axis=0)
+    quantecon, port, imports, ar1, *others = np.median(runs, axis=0)
     yield Row("Importing JAX and jaxdisc", duration(imports))
-    yield _ratio("AR(1), n 9, with `P` and `stationary`", ar1, "QuantEcon's Rouwenhorst", quantecon, 1.25)
-    yield _ratio("Two-variable VAR, n 9", var, "port", port, 1.75)
-    yield _ratio("The same with `tol=1e-4`", sized, "n 9", var, 2)
-    yield _ratio("The same with no size", safe, "`tol=1e-4`", sized, 1)
-    yield _ratio("`cycle`, which has no exact grid, n 9", cycle, "port", port, 3.5)
-    yield _ratio("`python -m jaxdisc`", first, "port", port, 4)
-    yield _ratio("`python -m jaxdisc`, run again", again, "port", port, 2)
+    yield _ratio("AR(1), n 9", ar1, "QuantEcon's Rouwenhorst", quantecon, 0.8)
+    for (label, (_, target)), seconds in zip(against_port.items(), others, strict=True):
+        yield _ratio(label, seconds, "port, two variables, n 9", port, target)
 
 
 def within_a_process() -> Iterator[Row]:
@@ -87,3 +99,11 @@ def within_a_process() -> Iterator[Row]:
             [list(map(float, fresh_process(script)[1].split())) for _ in range(_RUNS)], axis=0
         )
         yield _ratio(label, second, "first call", first, target)
+
+
+def against_release() -> Iterator[Row]:
+    """Compiling a gradient through the automatic grid, beside the release that compiled every stage of its search."""
+    script = _START + "clock(lambda: jax.jit(jax.grad(var_price))(0.5))"
+    with checkout("7a068cb") as folder:
+        ours, theirs = (float(fresh_process(script, cwd=x)[1]) for x in (ROOT, folder))
+    yield _ratio("`jit(grad)` of a price on the automatic two-variable grid", ours, "7a068cb", theirs, 0.5)

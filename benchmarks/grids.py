@@ -2,50 +2,16 @@
 
 from collections.abc import Iterator
 
-import jax
 import numpy as np
-from jaxdisc.methods.maxent.choice.propose.bases import papers_grid
-from jaxdisc.methods.maxent.choice.score import estimates
-from jaxdisc.methods.maxent.choice.score.feasibility import Dynamics
 
 import jaxdisc as jd
 from benchmarks.measure import VARS, Row, named_var
-
-_PER_SIZE = 40
-_PAPERS_POINTS = np.unique(np.geomspace(3, 1e5, 300).round())
+from tests.var_population import RANDOM_PER_SIZE, random_var
 
 
 def _errors(process: jd.VAR) -> list[float]:
     """`Accuracy.error` at 9 points per axis, on the automatic and on the even grid."""
     return [float(jd.accuracy(jd.maxent(process, 9, grid=grid), process).error) for grid in ("auto", "even")]
-
-
-@jax.jit
-def _papers_errors(process: jd.VAR) -> jax.Array:
-    def at(n: jax.Array) -> jax.Array:
-        dynamics = Dynamics.of(process.system(), [n] * len(process.coefs), 1, gains=True)
-        grid = papers_grid(dynamics)
-        return estimates.error(dynamics.rotated(grid.rotation), grid.spans[:, 0])
-
-    return jax.vmap(at)(_PAPERS_POINTS)
-
-
-def _papers_states(process: jd.VAR, tol: float) -> float:
-    """The states that the papers' grid needs for this error. It is estimated, since many are too large to build."""
-    return min(_PAPERS_POINTS[np.asarray(_papers_errors(process)) <= tol], default=np.inf) ** len(
-        process.coefs
-    )
-
-
-def _random_var(size: int, seed: int) -> jd.VAR:
-    """Own lags uniform on (0, 1), normal cross effects, correlated shocks, and a radius from 0.5 to 0.99."""
-    rng = np.random.default_rng([size, seed])
-    coefs = np.diag(rng.uniform(0, 1, size)) + 0.15 * rng.normal(size=(size, size))
-    radius, root = (
-        1 - 0.5 * 0.02 ** (seed / (_PER_SIZE - 1)),
-        np.eye(size) + 0.3 * rng.normal(size=(size, size)),
-    )
-    return jd.VAR(coefs=coefs * radius / np.abs(np.linalg.eigvals(coefs)).max(), cov=root @ root.T)
 
 
 def reference() -> Iterator[Row]:
@@ -61,7 +27,7 @@ def reference() -> Iterator[Row]:
 def random() -> Iterator[Row]:
     """40 seeded VARs of each size, at 9 points per axis."""
     for size in (2, 3, 4):
-        errors = np.array([_errors(_random_var(size, seed)) for seed in range(_PER_SIZE)])
+        errors = np.array([_errors(random_var(size, seed)) for seed in range(RANDOM_PER_SIZE)])
         exact = errors < 1e-10
         auto, even = (f"{np.median(x):.1g}, {x.max():.1g}" for x in errors[~exact[:, 0]].T)
         yield Row(
@@ -99,18 +65,16 @@ def _price_error(process: jd.VAR, chain: jd.Chain) -> float:
 def to_a_tolerance() -> Iterator[Row]:
     """The same VARs with `tol=1e-4`. The prices are for every eighth of those in two or three variables."""
     for size in (2, 3, 4):
-        ours, papers, prices = [], [], []
-        for seed in range(_PER_SIZE):
-            process = _random_var(size, seed)
+        ours, prices = [], []
+        for seed in range(RANDOM_PER_SIZE):
+            process = random_var(size, seed)
             chain = jd.maxent(process, tol=1e-4)
             ours.append(chain.n_states)
-            papers.append(_papers_states(process, 1e-4))
             if size < 4 and seed % 8 == 7:
                 prices.append([_price_error(process, x) for x in (chain, jd.maxent(process, 9, grid="even"))])
         yield Row(
             f"{size} variables: median and most states for 1e-4",
             _states(ours),
-            f"even, estimated: {_states(papers)}",
         )
         if prices:
             mine, other = (f"{np.median(x):.0e}, {max(x):.0e}" for x in zip(*prices, strict=True))

@@ -3,8 +3,10 @@
 import json
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +18,7 @@ import jaxdisc as jd
 
 ROOT = Path(__file__).parent.parent
 VARS = json.loads((ROOT / "tests/data/vars.json").read_text())
+LARGE_VARS = json.loads((ROOT / "tests/data/large_vars.json").read_text())
 
 
 class Row(NamedTuple):
@@ -72,6 +75,17 @@ def fresh_process(code: str, **options: Any) -> tuple[float, str]:
     options = {"cwd": ROOT, "check": True, "capture_output": True, "text": True} | options
     seconds, result = once(lambda: subprocess.run([sys.executable, "-c", code], **options))
     return seconds, result.stdout
+
+
+@contextmanager
+def checkout(commit: str) -> Iterator[str]:
+    """A folder with the package as it was at a commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(
+            ["git", "archive", commit, "jaxdisc"], cwd=ROOT, capture_output=True, check=True
+        )
+        subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
+        yield folder
 
 
 def named_var(name: str) -> jd.VAR:

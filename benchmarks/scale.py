@@ -1,7 +1,5 @@
 """Large chains: products, growth with the number of states, memory, and sharding."""
 
-import subprocess
-import tempfile
 from collections.abc import Iterator
 from functools import partial
 
@@ -10,7 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdisc as jd
-from benchmarks.measure import ROOT, Row, Timing, dense_var, duration, faster, fresh_process, once, timed
+from benchmarks.measure import (
+    ROOT,
+    Row,
+    Timing,
+    checkout,
+    dense_var,
+    duration,
+    faster,
+    fresh_process,
+    once,
+    timed,
+)
 
 _PRELUDE = """
 import jax, numpy as np, warnings
@@ -131,9 +140,7 @@ def stored() -> Iterator[Row]:
 def against_release() -> Iterator[Row]:
     """The same large build by the first release, which is taken from the checkout's history."""
     script = _PRELUDE.format(x64=jax.config.jax_enable_x64, devices=1) + _BUILD
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", _RELEASE], cwd=ROOT, check=True, capture_output=True)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    with checkout(_RELEASE) as folder:
         before, now = (float(fresh_process(script, cwd=x)[1]) for x in (folder, ROOT))
     yield faster("Build, 1,771,561 states", Timing(now, 0), _RELEASE, before, 3)
 

@@ -62,7 +62,7 @@ def _small_chains_do_not_wait(gpu: str) -> None:
     chains = [jd.rouwenhorst(jd.AR1(rho=0.9, sigma=1), n) for n in (9, 81)]
     with compiler.recorded() as programs:
         for chain in chains:
-            chain.stationary()
+            jax.jit(jd.Chain.stationary)(chain)
     found = [compiler.Figures.of(compiler.compiled(*x[1:], compiler.mesh(gpu))) for x in programs]
     if not any(x.loops for x in found) or any(x.waiting for x in found):
         raise AssertionError(f"the elimination has loops of unknown length: {found}")

@@ -37,15 +37,15 @@ def _solve(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
 
 
 def _window(array: np.ndarray, start: int, count: int, axis: int = 0) -> np.ndarray:
-    return array[(slice(None),) * axis + (slice(start, start + count),)]
+    return array[:, start : start + count] if axis else array[start : start + count]
 
 
 def _overwrite(array: np.ndarray, new: np.ndarray, start: int, axis: int = 0) -> np.ndarray:
-    array[(slice(None),) * axis + (slice(start, start + new.shape[axis]),)] = new
+    _window(array, start, new.shape[axis], axis)[...] = new
     return array
 
 
-# For each name, the function on the host and the one in JAX. `window` is a slice whose start may be traced.
+# For each name, the function on the host and the one in JAX. `window` slices rows or columns from a traced start.
 # `overwrite` puts such a slice back, and on the host it does so in place, so its argument must not be read again.
 _EXTRAS: dict[str, tuple[Any, Any]] = {
     "matmul": (np.matmul, partial(jnp.matmul, precision=lax.Precision.HIGHEST)),
@@ -126,4 +126,4 @@ def to_device(tree: Any, device: Any = None) -> Any:
     places = [k for k, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray | np.generic)]
     for k, array in zip(places, jax.device_put([leaves[k] for k in places], device), strict=True):
         leaves[k] = array
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)

@@ -193,7 +193,7 @@ def smallest_eigenvalue(matrix: Array) -> Array:
 
 
 def cayley(skew: Array) -> Array:
-    """The rotation `(I - X/2)^-1 (I + X/2)` of a skew-symmetric `X`, or of each in a stack. Near zero it is `exp(X)`."""
+    """The rotation `(I - X/2)^-1 (I + X/2)` of a skew-symmetric `X`, or of each of a stack. It is near `exp(X)`."""
     size = skew.shape[-1]
     identity = xp.eye(size, dtype=skew.dtype).reshape((1,) * (skew.ndim - 2) + (size, size))
     # The symmetric part of the system is the identity, so elimination needs no pivoting.
@@ -205,7 +205,7 @@ def cayley(skew: Array) -> Array:
 
 
 def small_products(left: Array, right: Array) -> Array:
-    """`left @ right` for stacks of tiny matrices. When traced it is written out, which is quicker than a batched one."""
+    """`left @ right` for stacks of tiny matrices. A trace writes it out, which is quicker than XLA's product."""
     return left @ right if xp.on_host else (left[..., None] * right[..., None, :, :]).sum(-2)
 
 

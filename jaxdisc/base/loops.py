@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.core import Tracer
 from jax.custom_batching import custom_vmap
 
 from jaxdisc.base.arrays import xp
-from jaxdisc.base.checks import is_traced
 from jaxdisc.base.limits import for_accelerator
 
 # How many flagged members of a batch an accelerator takes through a stage of `when` together. A CPU takes one.
@@ -57,7 +57,7 @@ def fori_loop(start: Any, stop: Any, step: Callable[[Any, Any], Any], state: Any
             state = step(number, state)
         return state
     if isinstance(stop, int) or not _axes_of(jax.typeof(stop)):
-        state = _varying(state, lambda state: step(jnp.asarray(start, jnp.result_type(stop)), state))
+        state = _varying(state, lambda state: step(jnp.asarray(start) + 0 * stop, state))
         return lax.fori_loop(start, stop, step, state)
     first = (jnp.asarray(start, stop.dtype), state)
     return while_loop(lambda x: x[0] < stop, lambda x: (x[0] + 1, step(*x)), first)[1]
@@ -82,6 +82,9 @@ def scan(
 
 def member(stack: Any, index: Any) -> Any:
     """One of a stack of pytrees, or several if `index` is an array."""
+    if isinstance(index, Tracer) and not index.ndim:
+        # A slice compiles to less than indexing does, which also allows for a negative index.
+        return jax.tree.map(lambda x: xp.window(x, index, 1)[0], stack)
     return jax.tree.map(lambda x: x[index], stack)
 
 
@@ -113,7 +116,7 @@ def settle(step: Callable[[Any], Any], state: Any, rounds: int) -> Any:
 
 def either(flag: Any, first: Any, second: Any) -> Any:
     """One of two pytrees. A vector of flags picks among stacks, member by member."""
-    if not (is_traced(flag) or getattr(flag, "ndim", 0)):
+    if not isinstance(flag, Tracer) and getattr(flag, "ndim", 0) == 0:
         return first if flag else second
 
     def pick(a: Any, b: Any) -> Any:
@@ -152,17 +155,19 @@ def when(flag: Any, stage: Callable[[Any], Any], operand: Any, default: Any) -> 
     @one.def_vmap
     def many(count: int, batched: list, *arguments: Any) -> tuple[Any, Any]:
         flags, operands, defaults = jax.tree.map(
-            lambda x, is_batched: x if is_batched else jnp.broadcast_to(x, (count, *x.shape)),
+            lambda x, is_batched: jnp.broadcast_to(x, (count, *x.shape[is_batched:])),
             list(arguments),
             batched,
         )
         size, ranks = _TOGETHER if for_accelerator() else 1, jnp.cumsum(flags, dtype=jnp.int32)
 
         def some(number: Any, results: Any) -> Any:
-            # Past the last flagged member the index is out of range, and nothing is written.
-            index = xp.searchsorted(ranks, number * size + jnp.arange(1, size + 1, dtype=jnp.int32))
+            # The last flagged member fills up the last turn.
+            index = xp.searchsorted(
+                ranks, jnp.minimum(number * size + jnp.arange(1, size + 1, dtype=jnp.int32), ranks[-1])
+            )
             found = (jax.vmap(stage) if size > 1 else partial(lax.map, stage))(member(operands, index))
-            return jax.tree.map(lambda x, new: x.at[index].set(new, mode="drop"), results, found)
+            return jax.tree.map(lambda x, new: x.at[index].set(new), results, found)
 
         results = (
             fori_loop(0, (flags.sum(dtype=jnp.int32) + size - 1) // size, some, defaults)

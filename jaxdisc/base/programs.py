@@ -33,7 +33,7 @@ def _options() -> dict[str, Any]:
     older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 10) else {}
     options: dict[str, Any] = older | {"xla_backend_optimization_level": 1}
     # XLA cuts a program into 32 parts to compile at once, which only pays if there are cores for them.
-    options["xla_cpu_parallel_codegen_split_count"] = min(max((os.cpu_count() or 1) // 2, 1), 32)
+    options["xla_cpu_parallel_codegen_split_count"] = min(2 * (os.cpu_count() or 1), 32)
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
@@ -77,7 +77,7 @@ class Program:
     @cached_property
     def _outermost(self) -> Any:
         """The program with options for the compiler, which JAX allows only outside any other transformation."""
-        jitted = self._inner if self._thorough else self._jit(compiler_options=_options())
+        jitted: Any = self._inner if self._thorough else self._jit(compiler_options=_options())
         keeper.releases.append(jitted.clear_cache)
         return jitted
 

@@ -1,6 +1,7 @@
 """A base class for pytrees whose constructors validate."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import jax
@@ -63,16 +64,18 @@ class Parameters(Tree):
         if "__init__" in vars(cls) and cls.__module__.startswith("jaxdisc."):
             cls.__init__ = with_usage_advice(cls.__init__)  # type: ignore[method-assign]
 
-    @property
+    def _parts(self) -> list["Parameters"]:
+        return [x for x in vars(self).values() if isinstance(x, Parameters)]
+
+    @cached_property
     def _is_own(self) -> bool:
         """Whether it and its parts are jaxdisc's classes. A user's subclass may be written in `jax.numpy`."""
-        parts = (x for x in vars(self).values() if isinstance(x, Parameters))
-        return type(self).__module__.startswith("jaxdisc.") and all(x._is_own for x in parts)
+        return type(self).__module__.startswith("jaxdisc.") and all(x._is_own for x in self._parts())
 
-    @property
+    @cached_property
     def _in_numpy(self) -> bool:
         """Whether all of its code can run on the host."""
-        return self._portable and self._is_own
+        return self._portable and self._is_own and all(x._in_numpy for x in self._parts())
 
     def rules(self) -> Iterable[Rule]:
         """The conditions on the parameters, in the order in which to report them."""

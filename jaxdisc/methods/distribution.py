@@ -44,7 +44,7 @@ class _WithMoments(Shock):
         self.prior, self.central = prior, central
 
     mean = property(lambda self: self.central[0])  # type: ignore[assignment]
-    std = property(lambda self: jnp.sqrt(self.central[1]))  # type: ignore[assignment]
+    std = property(lambda self: self.central[1] ** 0.5)  # type: ignore[assignment]
 
     def rules(self) -> Iterable[Rule]:
         return finite("moments", self.central), positive("The variance in moments", self.central[1])

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxdisc.base.arrays import xp
@@ -52,7 +53,7 @@ class Process(JointProcess):
 
     Example:
         >>> def log_density(x_next, x):
-        ...     return -0.5 * (x_next - 2 * xp.tanh(x / 2)) ** 2
+        ...     return -0.5 * (x_next - 2 * jnp.tanh(x / 2)) ** 2
         >>> jd.maxent(jd.Process(log_density=log_density, bounds=(-6, 6)), 11)
         Chain(maxent, 11 states, float64, 2 moments matched in all rows)
     """
@@ -99,7 +100,7 @@ class Process(JointProcess):
         self.check()
 
     def rules(self) -> Iterable[Rule]:
-        bounds, (least, most) = xp.stack([self.low, self.high]), xp.asarray(self.support, self.dtype).T
+        bounds, (least, most) = jnp.stack([self.low, self.high]), jnp.asarray(self.support, self.dtype).T
         yield finite("bounds", bounds)
         yield Rule((self.low < self.high).all(), "bounds", bounds, "must be (low, high), with low below high")
         yield Rule(
@@ -120,7 +121,7 @@ class Process(JointProcess):
         return function(*arguments) if self.params is None else function(*arguments, self.params)
 
     def _log_density(self, ahead: Array, now: Array) -> Array:
-        value = xp.asarray(self._call(self._density, ahead, now), now.dtype)
+        value = jnp.asarray(self._call(self._density, ahead, now), now.dtype)
         if value.size != 1:
             raise ValueError(
                 f"log_density returned shape {value.shape}: return one number, summing over variables."
@@ -135,7 +136,7 @@ class Process(JointProcess):
     def conditional_moments(self, state: Array) -> tuple[Array, Array]:
         size = len(state)
         if self._moments is not None:
-            mean, cov = (xp.asarray(x, state.dtype) for x in self._call(self._moments, state)[:2])
+            mean, cov = (jnp.asarray(x, state.dtype) for x in self._call(self._moments, state)[:2])
         else:
             rule = self._rule(state)
             mean = rule.mean(rule.points)
@@ -149,7 +150,7 @@ class Process(JointProcess):
 
     def _spread(self, k: int, law: Conditional) -> Array:
         # The bounds are taken to lie some three standard deviations out.
-        shock_std = xp.sqrt(self.conditional_moments((self.low + self.high) / 2)[1][k, k])
+        shock_std = jnp.sqrt(self.conditional_moments((self.low + self.high) / 2)[1][k, k])
         return (self.high[k] - self.low[k]) / 7 / shock_std
 
     def _standardized(self, now: Array) -> tuple[Array, Array, Callable[[int, int], list[Any]]]:
@@ -163,9 +164,9 @@ class Process(JointProcess):
             if count > len(known):
                 rule = self._rule(now)
                 z = solve_lower(root, (rule.points - mean[None]).T)[k]
-                z = xp.where(rule.weights > 0, z, 0)
+                z = jnp.where(rule.weights > 0, z, 0)
                 known += list(
-                    rule.mean(xp.stack([z ** (order + 1) for order in range(len(known), count)], axis=1))
+                    rule.mean(jnp.stack([z ** (order + 1) for order in range(len(known), count)], axis=1))
                 )
             return known[:count]
 
@@ -175,19 +176,19 @@ class Process(JointProcess):
         if len(now) > 1:
             # Several variables move jointly, and this only tells the rule for a grid that nothing more is known.
             return Conditional(now[k], 1.0)
-        state = xp.stack(list(now))
+        state = jnp.stack(list(now))
         mean, root, moments = self._standardized(state)
         mean, std = mean[0], root[0, 0]
 
         def log_density(z: Array) -> Array:
-            return jax.vmap(lambda x: self._log_density(x[None], state))(mean + std * z) + xp.log(std)
+            return jax.vmap(lambda x: self._log_density(x[None], state))(mean + std * z) + jnp.log(std)
 
         return Conditional(mean, std, _Given(log_density, lambda count: moments(0, count)))
 
     def orders(self, moments: int) -> int:
         if self._features is None:
             return moments
-        return jax.eval_shape(lambda x: xp.asarray(self._call(self._features, x, x)), self.low).size
+        return jax.eval_shape(lambda x: jnp.asarray(self._call(self._features, x, x)), self.low).size
 
     def joint(self, now: Array, points: Array, moments: int) -> Joint:
         log_density = jax.vmap(lambda ahead: self._log_density(ahead, now))(points)
@@ -196,18 +197,20 @@ class Process(JointProcess):
             z = solve_lower(root, (points - mean[None]).T)
             return Joint(log_density, *power_features(z, lambda k: marginal(k, moments), moments))
         evaluate = jax.vmap(
-            lambda ahead: xp.asarray(self._call(self._features, ahead, now), now.dtype).reshape(-1)
+            lambda ahead: jnp.asarray(self._call(self._features, ahead, now), now.dtype).reshape(-1)
         )
         rule, values = self._rule(now), evaluate(points)
         sampled = evaluate(rule.points)
         given = rule.mean(sampled) if self._targets is None else self._call(self._targets, now)
-        targets = xp.asarray(given, now.dtype).reshape(-1)
+        targets = jnp.asarray(given, now.dtype).reshape(-1)
         if targets.shape != values.shape[1:]:
             raise ValueError(
                 f"targets returned {targets.size} numbers for {values.shape[1]} features: return one each."
             )
-        spread = xp.stop_gradient(rule._replace(rim=rule.rim & False).mean(xp.abs(sampled - targets[None])))
-        features = (values - targets[None]) / xp.where(spread > 0, spread, 1)[None]
+        spread = jax.lax.stop_gradient(
+            rule._replace(rim=rule.rim & False).mean(jnp.abs(sampled - targets[None]))
+        )
+        features = (values - targets[None]) / jnp.where(spread > 0, spread, 1)[None]
         return Joint(log_density, features.T, tuple(range(1, targets.size + 1)))
 
     def interval(self, k: int, n: int, span: Array | None) -> tuple[Array, Array]:
@@ -227,10 +230,10 @@ class Process(JointProcess):
 
         def inspect(now: Array) -> Array:
             law = self.joint(now, points, moments)
-            stray = xp.isnan(self._rule(now).weights).any() & (self._moments is None or moments > 2)
-            return xp.stack([~(law.log_density < xp.inf).all(), stray, xp.isnan(law.features).any()])
+            stray = jnp.isnan(self._rule(now).weights).any() & (self._moments is None or moments > 2)
+            return jnp.stack([~(law.log_density < jnp.inf).all(), stray, jnp.isnan(law.features).any()])
 
-        failures = jax.loops.each(inspect, points)
+        failures = jax.lax.map(inspect, points)
         causes = (
             "log_density returns NaN or infinity on the grid from x={}: return a number, or -inf where "
             "the density is zero.",

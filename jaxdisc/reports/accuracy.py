@@ -176,8 +176,12 @@ def accuracy(chain: Chain, process: MarkovProcess) -> Accuracy:
     elif measure.closed_form(process) is None:
         title += f" on {REFERENCE_POINTS} points"
     names = process.names or tuple(f"x{k + 1}" for k in range(expected))
+    true, found, errors, short_mass = to_device((true, found, errors, short_mass))
     return Accuracy(
-        *to_device((true, found, errors, short_mass)),
+        true,
+        found,
+        errors,
+        short_mass,
         title,
         names,
         partial(distribution_errors, chain, law, process),

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.limits import for_accelerator
+from jaxdisc.base.loops import member
 from jaxdisc.base.programs import in_blocks
 from jaxdisc.solver.match import Problem, Row, match_powers
 
@@ -46,7 +47,14 @@ def solve(nearest: bool, parts: Sequence[Problem]) -> Row:
     if xp.on_host:
         width = padded_width(width)
         size = max((_ACCELERATOR_BLOCK if for_accelerator() else _CPU_BLOCK) // width, 16)
-        return in_blocks(solve_row, (nearest,), None, _joined(parts, width), size)
+        problems = _joined(parts, width)
+        if len(problems.z) <= size:
+            return in_blocks(solve_row, (nearest,), None, problems, size)
+        # Rows whose mean is near an end take three times the steps of the rest, so they share their blocks.
+        order = xp.argsort(xp.minimum(-problems.z[:, 0], problems.z.max(1)))
+        return member(
+            in_blocks(solve_row, (nearest,), None, member(problems, order), size), xp.argsort(order)
+        )
     p, errors, dual = jax.vmap(lambda problem: match_powers(problem, nearest=nearest))(_joined(parts, width))
     solved = dual.active[-1] * dual.tilted > 0
     return Row(p, errors, jnp.where(solved[:, None], jnp.stack(dual.multipliers, 1), jnp.nan))

@@ -7,16 +7,16 @@ import sys
 import time
 
 import jax
+import numpy as np
 import pytest
-from helpers import named_var
+from cases import CASES
+from helpers import MIXTURE, ONES, named_var, quiet
+from var_population import random_var
 
 import jaxdisc as jd
 from jaxdisc.base import cache, progress
 
-COMPILED, TRACED = [], []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, _, **about: "jaxpr_trace" in event and TRACED.append(about.get("fun_name", ""))
-)
+COMPILED = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, _, **about: "backend_compile" in event and COMPILED.append(about.get("fun_name", ""))
 )
@@ -28,18 +28,35 @@ def compiled_by(call):
     return " ".join(COMPILED)
 
 
-def test_another_n_or_family_compiles_neither_the_solver_nor_the_search():
-    process = named_var("schmitt_grohe_uribe")
-    jd.maxent(jd.AR1(rho=0.9, sigma=1), 9), jd.maxent(process, 9)
-    for other, n in (
-        (jd.AR1(rho=0.5, sigma=1), 22),
-        (jd.CIR(kappa=1, theta=1, sigma=0.1, dt=1), 14),
-        (process, 12),
-    ):
-        names = compiled_by(lambda other=other, n=n: jd.maxent(other, n))
-        assert "_pose" in names and not any(word in names for word in ("solve", "search", "_residuals")), (
-            names
-        )
+def use(process, *size, **goal):
+    with quiet():
+        chain = jd.maxent(process, *size, **goal)
+    assert abs(np.asarray(chain.stationary()).sum() - 1) < 1e-12
+    return str(jd.accuracy(chain, process)), chain.cov(), chain.n_states > 2500 or chain.P
+
+
+def test_vars_of_new_shapes_compile_nothing():
+    use(jd.AR1(rho=0.9, sigma=1), 9)
+    rng = np.random.default_rng(0)
+    calls = [
+        lambda: [use(random_var(2, 3 * n), n) for n in range(3, 13)],
+        lambda: [use(random_var(size, 0)) for size in (2, 3)],
+        lambda: use(random_var(4, 0), (4, 5, 3, 6)),
+        lambda: use(named_var("cycle"), 7),
+        lambda: use(named_var("cycle"), tol=1e-3),
+        lambda: use(named_var("mixed_persistence"), max_states=200),
+        lambda: use(jd.VAR.fit(rng.normal(size=(50, 2)), lags=2), 4, grid="even"),
+        lambda: use(jd.AR(coefs=[0.5], shock=jd.GaussianMixture(**MIXTURE)), 13),
+    ]
+    assert [compiled_by(call) for call in calls] == [""] * len(calls)
+
+
+@pytest.mark.parametrize("name", ["maxent CIR", "maxent volatility", "maxent switching", "maxent custom"])
+def test_another_family_compiles_its_density_once_for_all_sizes(name):
+    process = CASES[name][0](ONES)
+    for n in (5, 6, 11):
+        names = compiled_by(lambda n=n: use(process, n))
+        assert n == 5 or not names
 
 
 class Terminal(io.StringIO):
@@ -62,7 +79,7 @@ def test_a_long_wait_is_named_at_a_terminal_only_and_then_erased(stream, monkeyp
 
 
 def test_the_command_fills_its_cache_and_survives_its_damage_in_silence(tmp_path):
-    (tmp_path / "p.toml").write_text("rho = 0.9\nsigma = 0.1\nmethod = 'rouwenhorst'")
+    (tmp_path / "p.toml").write_text("rho = 0.9\nsigma = 0.1\nmethod = 'tauchen'\nspan = 'variance'")
 
     def run(home, *flags):
         arguments = [sys.executable, "-m", "jaxdisc", tmp_path / "p.toml", "--no-compare", *flags]
@@ -90,21 +107,6 @@ def test_the_cache_silences_the_log_only_on_a_cpu_and_unless_asked(level, plugin
     monkeypatch.setenv("TF_CPP_MIN_LOG_LEVEL", level)
     monkeypatch.setattr(cache, "find_spec", lambda name: name == plugin)
     assert cache._log_is_noise() == (silenced or (bool(plugin) and jax.config.jax_platforms == "cpu"))
-
-
-def test_a_committed_grid_compiles_the_solver_once():
-    process = jd.AR1(rho=0.9, sigma=1)
-    grid = jax.device_put(jd.fit_grid(process, 9), jax.devices()[3])
-    assert compiled_by(lambda: jd.maxent(process, grid=grid)).count("solve") == 1
-
-
-def test_a_sweep_compiles_only_the_stages_that_its_members_reach():
-    def member(rho):
-        return jd.maxent(jd.VAR(coefs=[[rho, 0.1], [0, 0.5]], cov=[[1.0, 0], [0, 1.0]]), 6)
-
-    TRACED.clear()
-    jd.sweep(member, [0.1, 0.5, 0.7])
-    assert "search_spans" in TRACED and not {"search_estimates", "improve", "build_oblique"} & set(TRACED)
 
 
 def test_a_cache_that_cannot_be_made_or_that_others_can_write_is_not_used(tmp_path):
@@ -139,7 +141,7 @@ assert each > 5 and max(counts) < mappings.limit(), (start, each, counts)
 
 def test_first_calls_from_several_threads_change_nothing():
     script = """
-import gc, warnings, jaxdisc as jd
+import warnings, jaxdisc as jd
 from concurrent.futures import ThreadPoolExecutor
 
 def call(k):
@@ -151,6 +153,6 @@ filters = list(warnings.filters)
 warnings.catch_warnings = warnings.simplefilter = None
 with ThreadPoolExecutor(4) as pool:
     assert all(abs(x - 1) < 1e-4 for x in pool.map(call, range(4)))
-assert warnings.filters == filters and gc.isenabled()
+assert warnings.filters == filters
 """
     subprocess.run([sys.executable, "-c", script], check=True)

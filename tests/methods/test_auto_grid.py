@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import (
+    ROOT,
     VARS,
     close,
     cov_error,
@@ -11,9 +12,10 @@ from helpers import (
     var_shock_errors,
     with_roots,
 )
+from jax import lax
 
 import jaxdisc as jd
-from jaxdisc.base import progress
+from jaxdisc.base import loops, progress
 from jaxdisc.methods.maxent import schur
 
 CORRELATED = [[1, 0.3, 0.1], [0.3, 1, -0.2], [0.1, -0.2, 1]]
@@ -180,3 +182,21 @@ def test_independent_variables_keep_their_own_small_factors():
     chain = jd.maxent(jd.VAR(coefs=np.diag([0.3, 0.99, 0.6, 0.6]), cov=np.eye(4)), 11)
     assert [factor.size for factor in chain.factors] == [121] * 4
     close(chain.factors[1].reshape(11, 11), jd.maxent(jd.AR1(rho=0.99, sigma=1), 11).P, 1e-12)
+
+
+def test_a_grid_is_never_oblique_and_a_saved_oblique_chain_still_loads():
+    process = named_var("correlated_shocks")
+    assert jd.fit_grid(process, 5).oblique is False
+    chain = jd.load(ROOT / "tests/data/oblique.npz")
+    close(jd.accuracy(chain, process).error, 5.6e-4, 1e-5)
+
+
+def test_only_the_flagged_members_of_a_batch_take_a_stage(monkeypatch):
+    def stage(x):
+        return lax.while_loop(lambda x: x != 1, lambda x: jnp.where(x % 2 == 1, 3 * x + 1, x // 2), x) - x
+
+    # From zero the loop never ends.
+    values = np.array([6, 0, 27, 0])
+    for block in (2**17, 2**24):
+        monkeypatch.setattr(jd.limits, "block_elements", block)
+        close(jax.vmap(lambda x: loops.when(x > 0, stage, x, x))(values), [-5, 0, -26, 0])

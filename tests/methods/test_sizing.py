@@ -58,7 +58,7 @@ def test_max_states_is_kept_to_and_a_tolerance_beyond_it_says_what_can_be_reache
     with pytest.raises(ValueError, match=f"within max_states=81: the least error found is {error:.2g}"):
         jd.maxent(cycle, tol=1e-6, max_states=81)
     monkeypatch.setattr(jd.limits, "chain_bytes", 2 * 15**3 * 8 + 15**2 * 20)
-    with pytest.raises(ValueError, match="jd.limits.chain_bytes.*least error found is 0.004"):
+    with pytest.raises(ValueError, match="jd.limits.chain_bytes.*least error found is 0.0039"):
         jd.maxent(cycle, tol=1e-6)
 
 
@@ -74,11 +74,11 @@ def test_a_limit_that_leaves_nothing_worth_building_is_an_error_that_says_so():
 def test_a_large_chains_warning_estimates_the_error_of_wide_spacing_and_does_not_vouch_for_a_narrow_grid():
     process = jd.VAR(coefs=[[0.9, 0], [0.1, 0.8]], cov=np.eye(2))
     with pytest.warns(jd.MomentWarning, match="error is roughly") as caught:
-        chain = jd.maxent(process, 51, span=30)
+        chain = jd.maxent(process, (101, 201), span=(60, 120))
     stated = float(re.search(r"roughly ([^,]+)", str(caught[0].message))[1])
-    assert 1 / 3 < stated / (np.asarray(chain.stationary()) @ var_shock_errors(chain, process)) < 3
+    assert 1 / 3 < stated / jd.accuracy(chain, process).conditional_variance.weighted < 3
     with pytest.warns(jd.MomentWarning, match="far more if the grid is too narrow"):
-        assert cov_error(jd.maxent(process, 51, span=1), process) > 0.1
+        assert cov_error(jd.maxent(process, 143, span=1), process) > 0.1
 
 
 def test_a_fitted_grid_works_under_jit_where_the_error_points_to_it():

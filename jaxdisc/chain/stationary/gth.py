@@ -20,6 +20,8 @@ _PANEL, _TILE = 32, 384
 
 def _share(part: Array, total: Array) -> Array:
     """`part / total`, with a derivative that does not square a tiny total."""
+    if xp.on_host:
+        return part / total
     size = xp.stop_gradient(total)
     return (part / size) / xp.barrier(total / size)
 
@@ -32,7 +34,7 @@ def _leave(row: Array, later: Array, last: Array) -> tuple[Array, Array]:
     outflow = xp.where(later, row, 0)
     leaving = outflow.sum()
     closed = leaving == 0
-    return _share(*loops.either(closed, (last, xp.ones_like(leaving)), (outflow, leaving))), leaving[None]
+    return _share(*loops.either(closed, (last, 1.0), (outflow, leaving))), leaving[None]
 
 
 def _one_by_one(table: Array, size: int) -> tuple[Array, Array]:
@@ -52,7 +54,7 @@ def _one_by_one(table: Array, size: int) -> tuple[Array, Array]:
 
 
 def _by_panels(table: Array, size: int) -> tuple[Array, Array]:
-    """`_censor`, where a panel of states is censored on its own rows and columns, and on the rest by matrix products."""
+    """`_censor`, a panel of states at a time: on its own rows and columns, and on the rest by matrix products."""
     index, tiles = xp.arange(len(table), dtype=xp.int32)[None], -(-len(table) // _TILE)
     last, tile = (index == len(table) - 1).astype(table.dtype), len(table) // tiles
     width = size if size < _WHOLE else _PANEL
@@ -117,8 +119,8 @@ def _law(matrix: Array) -> Array:
 
     def restore(done: Array, law: Array) -> Array:
         state = len(matrix) - 1 - done
-        leaving = exits[state]
-        inflow = loops.either(leaving == 0, xp.ones_like(leaving), (law * inflows[state]).sum())
+        leaving, flows = (xp.window(x, state, 1)[0] for x in (exits, inflows))
+        inflow = loops.either(leaving == 0, leaving + 1, (law * flows).sum())
         return _share(xp.overwrite(law * leaving, inflow[None], state), inflow + leaving)
 
     law = loops.fori_loop(0, len(matrix), restore, xp.zeros_like(exits))

@@ -107,14 +107,16 @@ def maxent(
         return single_point(process, "maxent")
     with waiting("discretizing"):
         if goal is None:
-            spec, estimate, tried = _resolve(process, n, grid, span, options, mesh)
+            # Choosing and building share the algebra of a VAR, which a trace would otherwise hold twice.
+            ready = prepared(process) if isinstance(grid, str) else process
+            spec, estimate, tried = _resolve(ready, n, grid, span, options, mesh)
             reusable = (
                 tried
                 and options == (2, True)
                 and floor is mesh is None
                 and tried.chain.n_states <= thresholds.DENSE
             )
-            built = tried if tried and reusable else build(options, Request(process, spec, floor), mesh)
+            built = tried if tried and reusable else build(options, Request(ready, spec, floor), mesh)
         else:
             (spec, built, *_), estimate = _sized(process, goal, options, floor, mesh), None
         # A chain that met a tolerance has been measured, and one with a single point has no shock to match.

@@ -382,7 +382,7 @@ def residuals(built: Built, process: MarkovProcess, grid: GridSpec) -> Array:
     """The mass on short rows, and the mean errors of the conditional mean and variance, under a rough stationary law.
 
     They stand in for the measured error in the warning about a large chain, whose stationary law can cost a hundred
-    times as much as the chain itself. A grid that is too narrow piles mass on its ends, which these weights do not know.
+    times as much as the chain itself. A grid that is too narrow piles mass on its ends, which these weights miss.
     """
     chain, layout = built.chain, built.chain._layout
     system, nodes, points = _place(chain.moments, process, grid)

@@ -40,13 +40,13 @@ _MULTIPLES = sorted(
     (math.exp(1.5 * k * abs(k) / 24**2) for k in range(-24, 25)), key=lambda x: abs(math.log(x))
 )
 # The scan ends early at a score this close to the least that any grid could have.
-_GOOD_ENOUGH = 0.02
+_GOOD_ENOUGH = 0.06
 # In the descent a score must fall by this much to count, so that rounding, and with it the user's units, cannot steer.
 _LEAST_GAIN = 1e-3
 # Roughly the multiplications that all trial chains together may take for one product each, and the most trials.
 _BUDGET, _MOST_TRIALS = 6e7, 120
-# The `tail_weight` of a VAR's trials. Without it, the hard VARs' distribution errors are a fifth larger.
-_TAIL_WEIGHT = 0.6
+# The `tail_weight` of a VAR's trials. Without it, they would pay any price in the distribution for two moments.
+_TAIL_WEIGHT = 1.2
 # The spans and bends that are tried first under changing volatility, the most promising for a fine grid leading.
 _BENT_STARTS = ((8, 3), (5, 2), (14, 4.5), (3.5, 1.2), (6, 1), (5, 3.5), (3, 2.5), (9, 5), (25, 5))
 # The `weight` of `_by_trial` there, when `n` is given. Where the variance is lowest, a small absolute error in it is a
@@ -65,10 +65,11 @@ class Scored(NamedTuple):
 
 def _best_in_each(candidates: Any, scores: Array) -> tuple[Any, Array]:
     """Of candidates `(L, C, ...)`, the one with the least score in each lane. Ties go to the earliest."""
-    lanes, count = scores.shape
-    ranked = scores + by_precision(scores, 1e-7, 1e-4) * xp.arange(count, dtype=scores.dtype)[None]
-    best = (xp.arange(lanes), xp.where(ranked < xp.inf, ranked, xp.inf).argmin(1))
-    return loops.member(candidates, best), scores[best]
+    ranked = scores + by_precision(scores, 1e-7, 1e-4) * xp.arange(scores.shape[1], dtype=scores.dtype)[None]
+    best = xp.where(ranked < xp.inf, ranked, xp.inf).argmin(1)
+    return loops.member(
+        (candidates, scores), (xp.arange(len(best)), best) if ranked.shape[1] > 1 else (slice(None), 0)
+    )
 
 
 def _best(stack: Scored) -> Scored:
@@ -86,7 +87,7 @@ def _rotated_grid(shape: tuple[int, ...], rotation: Array, spans: Array, zeros: 
 
 
 def _any_basis(system: LinearSystem, shape: tuple[int, ...]) -> bool:
-    """Whether the axes may leave a Schur basis. A large chain needs one for fast products, unless it has two axes or lags."""
+    """Whether the axes may leave a Schur basis, which speeds up a large chain with one lag and three axes or more."""
     return math.prod(shape) <= thresholds.ANY_ROTATION or len(shape) == 2 or len(shape) > system.size
 
 
@@ -107,7 +108,7 @@ def scan_spans(shape: tuple[int, ...], moments: int, system: LinearSystem, bases
 
     def scan(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         turns, spans, _ = state
-        moving = (turns == 0) | (identity[(turns - 1) % size] > 0)
+        moving = (turns == 0) | (xp.arange(size, dtype=xp.int32) == (turns - 1) % size)
         tried = xp.maximum(spans[:, None] * xp.where(moving[None, None], multiples, 1), NARROWEST)
         tried, scores = score.feasibility(axes, shape[:size], ideal, tried)
         scores = xp.where(first & (independent & (turns == 0)) & (scores < INEXACT), -1, scores + barred)
@@ -183,7 +184,7 @@ def descend(
         starts: A stack `(S, L)`. Each lane descends from the best of its `S`.
         steps: For each round, the `C` steps of which the best is taken.
         planes: As in `_moved`.
-        tail_weight: The weight on the log of what the grid cuts off, which keeps it from buying a score with its tails.
+        tail_weight: The weight on the log of roughly what a grid cuts off, so that it does not give up its tails.
     """
     count, lanes = starts.spans.shape[:2]
 
@@ -191,12 +192,13 @@ def descend(
         (best, ceiling, radius, follow_up), is_start = state, number < count
         origin = loops.either(is_start, loops.member(starts, xp.minimum(number, count - 1)), best.grid)
         fresh = (
-            xp.where(is_start, 0, radius)[:, None, None, None] * steps[xp.maximum(number - count, 0)][None]
+            xp.where(is_start, 0, radius)[:, None, None, None]
+            * loops.member(steps, xp.maximum(number - count, 0))[None]
         )
         is_fresh = (follow_up == 0).all((1, 2, 3))
         step = loops.either(is_fresh, fresh, follow_up)
         tried = _moved(jax.tree.map(lambda x: x[:, None], origin), step, planes)
-        scores, cut_off = scores_of(tried), 0.05 + xp.exp(-(tried.spans[..., 0] ** 2) / 2).sum(-1)
+        scores, cut_off = scores_of(tried), 0.03 + xp.exp(-(tried.spans[..., 0] ** 2)).sum(-1)
         ceiling = xp.where(number == 0, scores[:, :1], ceiling)
         scores = xp.where(scores > ceiling, xp.inf, scores + tail_weight * xp.log(cut_off))
         found = Scored(*_best_in_each(tried, scores))
@@ -237,17 +239,19 @@ def _by_trial(
     The score is a weighted sum of logs: `weight` times that of `Accuracy.error`, and the rest times that of the error
     in the unconditional moments alone.
     """
-    true = measure.closed_form(process)
+    true, tail_weight = measure.closed_form(process), 0 if process.volatile_axes else _TAIL_WEIGHT
 
     def scores_of(grids: Grid) -> Array:
         chain = _trial_chain(process, loops.member(grids, (0, 0))).chain
         found = measure.measure(chain, approximate_law(chain._layout, chain.factors), process)
         errors = measure.errors(true, found.moments, found.conditional)
         whole, unconditional = errors[0] + by_precision(errors, 1e-9, 1e-5), errors[1] + 0.01
-        return (weight * xp.log(whole) + (1 - weight) * xp.log(unconditional)).reshape(1, 1)
+        # An error near one is as bad as any, so it may not be traded for tails as cheaply as its log would allow.
+        return (
+            weight * xp.log(whole) + (1 - weight) * xp.log(unconditional) + 4 * tail_weight * whole
+        ).reshape(1, 1)
 
     steps = xp.where(xp.reshape(moving, (1, 1, 1, -1)), _random_steps(rounds, 1, starts.spans), 0)
-    tail_weight = 0 if process.volatile_axes else _TAIL_WEIGHT
     found = descend(scores_of, jax.tree.map(lambda x: x[:, None], starts), steps, True, tail_weight)
     return loops.member(found.grid, 0)
 
@@ -298,7 +302,7 @@ def _nearest_grid(
 
 
 def _with_mean_variance(given: tuple[Any, Grid]) -> Grid:
-    """The grid with lopsided spans for the log variance, on which the chain has the true mean of the variance itself."""
+    """The grid with the lopsided spans for a log variance on which the mean of the variance itself is exact."""
     process, grid = given
     k, std = process.log_variance_axis, process.log_variance_std
     driver = AR1(

@@ -55,7 +55,7 @@ class Dynamics(NamedTuple):
         coefs: `(p, K, K)`.
         forms: `(F, K, K)`, quadratic forms. The first is the stationary covariance. For the estimate, the next is the
             autocovariance, and `2 K` gains follow. An error `D` in the shocks' covariance moves the variance of the
-            user's variable `i` by the share `sum(gains[i] * D)`, and its conditional variance by that of `gains[K + i]`.
+            user's variable `i` by the share `sum(gains[i] * D)`, and its conditional variance by that of the `K + i`th.
         variances: As in `Axes`.
     """
 

@@ -1,8 +1,8 @@
 """The number of points on each axis, for a tolerance or a budget of states.
 
 One loop builds and measures the chain of each proposed grid, until one meets the goal. For the distribution error the
-proposals come from the rule in `spacing.py`. For two moments, a VAR's come from a rule that is judged by the estimate in
-`score.py`, and any other process grows one axis at a time. The input is concrete, so this is plain Python.
+proposals come from the rule in `spacing.py`. For two moments, a VAR's come from a rule that the estimate in
+`score.py` judges, and any other process grows one axis at a time. The input is concrete, so this is plain Python.
 """
 
 import math
@@ -41,8 +41,8 @@ _IDLE_STEPS = 3
 # An exact grid with up to this many states is taken without looking for a smaller, inexact one.
 _SMALL = 100
 # The most standard deviations that a VAR's axes may span, in turn, and how far past the feasible spacing they may go.
-_CUTS = np.geomspace(1.1, 9, 72)
-_STRETCHES = (1, 1.06, 1.15, 1.3, 1.6, 2.2, 4)
+_CUTS: Any = np.geomspace(1.1, 9, 72)
+_STRETCHES = (1, 1.06, 1.15, 1.3, 1.6, 2.2, 4, 10, 100)
 # A budget is not spent on more points on an axis than this.
 _MOST_POINTS = 401
 # Rows this many standard deviations out hold too little mass to move two moments by 1e-6. The first is enough for
@@ -176,13 +176,14 @@ def _grid(search: Search, sizes: Shape) -> Grid:
     return choose(search.process, search.shape(sizes), search.moments, weight=1.0).grid
 
 
-def _sized_by_rule(axes: score.Axes, moments: int, stretch: float) -> tuple[np.ndarray, np.ndarray]:
+def _sized_by_rule(axes: Any, moments: int, stretch: float) -> tuple[Any, Any]:
     """The points and the half-widths, `(bases, cuts, K)`, of the smallest grids that are exact out to each cut.
 
     An axis is as wide as its end rows need, but no wider than the cut. A mean that is `off` from a node can match its
     variance `v` on a spacing `h` while `off (h - off) < v`, which always holds if `h` is under two shock deviations.
     """
     widest, variance = _CUTS[None, :, None] * axes.std, float(axes.variances[0])
+    spacing: Any
     if moments > 2:
         halves, spacing = widest, 0.97 * NORMAL_SPACING * math.sqrt(4 / max(moments, 4) * variance)
     else:
@@ -208,7 +209,13 @@ def _plans(search: Search, stretches: Iterable[float], system: Any, bases: Any) 
             # A basis that is not triangular has slow products.
             if errors[at] < math.inf and (bases.triangular[basis] or math.prod(shape) <= thresholds.DENSE):
                 plans.append(
-                    Plan(shape, spans[at].tolist(), bases.rotations[basis], bases.zeros[basis], errors[at])
+                    Plan(
+                        shape,
+                        spans[at].tolist(),
+                        bases.rotations[basis],
+                        bases.zeros[basis],
+                        float(errors[at]),
+                    )
                 )
     return sorted(plans, key=lambda x: (x.n_states, x.error))
 
@@ -232,7 +239,7 @@ def _trimmed(search: Search, shape: Shape, bases: Any) -> Grid | None:
 
 
 def _for_var(search: Search, tol: float) -> Iterator[Grid]:
-    """The smallest grid whose estimate is within `tol`, then larger ones if it proves wrong, then the best that fits."""
+    """The smallest grid whose estimate is within `tol`, then larger ones if that is wrong, then the best that fits."""
     system = jax.device_get(search.system)
     bases = on_host(schur_bases, system)
     # Most VARs have a small exact grid.

@@ -7,6 +7,7 @@ then has the fewest states. An axis that is not normal gets as many points, and 
 """
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -141,6 +142,7 @@ def _aliasing(spacing: float, frequency: float) -> float:
     return math.exp(-(alias**2 + frequency**2) / 2) * (math.expm1(product) - product - product**2 / 2)
 
 
+@lru_cache(maxsize=256)
 def _spacing(frequency: float, tol: float) -> float:
     """The widest spacing, in shock deviations, at which aliasing is within `tol`."""
     frequency = min(max(frequency, _LEAST_FREQUENCY), 3)
