@@ -16,6 +16,7 @@ from jax import lax
 
 import jaxdisc as jd
 from jaxdisc.base import loops, progress
+from jaxdisc.base.programs import on_host
 from jaxdisc.methods.maxent import schur
 
 CORRELATED = [[1, 0.3, 0.1], [0.3, 1, -0.2], [0.1, -0.2, 1]]
@@ -96,6 +97,8 @@ def test_schur_bases_against_numpy():
     for matrix, bases, masks in zip(matrices, np.asarray(found.basis), zeros, strict=True):
         close(bases @ bases.mT, [np.eye(4)] * len(bases), 1e-14)
         close((bases.mT @ matrix @ bases)[masks], 0, 2e-14)
+    for matrix, bases in zip(matrices[:60], found.basis, strict=False):
+        close(on_host(schur.orderings, matrix).basis, bases, 1e-7)
     moduli = -np.sort(-np.abs(np.linalg.eigvals(matrices[:60])))
     close(np.linalg.norm(found.roots[:60, 0], axis=-1), moduli, 1e-10)
 

@@ -327,6 +327,11 @@ def by_axis(frame: Frame, options: SolverOptions, request: Request) -> Built:
 
     factors = {k: row.p for k, row in rows.items()}
     chain = assemble(frame, placed.system, placed.points, factors, valid, "maxent", process.names, moments)
+    # The solved rows are NaN already where the input is invalid, and marking them again would copy them.
+    own = (
+        frame.layout.place(factors[k], len(x) > 1) if k in factors else x for k, x in enumerate(chain.factors)
+    )
+    chain = chain._replace(factors=tuple(own))
     misses = [misses_of(k) for k in frame.free]
     matched = reduce(xp.minimum, (count_matched(each, range(1, moments + 1)) for each in misses))
     chain = chain._replace(

@@ -130,6 +130,8 @@ def _standardize(matrix: Array, schur: Schur) -> Schur:
         return basis * xp.where(dot(compass, basis) < 0, -1, 1).astype(matrix.dtype)[None]
 
     def align(k: Array, basis: Array) -> Array:
+        if xp.on_host and not schur.paired[k]:
+            return basis
         form, (x, y) = dot(basis.T, matrix, basis), xp.window(dot(compass, basis), k, 2)
         nudge = by_precision(matrix, 1e-6, 1e-3)
         sine = form[k, k + 1] + form[k + 1, k] + nudge * 2 * x * y
@@ -165,6 +167,34 @@ def _in_the_plane(matrix: Array) -> Schur:
     return Schur(basis, roots, paired & xp.asarray([[True, False]] * 2))
 
 
+def _ranked(roots: Array) -> Array:
+    """The order of the roots `(K, 2)` from the most persistent to the least."""
+    real, imaginary = roots.T
+    return xp.argsort(-xp.hypot(real, imaginary) - 1e-4 * real)
+
+
+def _from_eigenvectors(matrix: Array, orders: list[list[int]]) -> Schur | None:
+    """`orderings` from LAPACK's eigenvectors, which takes the host a tenth of the time of the iteration.
+
+    Distinct roots determine the bases, so both ways give the same. For any others the result is `None`.
+    """
+    size = len(matrix)
+    values, vectors = xp.linalg.eig(xp.nan_to_num(matrix).T)
+    if (xp.abs(values[:, None] - values[None]) + xp.eye(size)).min() < by_precision(matrix, 1e-5, 1e-2):
+        return None
+    roots = xp.stack([values.real, xp.abs(values.imag)], 1)
+    ranks, found = _ranked(roots), []
+    # LAPACK lists a root with a positive imaginary part just before its conjugate.
+    pairs = [[k - 1, k] if x < 0 else [k, k + 1] if x > 0 else [k] for k, x in enumerate(values.imag)]
+    columns = xp.where(values.imag < 0, vectors.imag, vectors.real)
+    for order in orders:
+        axes = list(dict.fromkeys(k for rank in ranks[order] for k in pairs[rank]))
+        basis = xp.linalg.qr(columns[:, axes])[0]
+        found.append(_standardize(matrix, Schur(basis, roots[axes], values.imag[axes] > 0)))
+    stack = loops.stacked(found)
+    return stack if is_triangular(stack.basis, matrix, zeros_of(stack.paired)).all() else None
+
+
 def orderings(matrix: Array) -> Schur:
     """Stacked Schur bases: the most persistent root first, then each swap of neighbours, then the reverse."""
     size = len(matrix)
@@ -174,12 +204,13 @@ def orderings(matrix: Array) -> Schur:
     swaps = [natural[:k] + [k + 1, k] + natural[k + 2 :] for k in range(size - 1)]
     orders = [natural, *swaps, natural[::-1]]
 
+    if xp.on_host and (found := _from_eigenvectors(matrix, orders)):
+        return found
+
     # The first pass only finds the roots. It shares the loop so that the algorithm is compiled once.
     def one_pass(roots: Array, job: tuple[Array, Array]) -> tuple[Array, Schur]:
         schur = _deflate(matrix, roots[job[0]], job[1])
-        real, imaginary = schur.roots.T
-        ranked = schur.roots[xp.argsort(-xp.hypot(real, imaginary) - 1e-4 * real)]
-        return xp.where(job[1], roots, ranked), _standardize(matrix, schur)
+        return xp.where(job[1], roots, schur.roots[_ranked(schur.roots)]), _standardize(matrix, schur)
 
     jobs = (xp.asarray([natural, *orders]), xp.arange(len(orders) + 1) > 0)
     return Schur(*(x[1:] for x in loops.scan(one_pass, xp.zeros((size, 2), matrix.dtype), jobs)[1]))
