@@ -36,7 +36,7 @@ def _cut(widths: Sequence[int], columns: int) -> tuple[int, int]:
     return -cut, cost
 
 
-def _divisor(size: int, target: float) -> int:
+def divisor(size: int, target: float) -> int:
     """The divisor of `size` nearest to `target`, in ratio."""
     small = [d for d in range(1, math.isqrt(size) + 1) if size % d == 0]
     return min(small + [size // d for d in small], key=lambda d: abs(math.log(d / target)))
@@ -78,12 +78,12 @@ def apply(factors: Sequence[Array], operand: Array, block: int, transpose: bool)
     whole = whole if xp.on_host else jax.checkpoint(whole, prevent_cse=False)
     if rows <= 2 * target:
         result = loops.each(
-            lambda job: whole(*job), _chunks((factors, operand), _divisor(batch, target / rows))
+            lambda job: whole(*job), _chunks((factors, operand), divisor(batch, target / rows))
         )
         return result.reshape(batch, -1, columns)
 
     # Every block of rows passes over the whole operand, so these blocks are larger still.
-    size = _divisor(rows, 4 * target)
+    size = divisor(rows, 4 * target)
 
     def one_batch(job: tuple[Sequence[Array], Array]) -> Array:
         parts = [part[:, None] for part in _chunks(list(job[0]), size)]

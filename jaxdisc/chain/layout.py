@@ -4,6 +4,9 @@ Factor `k` holds `p_k(next index on axis k | current state)`. Its dimensions are
 axis of the current state, of length one where it does not depend on that axis; one for each axis in
 `given[k]`, whose *next* index it conditions on; and the next index on axis `k`.
 
+A *sparse* chain has one axis and two factors of shape `(rows, k)`: each row's probabilities, and the
+indices of the states that they lead to. A successor that is listed twice gets the sum.
+
 On a mesh, the first few axes of the current state are merged into one dimension of *slabs*, which is
 padded to a multiple of the device count and split among the devices. The last axis runs fastest, so
 the padding is at the end of the flat state index.
@@ -63,6 +66,7 @@ class Layout:
         age: The axis that counts the ages of a life cycle. After the last, those who replace them are drawn afresh.
         permanent: The axes of types, which never change, or only at birth.
         lotteries: Axes whose rows are known to have mass on two neighbouring nodes at most, which speeds up products.
+        sparse: Whether the factors are `(probabilities, successors)`.
     """
 
     shape: tuple[int, ...]
@@ -71,6 +75,7 @@ class Layout:
     age: int | None = None
     permanent: tuple[int, ...] = ()
     lotteries: tuple[int, ...] = ()
+    sparse: bool = False
 
     @classmethod
     def of(cls, shape: Sequence[int], mesh: Mesh | None = None) -> "Layout":
@@ -91,7 +96,7 @@ class Layout:
     def suits_host(self) -> bool:
         """Whether a plain call works on the chain in NumPy."""
         return self.mesh is None and self.n_states <= (
-            thresholds.DENSE if self.lotteries else thresholds.HOST
+            thresholds.DENSE if self.lotteries or self.sparse else thresholds.HOST
         )
 
     @property
@@ -120,6 +125,10 @@ class Layout:
     def order(self) -> list[int]:
         """The axes in an order in which each comes after those that it conditions on."""
         return sorted(range(len(self.shape)), key=lambda k: len(self.given[k]))
+
+    def chances(self, factors: Sequence[Array]) -> Sequence[Array]:
+        """The factors that hold probabilities, one for each axis."""
+        return factors[: len(self.shape)]
 
     def dims(self, parents: Sequence[int]) -> tuple[int, ...]:
         """The current-state dimensions of a factor that depends on the axes `parents`."""

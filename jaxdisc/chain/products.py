@@ -9,12 +9,13 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array, lax
 
 from jaxdisc.base import thresholds
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.programs import program
-from jaxdisc.chain import kernel, lotteries
+from jaxdisc.chain import kernel, lotteries, sparse
 from jaxdisc.chain.layout import Layout
 
 # A dimension's label: ("now", dimension of `Layout.rows`), ("next", axis) or `_COLUMN`.
@@ -125,6 +126,10 @@ def expect(layout: Layout, block: int, factors: tuple[Array, ...], values: Array
     """`P @ values`, for values of shape `(J, ...)`."""
     dtype = xp.result_type(factors[0], values)
     columns = math.prod(values.shape[1:])
+    if layout.sparse:
+        return sparse.expect(layout, block, factors, values.astype(dtype).reshape(-1, columns)).reshape(
+            values.shape
+        )
     if lotteries.pay(layout):
         return lotteries.expect(layout, block, factors, values.astype(dtype))
 
@@ -143,8 +148,11 @@ def expect(layout: Layout, block: int, factors: tuple[Array, ...], values: Array
 def push(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) -> Array:
     """`mass @ P`, for mass over the states, with or without the padding."""
     dtype = xp.result_type(factors[0], mass)
+    mass = (layout.pad(mass) if len(mass) == layout.n_states else mass).astype(dtype)
+    if layout.sparse:
+        return sparse.push(layout, block, factors, mass[:, None])[:, 0]
     if lotteries.pay(layout):
-        return lotteries.push(layout, block, factors, mass.astype(dtype))
+        return lotteries.push(layout, block, factors, mass)
 
     def local(factors: tuple[Array, ...], mass: Array) -> Array:
         plan = _plan(layout, tuple(factor.shape for factor in factors), 1)
@@ -155,9 +163,13 @@ def push(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) ->
         moved = plan.arrange(tensor, labels, [[*plan.next, _COLUMN]])
         return moved if layout.mesh is None else lax.psum(moved, layout.mesh.axis_names)
 
-    return layout.on_each_device(local, (_sharded(factors), True), False)(
-        factors, (layout.pad(mass) if len(mass) == layout.n_states else mass).astype(dtype)
-    )
+    return layout.on_each_device(local, (_sharded(factors), True), False)(factors, mass)
+
+
+def push_columns(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) -> Array:
+    """`push` for each column of `(J, M)`. A sparse chain's blocks shrink with the number of columns."""
+    block = block // mass.shape[1] if layout.sparse else block
+    return jax.vmap(lambda column: push(layout, block, factors, column), 1, 1)(mass)
 
 
 @program(
@@ -167,6 +179,8 @@ def push(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) ->
 )
 def dense(layout: Layout, factors: tuple[Array, ...]) -> Array:
     """The `(J, J)` matrix."""
+    if layout.sparse:
+        return sparse.dense(layout, factors)
     rank, axes = len(layout.rows), range(len(layout.shape))
     matrix = xp.ones((1,) * (rank + len(axes)), factors[0].dtype)
     for k, factor in enumerate(factors):

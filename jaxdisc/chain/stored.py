@@ -32,7 +32,17 @@ class Stored(Tree):
     """Factors, states and labels."""
 
     data = ("factors", "_states", "_matched", "_shares")
-    static = ("_layout", "method", "moments", "names", "_discrete", "_age", "_auxiliary", "_categories")
+    static = (
+        "_layout",
+        "method",
+        "moments",
+        "names",
+        "_discrete",
+        "_age",
+        "_auxiliary",
+        "_categories",
+        "_announced",
+    )
 
     def __init__(
         self,
@@ -48,6 +58,7 @@ class Stored(Tree):
         shares: Sequence[Array] = (),
         auxiliary: tuple[int, ...] = (),
         categories: tuple[tuple[int, tuple[str, ...]], ...] = (),
+        announced: float = 0.0,
     ) -> None:
         self.factors, self._states, self._matched = tuple(factors), states, matched
         self._layout, self.method, self.moments, self.names = layout, method, moments, names
@@ -59,6 +70,8 @@ class Stored(Tree):
         self._auxiliary = auxiliary
         # Each column that numbers text, with that text.
         self._categories = categories
+        # The share of each shock that a cloud announces early.
+        self._announced = announced
 
     @property
     def categories(self) -> dict[int, tuple[str, ...]]:
@@ -100,7 +113,7 @@ class Stored(Tree):
     def P(self) -> Array:
         """The dense `(J, J)` transition matrix, built on request up to `jd.limits.dense_bytes`."""
         needed = self.n_states**2 * self.dtype.itemsize
-        if self.factors[0].shape == (self.n_states,) * 2 and len(self.shape) == 1 and not self._layout.mesh:
+        if len(self.factors) == 1 and self.factors[0].shape == (self.n_states,) * 2 and not self._layout.mesh:
             return self.factors[0]
         if needed > limits.dense_bytes:
             raise ValueError(

@@ -94,7 +94,7 @@ def _search(plan: Plan, factors: Factors, marginal: Array) -> Iterated:
     source, size, eps = plan.source(marginal), plan.layout.n_states, epsilon(marginal)
     # The chance that a given mode holds less than this of a random vector is about the numerator.
     least = max(by_precision(marginal, 1e-3, 2e-2) / size**0.5, 200 * eps)
-    rounding = 2 * eps + sum(xp.abs(factor.sum(-1) - 1).mean() for factor in factors)
+    rounding = 2 * eps + sum(xp.abs(factor.sum(-1) - 1).mean() for factor in plan.layout.chances(factors))
 
     def probe() -> Array:
         # A slope on top makes sure of the modes that set one end of the grid against the other.

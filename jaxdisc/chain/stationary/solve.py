@@ -52,7 +52,9 @@ class Stationary(NamedTuple):
 @program(_DOING, static=1, host=small)
 def _by_elimination(layout: Layout, factors: Factors) -> Stationary:
     law = gth.stationary(products.dense(layout, factors))
-    return Stationary(law, ~xp.isnan(law[0]) | xp.isnan(sum(factor.sum() for factor in factors)))
+    return Stationary(
+        law, ~xp.isnan(law[0]) | xp.isnan(sum(factor.sum() for factor in layout.chances(factors)))
+    )
 
 
 @program(_DOING, static=2, host=small)

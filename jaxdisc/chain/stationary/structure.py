@@ -31,7 +31,7 @@ def _closures(layout: Layout, shapes: tuple[tuple[int, ...], ...]) -> list[froze
 
 def closures(layout: Layout, factors: Sequence[Array]) -> list[frozenset[int]]:
     """For each axis, itself and all the axes that it depends on, directly or not."""
-    return _closures(layout, tuple(factor.shape for factor in factors))
+    return _closures(layout, tuple(factor.shape for factor in layout.chances(factors)))
 
 
 def size_of(layout: Layout, axes: Sequence[int] | frozenset[int]) -> int:
@@ -72,6 +72,7 @@ def last_only_follows(layout: Layout, factors: Sequence[Array]) -> bool:
     last = len(factors) - 1
     return (
         layout.mesh is None
+        and not layout.sparse
         and layout.given[last] == tuple(range(last))
         and math.prod(factors[last].shape[: last + 1]) == 1
         and all(factor.shape[last] == 1 for factor in factors)
