@@ -40,7 +40,8 @@ class Chain(Stored):
     pytree, so it passes through `jit`, `vmap` and `grad`.
 
     Attributes:
-        factors: One array per axis. A factor has length one on the axes that it does not depend on.
+        factors: One array per axis. A factor has length one on the axes that it does not depend on. A sparse
+            chain, such as one on a cloud, has two of shape `(J, k)`: each row's probabilities, and its successors.
         method: The name of the method that made the chain.
         moments: How many conditional moments that method aimed to match.
         names: The names of the state variables, or `None`.
@@ -126,7 +127,8 @@ class Chain(Stored):
     def product(*chains: "Chain") -> "Chain":
         """The joint chain of independent chains. Their factors stay apart, and the last runs fastest.
 
-        Beside a life-cycle chain, a permanent type is drawn again at birth.
+        Beside a life-cycle chain, a permanent type is drawn again at birth. With a sparse chain, the result lists
+        each row's joint successors instead.
         """
         if not chains or not all(isinstance(chain, Chain) for chain in chains):
             raise TypeError("Chain.product takes one or more chains: Chain.product(first, second, ...).")
@@ -286,7 +288,7 @@ class Chain(Stored):
         files.save(self, path, layout)
 
     def to_quantecon(self) -> Any:
-        """The chain as a `quantecon.MarkovChain`."""
+        """The chain as a `quantecon.MarkovChain`. A large sparse chain gives it a sparse matrix."""
         self._require_single("QuantEcon")
         return export.to_quantecon(self)
 
@@ -310,6 +312,8 @@ class Chain(Stored):
         if len(self.shape) > 1:
             parts[-1] += f" ({' x '.join(map(str, self.shape))})"
         if isinstance(self._matched, Array):
+            if self._layout.sparse:
+                parts.append(f"{self.factors[1].shape[-1]:,} successors each")
             parts.append(str(self.dtype))
             if self.batch_shape:
                 parts.append(f"stack of {' x '.join(map(str, self.batch_shape))}")

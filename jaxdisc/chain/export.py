@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdisc.base import thresholds
 from jaxdisc.base.checks import is_traced
 from jaxdisc.base.files import optional
 from jaxdisc.base.linalg import by_precision
@@ -33,9 +34,26 @@ def to_numpy(chain: Stored) -> tuple[np.ndarray, np.ndarray]:
     return _double(chain.states), _rows(chain.P)
 
 
+def stays_sparse(chain: Stored) -> bool:
+    """Whether a chain is sparse, and too large to be handed over as a dense matrix."""
+    return chain._layout.sparse and chain.n_states > thresholds.DENSE
+
+
+def sparse_matrix(chain: Stored) -> Any:
+    """A sparse chain's matrix in SciPy's compressed rows, in float64."""
+    from scipy.sparse import csr_matrix
+
+    chances, successors = map(chain._layout.gather, chain.factors)
+    starts = np.arange(chain.n_states + 1) * chances.shape[1]
+    matrix = csr_matrix((_rows(chances).ravel(), np.array(successors).ravel(), starts), (chain.n_states,) * 2)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
 def to_quantecon(chain: Stored) -> Any:
     """A `quantecon.MarkovChain` in float64."""
-    states, matrix = to_numpy(chain)
+    states, matrix = (_double(chain.states), sparse_matrix(chain)) if stays_sparse(chain) else to_numpy(chain)
     return optional("quantecon", "Chain.to_quantecon").MarkovChain(matrix, state_values=states)
 
 
@@ -45,6 +63,8 @@ def _varies_along(array: np.ndarray, dims: int, tolerance: float) -> list[int]:
 
 def per_axis(chain: Stored) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each axis's grid and matrix, in the order of the variables."""
+    if chain._layout.sparse:
+        return [to_numpy(chain)]
     shape, tolerance = chain.shape, by_precision(chain.factors[0], 1e-9, 1e-4)
     columns = np.moveaxis(_double(chain.states).reshape(*shape, -1), -1, 0)
     owned: list[list[int]] = [[] for _ in shape]

@@ -17,7 +17,7 @@ from jaxdisc.base.files import replacing
 from jaxdisc.chain import ages, export
 from jaxdisc.chain.stored import Stored
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # A .npz also holds P up to this many states, for readers without jaxdisc.
 _DENSE_COPY = 1000
 
@@ -41,26 +41,35 @@ def _write_npz(chain: Stored, stream: BinaryIO) -> None:
         about["age"] = {"axis": chain._layout.age, "column": chain._age}
     if chain._shares:
         about["permanent"] = chain._layout.permanent
-    arrays: dict[str, Any] = {
-        f"factor_{k}": chain._layout.unmerge(factor) for k, factor in enumerate(chain.factors)
-    }
+    if chain._announced:
+        about["announced"] = float(chain._announced)
+    keys = (
+        ["factor_0", "successors"]
+        if chain._layout.sparse
+        else [f"factor_{k}" for k in range(len(chain.shape))]
+    )
+    arrays: dict[str, Any] = dict(zip(keys, map(chain._layout.unmerge, chain.factors), strict=True))
     about["checksum"] = checksum([*arrays.values(), chain.states])
     arrays |= {f"shares_{k}": x for k, x in zip(chain._layout.permanent, chain._shares, strict=True)}
     if chain.n_states <= _DENSE_COPY:
         arrays["P"] = chain.P
     arrays.update(states=chain.states, matched=chain.matched, shape=chain.shape, about=json.dumps(about))
-    # Only permanent types need format 2, so that earlier releases can open the rest.
-    np.savez(stream, format_version=FORMAT_VERSION if chain._shares else 1, **arrays)
+    # A chain gets the earliest format that holds it, so that earlier releases can open as many as possible.
+    np.savez(stream, format_version=3 if chain._layout.sparse else 2 if chain._shares else 1, **arrays)
 
 
 def _write_mat(chain: Stored, stream: BinaryIO, layout: str | None = None) -> None:
     from scipy.io import savemat
 
     width = ages.within(chain._layout).n_states * 8 if layout else chain.n_states * chain.dtype.itemsize
-    if chain.n_states * width >= 2**31:
+    sparse = export.stays_sparse(chain) and not layout
+    if chain.n_states * (12 * chain.factors[0].shape[1] + 4 if sparse else width) >= 2**31:
         raise ValueError(f"A .mat file cannot hold P for {chain.n_states:,} states: save a .npz, or lower n.")
-    fields = ("P", "states", "matched")
-    content = export.vfi(chain) if layout else {x: np.asarray(getattr(chain, x)) for x in fields}
+    if layout:
+        content = export.vfi(chain)
+    else:
+        matrix = export.sparse_matrix(chain) if sparse else np.asarray(chain.P)
+        content = {"P": matrix, "states": np.asarray(chain.states), "matched": np.asarray(chain.matched)}
     if chain.names:
         names = [x for k, x in enumerate(chain.names) if not layout or k != chain._age]
         content["names"] = np.array(names, dtype=object)
@@ -76,10 +85,15 @@ def _as_text(cell: str) -> str:
 def _write_csv(chain: Stored, stream: BinaryIO) -> None:
     states = np.asarray(chain.states).reshape(chain.n_states, -1)
     names = chain.names or [f"x{k + 1}" for k in range(states.shape[1])]
-    header = io.StringIO()
-    csv.writer(header).writerow([*map(_as_text, names), *(f"p{j + 1}" for j in range(chain.n_states))])
+    if export.stays_sparse(chain):
+        chances, successors = (np.asarray(chain._layout.gather(x)) for x in chain.factors)
+        parts = {"to": successors + 1, "p": chances}
+    else:
+        parts = {"p": np.asarray(chain.P)}
+    header, numbered = io.StringIO(), [f"{key}{j + 1}" for key, x in parts.items() for j in range(x.shape[1])]
+    csv.writer(header).writerow([*map(_as_text, names), *numbered])
     stream.write(header.getvalue().encode()[:-2] + b"\n")
-    np.savetxt(stream, np.hstack([states, np.asarray(chain.P)]), fmt="%.17g", delimiter=",")
+    np.savetxt(stream, np.hstack([states, *parts.values()]), fmt="%.17g", delimiter=",")
 
 
 WRITERS = {".npz": _write_npz, ".mat": _write_mat, ".csv": _write_csv}

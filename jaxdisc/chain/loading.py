@@ -55,30 +55,47 @@ def _auxiliary(factors: list[np.ndarray], width: int, labels: dict[str, Any]) ->
     return tuple(sorted(set(found)))
 
 
+def _successors(arrays: dict[str, np.ndarray], layout: Layout) -> np.ndarray:
+    """A sparse chain's successors. Products do not check their range, so it is checked whatever the checksum."""
+    found = arrays["successors"]
+    fits = found.ndim == 2 and found.shape == arrays["factor_0"].shape and found.shape[:1] == layout.shape
+    if not fits or layout.given != ((),):
+        raise ValueError(f"successors has shape {found.shape}, which does not fit factor_0 and the states")
+    if found.dtype.kind not in "iu" or found.min() < 0 or found.max() >= len(found):
+        raise ValueError(f"its successors are not all whole numbers from 0 to {len(found) - 1}")
+    return found.astype(np.int32, copy=False)
+
+
 def _rebuild(arrays: dict[str, np.ndarray]) -> Chain:
     """The chain in a file's arrays, with defaults for what earlier formats lack. It raises if they do not fit."""
     about = json.loads(str(arrays["about"]))
     layout = Layout(tuple(arrays["shape"].tolist()), tuple(tuple(axes) for axes in about["given"]))
     factors = [arrays[f"factor_{k}"] for k in range(len(layout.shape))]
+    sparse = int(arrays["format_version"]) == 3
+    successors = [_successors(arrays, layout)] if sparse else []
     for k, (factor, given) in enumerate(zip(factors, layout.given, strict=True)):
         now, ahead = factor.shape[: len(factors)], factor.shape[len(factors) :]
         fits = all(size in (1, full) for size, full in zip(now, layout.shape, strict=True))
-        if not fits or ahead != tuple(layout.shape[axis] for axis in (*given, k)):
+        if not fits or not (sparse or ahead == tuple(layout.shape[axis] for axis in (*given, k))):
             raise ValueError(f"factor_{k} has shape {factor.shape}, which does not fit the grid")
     states, matched = arrays["states"], arrays["matched"]
     if states.ndim > 2 or not len(states) == matched.size == math.prod(layout.shape):
         raise ValueError("its states do not fit the grid")
-    if about.get("checksum") != checksum([*factors, states]):
+    if about.get("checksum") != checksum([*factors, *successors, states]):
         _require_sound(factors, states, matched, about)
     names = about["names"] and tuple(about["names"])
     # Early files do not list their discrete columns, but a life cycle's age is known by its name.
     discrete = tuple(map(int, about.get("discrete", [k for k, x in enumerate(names or ()) if x == "age"])))
-    values = (list(map(jnp.asarray, factors)), jnp.asarray(states), jnp.asarray(matched, jnp.int32))
+    values = (
+        list(map(jnp.asarray, factors + successors)),
+        jnp.asarray(states),
+        jnp.asarray(matched, jnp.int32),
+    )
     # Format 1 may not name a life cycle's age.
     age = about.get("age") or dict.fromkeys(
         ("axis", "column"), 1 if _is_life_cycle(factors, discrete) else None
     )
-    layout = replace(layout, age=age["axis"], permanent=tuple(about.get("permanent", ())))
+    layout = replace(layout, age=age["axis"], permanent=tuple(about.get("permanent", ())), sparse=sparse)
     shares = [arrays[f"shares_{k}"] for k in layout.permanent]
     for k, law in zip(layout.permanent, shares, strict=True):
         if law.shape != (layout.shape[k],) or (law < 0).any() or abs(law.sum() - 1) > 1e-3:
@@ -91,6 +108,7 @@ def _rebuild(arrays: dict[str, np.ndarray]) -> Chain:
         tuple(map(int, about["auxiliary"])) if "auxiliary" in about else _auxiliary(factors, width, labels)
     )
     labels["categories"] = tuple((int(k), tuple(map(str, texts))) for k, texts in about.get("categories", ()))
+    labels["announced"] = float(about.get("announced", 0))
     return Chain(
         layout, *values, about["method"], about["moments"], **labels, shares=[jnp.asarray(x) for x in shares]
     )

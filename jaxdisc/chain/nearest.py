@@ -13,10 +13,11 @@ from jaxdisc.base.programs import program
 _BLOCK = 2**20
 
 
-def _whitened(states: Array, points: Array) -> tuple[Array, Array]:
+def whitened(states: Array, points: Array) -> tuple[Array, Array]:
     """Both, as columns, in the coordinates in which the states are uncorrelated and equally spread."""
-    center, std = states.mean(0, keepdims=True), states.std(0, keepdims=True)
-    states, points = ((x - center) / jnp.where(std > 0, std, jnp.inf) for x in (states, points))
+    center, variance = states.mean(0, keepdims=True), states.var(0, keepdims=True)
+    std = jnp.sqrt(jnp.where(variance > 0, variance, 1))
+    states, points = (jnp.where(variance > 0, (x - center) / std, 0 * x) for x in (states, points))
     root = cholesky(dot(states.T, states) / len(states) + 1e-5 * jnp.eye(std.size, dtype=states.dtype))
     return solve_lower(root, states.T), solve_lower(root, points.T)
 
@@ -25,7 +26,7 @@ def _whitened(states: Array, points: Array) -> tuple[Array, Array]:
 def _nearest(labels: tuple[int, ...], states: Array, points: Array) -> Array:
     others = [k for k in range(states.shape[1]) if k not in labels]
     # Labels, such as an age, are matched first.
-    groups = [_whitened(states[:, list(x)], points[:, list(x)]) for x in (labels, others) if x]
+    groups = [whitened(states[:, list(x)], points[:, list(x)]) for x in (labels, others) if x]
 
     def one(point: list[Array]) -> Array:
         distance = jnp.zeros(len(states), states.dtype)

@@ -67,6 +67,18 @@ def _guided(table: Array) -> Callable[[Array, Array], Array]:
     return invert
 
 
+def _inverse(layout: Layout, factor: Array, steps: int, count: int) -> Callable[[Array, Array], Array]:
+    """The quickest way from a row of a factor and a uniform draw to a position in that row."""
+    rows = factor.size // factor.shape[-1]
+    if layout.sparse and steps * count < rows:
+        # Most rows are never visited, so only those that are get summed.
+        return lambda row, u: _invert(distribution_function(factor[row]), jnp.int32(0), u)
+    table = distribution_function(factor)
+    # The guided search loops for an unknown time, so an accelerator would wait for the host at every step.
+    alone = count == 1 and not for_accelerator()
+    return _guided(table) if alone and rows * _BUCKETS < steps else partial(_invert, table)
+
+
 def require_room(steps: int, count: int, columns: int, dtype: Any) -> None:
     """Refuse a simulation that is too large, given the numbers that each period draws and returns."""
     needed = steps * count * (columns * dtype.itemsize + 4)
@@ -111,29 +123,25 @@ def paths(
 ) -> Array:
     """Paths of shape `(steps,)` or `(panel, steps)` that begin at `start`."""
     count = panel or 1
-    sound = in_range(start, layout.n_states) & ~jnp.isnan(sum(factor.reshape(-1)[0] for factor in factors))
+    corner = sum(factor.reshape(-1)[0] for factor in layout.chances(factors))
+    sound = in_range(start, layout.n_states) & ~jnp.isnan(corner)
     start = jnp.broadcast_to(jnp.where(sound, start, 0).astype(jnp.int32), (count,))
     factors = lax.stop_gradient(factors)
     if layout.n_states <= _DENSE_STATES:
         layout, factors = Layout.of((layout.n_states,)), (products.dense(layout, factors),)
-    tables = [distribution_function(factor) for factor in factors]
-    # The guided search loops for an unknown time, so an accelerator would wait for the host at every step.
-    alone = count == 1 and not for_accelerator()
-    pays = [alone and table.size // table.shape[-1] * _BUCKETS < steps for table in tables]
-    inverses = [
-        _guided(table) if guide else partial(_invert, table)
-        for table, guide in zip(tables, pays, strict=True)
-    ]
+    inverses = [_inverse(layout, factor, steps, count) for factor in layout.chances(factors)]
 
     def move(state: Array, draws: Array) -> tuple[Array, Array]:
         now = unravel(state, layout.rows)
         ahead: dict[int, Array] = {}
         for k in layout.order:
-            row = ravel(now + [ahead[g] for g in layout.given[k]], tables[k].shape[:-1])
+            row = ravel(now + [ahead[g] for g in layout.given[k]], factors[k].shape[:-1])
             ahead[k] = inverses[k](row, draws[k])
+        if layout.sparse:
+            return factors[1][state, ahead[0]], state
         return ravel([ahead[k] for k in sorted(ahead)], layout.shape), state
 
-    axes, dtype = len(factors), factors[0].dtype
+    axes, dtype = len(layout.shape), factors[0].dtype
 
     def advance(states: Array, time: Array) -> tuple[Array, Array]:
         return jax.vmap(move)(states, uniform(seed, time, count * axes, dtype).reshape(count, axes))

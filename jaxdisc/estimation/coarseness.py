@@ -41,6 +41,8 @@ def grid_axes(chain: Chain) -> tuple[int, ...]:
     """The axes that stand for a continuous variable. A matrix, a count or a single law is taken as the truth."""
     if set(chain.method.split(" x ")) <= {"matrix", "fit", "distribution"}:
         return ()
+    if chain._layout.sparse or chain._announced:
+        return ()  # A cloud has no steps to measure in.
     axes, last = range(len(chain.shape)), len(chain.shape) - 1
     moves = [math.prod(chain.factors[k].shape[: -1 - len(chain._layout.given[k])]) > 1 for k in axes]
     labels = {min(k, last) for k in chain._discrete} | {chain._layout.age, *chain._layout.permanent}

@@ -130,7 +130,8 @@ def log_likelihood(
 ) -> Array:
     """The log-likelihood of data, with the chain as the hidden state. It is differentiable and never builds `P`.
 
-    Outside tracing, it warns if the grid is too coarse for the observations, and gives a call that mends it.
+    Outside tracing, it warns if the grid is too coarse for the observations, and gives a call that mends it. A cloud
+    is not checked.
 
     Args:
         chain: The hidden state's chain.

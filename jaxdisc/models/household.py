@@ -6,7 +6,6 @@ Money is in units of mean income, so that no result depends on the user's.
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -77,8 +76,9 @@ class Household(NamedTuple):
 
 
 def _products(layout: Layout, block: int, factors: tuple[Array, ...]) -> tuple[Operator, Operator]:
-    push = jax.vmap(lambda mass: products.push(layout, block, factors, mass), 1, 1)
-    return lambda values: products.expect(layout, block, factors, values), push
+    return partial(products.expect, layout, block, factors), partial(
+        products.push_columns, layout, block, factors
+    )
 
 
 def steady_state(home: Household, block: int, chain: Chain, law: Array, income: Array) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from itertools import combinations_with_replacement
 from typing import Any
 
 import jax
@@ -12,8 +13,12 @@ from jaxdisc.base import loops
 from jaxdisc.base.checks import as_array, is_traced, whole
 from jaxdisc.base.linalg import by_precision, dot, solve
 from jaxdisc.chain.chain import Chain, require_chain
+from jaxdisc.chain.nearest import whitened
 from jaxdisc.chain.tabulate import map_blocks
 from jaxdisc.grids.quadrature import cells, tensor, unit_interval
+
+# A polynomial on a cloud has at most this degree and this many terms, and is fitted to this many states per term.
+_CLOUD_DEGREE, _MOST_TERMS, _PER_TERM = 3, 200, 4
 
 
 def _lagrange(nodes: Array, x: Array, count: int) -> tuple[Array, Array]:
@@ -52,11 +57,63 @@ def _evaluate(
     return map_blocks(one, points, 2**20 // values.size), regular
 
 
+@partial(jax.jit, static_argnums=(0, 1))
+def _regress(
+    labels: tuple[int, ...], degree: int, states: Array, values: Array, points: Array
+) -> tuple[Array, Array]:
+    """Fit a polynomial to the states nearest each point, with weights that fall to zero at the farthest of them."""
+    (size, width), dtype = states.shape, jnp.result_type(states.dtype.type, values.dtype.type)
+    most = min(_MOST_TERMS, size / 2)
+    degree = max(
+        k for k in range(1, min(degree, _CLOUD_DEGREE) + 1) if k == 1 or math.comb(width + k, k) <= most
+    )
+    # Each term is a product of `degree` entries of (1, z), and the first is the constant.
+    terms = jnp.asarray(list(combinations_with_replacement(range(width + 1), degree)))
+    # The ridge settles the terms that states of lower rank leave open.
+    ridge = jnp.diag(jnp.full(len(terms), by_precision(states, 1e-11, 1e-5), states.dtype).at[0].set(0))
+    # Labels, such as a regime, are matched first.
+    stretch = jnp.asarray([100 if k in labels else 0 for k in range(width)], states.dtype)
+    stretch /= jnp.maximum(lax.stop_gradient(states).std(0), 1e-15)
+    grid, targets = (x.T for x in whitened(states, points))
+
+    def basis(z: Array) -> Array:
+        return math.prod(jnp.pad(z, ((0, 0), (1, 0)), constant_values=1)[:, k] for k in terms.T)  # type: ignore[return-value]
+
+    def one(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        point, target = pair
+
+        def distance(at: Any) -> Array:
+            apart = (grid[at] - target[None]) ** 2
+            return (apart + (stretch[None] * (states[at] - point[None])) ** 2 if labels else apart).sum(1)
+
+        # Only in float32 is the selection quicker than a sort.
+        closeness = -lax.stop_gradient(distance(slice(None))).astype(jnp.float32)
+        near = lax.top_k(closeness, min(_PER_TERM * len(terms) + 16, size))[1]
+        weights = (1 - distance(near) / (1.01 * distance(near).max() + 1e-12)) ** 2
+        weights /= weights.sum()
+        center = dot(weights, grid[near])[None]
+        scale = jnp.sqrt(dot(weights, (grid[near] - center) ** 2).mean() + 1e-12)
+        design, wanted = (basis((z - center) / scale) for z in (grid[near], target[None]))
+        weighted = weights[:, None] * design
+        shares = dot(weighted, solve(dot(design.T, weighted) + ridge, wanted[0]))
+        # Shares that do not give back the point itself would get even a linear function wrong.
+        missed = jnp.abs(dot(shares, grid[near]) - target).max() > 0.02
+        found = jnp.tensordot(
+            shares.astype(dtype), values[near].astype(dtype), 1, precision=lax.Precision.HIGHEST
+        )
+        return jnp.where(missed, jnp.nan, found), missed
+
+    found, missed = map_blocks(one, (points, targets), 2**22 // max(states.size, 4 * len(terms) ** 2))
+    return found, ~missed.any()
+
+
 def interpolate(chain: Chain, values: Any, at: Any, *, degree: int = 7) -> Array:
     """Values on a chain's states, carried to other points by local polynomials along the grid's axes.
 
+    On a cloud, a polynomial of degree three at most is fitted to the nearest states, so it need not pass through them.
+
     Args:
-        chain: A chain on a tensor grid, which may be rotated.
+        chain: A chain on a tensor grid, which may be rotated, or on a cloud.
         values: `(J, ...)`.
         at: Points in the user's units: `(M,)` or `(M, K)`, like the states.
         degree: The polynomials' degree. 1 is linear, and `n - 1` passes through every node.
@@ -72,11 +129,18 @@ def interpolate(chain: Chain, values: Any, at: Any, *, degree: int = 7) -> Array
             f"at has shape {points.shape}, but a state has shape {states.shape[1:]}: pass one point per row."
         )
     states, values = states.reshape(chain.n_states, -1), chain._over_states("values", values)
+    posed = (whole("degree", degree, 1), states, values, points.reshape(-1, states.shape[1]))
     regular: Any = states.shape[1] == len(chain.shape) and min(chain.shape) > 1
-    if regular:
-        result, regular = _evaluate(
-            chain.shape, whole("degree", degree, 1), states, values, points.reshape(-1, states.shape[1])
-        )
+    if chain._layout.sparse:
+        result, regular = _regress(chain._discrete, *posed)
+        if not is_traced(regular) and not regular:
+            raise ValueError(
+                "at holds a point that the states near it say nothing about: it is far outside the cloud, breaks a "
+                "linear relation among the variables, or lies between the few values that one of them takes. Move "
+                "it, or take the nearest state with chain.index."
+            )
+    elif regular:
+        result, regular = _evaluate(chain.shape, *posed)
     if not is_traced(regular) and not regular:
         raise ValueError(
             "The chain's states are not a sorted tensor grid, so it has no values between them: leave at= out."

@@ -12,9 +12,11 @@ from jaxdisc.base.checks import as_array, is_traced, whole
 from jaxdisc.base.errors import ConvergenceWarning, warn
 from jaxdisc.base.fixed_point import fixed_point
 from jaxdisc.base.krylov import Operator
+from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import dot
 from jaxdisc.base.tree import Tree
 from jaxdisc.chain.chain import Chain
+from jaxdisc.chain.products import push_columns
 from jaxdisc.grids.quadrature import unit_interval
 from jaxdisc.models.interpolation import chebyshev_curve, chebyshev_nodes, cubic_curve, interpolate
 from jaxdisc.models.lottery import lottery
@@ -127,7 +129,7 @@ class GrowthSolution(Tree):
         """The step from this period's mass to the next's, on so many even points of capital."""
         grid = unit_interval(points, self.chain.dtype)
         move = lottery(grid, self._move(self._policy, jnp.broadcast_to(grid, (self.chain.n_states, points))))
-        return lambda mass: jax.vmap(self.chain.push, 1, 1)(move(mass))
+        return lambda mass: push_columns(self.chain._layout, block_elements(), self.chain.factors, move(mass))
 
     @partial(jax.jit, static_argnums=2)
     def _stationary(self, law: Array, points: int) -> Array:

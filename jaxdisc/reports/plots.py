@@ -16,6 +16,8 @@ from jaxdisc.reports.compare import Comparison
 _BLUE, _ORANGE = "#3b75af", "#d9541e"
 # Errors below this are rounding, and are drawn at this value.
 _FLOOR = 1e-16
+# A sparse chain's matrix is drawn for at most this many groups of states, and a histogram has at most this many bins.
+_GROUPS, _BINS = 100, 25
 
 
 def _axes(ax: Any) -> Any:
@@ -48,14 +50,29 @@ def _cell_widths(points: np.ndarray) -> np.ndarray:
     return np.gradient(points) if len(points) > 1 else np.ones(1)
 
 
+def _grouped(chain: Chain) -> np.ndarray:
+    """A sparse chain's matrix between equally large groups of states, in the order of the first variable."""
+    chances, successors = (np.asarray(chain._layout.gather(x)) for x in chain.factors)
+    group = _variable(chain, 0)[0].argsort(kind="stable").argsort() * _GROUPS // chain.n_states
+    return np.array(
+        [
+            np.bincount(group[successors[rows]].ravel(), chances[rows].ravel(), _GROUPS) / rows.sum()
+            for rows in group == np.arange(_GROUPS)[:, None]
+        ]
+    )
+
+
 def plot_transition(chain: Chain, *, age: int | None = None, ax: Any = None) -> Any:
     """The transition matrix as a heat map, on a square-root scale that keeps rare moves visible.
 
-    For a life cycle it is the matrix from `age` to the next; the default is the middle of life.
+    For a life cycle it is the matrix from `age` to the next; the default is the middle of life. The states of a
+    large cloud are pooled by the percentile of their first variable.
     """
     require_one_chain(chain, "A plot")
-    title = f"Transitions: {chain.method}"
-    if age is None and chain._layout.age is None:
+    title, unit = f"Transitions: {chain.method}", "state"
+    if age is None and chain._layout.sparse and chain.n_states > _GROUPS:
+        matrix, unit = _grouped(chain), f"state, by percentile of {_variable(chain, 0)[1]}"
+    elif age is None and chain._layout.age is None:
         matrix = np.asarray(chain.P)
     else:
         moves = np.asarray(chain.by_age().P)
@@ -65,7 +82,7 @@ def plot_transition(chain: Chain, *, age: int | None = None, ax: Any = None) -> 
     ax, colors = _axes(ax), optional("matplotlib.colors", "Plotting")
     image = ax.imshow(matrix, cmap="Blues", norm=colors.PowerNorm(0.5, vmin=0))
     ax.figure.colorbar(image, ax=ax, label="probability")
-    ax.set(xlabel="next state", ylabel="current state", title=title)
+    ax.set(xlabel=f"next {unit}", ylabel=f"current {unit}", title=title)
     ax.locator_params(integer=True)
     return ax
 
@@ -109,14 +126,15 @@ def plot_stationary(
         return _plot_by_age(chain, process, variable, _axes(ax))
     ax, (values, name), law = _axes(ax), _variable(chain, variable), np.asarray(chain.stationary())
     points, inverse = np.unique(values, return_inverse=True)
-    if len(points) <= max(chain.shape) and (len(chain.shape) > 1 or chain.states.ndim == 1):
+    on_axis = len(points) <= max(chain.shape) and (len(chain.shape) > 1 or chain.states.ndim == 1)
+    if len(points) <= min(_BINS, chain.n_states / 2) if chain._layout.sparse else on_axis:
         edges = np.concatenate([points[:1], points[1:] + points[:-1], points[-1:]]) / 2
         edges[[0, -1]] = points[[0, -1]] + _cell_widths(points)[[0, -1]] * [-0.5, 0.5]
         mass = np.bincount(inverse, law)
     else:
-        # On a rotated grid every state has its own value.
+        # On a rotated grid or a cloud, every state has its own value.
         seen = values[law > 1e-6 * law.max()]
-        edges = np.histogram_bin_edges(seen, min(max(chain.shape), 25))
+        edges = np.histogram_bin_edges(seen, min(max(chain.shape), _BINS))
         # Each state's mass is spread over a bin or the widest central gap, so that bins do not beat against the nodes.
         gap, order = np.diff(np.sort(values[law > 0.1 * law.max()])).max(initial=0), np.argsort(values)
         width = max(edges[1] - edges[0], np.ptp(values) / max(chain.shape), gap) or 1
@@ -161,16 +179,27 @@ def plot_grid(chain: Chain, *, variables: Sequence[int | str] = (0, 1), ax: Any 
     if single:
         ax.vlines(x, 0, law, color="0.8", zorder=0)
         ax.margins(y=0.12)
-    largest = min(600, 25_000 / chain.n_states)
-    ax.scatter(x, y, s=3, color="0.6", linewidths=0, label="state")
-    ax.scatter(
-        x, y, s=largest * law / law.max(), color=_BLUE, alpha=0.6, linewidths=0, label="stationary mass"
-    )
+    sizes, shrink = min(600, 25_000 / chain.n_states) * law / law.max(), 1.0
+    if chain._layout.sparse:
+        # A cloud's marks share a fixed amount of ink, so that they do not merge into one blot.
+        sizes, shrink = min(15_000, 600 / law.max()) * law, min(2000 / chain.n_states, 1)
+    marks = {"linewidths": 0, "rasterized": shrink < 1}
+    ax.scatter(x, y, s=3 * shrink**0.5, color="0.6" if shrink == 1 else "0.8", label="state", **marks)
+    ax.scatter(x, y, s=sizes, color=_BLUE, alpha=0.6, label="stationary mass", **marks)
     if short.any():
         label = f"fell short ({law[short].sum():.1%} of the mass)"
-        ax.scatter(x[short], y[short], s=16, marker="x", color=_ORANGE, linewidths=0.9, label=label)
+        ax.scatter(
+            x[short],
+            y[short],
+            s=16 * shrink**0.5,
+            marker="x",
+            color=_ORANGE,
+            linewidths=0.9 * shrink**0.25,
+            label=label,
+        )
     ax.set(xlabel=x_name, ylabel=y_name, title=f"Grid: {chain.method}")
-    _legend_below(ax).legend_handles[1].set_sizes([40])
+    for handle, size in zip(_legend_below(ax).legend_handles, (3, 40, 16), strict=False):
+        handle.set_sizes([size])
     return ax
 
 
