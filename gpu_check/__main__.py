@@ -24,6 +24,7 @@ _WIDEST = (
     ("AR1", "batch", True, True),
     ("AR1, many moments", "plain", True, True),
     ("VAR, even grid", "gradient", True, True),
+    ("point cloud", "gradient", False, True),
 )
 _BATCH = 100
 

@@ -121,6 +121,17 @@ def _growth(t: Array, large: bool) -> Any:
     return (model.value_iteration if large else model.collocation)(chain).moments(200).std
 
 
+def _cloud(t: Array, large: bool) -> Any:
+    def process(scale: Any) -> jd.VAR:
+        coefs = np.array([0.6 * np.eye(3) + 0.05, 0.1 * np.eye(3)], t.dtype)
+        return jd.VAR(coefs=scale * coefs, cov=np.eye(3, dtype=t.dtype))
+
+    with jax.core.eval_context():
+        grid = jd.fit_grid(process(1), grid="cloud", max_states=8192 if large else 512)
+    chain = jd.maxent(process(t[0]), grid=grid)
+    return chain.expect(chain.states), chain.stationary(), chain.simulate(jax.random.key(0), 10, start=0)
+
+
 def _with(n: Any, moments: int) -> dict[str, Any]:
     return {"n": n, "moments": moments}
 
@@ -166,6 +177,7 @@ JOBS: dict[str, Job] = {
     "Lucas tree": _lucas,
     "rare disasters": _disasters,
     "growth": _growth,
+    "point cloud": _cloud,
 }
 
 

@@ -63,13 +63,13 @@ def checked_moments(moments: Any) -> int:
     return count
 
 
-def require_room(n_states: int, needed: float) -> None:
+def require_room(n_states: int, needed: float, size_name: str = "n") -> None:
     """Refuse a chain that is too large, before anything is allocated."""
     size = f"This grid has {n_states:,} states and needs at least {format_bytes(needed)} per device"
     if needed > limits.chain_bytes:
         raise ValueError(
-            f"{size}, past the limit of {format_bytes(limits.chain_bytes)}. Lower n, spread the chain "
+            f"{size}, past the limit of {format_bytes(limits.chain_bytes)}. Lower {size_name}, spread the chain "
             "over devices with mesh=, or raise jd.limits.chain_bytes."
         )
     if n_states >= 2**31:
-        raise ValueError(f"{size}, but states are numbered in 32 bits. Lower n.")
+        raise ValueError(f"{size}, but states are numbered in 32 bits. Lower {size_name}.")

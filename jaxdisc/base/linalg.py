@@ -13,6 +13,8 @@ from jaxdisc.base.programs import if_there, program
 
 # The largest system that `solve` eliminates by itself.
 _SMALL = 16
+# The largest Lyapunov equation that is solved as one linear system, whose cost grows with the sixth power.
+_LARGEST_KRONECKER = 10
 
 
 def dot(*matrices: Array) -> Array:
@@ -147,6 +149,14 @@ def lyapunov(coefs: Array, cov: Array) -> Array:
     size = coefs.shape[0]
     if size == 1:
         return cov / ((1 - coefs) * (1 + coefs))
+    if size > _LARGEST_KRONECKER:
+        # Each step doubles the number of past shocks that are summed.
+        def double(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            total, power = state
+            return total + dot(power, total, power.T), dot(power, power)
+
+        solution = loops.fori_loop(0, 40, double, (cov, coefs))[0]
+        return (solution + solution.T) / 2
     pairs = (coefs[:, None, :, None] * coefs[None, :, None]).reshape(size**2, size**2)
     solution = solve(xp.eye(size**2, dtype=coefs.dtype) - pairs, cov.reshape(-1)).reshape(size, size)
     return (solution + solution.T) / 2

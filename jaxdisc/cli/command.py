@@ -27,6 +27,7 @@ from jaxdisc.cli.device_check import check_device
 from jaxdisc.inputs.series import Flags, read_series
 from jaxdisc.inputs.table import Table
 from jaxdisc.methods.catalog import METHODS
+from jaxdisc.methods.maxent.cloud_reduction import MOST_DIMENSIONS
 from jaxdisc.processes.var import VAR
 from jaxdisc.reports.accuracy import accuracy
 from jaxdisc.reports.compare import compare
@@ -43,10 +44,10 @@ _COMPARE_UP_TO = 5000
 
 
 def _as_flags(message: Any) -> str:
-    """A warning with the call that it recommends spelled as flags."""
+    """A message with the call that it recommends spelled as flags."""
     return re.sub(
         r"call jd\.maxent\(process, (.*?)\)",
-        lambda x: "pass --" + x[1].replace(", ", " --").replace("=", " ").replace("_", "-"),
+        lambda x: "pass --" + x[1].replace(", ", " --").replace("=", " ").replace("_", "-").replace('"', ""),
         str(message),
     )
 
@@ -70,6 +71,8 @@ def _settings(table: dict[str, Any], flags: argparse.Namespace) -> dict[str, Any
     for source in (_DEFAULTS, table, vars(flags)):
         given = {key: source[key] for key in process_file.SETTINGS if source.get(key) is not None}
         options = process_file.overridden(options, given)
+    if options.get("grid") == "cloud" and flags.n is None and "n" not in table:
+        options.pop("n", None)
     return options
 
 
@@ -101,10 +104,11 @@ def _require_narrow(size: int, lags: int, flags: argparse.Namespace) -> None:
     """Refuse more variables than any chain can have, before the VAR is fitted."""
     n, most = _settings({}, flags).get("n", 3), 31 * math.log(2)
     counts = n if isinstance(n, list) else [n] * size
-    if all(type(x) is int and x > 0 for x in counts) and lags * sum(map(math.log, counts)) >= most:
+    is_tensor = flags.grid != "cloud" and all(type(x) is int and x > 0 for x in counts)
+    if is_tensor and lags * sum(map(math.log, counts)) >= most:
         raise ValueError(
             f"{flags.file} has {size} variables, and with --lags {lags} their chain would have over two billion "
-            "states: choose a few with --columns."
+            "states: choose a few with --columns" + ", or pass --grid cloud" * (size <= MOST_DIMENSIONS) + "."
         )
 
 
@@ -124,13 +128,19 @@ def _fitted(table: Table, flags: argparse.Namespace) -> VAR:
 
 
 def _one(process: Any, settings: dict[str, Any], flags: argparse.Namespace) -> int:
+    if flags.compare and settings.get("grid") == "cloud":
+        raise ValueError(
+            "--compare puts every method on a tensor grid of the same size, which a cloud has not: leave it out."
+        )
     chain = _discretize(process, settings)
     if flags.out:
         chain.save(flags.out, layout=flags.layout)
         print(f"Saved {chain} to {flags.out}\n")
     print(accuracy(chain, process), flush=True)
     unasked = not (flags.out or flags.method) and 1 < chain.n_states <= _COMPARE_UP_TO
-    if flags.compare or (flags.compare is None and unasked and 1 not in chain.shape):
+    if flags.compare or (
+        flags.compare is None and unasked and 1 not in chain.shape and not chain._layout.sparse
+    ):
         print(f"\n{compare(process, settings.get('n', chain.shape))}")
     return 0
 
@@ -273,7 +283,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 return check_device()
             return _run(flags)
     except (ValueError, TypeError, OSError, ImportError) as error:
-        print("error:", re.sub(r"jd\.limits\.\w+_bytes", "--max-gib", str(error)), file=sys.stderr)
+        print("error:", re.sub(r"jd\.limits\.\w+_bytes", "--max-gib", _as_flags(error)), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("Interrupted. Files that were saved are whole; --resume skips them.", file=sys.stderr)

@@ -58,8 +58,8 @@ def _true_row(given: tuple[Any, Array], state: Array) -> Array:
 @program(_DOING, host=on_small_chain)
 def _errors(chain: Chain, law: Array, process: MarkovProcess, fine: Law | None) -> Array:
     chain, law, process, fine = xp.stop_gradient((chain, law, process, fine))
-    system, states = system_of(process), chain.states.reshape(chain.n_states, -1)
-    closed = process._has_stationary_law
+    system, whole = system_of(process), chain.states.reshape(chain.n_states, -1)
+    states, closed = whole[:, process._measured], process._has_stationary_law
     if closed:
         mean, cov = _true_moments(system)
     else:
@@ -72,7 +72,7 @@ def _errors(chain: Chain, law: Array, process: MarkovProcess, fine: Law | None) 
         t = xp.asarray(FREQUENCIES, law.dtype)[:, None] * direction[None]
         waves = wave(dot(states - mean[None], t.T))
         ahead = xp.complex(*xp.split(expect(chain, xp.concatenate([waves.real, waves.imag], 1)), 2, 1))
-        true = waves * each_row(_true_row, (), system, t, states)
+        true = waves * each_row(_true_row, (), system, t, whole)
         found = dot(law.astype(waves.dtype), waves)
         if closed:
             stationary = _true_law(system, t)

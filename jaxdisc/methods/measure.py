@@ -75,12 +75,13 @@ def _population(law: Array, states: Array, mean: Array, ahead: Array) -> Populat
 @program("measuring the chain", host=on_small_chain)
 def _on_chain(chain: Chain, law: Array, process: MarkovProcess, aimed: int) -> tuple[Population, Any, Array]:
     """The chain's moments, the errors of its conditional mean and variance, and the mass on short rows."""
-    states = chain.states.reshape(chain.n_states, -1)
+    whole = chain.states.reshape(chain.n_states, -1)
+    states = whole[:, process._measured]
     center = moments.mean(law, states)
     deviations = (states - center[None]).T
     first, second = map(xp.asarray, zip(*combinations_with_replacement(range(len(center)), 2), strict=True))
 
-    true_means, true_covs = each_row(_true_row, (), process, center, states)
+    true_means, true_covs = each_row(_true_row, (), process, center, whole)
     true_means, true_covs, variances = true_means.T, true_covs[:, first, second].T, diagonal(true_covs).T
     means = _expect_each(chain, deviations)
     found = _population(law, states, center, means)

@@ -77,6 +77,8 @@ class MarkovProcess(Parameters, GridRules):
     _has_stationary_law: Any = False
     # What was read off concrete parameters and cannot be seen under jit. A pinned grid carries it to `_structured_as`.
     _structure: Any = None
+    # The columns of a chain's states that are measured against it.
+    _measured = slice(None)
 
     @property
     def axes(self) -> tuple[Axis, ...]:

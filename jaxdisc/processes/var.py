@@ -24,6 +24,7 @@ from jaxdisc.base.programs import always, program
 from jaxdisc.inputs.matrices import Aligner
 from jaxdisc.inputs.series import Series, read_series
 from jaxdisc.processes import singular
+from jaxdisc.processes.forecasts import by_lag, forecast_map
 from jaxdisc.processes.joint import Joint, JointProcess, power_features
 from jaxdisc.processes.lags import Lags, detect_lags, regular_lags
 from jaxdisc.processes.least_squares import least_squares
@@ -85,6 +86,12 @@ def _mean_from(coefs: Array, intercept: Array) -> Array:
 @program(host=always)
 def _intercept_from(coefs: Array, mean: Array) -> Array:
     return dot(_long_run(coefs), mean)
+
+
+@program(host=always)
+def _forecasts(coefs: Array, mean: Array, history: Array) -> Array:
+    deviations = (history[::-1] - mean[None]).ravel()
+    return xp.tile(mean, len(history)) + dot(forecast_map(by_lag(coefs)), deviations)
 
 
 class VAR(LinearProcess, JointProcess):
@@ -186,6 +193,31 @@ class VAR(LinearProcess, JointProcess):
             intercept=result.coefs_exog[:, 0] if result.trend == "c" else None,
             names=result.names,
         )
+
+    def forecast_state(self, history: Any) -> Array:
+        """The state `(x[t], E x[t+1], ..., E x[t+p-1])` that a point cloud uses, to pass to `chain.index`.
+
+        Args:
+            history: The last `p` observations, `(p, K)` with the oldest first. Of a longer table the last `p` rows
+                count, and its columns are taken by their names if the VAR has those.
+
+        Example:
+            >>> process = jd.VAR(coefs=[[[0.5]], [[0.25]]], cov=[[1.0]])
+            >>> print(process.forecast_state([[4.0], [2.0]]))
+            [2. 2.]
+        """
+        lags, size = self.coefs.size // len(self.cov) ** 2, len(self.cov)
+        if self.variables and set(self.variables) <= set(getattr(history, "columns", ())):
+            history = history[list(self.variables)]
+        values = as_array("history", history, self.dtype)
+        if values.ndim == 1 and 1 in (lags, size):
+            values = values[:, None] if size == 1 else values[None]
+        if values.shape[1:] != (size,) or len(values) < lags:
+            raise ValueError(
+                f"history has shape {values.shape}: pass ({lags}, {size}), the last observations with the oldest first."
+            )
+        enforce([finite("history", values[-lags:])])
+        return to_device(_forecasts(self.coefs, self.mean, values[-lags:]))
 
     def rules(self) -> Iterable[Rule]:
         *finites, symmetric, definite, radius = _diagnose(self._lags, self.coefs, self.cov, self.mean)

@@ -20,6 +20,7 @@ from jaxdisc.chain.chain import Chain, require_one_chain
 from jaxdisc.methods import measure
 from jaxdisc.methods.maxent.reference import REFERENCE_POINTS, distribution_errors, true_moments
 from jaxdisc.methods.measure import ConditionalError
+from jaxdisc.processes.forecasts import truth_for
 from jaxdisc.processes.markov import MarkovProcess, Population, require_process
 from jaxdisc.reports.table import Cell, Table
 
@@ -51,10 +52,12 @@ class Accuracy(Table, Tree):
         conditional_mean: Its `worst` and `weighted` error, in the shock's standard deviations.
         conditional_variance: Likewise for the conditional covariance, relative to the shock's.
         short_mass: The stationary mass on rows that match fewer moments than the method aimed for.
+        announced: The share of each shock that a point cloud with lags announces early, and otherwise zero. On such a
+            cloud the report covers the variables themselves, and not their forecasts.
     """
 
     data = ("true", "chain", "conditional_mean", "conditional_variance", "short_mass", "distribution_error")
-    static = ("title", "names")
+    static = ("title", "names", "announced")
 
     def __init__(
         self,
@@ -65,10 +68,11 @@ class Accuracy(Table, Tree):
         title: str,
         names: tuple[str, ...],
         distribution: Callable[[], Array],
+        announced: float,
     ) -> None:
         self.true, self.chain, self.short_mass, self.title, self.names = true, chain, short_mass, title, names
         self.conditional_mean, self.conditional_variance = errors
-        self._distribution = distribution
+        self._distribution, self.announced = distribution, announced
 
     @cached_property
     def distribution_error(self) -> Array:
@@ -144,6 +148,8 @@ class Accuracy(Table, Tree):
             rows += [
                 [f"conditional {name}, {kind}", None, None, float(x)] for kind, x in error._asdict().items()
             ]
+        if self.announced:
+            rows.append(["share of each shock announced early", None, None, self.announced])
         rows.append(["mass on rows that fell short", None, None, float(self.short_mass)])
         rows.append(["distribution error", None, None, float(self.distribution_error)])
         rows.append(["error", None, None, float(self.error)])
@@ -163,19 +169,20 @@ def accuracy(chain: Chain, process: MarkovProcess) -> Accuracy:
     """
     require_one_chain(chain, "jd.accuracy")
     with waiting("measuring the chain"):
-        true, count = true_moments(require_process(process)), chain._states.size // len(chain._states)
-        if count != (expected := len(process.axes) if true is None else len(true.mean)):
+        own, process = require_process(process), truth_for(chain, process)
+        true, count = true_moments(process), chain._states.size // len(chain._states)
+        if count != (expected := len(own.axes) if true is None or own is not process else len(true.mean)):
             raise ValueError(
                 f"chain has {count} state variables, but process has {expected}: pass the process "
                 "that the chain was made from."
             )
         found, errors, short_mass = measure.measure(chain, law := chain.stationary(), process)
-    title = f"{chain.method}, {chain.n_states:,} states, against {type(process).__name__}"
+    title = f"{chain.method}, {chain.n_states:,} states, against {type(own).__name__}"
     if true is None:
         true = _unknown(found)
     elif measure.closed_form(process) is None:
         title += f" on {REFERENCE_POINTS} points"
-    names = process.names or tuple(f"x{k + 1}" for k in range(expected))
+    names = process.names or tuple(f"x{k + 1}" for k in range(len(found.mean)))
     true, found, errors, short_mass = to_device((true, found, errors, short_mass))
     return Accuracy(
         true,
@@ -185,4 +192,5 @@ def accuracy(chain: Chain, process: MarkovProcess) -> Accuracy:
         title,
         names,
         partial(distribution_errors, chain, law, process),
+        chain._announced,
     )

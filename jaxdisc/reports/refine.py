@@ -3,18 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import takewhile
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxdisc.base.checks import as_scalar, enforce, is_traced, not_negative, plain, positive, whole
+from jaxdisc.base.checks import as_scalar, enforce, is_traced, not_negative, one_of, plain, positive, whole
 from jaxdisc.base.errors import ConvergenceWarning, warn, with_usage_advice
-from jaxdisc.base.limits import checked_moments
+from jaxdisc.base.limits import checked_moments, limits
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.base.progress import progress_bar
 from jaxdisc.chain.chain import Chain
+from jaxdisc.methods.maxent import cloud_api
 from jaxdisc.methods.maxent.api import checked_status, published
 from jaxdisc.methods.maxent.build import SolverOptions
 from jaxdisc.methods.maxent.size import DEFAULT_TOL, Goal, Search
@@ -107,6 +109,45 @@ def _plans(search: Search, rule: SpacingRule) -> list[tuple[int, Plan]]:
     return distinct[max(min(sum(step < -1 for step, _ in distinct), len(distinct) - 4), 0) :]
 
 
+def _on_tensor_grid(search: Search, plan: Plan) -> Chain:
+    built = search.built(plan.grid(search.system, search.moments)).built
+    checked_status(built, search.process)
+    return published(built.chain)
+
+
+def _on_cloud(process: MarkovProcess, n_states: int) -> Chain:
+    return cloud_api.cloud_chain(process, cloud_api.choose_cloud(process, n_states)[0], None)[0]
+
+
+def _builders(
+    process: MarkovProcess, most: int, moments: int, grid: str
+) -> list[tuple[int, Callable[[], Chain]]]:
+    """For each chain from the coarsest on, its step and the function that builds it."""
+    if grid == "auto":
+        search, rule = (
+            Search(process, Goal(max_states=most), SolverOptions(moments, True)),
+            SpacingRule(process, moments),
+        )
+        plans = _plans(search, rule)
+        # It takes four chains to vouch for a value.
+        can_be_cloud = moments == 2 and not cloud_api.obstacle(process)
+        if len(plans) >= 4 or len(process.axes) < 5 or process._lag_columns or not can_be_cloud:
+            if not plans:
+                fewest, cloud = (
+                    rule.plan(DEFAULT_TOL, _STEPS[0]).n_states,
+                    ", or pass grid='cloud'" * can_be_cloud,
+                )
+                raise ValueError(
+                    f"The coarsest chain has {fewest:,} states, past max_states={most}: raise it{cloud}."
+                )
+            return [(step, partial(_on_tensor_grid, search, plan)) for step, plan in plans]
+    if moments != 2:
+        raise ValueError(f"moments={moments} has no meaning on a cloud: leave it out.")
+    most = min(most, int(most * limits.chain_bytes / cloud_api.bytes_for(process, most)))
+    sizes = [most // 3**k for k in (4, 3, 2, 1) if most // 3**k >= cloud_api.FEWEST_STATES]
+    return [(_FAR_STEP, partial(_on_cloud, process, size)) for size in (*sizes, most)]
+
+
 @with_usage_advice
 def refine(
     function: Callable[[Chain], Any],
@@ -117,6 +158,7 @@ def refine(
     atol: float = 0.0,
     moments: int = 2,
     progress: bool | None = None,
+    grid: str = "auto",
 ) -> Refinement:
     """Call `function(chain)` on finer and finer chains of a process, until its value settles.
 
@@ -132,6 +174,8 @@ def refine(
         atol: An absolute error that is small enough too, for a value that may be zero.
         moments: How many conditional moments each chain matches.
         progress: Whether to show a progress bar. By default a long run does.
+        grid: "cloud" takes point clouds, each with three times the states of the last. So does "auto", for a VAR with
+            five variables or more and one lag that has too few tensor grids within `max_states`.
 
     Example:
         >>> process = jd.AR1(rho=0.9, unconditional_std=1)
@@ -152,21 +196,16 @@ def refine(
     enforce([positive("rtol", rtol), not_negative("atol", atol)._replace(remedy="must be zero or above")])
     enforce(process.moment_rules(moments))
     most = _MOST_STATES if max_states is None else whole("max_states", max_states, 1)
-    search = Search(process, Goal(max_states=most), SolverOptions(moments, True))
-    rule = SpacingRule(process, moments)
-    if not (plans := _plans(search, rule)):
-        fewest = rule.plan(DEFAULT_TOL, _STEPS[0]).n_states
-        raise ValueError(f"The coarsest chain has {fewest:,} states, past max_states={most}: raise it.")
+    builders = _builders(process, most, moments, one_of("grid", grid, ("auto", "cloud")))
     values: list[list[np.ndarray]] = []
     history: list[Step] = []
-    with progress_bar(len(plans), "refine", progress) as report:
-        for step, plan in plans:
-            checked_status(built := search.built(plan.grid(search.system, moments)).built, process)
-            value = function(chain := published(built.chain))
+    with progress_bar(len(builders), "refine", progress) as report:
+        for step, build in builders:
+            value = function(chain := build())
             values.append(_arrays(value, values[-1] if values else None))
             least = max(atol, _rounding(chain)) / rtol
             unreached = step < _FAR_STEP and not all(x.any() for x in values[-1] if x.size)
-            error = math.inf if unreached and plan is not plans[-1][1] else _error(values, rtol, least)
+            error = math.inf if unreached and build is not builders[-1][1] else _error(values, rtol, least)
             history.append(Step(chain.n_states, value, error))
             report(len(history), f"{chain.n_states:,} states, error {error:.1e}")
             if error <= rtol:

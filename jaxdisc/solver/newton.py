@@ -25,7 +25,7 @@ from jaxdisc.solver.algebra import Vector, inner, rough_log, solve_semidefinite,
 
 RUNNING, CONVERGED, INFEASIBLE, STALLED = range(4)
 # A Newton step lowers the objective as long as no log probability rises by more than 1.79.
-_SAFE_RISE = 1.75
+SAFE_RISE = 1.75
 # The smallest batch whose slowest rows are worth setting apart.
 _STRAGGLERS_FROM = 512
 
@@ -150,7 +150,7 @@ def _step(problem: _Problem, state: _State) -> _State:
     # next node enters, however far below it was.
     decrement = -inner(gradient, direction)
     level = log_mass + rough_log(jnp.clip(decrement, tolerance**2, 1))
-    room = jnp.maximum(_SAFE_RISE, level - log_size - log_p)
+    room = jnp.maximum(SAFE_RISE, level - log_size - log_p)
     gains = [jnp.where(log_p > -jnp.inf, change, log_p)] if ridge else []
     excess, *gain = (x.max(0, keepdims=True) for x in [(change - drift) / room, *gains])
 

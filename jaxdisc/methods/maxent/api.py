@@ -21,8 +21,10 @@ from jaxdisc.chain.stationary.solve import approximate_law
 from jaxdisc.grids import named
 from jaxdisc.methods import measure
 from jaxdisc.methods.frame import require_frame_room
+from jaxdisc.methods.maxent import cloud_api
 from jaxdisc.methods.maxent.build import (
     INVALID,
+    MATCHED,
     SHORT,
     Built,
     Request,
@@ -32,8 +34,9 @@ from jaxdisc.methods.maxent.build import (
     residuals,
 )
 from jaxdisc.methods.maxent.choose import Chosen, choose
+from jaxdisc.methods.maxent.cloud import Cloud
 from jaxdisc.methods.maxent.grid import Grid, GridSpec, Named, OwnAxes, OwnStates, own_points, with_spans
-from jaxdisc.methods.maxent.reference import true_moments
+from jaxdisc.methods.maxent.reference import distribution_errors, true_moments
 from jaxdisc.methods.maxent.size import DEFAULT_STATES, DEFAULT_TOL, Goal, Search, Trial, fit
 from jaxdisc.methods.maxent.spacing import SpacingRule
 from jaxdisc.methods.single import is_single, single_point
@@ -44,6 +47,9 @@ from jaxdisc.processes.markov import MarkovProcess, require_process
 
 # A missed higher moment matters above this stationary mass.
 _MASS_THAT_MATTERS = 0.01
+# A cloud's rows are samples, which leaves it a distribution error of more than this. One with less room than this
+# is no rival to a tensor grid.
+_CLOUD_FLOOR, _LEAST_ROOM = 0.04, 0.1
 
 
 @with_usage_advice
@@ -67,7 +73,7 @@ def maxent(
     true conditional density among those with the true conditional moments.
 
     With no size, the chain has a distribution error of at most 1e-3, or else is the best within 20,000 states and comes
-    with a warning.
+    with a warning. For a large VAR with one lag, that may be a cloud.
 
     Args:
         process: Any process.
@@ -78,9 +84,11 @@ def maxent(
             that reaches it, which for an AR(1) has three states.
         max_states: In place of `n`, a number of states. The chain has the best two moments found within it, or has
             them to 1e-6, and then the least distribution error. With a tolerance, it is a limit.
-        grid: "auto", "even", "quantile", "gauss-hermite", "gauss-legendre", "clenshaw-curtis", a result of
+        grid: "auto", "even", "quantile", "gauss-hermite", "gauss-legendre", "clenshaw-curtis", "cloud", a result of
             `fit_grid`, or your own points in your units: an array, a list with an array per axis, or
-            a `(J, K)` array with one state per row.
+            a `(J, K)` array with one state per row. A "cloud" is for a large Gaussian VAR. It has `max_states`
+            points, 20,000 by default, and matches the moments closely but not exactly. With lags, its columns are
+            those of `VAR.forecast_state`.
         moments: How many leading conditional moments to match.
         span: The half-width in unconditional standard deviations, or one per axis.
         fallback: What a row does with the first moment that it cannot match: "nearest" gives it the
@@ -101,6 +109,19 @@ def maxent(
     options = SolverOptions(moments, one_of("fallback", fallback, ("nearest", "drop")) == "nearest")
     floor = _checked_floor(prior_floor, process)
     enforce(process.moment_rules(moments))
+    if _is_cloud(grid):
+        unused = {
+            "n": n,
+            "distribution_tol": distribution_tol,
+            "tol": tol,
+            "span": span,
+            "prior_floor": floor,
+        }
+        unused["fallback"] = None if options.nearest else fallback
+        with waiting("discretizing"):
+            return cloud_api.reviewed_chain(
+                process, *_cloud(process, grid, max_states, moments, unused, mesh), mesh
+            )
     chosen = None if isinstance(grid, str) and grid == "auto" else grid
     goal = _checked_goal(process, distribution_tol, tol, max_states, n=n, span=span, grid=chosen)
     if is_single(n) and isinstance(grid, str):
@@ -108,8 +129,8 @@ def maxent(
     with waiting("discretizing"):
         if goal is None:
             # Choosing and building share the algebra of a VAR, which a trace would otherwise hold twice.
-            ready = prepared(process) if isinstance(grid, str) else process
-            spec, estimate, tried = _resolve(ready, n, grid, span, options, mesh)
+            ready = _ready(process, n, mesh) if isinstance(grid, str) else process
+            spec, estimate, tried = _resolve(ready, n, grid, span, options)
             reusable = (
                 tried
                 and options == (2, True)
@@ -135,6 +156,7 @@ def fit_grid(
     distribution_tol: float | None = None,
     tol: float | None = None,
     max_states: int | None = None,
+    grid: str = "auto",
 ) -> Grid:
     """The grid that `maxent` chooses with these arguments, as a value to pass back as `grid=`.
 
@@ -148,6 +170,7 @@ def fit_grid(
         distribution_tol: In place of `n`, the distribution error to reach. With no size, it is as in `maxent`.
         tol: In place of `n`, the error to reach in two moments.
         max_states: In place of `n`, the most states.
+        grid: "auto", or "cloud" for a point cloud.
 
     Example:
         >>> grid = jd.fit_grid(jd.AR1(rho=0.9, sigma=0.1), 9)
@@ -155,13 +178,43 @@ def fit_grid(
         Chain(maxent, 9 states, float64, 2 moments matched in all rows)
     """
     process, moments = require_process(process), checked_moments(moments)
-    goal = _checked_goal(process, distribution_tol, tol, max_states, n=n)
     with waiting("choosing the grid"):
-        if goal is None:
-            grid = choose(process, _checked_sizes(process, n, moments), moments).grid
+        if one_of("grid", grid, ("auto", "cloud")) == "cloud":
+            unused = {"n": n, "distribution_tol": distribution_tol, "tol": tol}
+            found, reduction = _cloud(process, grid, max_states, moments, unused)
+            warn(cloud_api.shortfall(process, found.shape[0], reduction), MomentWarning)
+        elif goal := _checked_goal(process, distribution_tol, tol, max_states, n=n):
+            found = _sized(process, goal, SolverOptions(moments, True)).grid
         else:
-            grid = _sized(process, goal, SolverOptions(moments, True)).grid
-    return to_device(grid._replace(_structure=process._structure))
+            found = choose(process, _checked_sizes(process, n, moments), moments).grid
+    return to_device(found._replace(_structure=process._structure))
+
+
+def _is_cloud(grid: Any) -> bool:
+    return isinstance(grid, Cloud) or (isinstance(grid, str) and grid == "cloud")
+
+
+def _cloud(
+    process: MarkovProcess, grid: Any, max_states: Any, moments: int, unused: dict[str, Any], mesh: Any = None
+) -> tuple[Any, Any]:
+    """A cloud, and the reduction behind it unless it was pinned. `unused` are the arguments that it has no use for."""
+    pinned = isinstance(grid, Cloud)
+    unused |= {"moments": None if moments == 2 else moments, "max_states": max_states if pinned else None}
+    for name, value in unused.items():
+        if value is not None:
+            size = "is pinned" if pinned else "max_states sets"
+            raise ValueError(
+                f"{name}={show(value)} has no meaning on a cloud, whose size {size}: leave it out."
+            )
+    if pinned:
+        return grid, None
+    if is_traced(process):
+        raise TypeError(
+            "A cloud's points cannot depend on traced values: call grid = jd.fit_grid(process, grid='cloud') outside "
+            "jit, vmap and grad, and jd.maxent(process, grid=grid) inside."
+        )
+    with jax.core.eval_context():
+        return cloud_api.choose_cloud(process, DEFAULT_STATES if max_states is None else max_states, mesh)
 
 
 def published(chain: Chain) -> Chain:
@@ -181,16 +234,55 @@ def checked_status(built: Built, process: MarkovProcess) -> int | None:
     return status
 
 
-def _sized(process: MarkovProcess, goal: Goal, *options: Any) -> Trial:
+def _sized(
+    process: MarkovProcess, goal: Goal, options: SolverOptions, floor: Any = None, mesh: Any = None
+) -> Trial:
     """The chain for a goal. A miss is an error, or a warning if the user stated no goal."""
+    best, fewest = None, math.prod(axis_sizes(process, options.moments + 1, 1))
     with jax.core.eval_context():
-        if best := fit(search := Search(process, goal, *options)):
-            checked_status(best.built, process)
-        miss = _missed_goal(search, best)
+        # A hopeless size is refused before any algebra is done.
+        if fewest > min(goal.max_states or math.inf, 2**31):
+            miss: str | None = _none_found(goal, fewest)
+        else:
+            if best := fit(search := Search(process, goal, options, floor, mesh)):
+                checked_status(best.built, process)
+            miss = _missed_goal(search, best)
+        may_switch = goal.lenient and options == (2, True) and floor is None and not process._lag_columns
+        if miss and may_switch and (better := _better_cloud(process, goal, best, mesh)):
+            best, miss = better
+        elif miss and not (may_switch and best):
+            miss += cloud_api.advice(process)
     if best is None or (miss and not goal.lenient):
         raise ValueError(miss)
     warn(miss, MomentWarning)
     return best
+
+
+def _better_cloud(
+    process: MarkovProcess, goal: Goal, best: Trial | None, mesh: Any
+) -> tuple[Trial, str] | None:
+    """A cloud with less distribution error than the best tensor grid, and the warning that goes with it."""
+    rival = max(best.distribution) if best else math.inf
+    if (
+        cloud_api.obstacle(process)
+        or rival <= _CLOUD_FLOOR
+        or (goal.max_states or 0) < cloud_api.FEWEST_STATES
+    ):
+        return None
+    cloud, reduction = cloud_api.choose_cloud(process, goal.max_states, mesh)
+    if best and reduction.room < _LEAST_ROOM:
+        return None
+    chain, miss = cloud_api.cloud_chain(process, cloud, mesh)
+    errors = distribution_errors(chain, chain._stationary().law, process).tolist()
+    if not max(errors) < rival:
+        return None
+    more = "To see whether it matters, use jd.refine."
+    message = (
+        f"No tensor grid within {goal.max_states:,} states is as good as a point cloud, so the chain is one. Its "
+        f"distribution error is {max(errors):.2g}, and not {goal.distribution_tol:g}. "
+        f"{cloud_api.shortfall(process, chain.n_states, reduction, miss or 0) or more}"
+    )
+    return Trial(cloud, Built(chain, MATCHED), distribution=tuple(errors)), message  # type: ignore[arg-type]
 
 
 def _checked_goal(
@@ -235,13 +327,22 @@ def _checked_floor(value: Any, process: MarkovProcess) -> Any:
     return floor if is_traced(floor) or float(floor) else None
 
 
-def _resolve(
-    process: MarkovProcess, n: Any, grid: Any, span: Any, options: SolverOptions, mesh: Any
-) -> Chosen:
+def _ready(process: MarkovProcess, n: Any, mesh: Any) -> MarkovProcess:
+    """The process, prepared. A VAR whose states alone pass the limit on memory is refused before that work."""
+    if is_rotatable(process) and n is not None:
+        layout = Layout.of(axis_sizes(process, n, 1), checked_mesh(mesh))
+        try:
+            require_frame_room(layout, [()] * len(layout.shape), process.dtype)
+        except ValueError as error:
+            raise ValueError(f"{error}{cloud_api.advice(process)}") from None
+    return prepared(process)
+
+
+def _resolve(process: MarkovProcess, n: Any, grid: Any, span: Any, options: SolverOptions) -> Chosen:
     """The grid that these arguments of `maxent` stand for."""
     if not isinstance(grid, str):
         return Chosen(_given(process, n, grid, span, options.moments))
-    name, fewest = one_of("grid", grid, ("auto", *named.NAMES)), options.moments + 1
+    name, fewest = one_of("grid", grid, ("auto", *named.NAMES, "cloud")), options.moments + 1
     switched_off = is_sequence(n) and not is_traced(n) and any(x == 1 for x in n)
     # One point switches a shock off. Every other axis must have room for the moments.
     others = [fewest if x == 1 else x for x in n] if switched_off else n
@@ -252,7 +353,6 @@ def _resolve(
     needs_search = is_rotatable(process) or (process.volatile_axes and span is None)
     if name != "auto" or switched_off or not needs_search:
         return Chosen(spec)
-    require_frame_room(Layout.of(shape, checked_mesh(mesh)), [()] * len(shape), process.dtype)
     chosen = choose(process, shape, options.moments)
     return chosen if span is None else Chosen(with_spans(chosen.grid, spec.spans))
 
@@ -349,8 +449,7 @@ def _short_rows(built: Built, process: MarkovProcess, grid: GridSpec, estimate: 
 def _missed_goal(search: Search, best: Trial | None) -> str | None:
     """How the best chain that a search found, if any, misses its goal."""
     (tol, distribution_tol, max_states, lenient), process = search.goal, search.process
-    memory = f"the limit of {format_bytes(limits.chain_bytes)} (jd.limits.chain_bytes)"
-    limit, single = f"max_states={max_states}" if max_states else memory, process.dtype.itemsize == 4
+    limit, single = _limit(search.goal), process.dtype.itemsize == 4
     if best and (not (tol or distribution_tol) or best.excess(search.goal) <= 1):
         return None
     if best and lenient:
@@ -376,5 +475,14 @@ def _missed_goal(search: Search, best: Trial | None) -> str | None:
             f"{'use float64, ' * (single and nearest.error < 1e-2)}or pass max_states={nearest.n_states} alone."
             f"{process.grid_advice}"
         )
-    fewest = math.prod(search.shape([search.moments + 1] * sum(x.free for x in process.axes)))
-    return f"No grid was found within {limit}, and the smallest has {fewest:,} states: raise it."
+    return _none_found(search.goal, math.prod(axis_sizes(process, search.moments + 1, 1)))
+
+
+def _limit(goal: Goal) -> str:
+    memory = f"the limit of {format_bytes(limits.chain_bytes)} (jd.limits.chain_bytes)"
+    return f"max_states={goal.max_states}" if goal.max_states else memory
+
+
+def _none_found(goal: Goal, fewest: int) -> str:
+    remedy = ": raise it" if fewest < 2**31 else ", more than any chain can have"
+    return f"No grid was found within {_limit(goal)}, and the smallest has {fewest:,} states{remedy}."
