@@ -13,6 +13,7 @@ import jax
 from benchmarks import (
     batches,
     classic,
+    clouds,
     economics,
     families,
     first_call,
@@ -31,6 +32,7 @@ SECTIONS = {
     "solver": (solver.per_problem, solver.against_port, solver.sweep),
     "batches": (batches.first_call, batches.warm),
     "scale": (scale.products, scale.stored, scale.against_release, scale.memory),
+    "point-clouds": (clouds.errors, clouds.speed),
     "classic": (classic.methods, classic.simulation),
     "families": (families.against_port,),
     "gradients": (gradients.cost,),

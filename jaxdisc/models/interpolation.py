@@ -57,9 +57,21 @@ def _evaluate(
     return map_blocks(one, points, 2**20 // values.size), regular
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+def _onto_span(grid: Array, targets: Array, forecasts: tuple[int, ...]) -> Array:
+    """Whitened points, with their forecasts moved onto the relations that a cloud with dropped directions obeys."""
+    variances, vectors = jnp.linalg.eigh(lax.stop_gradient(dot(grid.T, grid)) / len(grid))
+    dropped = dot(targets, vectors * (variances < 0.01)[None], vectors.T)
+    return targets - jnp.asarray([k in forecasts for k in range(grid.shape[1])])[None] * dropped
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
 def _regress(
-    labels: tuple[int, ...], degree: int, states: Array, values: Array, points: Array
+    labels: tuple[int, ...],
+    forecasts: tuple[int, ...],
+    degree: int,
+    states: Array,
+    values: Array,
+    points: Array,
 ) -> tuple[Array, Array]:
     """Fit a polynomial to the states nearest each point, with weights that fall to zero at the farthest of them."""
     (size, width), dtype = states.shape, jnp.result_type(states.dtype.type, values.dtype.type)
@@ -75,6 +87,8 @@ def _regress(
     stretch = jnp.asarray([100 if k in labels else 0 for k in range(width)], states.dtype)
     stretch /= jnp.maximum(lax.stop_gradient(states).std(0), 1e-15)
     grid, targets = (x.T for x in whitened(states, points))
+    if forecasts:
+        targets = _onto_span(grid, targets, forecasts)
 
     def basis(z: Array) -> Array:
         return math.prod(jnp.pad(z, ((0, 0), (1, 0)), constant_values=1)[:, k] for k in terms.T)  # type: ignore[return-value]
@@ -132,7 +146,7 @@ def interpolate(chain: Chain, values: Any, at: Any, *, degree: int = 7) -> Array
     posed = (whole("degree", degree, 1), states, values, points.reshape(-1, states.shape[1]))
     regular: Any = states.shape[1] == len(chain.shape) and min(chain.shape) > 1
     if chain._layout.sparse:
-        result, regular = _regress(chain._discrete, *posed)
+        result, regular = _regress(chain._discrete, chain._auxiliary, *posed)
         if not is_traced(regular) and not regular:
             raise ValueError(
                 "at holds a point that the states near it say nothing about: it is far outside the cloud, breaks a "

@@ -195,7 +195,7 @@ class VAR(LinearProcess, JointProcess):
         )
 
     def forecast_state(self, history: Any) -> Array:
-        """The state `(x[t], E x[t+1], ..., E x[t+p-1])` that a point cloud uses, to pass to `chain.index`.
+        """The state `(x[t], E x[t+1], ..., E x[t+p-1])` that a point cloud uses, for `chain.index` or `interpolate`.
 
         Args:
             history: The last `p` observations, `(p, K)` with the oldest first. Of a longer table the last `p` rows

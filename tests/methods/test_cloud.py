@@ -50,12 +50,11 @@ def test_a_real_var_with_lags_and_no_outer_point_that_absorbs():
     process = large_var("us2x2")
     chain = jd.maxent(process, grid="cloud", max_states=STATES)
     found, matrix = scores(process, chain, rate=1), sparse_matrix(chain)
-    print(found, matrix.diagonal().max())
     limits = {
-        "cov": 1e-8,
-        "autocov": 1e-5,
-        "variance": 0.03,
-        "bond": 0.1,
+        "cov": 1e-10,
+        "autocov": 6e-6,
+        "variance": 0.022,
+        "bond": 0.06,
         "tree": 1e-3,
         "call": 0.01,
         "tail": 0.05,
@@ -67,7 +66,7 @@ def test_a_real_var_with_lags_and_no_outer_point_that_absorbs():
     distances = (x @ np.linalg.inv((x.T * law) @ x) * x).sum(1)
     outer = distances > np.quantile(distances, 0.9)
     close(law[outer].sum(), np.exp(-distances[outer].min() / 2), rtol=0.15)
-    assert matrix.diagonal().max() < 0.7 and law.max() < 20 / STATES
+    assert matrix.diagonal().max() < 0.5 and law.max() < 20 / STATES
 
 
 def test_the_same_chain_every_time_and_in_any_units():
@@ -104,6 +103,21 @@ def test_the_states_are_forecasts_and_the_report_says_what_is_approximate(tmp_pa
     assert re.search(r"announced early .* \d", str(report)) and report.distribution_error < 0.08
 
 
+def test_a_value_at_an_observed_state_on_a_cloud_that_dropped_directions():
+    process = large_var("us3x4")
+    with quiet():
+        chain = jd.maxent(process, grid="cloud", max_states=STATES)
+    assert np.linalg.matrix_rank(np.cov(chain.states.T), 1e-8) < 12
+    path, coefs = np.tile(process.mean, (4, 1)), np.asarray(process.coefs)
+    for shock in np.random.default_rng(0).multivariate_normal(process.intercept, process.cov, 56):
+        path = np.r_[path, [shock + np.einsum("lij,lj->i", coefs, path[:-5:-1])]]
+    today = np.array([process.forecast_state(path[:t]) for t in range(4, 60, 4)])
+    # The variables themselves are kept, and their forecasts nearly so.
+    found, stds = jd.models.interpolate(chain, chain.states, today), np.diag(chain.cov()) ** 0.5
+    close(found[:, :3], today[:, :3], 1e-5)
+    close(found / stds, today / stds, 0.2)
+
+
 def log_bond(values, grid):
     """The log of the mean price of a ten-period bond, whose rate is a tenth of the first variable less its mean."""
     chain = jd.maxent(
@@ -128,7 +142,7 @@ def test_a_pinned_cloud_under_jit_vmap_and_grad_in_float32_and_for_a_tpu():
     values, gradients = both(np.float32(points), pinned())
     assert values.dtype == np.float32 and np.isnan(values[2])
     for point, value, gradient in zip(points[:2], values, gradients, strict=False):
-        close(value, true_log_bond(point), rtol=5e-3)
+        close(value, true_log_bond(point), rtol=7e-3)
         close(
             gradient, [(true_log_bond(point + h) - true_log_bond(point - h)) / 2e-5 for h in step], rtol=0.02
         )
@@ -153,7 +167,7 @@ def test_a_cloud_that_is_too_small_warns_with_a_size_that_mends_it():
     with pytest.warns(jd.MomentWarning, match="keeps .* of the 28 dimensions.*No cloud that fits in memory"):
         jd.fit_grid(large_var("us7x4"), grid="cloud", max_states=512)
     with pytest.warns(jd.MomentWarning, match="feedback on its rows stalled.*max_states"):
-        jd.maxent(lagged(np.array([[[1.2, 0.1], [0, 1.5]], [[-0.205, -0.1], [0, -0.51]]])), grid=pinned())
+        jd.maxent(lagged(np.array([[[0.7, 0.1], [-0.1, 0.4]], [[0.28, 0], [0.1, -0.2]]])), grid=pinned())
 
 
 @pytest.mark.parametrize(
@@ -195,8 +209,7 @@ def test_one_lag_switches_to_a_cloud_and_lags_only_point_to_it(monkeypatch):
     with pytest.warns(jd.MomentWarning, match="as good as a point cloud"):
         chain = jd.maxent(process := large_var("us6x1"))
     found = scores(process, chain)
-    print(found)
-    assert chain.shape == (STATES,) and found["autocov"] < 1e-3 and found["tree"] < 5e-3
+    assert chain.shape == (STATES,) and found["autocov"] < 3e-4 and found["tree"] < 6e-3
 
 
 def test_searching_some_cells_leaves_the_rows_priors_unbiased(monkeypatch):

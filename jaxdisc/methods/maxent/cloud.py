@@ -184,7 +184,7 @@ def build_cloud(mesh: Any, block: int, process: VAR, cloud: Cloud) -> tuple[Chai
         )
 
     def one_round(_: Array, state: tuple) -> tuple:
-        targets, multipliers, law, *_ = state
+        targets, multipliers, law = state[:3]
         rows = (successors, log_weights, pairs.pad(targets.means), multipliers)
         p, multipliers, means = pairs.on_each_device(solve_rows, (False, True), True)(
             (points, weights, penalty, *targets[1:]), rows
@@ -209,7 +209,7 @@ def build_cloud(mesh: Any, block: int, process: VAR, cloud: Cloud) -> tuple[Chai
         xp.zeros((len(successors), features), dtype),
     )
     blank = xp.full(count, 1 / count, dtype), xp.zeros_like(log_weights), identity, identity[0, 0]
-    *_, law, p, wanted, miss = loops.fori_loop(0, _ROUNDS, one_round, (*first, *blank))
+    law, p, wanted, miss = loops.fori_loop(0, _ROUNDS, one_round, (*first, *blank))[2:]
     law = _corrected(pairs, block, (p, successors % count), law, by_precision(law, 1e-7, 1e-3))
     rescale = dot(cholesky(wanted), solve_lower(cholesky(dot(half.T * law[None], half)), identity))
 

@@ -49,7 +49,7 @@ class Reduction(NamedTuple):
     def cost(self) -> Any:
         """Roughly the error of the cloud. A reduction that forgets nothing gets a head start."""
         memory = 1.5 * (self.forgotten + self.drift) + 0.02 * (self.forgotten > 1e-6)
-        crowding = 0.035 / self.room + 0.1 * np.maximum(1 / self.room - 1, 0)
+        crowding = 0.035 / self.room + 0.05 * np.maximum(1 / self.room - 1, 0)
         return np.nan_to_num(memory + self.variance_error / 3 + crowding, nan=np.inf)
 
     def best(self) -> "Reduction":
