@@ -60,8 +60,8 @@ def _evaluate(
 def _onto_span(grid: Array, targets: Array, forecasts: tuple[int, ...]) -> Array:
     """Whitened points, with their forecasts moved onto the relations that a cloud with dropped directions obeys."""
     variances, vectors = jnp.linalg.eigh(lax.stop_gradient(dot(grid.T, grid)) / len(grid))
-    dropped = dot(targets, vectors * (variances < 0.01)[None], vectors.T)
-    return targets - jnp.asarray([k in forecasts for k in range(grid.shape[1])])[None] * dropped
+    dropped = dot(targets, jnp.where((variances < 0.01)[None], vectors, 0), vectors.T)
+    return targets - jnp.where(jnp.asarray([[k in forecasts for k in range(grid.shape[1])]]), dropped, 0)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
