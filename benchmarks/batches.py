@@ -49,7 +49,7 @@ def first_call() -> Iterator[Row]:
 
 def warm() -> Iterator[Row]:
     """Against a Python loop, and with one member that has no exact grid."""
-    easy = draws()
+    easy, compiled = draws(), jax.jit(chain)
     ours = timed(lambda: jd.sweep(chain, *easy)).warm
     loop = timed(lambda: [chain(*x) for x in zip(*easy, strict=True)]).warm
     yield Row("The same, warm", duration(ours), f"a Python loop: {duration(loop)}", loop / ours, 3)
@@ -57,14 +57,14 @@ def warm() -> Iterator[Row]:
         batch = tuple(
             np.concatenate([[VARS[name][key]], x[1:]]) for key, x in zip(("coefs", "cov"), easy, strict=True)
         )
-        own = timed(lambda batch=batch: chain(batch[0][0], batch[1][0])).warm
+        own = timed(lambda batch=batch: compiled(batch[0][0], batch[1][0])).warm
         slower = timed(lambda batch=batch: jd.sweep(chain, *batch)).warm
-        other = f"without it: {duration(ours)}; alone: {duration(own)}"
+        other = f"without it: {duration(ours)}; alone under `jit`: {duration(own)}"
         yield Row(
             f"With `{name}` as one member, less its own time",
-            duration(slower - own),
+            duration(max(slower - own, 0)),
             other,
-            (slower - own) / ours,
+            max(slower - own, 0) / ours,
             at_most=1.5,
         )
         stack = jax.device_get(jd.sweep(chain, *batch).P)
