@@ -18,11 +18,14 @@ class Nodes(NamedTuple):
         points: The nodes.
         log_weights: A row's prior is the conditional density times these weights.
         edges: If given, the boundaries between cells, and the prior is the probability of each cell.
+        geometric_ends: Unless it is `None`, a row near an end has no more variance than a geometric law from that end.
+            It is a mark with no entries, so that it is known under `jit`.
     """
 
     points: Array
     log_weights: Array
     edges: Array | None = None
+    geometric_ends: tuple[()] | None = None
 
 
 def unit_interval(n: int, dtype: Any) -> Array:

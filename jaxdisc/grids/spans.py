@@ -12,6 +12,8 @@ from jaxdisc.base.arrays import xp
 NORMAL_SPACING = math.sqrt(3)
 # Equal exponents would make this pi. Aliasing has the larger constant in front, which calls for less.
 _BALANCE = 2.5
+# From this many points on, an axis has them crowded at the center, as closely as on an even grid with this span.
+MANY_POINTS, _CENTRAL_SPAN = 50, 4.2
 
 
 def balanced_span(
@@ -54,6 +56,38 @@ def least_half_width(own: Any, pull: Any, variance: Any) -> Any:
     That row's mean is at most `m = own * h + pull`, and the most variance it can have is `h² - m²`.
     """
     return (own * pull + (pull**2 + variance * (1 - own**2)) ** 0.5) / (1 - own**2)
+
+
+def crowded_axis(n: int, std: Array, own: Array, pull: Array) -> tuple[Array, Array, Array]:
+    """The span and the bend that put many points where a normal law has its mass, and whether every row is then exact.
+
+    The nodes `s sinh(c u) / sinh(c)` are as close at the center as an even grid's over 4.2 standard deviations, which
+    ties the span `s` to the bend `c`. The span is 6.5, and more past 100 points. Persistence may move it: the end row
+    has its mean `d` from the end, and with nodes `h` apart it needs `d (h - d) < 1` to match its variance, and
+    `d (h + d) > 1` to do so without a jump across the grid.
+
+    Args:
+        n: The number of points.
+        std: The unconditional standard deviation over the shock's.
+        own: The absolute coefficient on the axis's own value.
+        pull: How far the other axes can move its mean, in shock deviations.
+    """
+
+    def judge(bend: Array) -> tuple[Array, Array, Array]:
+        span = _CENTRAL_SPAN * xp.sinh(bend) / bend
+        spacing = span * std * (1 - xp.sinh(bend * (n - 3) / (n - 1)) / xp.sinh(bend))
+        least, most = (1 - own) * span * std - pull, (1 - own) * span * std + pull
+        too_coarse = (spacing > 1.9) & (most * spacing > 1)
+        return span, too_coarse, (least > 0) & (least * (spacing + least / 2) > 1)
+
+    def is_past(bend: Array) -> Array:
+        span, too_coarse, has_room = judge(bend)
+        return too_coarse | (has_room & (span > 6.5 * max(n / 100, 1) ** 0.2))
+
+    low, high = loops.bisect(is_past, 0 * std + 0.5, 0 * std + 6, 24)
+    bend = xp.where(judge(high)[1], low, high)
+    span, too_coarse, has_room = judge(bend)
+    return span, bend, has_room & ~too_coarse
 
 
 def spans_for_linear_moves(

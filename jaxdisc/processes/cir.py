@@ -70,6 +70,7 @@ class CIR(MarkovProcess):
 
     data = ("kappa", "theta", "sigma", "dt")
     grids = named.ON_INTERVAL
+    _has_stationary_law = True
 
     def __init__(self, *, kappa: Any, theta: Any, sigma: Any, dt: Any) -> None:
         self.kappa, self.theta, self.sigma, self.dt = as_scalars(kappa=kappa, theta=theta, sigma=sigma, dt=dt)
@@ -114,12 +115,21 @@ class CIR(MarkovProcess):
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
         def rows(below: Array, above: Array) -> tuple[Array, Array, Array, Array]:
-            points, log_weights, _ = self.auto_nodes(k, shape[k], below, above)
+            points, log_weights, *_ = self.auto_nodes(k, shape[k], below, above)
             law = self.conditional(k, [points], ())
             return points, law.mean, law.std, self.log_weight([points]) + log_weights
 
         _, std, shock_std = self.scales(k)
         return feasible_spans(rows, balanced_span(shape[k], std / shock_std, moments), symmetric=False)
+
+    def _stationary_moments(self) -> tuple[Array, Array]:
+        return self.population()[:2]
+
+    def _stationary_characteristic(self, frequencies: Array) -> Array:
+        """`E[exp(i t (x - theta))]` under the gamma law."""
+        shape, scale = self._gamma
+        t = scale * frequencies[:, 0]
+        return wave(shape * (xp.arctan(t) - t), xp.exp(-shape / 2 * xp.log1p(t**2)))
 
     def population(self) -> Population:
         shape, scale = (x[None] for x in self._gamma)

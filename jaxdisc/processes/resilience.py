@@ -129,7 +129,7 @@ class Resilience(MarkovProcess):
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
         def rows(below: Array, above: Array) -> tuple[Array, Array, Array, Array]:
-            points, log_weights, _ = self.auto_nodes(k, shape[k], below, above)
+            points, log_weights, *_ = self.auto_nodes(k, shape[k], below, above)
             law = self.conditional(k, [points], ())
             return points, law.mean, law.std, log_weights
 

@@ -26,12 +26,15 @@ class Problem(NamedTuple):
         log_prior: The prior at each, up to a constant. Minus infinity rules a node out.
         targets: The first moments, which start with 0 and 1.
         size: How many leading nodes are real. The rest are padding, and get no mass.
+        share: The variance that the row aims for, over the true one. `z` is in units of the former, and the row's
+            error is against the latter.
     """
 
     z: Array
     log_prior: Array
     targets: Array
     size: Array
+    share: Any = 1.0
 
 
 class Row(NamedTuple):
@@ -145,10 +148,15 @@ def match_powers(problem: Problem, *, nearest: bool) -> Row:
     The mean and the variance are tested for feasibility in closed form, so a hopeless row costs its batch no
     iterations.
     """
-    z, log_prior, targets, size = problem
+    z, log_prior, targets, size, share = problem
     real = jnp.arange(len(z), dtype=jnp.int32) < size
     log_prior = jnp.where(real, _usable(jnp.where(real, log_prior, -jnp.inf), targets), -jnp.inf)
     features = power_features(z, targets)
-    return _judge(
-        with_implicit_derivative(partial(_search_powers, nearest), log_prior, features, size), features
-    )
+    solved = with_implicit_derivative(partial(_search_powers, nearest), log_prior, features, size)
+    row = _judge(solved, features)
+    return row._replace(errors=against_true_variance(row.errors, lax.stop_gradient(share)))
+
+
+def against_true_variance(errors: Vector, share: Any) -> Vector:
+    """The errors of a row that aimed for this share of the true variance."""
+    return tuple(share * x + (share - 1) if k == 1 else x for k, x in enumerate(errors))

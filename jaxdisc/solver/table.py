@@ -19,7 +19,7 @@ from jaxdisc.base.linalg import read
 from jaxdisc.solver.algebra import Vector, inner
 from jaxdisc.solver.implicit import with_implicit_derivative
 from jaxdisc.solver.ladder import Solution
-from jaxdisc.solver.match import Problem, Row, match_powers, power_features
+from jaxdisc.solver.match import Problem, Row, against_true_variance, match_powers, power_features
 from jaxdisc.solver.newton import polish
 
 # A table pays from this many rows on. With one, the first call for a small sharded chain takes over twice as long.
@@ -46,7 +46,7 @@ def table_means(points: Array, size: int) -> Array:
 
 def _tabulated(pose: Pose, points: Array, multipliers: Array) -> Array:
     """`(entries, 1 + moments)`: the log of each row's normalizer, then its multipliers."""
-    z, log_prior, targets, _ = jax.vmap(pose)(table_means(points, len(multipliers)))
+    z, log_prior, targets, *_ = jax.vmap(pose)(table_means(points, len(multipliers)))
     exponent = log_prior + inner(multipliers.T[:, :, None], jax.vmap(power_features)(z, targets))
     return jnp.concatenate([jax.nn.logsumexp(exponent, 1, keepdims=True), multipliers], 1)
 
@@ -73,7 +73,7 @@ def _interpolate(table: Array, position: Array) -> list[Array]:
 
 def _first_pass(pose: Pose, points: Array, table: Array, means: Array) -> tuple[Array, Vector, Array]:
     """The rows after a step or two from the table, their multipliers, and which of them that solved."""
-    z, log_prior, targets, _ = jax.vmap(pose, out_axes=Problem(1, 1, None, None))(means)  # type: ignore[arg-type]
+    z, log_prior, targets, *_ = jax.vmap(pose, out_axes=Problem(1, 1, None, None, 0))(means)  # type: ignore[arg-type]
     features = power_features(z, targets)
     position = (means - points[0]) * (len(table) / (points[-1] - points[0])) - 0.5
     level, *start = (x[None] for x in lax.optimization_barrier(_interpolate(table, position)))
@@ -110,9 +110,8 @@ def _search(nearest: bool, pose: Pose, points: Array, table: Array, means: Array
         found = jax.vmap(lambda mean: match_powers(pose(mean), nearest=nearest))(hard)
         return jax.tree.map(lambda x, new: x.at[index].set(new, mode="drop"), rows, found)
 
-    return loops.fori_loop(
-        0, (ranks[-1] + chunk - 1) // chunk, mend, Row(p, (zeros,) * len(multipliers), dual)
-    )
+    errors = against_true_variance((zeros,) * len(multipliers), jax.vmap(pose)(means).share)
+    return loops.fori_loop(0, (ranks[-1] + chunk - 1) // chunk, mend, Row(p, errors, dual))
 
 
 def _known(_: Array, __: Any, row: Solution) -> Solution:
@@ -128,7 +127,7 @@ def _with_derivative(pose: Callable[[Any, Array], Problem], shared: Any, means: 
 def _with_derivative_jvp(pose: Callable[[Any, Array], Problem], primals: tuple, tangents: tuple) -> tuple:
     def implicit(shared: Any, means: Array) -> Array:
         def one(mean: Array, row: Row) -> Array:
-            z, log_prior, targets, _ = pose(shared, mean)
+            z, log_prior, targets, *_ = pose(shared, mean)
             solved = row.dual._replace(p=row.p)
             return with_implicit_derivative(_known, log_prior, power_features(z, targets), solved).p
 

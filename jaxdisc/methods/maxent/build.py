@@ -115,6 +115,19 @@ def _log_prior(law: Conditional, nodes: Nodes, z: Array) -> Array:
     return xp.where(seen, xp.log(xp.where(seen, masses, 1)), far)
 
 
+def _geometric_share(law: Conditional, points: Array, size: Array) -> Array:
+    """The variance of the geometric law from the nearer end that has the row's mean, over the true one, up to one.
+
+    With the mean `d` from that end and nodes `h` apart, that variance is `d (d + h)`. A row can have more only by a
+    log-convex tilt, which puts mass on the far end of the grid and ruins any price that is exponential in the state.
+    """
+    first, second, before, last = (xp.take(points, k, mode="clip") for k in (0, 1, size - 2, size - 1))
+    below, above = law.mean - first, last - law.mean
+    distance, spacing = xp.minimum(below, above), xp.where(below < above, second - first, last - before)
+    share = xp.clip(distance * (distance + spacing) / law.std**2, epsilon(points) ** 0.5, 1)
+    return xp.where(distance > 0, share, 1)
+
+
 def _pose(moments: int, law: Conditional, nodes: Nodes, floor: Array | None, size: Any = None) -> Problem:
     """The dual problem of a row, in shock units. If `size` is given, the nodes past it are padding."""
     size = xp.int32(len(nodes.points)) if size is None else size
@@ -131,7 +144,17 @@ def _pose(moments: int, law: Conditional, nodes: Nodes, floor: Array | None, siz
         above = (z < -rounding).sum(-1, keepdims=True, dtype=xp.int32)
         log_prior = xp.where(off & (index != below) & (index != above), -xp.inf, log_prior)
         targets = xp.where(off, 0, targets)
-    return Problem(z, log_prior, targets, size)
+    share = xp.ones(z.shape[:-1], z.dtype)
+    # A shock that is bounded, or that is not known to be unbounded, may truly have more variance near an end.
+    if (
+        nodes.geometric_ends is not None
+        and moments > 1
+        and law.shock.has_tails
+        and law.shock.lowest() is None
+    ):
+        shares = xp.where(off, 1, _geometric_share(law, nodes.points, size))
+        z, share = z / xp.sqrt(shares), share * shares.reshape(share.shape)
+    return Problem(z, log_prior, targets, size, share)
 
 
 def _pose_at(
@@ -141,10 +164,10 @@ def _pose_at(
     system, (nodes, floor, size) = given
     law = system.conditional(k, *values)
     rows = values[0][0].shape[:1]
-    z, log_prior, targets, size = _pose(
-        moments, law._replace(mean=law.mean + 0 * values[0][0]), nodes, floor, size
+    problem = _pose(moments, law._replace(mean=law.mean + 0 * values[0][0]), nodes, floor, size)
+    return problem._replace(
+        targets=xp.broadcast_to(problem.targets, (*rows, moments)), size=xp.full(rows, size)
     )
-    return Problem(z, log_prior, xp.broadcast_to(targets, (*rows, moments)), xp.full(rows, size))
 
 
 class _Shift(NamedTuple):
@@ -237,7 +260,8 @@ def _batch_of(
         # The density is compiled for a fixed number of nodes. The last real cell stays open above.
         spare = (0, batch.padded_width(size) - size)
         edges = own.edges if own.edges is None else xp.pad(own.edges, spare, constant_values=xp.inf)
-        own = Nodes(xp.pad(own.points, spare, "edge"), xp.pad(own.log_weights, spare), edges)
+        padded, log_weights = xp.pad(own.points, spare, "edge"), xp.pad(own.log_weights, spare)
+        own = own._replace(points=padded, log_weights=log_weights, edges=edges)
     return each_row(_pose_at, (k, moments), system, (own, floor, xp.int32(size)), (now, ahead))
 
 
@@ -321,7 +345,7 @@ def by_axis(frame: Frame, options: SolverOptions, request: Request) -> Built:
     def misses_of(k: int) -> list[Array]:
         """The absolute error of each moment by current state, averaged over any next values that the axis is given."""
         errors = [xp.abs(error) for error in rows[k].errors]
-        for g in frame.axes[k].given:
+        for g in reversed(frame.axes[k].given):
             errors = [(xp.stop_gradient(chain.factors[g]) * error).sum(-1) for error in errors]
         return errors
 
@@ -344,7 +368,7 @@ def by_axis(frame: Frame, options: SolverOptions, request: Request) -> Built:
 def _jointly(frame: Frame, options: SolverOptions, request: Request) -> Built:
     """The chain on any set of states, as a dense matrix, from one dual over the whole next state in each row."""
     (process, grid, floor), (moments, nearest) = request, options
-    points, log_weights, _ = grid.states(process, moments)
+    points, log_weights, *_ = grid.states(process, moments)
 
     def row(now: list[Array], _: list[Array]) -> tuple[Array, Array]:
         law = process.joint(points[now[0]], points, moments)

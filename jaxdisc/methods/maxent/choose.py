@@ -28,7 +28,15 @@ from jaxdisc.methods import measure
 from jaxdisc.methods.frame import Frame
 from jaxdisc.methods.maxent import score
 from jaxdisc.methods.maxent.build import SHORT, Built, Request, SolverOptions, by_axis
-from jaxdisc.methods.maxent.grid import Grid, by_rule, equal_variances, free_axes, kept_triangular, turn
+from jaxdisc.methods.maxent.grid import (
+    Grid,
+    by_rule,
+    crowded,
+    equal_variances,
+    free_axes,
+    kept_triangular,
+    turn,
+)
 from jaxdisc.methods.maxent.schur import Bases, schur_bases
 from jaxdisc.methods.maxent.score import INEXACT, NARROWEST, Dynamics
 from jaxdisc.processes.ar1 import AR1
@@ -366,6 +374,7 @@ def _choose(shape: tuple[int, ...], moments: int, weight: float, process: Any) -
         grid, estimate = loops.when(
             inexact, partial(_nearest_grid, shape, moments), (process, bases), (grid, 0 * least)
         )
+        grid = crowded(moments, process, grid)
     else:
         grid = by_rule(shape, moments, system_of(process))
     if (k := process.log_variance_axis) is not None:

@@ -28,9 +28,12 @@ from jaxdisc.base.programs import always, program
 from jaxdisc.base.tree import Tree
 from jaxdisc.grids import named, quadrature
 from jaxdisc.grids.quadrature import Nodes
+from jaxdisc.grids.spans import MANY_POINTS, crowded_axis
 from jaxdisc.processes.joint import JointProcess
-from jaxdisc.processes.linear import is_rotatable
+from jaxdisc.processes.lags import variable_pulls
+from jaxdisc.processes.linear import LinearSystem, is_rotatable
 from jaxdisc.processes.markov import MarkovProcess, system_of
+from jaxdisc.shocks.shock import Normal
 
 
 class GridSpec(Tree):
@@ -90,7 +93,7 @@ class Grid(GridSpec):
     """
 
     data = ("spans", "rotation", "bends", "_zeros")
-    static = ("shape", "reach", "_structure")
+    static = ("shape", "reach", "_structure", "_geometric_ends", "_given")
     oblique = False
 
     def __init__(self, shape: tuple[int, ...], spans: Array, rotation: Array | None = None) -> None:
@@ -101,6 +104,10 @@ class Grid(GridSpec):
         self.reach = None
         # As in `MarkovProcess._structure`.
         self._structure: Any = None
+        # As in `Nodes.geometric_ends`. A grid that is chosen for the distribution gives up exact rows there.
+        self._geometric_ends = False
+        # On a product grid, the axes whose next value each variable's is drawn after.
+        self._given: Any = None
 
     @property
     def symmetric(self) -> bool:
@@ -131,7 +138,8 @@ class Grid(GridSpec):
             where = (k, self.shape[k], spans[row, 0], spans[row, 0 if self.symmetric else 1])
             return system.auto_nodes(*where) if bends is None else system.bent_nodes(*where, bends[row])
 
-        return [axis(row, k) for row, k in enumerate(free_axes(system))]
+        ends = () if self._geometric_ends else None
+        return [axis(row, k)._replace(geometric_ends=ends) for row, k in enumerate(free_axes(system))]
 
 
 @program("choosing the grid", static=2, host=lambda _, __, system: system._is_own)
@@ -141,7 +149,31 @@ def by_rule(shape: tuple[int, ...], moments: int, system: MarkovProcess) -> Grid
     spans = [fixed.auto_spans(k, shape, moments) for k in axes]
     bends = [fixed.auto_bend(k, *pair) for k, pair in zip(axes, spans, strict=True)]
     grid = Grid(shape, xp.asarray(spans, system.dtype))
-    return grid if bends[0] is None else grid._replace(bends=xp.asarray(bends, system.dtype))
+    if bends[0] is None:
+        return crowded(moments, fixed, grid)
+    return grid._replace(bends=xp.asarray(bends, system.dtype))
+
+
+def crowded(moments: int, system: Any, grid: Grid) -> Grid:
+    """The grid with uneven nodes on each axis of a Gaussian system that has many points, if its rows are then exact.
+
+    No span grows, so the other axes keep the room that they had.
+    """
+    many = [k for k in free_axes(system) if grid.shape[k] >= MANY_POINTS]
+    is_normal = isinstance(system, LinearSystem) and system.shifts and isinstance(system.shock, Normal)
+    if not many or moments > 2 or not is_normal:
+        return grid
+    system = system if grid.rotation is None else system.rotated(grid.rotation)
+    size, std, index = system.size, system.std, xp.arange(system.size)
+    own = xp.abs(diagonal(system.coefs)[:size])
+    others = variable_pulls(system.coefs[:size], system.axes) - xp.diag(own)
+    spans, bends = grid.spans[:, 0], xp.zeros_like(std)
+    # The second pass sees the narrower spans that the first gave to later axes.
+    for k in many * min(len(many), 2):
+        span, bend, exact = crowded_axis(grid.shape[k], std[k], own[k], dot(others[k], spans * std))
+        taken = (index == k) & exact & (span <= spans[k])
+        spans, bends = xp.where(taken, span, spans), xp.where(taken, bend, bends)
+    return grid._replace(spans=xp.stack([spans, spans], 1), bends=bends)
 
 
 @program("choosing the grid", host=always)
@@ -150,7 +182,9 @@ def with_spans(grid: Grid, spans: tuple[Array | None, ...]) -> Grid:
     if all(x is None for x in spans):
         return grid
     rows = [own if x is None else xp.full_like(own, x) for own, x in zip(grid.spans, spans, strict=True)]
-    return grid._replace(spans=xp.stack(rows), bends=None)
+    keeps_bend = xp.asarray([x is None for x in spans])
+    is_even = grid.bends is None or all(x is not None for x in spans)
+    return grid._replace(spans=xp.stack(rows), bends=None if is_even else xp.where(keeps_bend, grid.bends, 0))
 
 
 def kept_triangular(system: Any, grid: Grid) -> Grid:

@@ -42,7 +42,7 @@ class Plan(NamedTuple):
         shape: The points on every axis.
         spans: The half-width of each free axis in standard deviations, or zero for the process's own rule.
         rotation: For a VAR, the axes as columns, and `zeros` where they make its coefficients zero.
-        error: Its estimated error, if there is one.
+        error: Its estimated error in two moments, if it is meant for those. Otherwise it gets geometric ends.
     """
 
     shape: tuple[int, ...]
@@ -60,7 +60,9 @@ class Plan(NamedTuple):
         grid = Grid(self.shape, np.array([[x, x] for x in self.spans], process.dtype), self.rotation)  # type: ignore[arg-type]
         if not all(self.spans):
             grid = _with_own_spans(self.shape, moments, process, grid)
-        return kept_triangular(process, grid._replace(_zeros=self.zeros))
+        return kept_triangular(
+            process, grid._replace(_zeros=self.zeros, _geometric_ends=math.isnan(self.error))
+        )
 
 
 # A step of refinement widens the span by this factor, and narrows the spacing by as much.
