@@ -123,8 +123,9 @@ def shock_axes(cov: Array, spread: Array) -> tuple[Array, Array, Array]:
 class RegimeSystem(MarkovProcess):
     """The process on axes `y`, with `x = centers[r] + frames[r] @ y` in regime `r`.
 
-    A move from `r` to `s` is `y' = drifts[s] + slopes[r, s] @ y + stds[s] * N(0, I)` on the free axes. Ages have one
-    move each, and so their `slopes` have length one in the first dimension. `tails` is as in `spans_for_linear_moves`.
+    A move from `r` to `s` is `y' = drifts[r, s] + slopes[r, s] @ y + stds[s] * N(0, I)` on the free axes. Ages have
+    one move each, and so their `drifts` and `slopes` have length one in the first dimension. `tails` is as in
+    `spans_for_linear_moves`.
     """
 
     data = ("regimes", "centers", "frames", "drifts", "slopes", "stds", "tails")
@@ -144,8 +145,9 @@ class RegimeSystem(MarkovProcess):
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         regime = now[-1].astype(xp.int32)
         after = ahead[0].astype(xp.int32) if ahead else (regime + 1) % len(self.stds)
-        mean = sum(self.slopes[regime if ahead else 0, after, k, j] * x for j, x in enumerate(now[:-1]))
-        return Conditional(self.drifts[after, k] + mean, self.stds[after, k])
+        before = regime if ahead else 0
+        mean = sum(self.slopes[before, after, k, j] * x for j, x in enumerate(now[:-1]))
+        return Conditional(self.drifts[before, after, k] + mean, self.stds[after, k])
 
     def to_state(self, values: Sequence[Array]) -> Array:
         regime = values[-1].astype(xp.int32)
@@ -158,7 +160,7 @@ class RegimeSystem(MarkovProcess):
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
         size = self.stds.shape[1]
-        drifts, stds = (xp.tile(x, (len(self.slopes), 1)) for x in (self.drifts, self.stds))
+        drifts, stds = self.drifts.reshape(-1, size), xp.tile(self.stds, (len(self.slopes), 1))
         pulls = variable_pulls(self.slopes, self._axes).reshape(-1, size, size)
         span = spans_for_linear_moves(shape[:size], moments, pulls, xp.abs(drifts), stds, self.tails)[k]
         return span, span

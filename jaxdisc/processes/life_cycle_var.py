@@ -123,7 +123,7 @@ class LifeCycleVAR(RegimeProcess):
         still = (self.cov == 0).all((1, 2))
         frames, slopes = loops.scan(older, first, (self.coefs, still, frames, inverses))[1]
         stds = _after(1, jnp.where(still[:, None], 0, stds))
-        moves = (0 * regimes.means, _after(0, slopes)[None], stds, identity.sum(0))
+        moves = (0 * regimes.means[None], _after(0, slopes)[None], stds, identity.sum(0))
         return RegimeSystem(self.axes, self._age_axis, regimes, regimes.means, _after(first, frames), *moves)
 
     def by_age(self, chain: Chain) -> ByAge:

@@ -17,6 +17,7 @@ from jaxdisc.processes.by_regime import (
     Regimes,
     RegimeSystem,
     covariance_rules,
+    mixture_moments,
     shock_axes,
     stacked,
 )
@@ -41,6 +42,50 @@ def _diagnose(matrix: Array, coefs: Array) -> tuple[Array, Array]:
     coefs = jax.vmap(companion)(coefs)
     growth = spectral_radius(_operator(matrix, jax.vmap(jnp.kron)(coefs, coefs)))
     return ~jnp.isnan(gth.stationary(matrix)[0]), growth
+
+
+def _same_season(regimes: Regimes) -> Array:
+    """Which pairs of regimes can be reached on the same date from one start. Unless they cycle, that is every pair."""
+    reached = (regimes.matrix > 0).astype(regimes.law.dtype)
+    # By Wielandt's bound, the pattern of zeros has settled after as many steps as there are pairs.
+    for _ in range(reached.size.bit_length()):
+        reached = jnp.minimum(dot(reached, reached), 1)
+    return (dot(reached.T, reached) > 0) | ~(regimes.law > 0).all()
+
+
+def _covered(regimes: Regimes, together: Array, size: int) -> tuple[Array, Array]:
+    """For each regime, the mean and covariance of the first `size` variables over those that it is `together` with."""
+    weights = jnp.where(together, regimes.law[None], 0)
+    means, covs = regimes.means[:, :size], regimes.covs[:, :size, :size]
+    mean, cov = jax.vmap(mixture_moments, (0, None, None))(
+        weights / weights.sum(1, keepdims=True), jnp.pad(means, ((0, 0), (0, 1))), covs
+    )
+    return mean[:, :size], cov[:, :size, :size]
+
+
+def _own_share(regimes: Regimes, spread: Array) -> Array:
+    """How far the nodes move from covering `spread` to following each regime's own law, between zero and one.
+
+    A regime's own nodes are closer together, but must be widened for arrivals from the other regimes. Unless they still
+    end up twice as fine, shared nodes are safer, since no move leads off them. The share is continuous, so that a
+    chain does not jump as its parameters change.
+    """
+    shared, own, shocks = (jax.vmap(diagonal)(x) for x in (spread, regimes.covs, regimes.cov))
+    usable = (own > 0).all() & (regimes.law > 0).all()
+    shared, own = jnp.where(usable, shared, 1), jnp.where(usable, own, 1)
+    shocks = jnp.maximum(shocks, 1e-6 * own)
+    finer = jnp.sqrt((shared / shocks).max(0) / (own / shocks).max(0))
+    # On a move from `r` to `s`, the mean and four deviations must stay on the nodes of `s`.
+    gaps = _carried(regimes, regimes.means)
+    variances = (dot(regimes.coefs[None], regimes.covs[:, None]) * regimes.coefs[None]).sum(-1)
+    reach = (jnp.abs(gaps) / 4 + jnp.sqrt(jnp.abs(variances) + shocks[None])) / jnp.sqrt(own)[None]
+    wider = jnp.where(regimes.matrix[..., None] > 0, reach, 1).max((0, 1))
+    return jnp.where(usable, jnp.clip(2 * (finer / wider).prod() - 4, 0, 1), 0)
+
+
+def _carried(regimes: Regimes, centers: Array) -> Array:
+    """For a move from `r` to `s`, the expected distance from the center of `s` of a state at the center of `r`."""
+    return (regimes.intercept - centers)[None] + dot(regimes.coefs[None], centers[:, None, :, None])[..., 0]
 
 
 class SwitchingVAR(RegimeProcess):
@@ -85,6 +130,16 @@ class SwitchingVAR(RegimeProcess):
         dtype, count = float_dtype(matrix, coefs, cov, level), len(matrix)
         self.transition, slopes = matrix.astype(dtype), as_array("coefs", coefs, dtype)
         size = max(slopes.shape[-1], 1) if slopes.ndim > 1 else 1
+        if (
+            slopes.ndim < 2
+            and (given := as_array("cov", cov, dtype).shape)[1:]
+            and given[-1] == given[-2] > 1
+        ):
+            square = given[-2:]
+            raise ValueError(
+                f"coefs has shape {slopes.shape}, but cov has {given[-1]} variables: pass {square}, or "
+                f"{(count, *square)} with one for each regime. For no persistence, pass a matrix of zeros."
+            )
         lags = max(slopes.shape[1], 1) if slopes.ndim == 4 else 1
         shape = (lags, size, size) if slopes.ndim == 4 else (size, size)
         slopes = slopes[0] if slopes.shape[:-3] == (1,) else slopes
@@ -174,19 +229,34 @@ class SwitchingVAR(RegimeProcess):
 
     def system(self) -> RegimeSystem:
         regimes, (_, lags, size, _) = self._regimes(), self.coefs.shape
-        # Any state can lead to any regime, so each regime's grid covers the whole stationary law.
-        center = dot(regimes.law, regimes.means)
-        gaps = regimes.means - center[None]
-        spread = (regimes.law[:, None, None] * (regimes.covs + jax.vmap(jnp.outer)(gaps, gaps))).sum(0)
-        frames, inverses, stds = shock_axes(self.cov, spread[None, :size, :size])
-        frames = jax.vmap(lambda x: block_diagonal([x] * lags))(frames)
-        shifts = regimes.intercept + dot(regimes.coefs, center) - center[None]
-        drifts = dot(inverses, shifts[:, :size, None])[..., 0]
+        possible = regimes.matrix > 0
+        center, spread = _covered(regimes, _same_season(regimes), size)
+        # A lag shares its variable's nodes, so with lags only seasons can have their own.
+        if lags == 1:
+            share = _own_share(regimes, spread)
+            center = (1 - share) * center + share * regimes.means
+            spread = (1 - share) * spread + share * regimes.covs
+        frame, inverses, stds = shock_axes(self.cov, spread)
+        # A lag keeps the nodes that it had in the season before.
+        sources = (possible | ~possible.any(0, keepdims=True)).T.astype(self.dtype)
+        sources, past = sources / sources.sum(1, keepdims=True), [(center, frame)]
+        for _ in range(1, lags):
+            past.append(tuple(jnp.tensordot(sources, x, 1, precision="highest") for x in past[-1]))
+        centers = jnp.concatenate([x for x, _ in past], 1)
+        frames = jax.vmap(block_diagonal)([x for _, x in past])
+        drifts = dot(inverses[None], _carried(regimes, centers)[..., :size, None])[..., 0]
         slopes = dot(dot(inverses, regimes.coefs[:, :size])[None], frames[:, None])
-        # A rare regime may lie far out, and an explosive one gives the law a power tail.
+        # A move that never happens may lead far off the grid, and must not widen it or count as a short row.
+        drifts, slopes = (
+            jnp.where(possible[..., None], drifts, 0),
+            jnp.where(possible[..., None, None], slopes, 0),
+        )
+        # A rare regime may lie far out, and an explosive one gives the law a power tail unless the order is fixed.
+        gaps = regimes.means[:, :size] - center
         own = jax.vmap(diagonal)(dot(inverses, regimes.covs[:, :size, :size], inverses.mT))
-        tails = (jnp.abs(dot(inverses, gaps[:, :size, None])[..., 0]) / 6 + jnp.sqrt(jnp.abs(own))).max(0)
-        tails = jnp.where((jax.vmap(spectral_radius)(regimes.coefs) > 0.999).any(), 3 * tails, tails)
+        tails = (jnp.abs(dot(inverses, gaps[..., None])[..., 0]) / 6 + jnp.sqrt(jnp.abs(own))).max(0)
+        explosive = (jax.vmap(spectral_radius)(regimes.coefs) > 0.999).any()
+        tails = jnp.where(explosive & (possible.sum(1) > 1).any(), 3 * tails, tails)
         return RegimeSystem(
-            self.axes, None, regimes, center[None], frames, drifts, slopes, stds, lax.stop_gradient(tails)
+            self.axes, None, regimes, centers, frames, drifts, slopes, stds, lax.stop_gradient(tails)
         )

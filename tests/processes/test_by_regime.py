@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import numpy as np
 import pytest
 from helpers import close
@@ -126,3 +127,59 @@ def test_a_fixed_effect_beside_an_ar1_in_reports_and_in_vfi_toolkits_layout():
     assert report.distribution_error < 0.01
     saved = vfi(chain)
     assert (saved["z_grid_J"].shape, saved["pi_z_J"].shape) == ((81, 2, 4), (81, 81, 4))
+
+
+CYCLE, MEANS, STDS = np.roll(np.eye(4), 1, 1), np.array([10.0, 50, 30, 12]), np.array([1.0, 8, 4, 2])
+
+
+def seasons(means=MEANS, correlation=0.6, regimes=CYCLE):
+    """Four seasons, which have these means and the deviations `STDS` if they cycle or have no correlation."""
+    coefs = correlation * STDS / np.roll(STDS, 1)
+    intercept, cov = means - coefs * means[np.arange(4) - 1], (1 - correlation**2) * STDS**2
+    return jd.SwitchingVAR(regimes=regimes, coefs=coefs, cov=cov, intercept=intercept)
+
+
+def by_season(chain):
+    """The first variable's mean, deviation and kurtosis in each of four regimes."""
+    x, law = chain.states[:, 0].reshape(-1, 4), chain.stationary().reshape(-1, 4)
+    law = law / law.sum(0, keepdims=True)
+    mean = (law * x).sum(0)
+    variance, fourth = ((law * (x - mean[None]) ** k).sum(0) for k in (2, 4))
+    return mean, variance**0.5, fourth / variance**2
+
+
+@pytest.mark.parametrize(
+    ("correlation", "regimes"), [(0.6, CYCLE), (0, (CYCLE + np.eye(4)) / 2), (0, 0 * CYCLE + 0.25)]
+)
+def test_each_season_has_its_own_mean_and_deviation(correlation, regimes):
+    chain = jd.maxent(seasons(MEANS, correlation, regimes), 9)
+    mean, std, kurtosis = by_season(chain)
+    close(mean, MEANS, 1e-9), close(std, STDS, 1e-9), close(kurtosis, 3, 0.02)
+    assert (chain.matched == 2).all()
+
+
+def test_seasons_have_true_derivatives_under_jit():
+    def autocovariance(correlation):
+        return jd.maxent(seasons(MEANS, correlation), 9).autocov(1)[0, 0]
+
+    close(jax.jit(jax.grad(autocovariance))(0.6), STDS @ np.roll(STDS, 1) / 4, 1e-7)
+
+
+def test_a_lag_keeps_the_nodes_of_the_season_before():
+    coefs = np.c_[0.4 * STDS / np.roll(STDS, 1), 0.1 * STDS / np.roll(STDS, 2)]
+    intercept = MEANS - coefs[:, 0] * np.roll(MEANS, 1) - coefs[:, 1] * np.roll(MEANS, 2)
+    # The Yule-Walker equations of the standardized series give it a variance of one with this share of news.
+    cov = (1 - 0.4 * 0.4 / 0.9 - 0.1 * (0.4 * 0.4 / 0.9 + 0.1)) * STDS**2
+    chain = jd.maxent(
+        jd.SwitchingVAR(regimes=CYCLE, coefs=coefs[..., None, None], cov=cov, intercept=intercept), 9
+    )
+    mean, std, _ = by_season(chain)
+    close(mean, MEANS, 1e-9), close(std, STDS, 1e-9)
+    close(chain.expect(chain.states[:, 1]), chain.states[:, 0], 1e-12)
+
+
+@pytest.mark.parametrize("coefs", [0, [0.5, 0.2]])
+@pytest.mark.parametrize("cov", [COV, COV[0]])
+def test_numbers_for_the_coefficients_of_two_variables_are_blamed(coefs, cov):
+    with pytest.raises(ValueError, match=r"^coefs has shape .* cov has 2 variables: pass \(2, 2\)"):
+        jd.SwitchingVAR(regimes=P, coefs=coefs, cov=cov)
