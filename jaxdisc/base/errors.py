@@ -78,7 +78,9 @@ def _advice(function: Callable[..., Any], cause: str, options: dict[str, Any]) -
     name, names = function.__qualname__.removesuffix(".__init__"), [x.name for x in parameters]
     call = ", ".join(x.name + "=" * (x.kind is x.KEYWORD_ONLY) for x in parameters)
     text = f"{cause.replace('.__init__', '')}: write jd.{name}({call})."
-    if "process" in names:
+    if "tol" in options and "tol" not in names and "rtol" in names:
+        return f"{text} For tol, pass rtol=, which is relative."
+    if names[:1] == ["process"]:
         return f"{text} The process comes first, as in jd.{name}(jd.AR1(rho=0.9, sigma=0.1), 7)."
     if "mu" in options and "mean" in names:
         constant = ", or intercept= if it is the constant" if "intercept" in names else ""

@@ -1,7 +1,9 @@
+import sys
+
 import numpy as np
 import pytest
 from helpers import close
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxdisc as jd
 
@@ -60,3 +62,77 @@ def test_it_says_when_it_stops_at_the_limit_and_what_it_cannot_compare(capsys):
         jd.refine(lambda chain: None, PROCESS)
     with pytest.raises(ValueError, match="past max_states=2"):
         jd.refine(lambda chain: 1.0, PROCESS, max_states=2)
+
+
+def mean_of(payoff):
+    return lambda chain: np.asarray(chain.stationary()) @ payoff(np.asarray(chain.states))
+
+
+def assert_settles(function, process, truth, rtol):
+    found = jd.refine(function, process, rtol=rtol)
+    assert found.converged and abs(found.value / truth - 1) <= 2 * rtol
+    return found
+
+
+def test_symmetric_grids_that_agree_on_a_half_are_not_believed():
+    found = assert_settles(mean_of(lambda x: x > 0.2), PROCESS, stats.norm.sf(0.2), 1e-2)
+    assert np.abs(found.chain.states).max() < 7  # The points went to the spacing.
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_thresholds_bands_and_kinks(seed):
+    rng = np.random.default_rng(seed)
+    process, cut = jd.AR1(rho=rng.uniform(0, 0.95), unconditional_std=1), rng.uniform(-1.5, 1)
+    above, top = stats.norm.sf(cut), cut + rng.uniform(1, 2)
+    assert_settles(mean_of(lambda x: x > cut), process, above, 3e-2)
+    assert_settles(mean_of(lambda x: (x > cut) & (x < top)), process, above - stats.norm.sf(top), 3e-2)
+    assert_settles(
+        mean_of(lambda x: np.maximum(x - cut, 0)), process, stats.norm.pdf(cut) - cut * above, 3e-3
+    )
+
+
+@pytest.mark.parametrize("benefit", [0.2, 0.5, 0.8])
+def test_the_share_of_offers_that_a_worker_accepts(benefit):
+    def accepted(chain):
+        law, wage, least = np.asarray(chain.stationary()), np.exp(np.asarray(chain.states)), 1.0
+        for _ in range(300):
+            least = 0.1 * benefit + 0.9 * law @ np.maximum(wage, least)
+        return law @ (wage > least)
+
+    def gain(cut):
+        best = np.exp(0.3 * cut) * stats.norm.cdf(cut) + np.exp(0.045) * stats.norm.cdf(0.3 - cut)
+        return 0.1 * benefit + 0.9 * best - np.exp(0.3 * cut)
+
+    assert_settles(accepted, jd.AR1(rho=0, sigma=0.3), stats.norm.sf(optimize.brentq(gain, -4, 4)), 3e-2)
+
+
+def test_a_threshold_on_a_rotated_grid():
+    process = jd.VAR(coefs=np.diag([0.6, 0.3]), cov=np.diag([0.64, 1]))
+    assert_settles(mean_of(lambda x: x[:, 0] > 0.1), process, stats.norm.sf(0.1), 0.1)
+
+
+def test_a_smooth_value_takes_few_chains_and_a_far_one_keeps_widening():
+    assert len(assert_settles(mean_of(np.exp), PROCESS, np.exp(0.5), 1e-3).history) <= 5
+    assert_settles(mean_of(lambda x: np.exp(5 * x)), PROCESS, np.exp(12.5), 1e-3)
+
+
+def test_the_warning_names_the_limit_that_was_met(monkeypatch):
+    above = mean_of(lambda x: x > 0.2)
+    with pytest.warns(jd.ConvergenceWarning, match="past max_states=60: raise that"):
+        found = jd.refine(above, PROCESS, rtol=1e-2, max_states=60)
+    assert abs(found.value / stats.norm.sf(0.2) - 1) <= 3 * found.error
+    with pytest.warns(jd.ConvergenceWarning, match="NaN or infinity"):
+        jd.refine(lambda chain: np.nan, PROCESS, max_states=60)
+    monkeypatch.setattr(sys.modules[jd.refine.__module__], "_MOST_POINTS", 200)
+    with pytest.warns(jd.ConvergenceWarning, match="ran out of steps") as caught:
+        jd.refine(above, PROCESS, max_states=10**7)
+    assert "max_states" not in str(caught[0].message)
+    monkeypatch.setattr(jd.limits, "chain_bytes", 50_000)
+    with pytest.warns(jd.ConvergenceWarning, match="memory: raise jd.limits.chain_bytes"):
+        jd.refine(above, PROCESS)
+
+
+def test_tol_is_answered_with_rtol():
+    with pytest.raises(TypeError, match="For tol, pass rtol=") as caught:
+        jd.refine(lambda chain: 1.0, PROCESS, tol=1e-3)
+    assert "comes first" not in str(caught.value)
