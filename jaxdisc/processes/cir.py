@@ -104,8 +104,10 @@ class CIR(MarkovProcess):
         shape, scale = self._gamma
         center, std = xp.sqrt(shape * scale), xp.sqrt(scale) / 2
         high = center + above * std
-        # Close to zero the lower span shrinks the first node in proportion, so that it stays positive.
-        floor = center / (1 + below * std / center) ** 3 * xp.minimum(1, 4 * high / center / n)
+        # Near zero the root's density is its power `2 shape - 1`. Even nodes weigh that rightly if the first is this
+        # many steps from zero, which is close to a root of Hurwitz's zeta function at `1 - 2 shape`.
+        steps = xp.log1p(2 * shape) / math.log(4)
+        floor = high * steps / (n - 1 + steps)
         roots = quadrature.even(xp.maximum(center - below * std, floor), high, n, self.dtype).points
         return Nodes(roots**2, xp.log(roots / roots.mean()))
 
