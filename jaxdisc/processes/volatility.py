@@ -7,16 +7,71 @@ from jax import Array
 
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, as_scalars, finite, inside_unit, not_negative, positive
+from jaxdisc.base.programs import always, program
 from jaxdisc.grids.feasible import feasible_spans
 from jaxdisc.grids.named import Scales
 from jaxdisc.grids.spans import balanced_span
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
+from jaxdisc.shocks.shock import wave
 
 _LOG_VARIANCE = Axis((1,), takes_span=False, autoregressive=True)
+# The distribution error of a default chain. A smaller gap between the two equations is not worth a warning.
+_NEGLIGIBLE_GAP = 1e-3
+
+
+def _mean_square(rho: Array, vol_rho: Array, spread: Array) -> Array:
+    """`E[V ** 2]`, where `V` is the variance of `y` given all past variances, scaled to a mean of one.
+
+    It sums the autocovariances of `exp(x)`, and each term of their exponential series is geometric. `spread` is the
+    variance of `x`.
+    """
+    orders = xp.arange(64, dtype=spread.dtype)
+    terms = xp.cumprod(xp.where(orders > 0, spread / xp.maximum(orders, 1), 1))
+    decays = rho**2 * xp.cumprod(xp.where(orders > 0, vol_rho, 1))
+    return (terms * (1 + decays) / (1 - decays)).sum() * (1 - rho**2) / (1 + rho**2)
+
+
+@program("comparing the two schemes", host=always)
+def _scheme_gap(rho: Array, vol_rho: Array, vol_sigma: Array) -> Array:
+    """Roughly the distribution error of the papers' scheme, against the realized variance.
+
+    Given the variances, `y` is normal. Its own variance is lognormal in a row, and is taken to be so under the
+    stationary law, with its true mean square and its true covariance with `x`.
+    """
+    std = vol_sigma / xp.sqrt((1 - vol_rho) * (1 + vol_rho))
+    z = xp.linspace(-6, 6, 49, dtype=std.dtype)
+    weights = xp.softmax(-(z**2) / 2)
+    # The frequencies in `y` and in `x`: for `y` alone, and for the sum of the two.
+    a = xp.asarray([1, 1.5, 2, 0.5**0.5, 1.5 * 0.5**0.5, 2**0.5], std.dtype)[:, None, None]
+    b = a * xp.asarray([0, 0, 0, 1, 1, 1], std.dtype)[:, None, None]
+
+    def characteristic(means: Array, variance: Array, covariance: Array, spread: Array | float) -> Array:
+        """For each mean of `y`'s variance, whose log has this `variance`, and this `covariance` with `x / std`."""
+        root = xp.sqrt(xp.maximum(variance, 1e-30))
+        slope, logs = xp.clip(covariance / root, -1, 1), root * z - variance / 2
+        exponents = a**2 * (means[:, None] * xp.exp(logs)[None])[None] + b**2 * xp.maximum(
+            spread - slope**2, 0
+        )
+        return wave(b * slope * z[None, None], weights[None, None] * xp.exp(-exponents / 2)).sum(-1)
+
+    def stationary(known: Array | float) -> Array:
+        """The scheme knows only the share `vol_rho ** 2` of the log variance's own variance."""
+        variance = xp.log(_mean_square(rho, vol_rho, known * std**2))
+        covariance = known * std * (1 - rho**2) / (1 - rho**2 * vol_rho)
+        return characteristic(xp.ones(1, std.dtype), variance, covariance, 1)
+
+    news, means = 1 - vol_rho**2, (1 - rho**2) * xp.exp(vol_rho * std * z - (vol_rho * std) ** 2 / 2)
+    realized, expected = (characteristic(means, x * std**2, x * std, news) for x in (news, 0 * news))
+    rows = (weights[None] * xp.abs(realized - expected)).sum(1)
+    return xp.maximum(rows.max(), xp.abs(stationary(1) - stationary(vol_rho**2)).max())
 
 
 class StochasticVolatility(MarkovProcess):
     """`y' - mean = rho (y - mean) + exp(x' / 2) u`, where the log variance `x` is a Gaussian AR(1).
+
+    That is the equation that `realized=True` discretizes. The default is the papers' scheme,
+    `y' - mean = rho (y - mean) + sqrt(E[exp(x') | x]) u`. It has the same means and covariances, but thinner tails.
+    The errors that are stated for a chain are against the equation that it discretizes.
 
     The state is `(y, x)`. A single `span=` applies to `y`, whose grid is even under any name.
 
@@ -26,8 +81,8 @@ class StochasticVolatility(MarkovProcess):
         vol_rho: The persistence of the log variance.
         vol_sigma: The standard deviation of its innovation. Zero makes the volatility constant.
         mean: The mean of `y`.
-        realized: Whether the shock to `y` has next period's realized variance, which gets the kurtosis
-            right. The default is the papers' scheme, which uses the expected variance.
+        realized: Whether the shock to `y` has next period's realized variance, in place of the expected
+            one. `population` has the kurtosis of the realized one in either case.
 
     Example:
         >>> process = jd.StochasticVolatility(rho=0.95, sigma=0.007, vol_rho=0.9, vol_sigma=0.06)
@@ -132,14 +187,23 @@ class StochasticVolatility(MarkovProcess):
         stds = xp.stack([self.sigma * self._volatility(x, False), self.vol_sigma * self.scales(1).shock_std])
         return self.to_state([self.rho * y, self.vol_rho * x]), xp.diag(stds**2)
 
+    def _caveat(self) -> str | None:
+        """What the stated errors leave out, for concrete parameters: the gap between the two equations."""
+        if self.realized:
+            return None
+        gap = float(_scheme_gap(self.rho, self.vol_rho, self.vol_sigma))
+        if gap <= _NEGLIGIBLE_GAP:
+            return None
+        return (
+            "This chain follows the papers' scheme, in which the shock has its expected variance, and that adds a "
+            f"distribution error of about {gap:.2g} against a shock with the variance exp(x'): pass realized=True to "
+            "StochasticVolatility for that equation."
+        )
+
     def population(self) -> Population:
         spread = self.log_variance_std**2
         variances = xp.stack([(self.sigma * self.scales(0).std) ** 2, spread])
-        # E[y^4] sums the autocovariances of exp(x), and each term of their exponential series is geometric.
-        terms = xp.cumprod(xp.pad(spread / xp.arange(1, 64, dtype=self.dtype), (1, 0), constant_values=1))
-        decays = self.rho**2 * xp.cumprod(xp.full(64, self.vol_rho, self.dtype).at[0].set(1))
-        series = (terms * (1 + decays) / (1 - decays)).sum()
-        kurtosis = xp.stack([3 * series * (1 - self.rho**2) / (1 + self.rho**2), 3 + 0 * spread])
+        kurtosis = xp.stack([3 * _mean_square(self.rho, self.vol_rho, spread), 3 + 0 * spread])
         slopes, zero = xp.asarray([self.rho, self.vol_rho], self.dtype), 0 * variances
         return Population(
             self.to_state(list(zero)), xp.diag(variances), xp.diag(slopes * variances), zero, kurtosis

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -264,3 +266,51 @@ def test_life_cycle_tauchen_and_shocks_by_age():
         np.diff(0.8 * stats.norm.cdf(edges, 0, 0.1) + 0.2 * stats.norm.cdf(edges, -0.3, 0.2)),
         1e-13,
     )
+
+
+def gap_between_schemes(rho, vol_rho, vol_sigma):
+    """The distribution error between the two equations, by a recursion over the past on a fine grid."""
+    std, z = vol_sigma / np.sqrt(1 - vol_rho**2), np.linspace(-7, 7, 201)
+    law, P = (
+        special.softmax(-(z**2) / 2),
+        special.softmax(-((z - vol_rho * z[:, None]) ** 2) / (2 - 2 * vol_rho**2), 1),
+    )
+    variances, gaps = (1 - rho**2) * np.exp(std * z - std**2 / 2), []
+    for a, b in np.kron([[1], [1.5], [2]], [[1, 0], [0.5**0.5, 0.5**0.5]]):
+        waves, realized, expected = np.exp(1j * b * z), law, law
+        for lag in range(int(-6 / np.log(abs(rho) + 1e-9)), -1, -1):
+            damping = (a * rho**lag) ** 2 / 2
+            realized = realized @ P * np.exp(-damping * variances)
+            expected = expected * np.exp(-damping * P @ variances) @ P
+        rows = P @ (waves * np.exp(-(a**2) * variances / 2)) - P @ waves * np.exp(-(a**2) * P @ variances / 2)
+        gaps += [law @ abs(rows), abs((realized - expected) @ waves)]
+    return max(gaps)
+
+
+@pytest.mark.parametrize(
+    ("rho", "vol_rho", "vol_sigma"),
+    [(0.5, 0.5, 0.7), (0.95, 0.9, 0.06), (0.95, 0.9, 1), (0, -0.5, 0.3), (0.9, 0, 1)],
+)
+def test_the_papers_scheme_says_how_far_it_is_from_the_realized_variance(rho, vol_rho, vol_sigma):
+    parameters = {"rho": rho, "sigma": 0.1, "vol_rho": vol_rho, "vol_sigma": vol_sigma}
+    stated = re.search(r"about (\S+) .*realized=True", jd.StochasticVolatility(**parameters)._caveat())
+    close(float(stated[1]), gap_between_schemes(rho, vol_rho, vol_sigma), rtol=0.3)
+    assert jd.StochasticVolatility(**parameters, realized=True)._caveat() is None
+    for small in (0, 0.001):
+        assert gap_between_schemes(rho, vol_rho, small) < 1e-3
+        assert jd.StochasticVolatility(**parameters | {"vol_sigma": small})._caveat() is None
+
+
+@pytest.mark.parametrize("parameters", [(0.2, 0.04, 0.2, 0.25), (2, 0.04, 0.6, 1), (1, 1, 0.1, 1)])
+def test_the_default_cir_has_the_distribution_error_that_it_states(parameters):
+    kappa, theta, sigma, dt = parameters
+    process = jd.CIR(kappa=kappa, theta=theta, sigma=sigma, dt=dt)
+    chain, scale = jd.maxent(process), sigma**2 / (2 * kappa)
+    x, law = np.asarray(chain.states)[:, None], np.asarray(chain.stationary())
+    t = 1j * np.array([1, 1.5, 2]) / np.sqrt(theta * scale)
+    # The Laplace transforms of the gamma law, and of the affine transition.
+    stationary, base = (1 - scale * t) ** (-theta / scale), 1 + scale * np.expm1(-kappa * dt) * t
+    rows, waves = base ** (-theta / scale) * np.exp(x * np.exp(-kappa * dt) * t / base), np.exp(x * t)
+    truth = max(abs(law @ waves - stationary).max(), (law @ abs(np.asarray(chain.P) @ waves - rows)).max())
+    close(jd.accuracy(chain, process).distribution_error, truth, 1e-10)
+    assert truth < 1e-3
