@@ -18,6 +18,11 @@ from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Populatio
 from jaxdisc.processes.var import VAR
 from jaxdisc.shocks.shock import wave
 
+# A row can match its variance only between nodes that are under two shock deviations apart.
+_CALM_SPACING = 1.98
+# Past this spacing, in stationary deviations, the middle of the law loses more than its tails gain.
+_COARSEST = 0.4
+
 
 class _RegimeSystem(LinearSystem):
     """A linear system whose last axis is the regime. Each shock has variance one on average."""
@@ -56,7 +61,12 @@ class _RegimeSystem(LinearSystem):
         return xp.concatenate([super().to_state(values), self.labels[values[-1].astype(xp.int32)]])
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
-        span = balanced_span(shape[k], self.std[k], moments, self.stds[:, k].min())
+        n, calmest, wildest = shape[k], self.stds[:, k].min(), self.stds[:, k].max()
+        span = balanced_span(n, self.std[k], moments, calmest)
+        if moments < 3:
+            # The wildest regime's tails get all the room that leaves the calmest its variance.
+            wide = balanced_span(n, self.std[k], moments, calmest, wildest, _CALM_SPACING)
+            span = xp.maximum(span, xp.minimum(wide, _COARSEST * (n - 1) / 2))
         return span, span
 
     def log_weight(self, values: Sequence[Array]) -> Array:

@@ -197,6 +197,20 @@ def test_theorem_a1():
     close(report.chain.kurtosis, report.true.kurtosis, 0.02)
 
 
+def test_the_grid_reaches_the_wild_regimes_tails_with_exact_rows():
+    P, variances, rho = np.array([[0.974, 0.026], [0.06, 0.94]]), np.array([1, 4.1]) ** 2, 0.95
+    regimes = jd.Chain.from_matrix(P, variances**0.5)
+    chain = jd.maxent(jd.RegimeVAR(var=jd.VAR(coefs=[[rho]], cov=[[1]]), volatility=regimes), 31)
+    # The second and fourth moments, jointly with the regime, solve linear systems.
+    shares = np.array([0.06, 0.026]) / 0.086
+    second = np.linalg.solve(np.eye(2) - rho**2 * P.T, P.T @ (shares * variances))
+    added = 6 * rho**2 * second * variances + 3 * shares * variances**2
+    fourth = np.linalg.solve(np.eye(2) - rho**4 * P.T, P.T @ added)
+    law, x = np.asarray(chain.stationary()), np.asarray(chain.states)[:, 0]
+    close(law @ x**2, second.sum(), rtol=1e-10), close(law @ x**4, fourth.sum(), rtol=0.08)
+    assert (chain.matched == 2).all()
+
+
 def test_bessel_against_scipy():
     z = np.geomspace(1e-3, 1e5, 200)
     for order in (-0.7, 0.0, 3.3, 19.0, 60.0):
