@@ -54,6 +54,7 @@ def test_imports_run_one_way_and_numpy_stays_at_the_edges():
         "methods/cloud.py",
         "methods/cloud_points.py",
         "methods/cloud_reduction.py",
+        "methods/review.py",
         "methods/size.py",
         "methods/spacing.py",
         "chain/counting.py",

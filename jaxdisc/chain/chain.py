@@ -303,7 +303,11 @@ class Chain(Stored):
         return export.to_numpy(self)
 
     def per_axis(self) -> list[tuple[Any, Any]]:
-        """`(grid, P)` in NumPy for each axis, in the order of the variables. The axes must be independent."""
+        """`(grid, P)` in NumPy for each axis, in the order of the variables. The axes must be independent.
+
+        On a VAR's product grid, or your own points for each variable, they need not be. Then `P` is `None` for a
+        variable whose moves depend on the others, and `chain.P` is the joint matrix.
+        """
         self._require_single("per_axis")
         return export.per_axis(self)
 

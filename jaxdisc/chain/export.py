@@ -13,7 +13,8 @@ from jaxdisc.chain.stored import Stored
 
 _APART = (
     "To get independent axes, discretize each variable by itself and join them with jd.Chain.product. Otherwise "
-    "use chain.to_numpy(), and treat the states as one list."
+    "use chain.to_numpy(), and treat the states as one list. For a VAR with a grid for each variable, call "
+    "jd.maxent(process, grid='product')."
 )
 
 
@@ -61,7 +62,7 @@ def _varies_along(array: np.ndarray, dims: int, tolerance: float) -> list[int]:
     return [dim for dim in range(dims) if np.ptp(array, dim).max() > tolerance]
 
 
-def per_axis(chain: Stored) -> list[tuple[np.ndarray, np.ndarray]]:
+def per_axis(chain: Stored) -> list[tuple[np.ndarray, Any]]:
     """Each axis's grid and matrix, in the order of the variables."""
     if chain._layout.sparse:
         return [to_numpy(chain)]
@@ -76,18 +77,19 @@ def per_axis(chain: Stored) -> list[tuple[np.ndarray, np.ndarray]]:
                 f"grid or a grid for each age, so it has no grid of its own. {_APART}"
             )
         owned[along[0] if along else min(k, len(shape) - 1)].append(k)
-    found = []
+    found: list[tuple[np.ndarray, Any]] = []
     for k in sorted(range(len(shape)), key=owned.__getitem__):
         factor = _rows(chain._layout.unmerge(chain.factors[k]))
         axes = [*range(len(shape)), *chain._layout.given[k]]
-        if others := sorted({axes[dim] for dim in _varies_along(factor, len(axes), tolerance)} - {k}):
+        others = sorted({axes[dim] for dim in _varies_along(factor, len(axes), tolerance)} - {k})
+        if others and not chain._layout.by_variable:
             raise ValueError(
                 f"The moves on axis {k} depend on axes {others}, so it has no matrix of its own. {_APART}"
             )
         line = tuple(slice(None) if dim == k else 0 for dim in range(len(axes)))
         grid = columns[owned[k]][:, *line[: len(shape)]]
         matrix = np.broadcast_to(factor[line], (shape[k],) * 2)
-        found.append((np.array(grid[0] if len(grid) == 1 else grid.T), matrix.copy()))
+        found.append((np.array(grid[0] if len(grid) == 1 else grid.T), None if others else matrix.copy()))
     return found
 
 

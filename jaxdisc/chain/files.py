@@ -41,6 +41,8 @@ def _write_npz(chain: Stored, stream: BinaryIO) -> None:
         about["age"] = {"axis": chain._layout.age, "column": chain._age}
     if chain._shares:
         about["permanent"] = chain._layout.permanent
+    if chain._layout.by_variable:
+        about["by_variable"] = True
     if chain._announced:
         about["announced"] = float(chain._announced)
     keys = (

@@ -67,6 +67,7 @@ class Layout:
         permanent: The axes of types, which never change, or only at birth.
         lotteries: Axes whose rows are known to have mass on two neighbouring nodes at most, which speeds up products.
         sparse: Whether the factors are `(probabilities, successors)`.
+        by_variable: Whether the grid was asked for with an axis for each variable, however the variables move.
     """
 
     shape: tuple[int, ...]
@@ -76,6 +77,7 @@ class Layout:
     permanent: tuple[int, ...] = ()
     lotteries: tuple[int, ...] = ()
     sparse: bool = False
+    by_variable: bool = False
 
     @classmethod
     def of(cls, shape: Sequence[int], mesh: Mesh | None = None) -> "Layout":

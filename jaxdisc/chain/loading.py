@@ -96,6 +96,7 @@ def _rebuild(arrays: dict[str, np.ndarray]) -> Chain:
         ("axis", "column"), 1 if _is_life_cycle(factors, discrete) else None
     )
     layout = replace(layout, age=age["axis"], permanent=tuple(about.get("permanent", ())), sparse=sparse)
+    layout = replace(layout, by_variable=bool(about.get("by_variable")))
     shares = [arrays[f"shares_{k}"] for k in layout.permanent]
     for k, law in zip(layout.permanent, shares, strict=True):
         if law.shape != (layout.shape[k],) or (law < 0).any() or abs(law.sum() - 1) > 1e-3:

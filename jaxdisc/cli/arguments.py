@@ -83,7 +83,9 @@ def make_parser() -> argparse.ArgumentParser:
     add("--tol", type=float, help="in place of --n: the error to reach in two moments alone, such as 1e-4")
     add("--max-states", type=_numbers, help="in place of --n: the most states")
     add("--method", help=f"one of {', '.join(METHODS)} (default: maxent)")
-    add("--grid", help=f"maxent's grid: auto (default), {', '.join(NAMES)}, or cloud for a large VAR")
+    add(
+        "--grid", help=f"maxent's grid: auto (default), {', '.join(NAMES)}, product, or cloud for a large VAR"
+    )
     add("--moments", type=_numbers, help="how many moments maxent matches (default: 2)")
     add("--span", type=_numbers, help="the grid's half-width in standard deviations")
     add("--out", type=Path, help="save the chain as .npz, .mat or .csv; many are saved as STEM-NAME.ENDING")

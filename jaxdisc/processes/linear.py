@@ -147,6 +147,14 @@ class LinearSystem(LinearProcess):
     def _shock_cov(self) -> Array:
         return xp.diag((xp.arange(len(self.coefs)) < self.size).astype(self.coefs.dtype))
 
+    def _shock_loadings(self) -> Array:
+        """How the user's state responds to each axis's independent shock."""
+        return self.transform
+
+    def _constants(self) -> Array:
+        """Which free axes never move, because no shock reaches them or their variable."""
+        return (diagonal(self.cov)[: self.size] < 0.5) | (self.transform == 0).all()
+
     def rotated(self, rotation: Array) -> Self:
         """The same process on other axes. Every lag turns with the current values."""
         basis = block_diagonal([rotation] * (len(self.coefs) // self.size))
@@ -221,11 +229,11 @@ class LinearSystem(LinearProcess):
         return -sum(terms[1:], terms[0]) / 2
 
     def conditional_moments(self, state: Array) -> tuple[Array, Array]:
-        cov = dot(self.transform, self._shock_cov(), self.transform.T)
+        cov = dot(self._shock_loadings(), self._shock_cov(), self._shock_loadings().T)
         return self.mean + dot(state - self.mean, self.slopes.T), cov
 
     def _characteristic(self, state: Array, frequencies: Array) -> Array:
-        loadings = dot(frequencies, self.transform)
+        loadings = dot(frequencies, self._shock_loadings())
         shocks = [
             self.shock._characteristic(loadings[:, k])
             for k, x in enumerate(self._axes)

@@ -130,7 +130,7 @@ class MarkovProcess(Parameters, GridRules):
         raise NotImplementedError
 
     def log_weight(self, values: Sequence[Array]) -> Array | None:
-        """Roughly the stationary log density, if known. It speeds up the decision whether to warn."""
+        """Roughly the stationary log density, if known. Some families weigh their rows by it to place their nodes."""
         return None
 
     def explain_nan(self, states: Array, moments: int) -> str:
@@ -161,6 +161,10 @@ class MarkovProcess(Parameters, GridRules):
         """How many times its shock an axis's standard deviation is, given its law at the middle of the grid."""
         _, std, shock_std = self.scales(k)
         return xp.asarray(std / shock_std, self.dtype)
+
+    def _caveat(self) -> str | None:
+        """How far the law that is discretized is from the process's own equation, if that matters."""
+        return None
 
     def _rounding_gains(self) -> Array:
         """For each free axis with no shock, the stationary variance that a unit of variance in its rows adds."""

@@ -174,14 +174,14 @@ def test_quadrature_rules_hold_to_200_points():
         (quadrature.gauss_hermite, special.roots_hermitenorm),
         (quadrature.gauss_legendre, special.roots_legendre),
     ):
-        (points, log_weights, _), (nodes, weights) = (
+        (points, log_weights, *_), (nodes, weights) = (
             jax.jit(rule, static_argnums=(0, 1))(200, jnp.float64),
             reference(200),
         )
         close(points, nodes, 1e-12)
         close(np.exp(log_weights), weights / weights.sum(), rtol=1e-9)
     for n in (6, 7):
-        points, log_weights, _ = jax.jit(quadrature.clenshaw_curtis, static_argnums=(0, 1))(n, jnp.float64)
+        points, log_weights, *_ = jax.jit(quadrature.clenshaw_curtis, static_argnums=(0, 1))(n, jnp.float64)
         close(np.exp(log_weights) @ np.vander(points, 6, increasing=True), [1, 0, 1 / 3, 0, 1 / 5, 0], 1e-15)
 
 

@@ -67,18 +67,19 @@ def test_a_limit_that_leaves_nothing_worth_building_is_an_error_that_says_so():
         with pytest.raises(ValueError, match="within max_states=5, and the smallest has 9 states"):
             jd.maxent(process, max_states=5)
     slow = jd.VAR(coefs=[[0.999, 0, 0], [0.3, 0.99, 0], [0, 0.4, 0.5]], cov=0.9 + 0.1 * np.eye(3))
-    with pytest.raises(ValueError, match="within max_states=4000: the least error found is about "):
+    with pytest.raises(ValueError, match="within max_states=4000: the least error found is far above it"):
         jd.maxent(slow, tol=1e-8, max_states=4000)
 
 
-def test_a_large_chains_warning_estimates_the_error_of_wide_spacing_and_does_not_vouch_for_a_narrow_grid():
+def test_a_large_chains_warning_measures_the_error_of_a_narrow_grid(monkeypatch):
     process = jd.VAR(coefs=[[0.9, 0], [0.1, 0.8]], cov=np.eye(2))
-    with pytest.warns(jd.MomentWarning, match="error is roughly") as caught:
-        chain = jd.maxent(process, (101, 201), span=(60, 120))
-    stated = float(re.search(r"roughly ([^,]+)", str(caught[0].message))[1])
-    assert 1 / 3 < stated / jd.accuracy(chain, process).conditional_variance.weighted < 3
-    with pytest.warns(jd.MomentWarning, match="far more if the grid is too narrow"):
-        assert cov_error(jd.maxent(process, 143, span=1), process) > 0.1
+    with pytest.warns(jd.MomentWarning) as caught:
+        chain = jd.maxent(process, 143, span=1)
+    stated = float(re.search(r"error is (\S+)", str(caught[0].message))[1])
+    assert 0.9 < stated / cov_error(chain, process) < 1.1
+    monkeypatch.setattr("jaxdisc.methods.maxent.review._MOST_MEASURED", 20_000)
+    with pytest.warns(jd.MomentWarning, match="has not been measured"):
+        jd.maxent(process, 143, span=1)
 
 
 def test_a_fitted_grid_works_under_jit_where_the_error_points_to_it():

@@ -1,9 +1,11 @@
 """The maximum-entropy method of Farmer, Tanaka and Toda: its arguments, its warnings and its errors.
 
-Everything below this file returns a status. Only here is that put into words, and raised or given as a warning.
+Everything below this file returns a status. `review.py` puts that into words, and only here is it raised or given as a
+warning.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,16 +14,13 @@ from jaxdisc.base import thresholds
 from jaxdisc.base.arrays import to_device
 from jaxdisc.base.checks import as_scalar, enforce, is_sequence, is_traced, one_of, positive, show, whole
 from jaxdisc.base.errors import MomentWarning, is_ignored, warn, with_usage_advice
-from jaxdisc.base.limits import checked_moments, format_bytes, limits
-from jaxdisc.base.linalg import by_precision
+from jaxdisc.base.limits import checked_moments
 from jaxdisc.base.progress import waiting
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout, checked_mesh
-from jaxdisc.chain.stationary.solve import approximate_law
 from jaxdisc.grids import named
-from jaxdisc.methods import measure
 from jaxdisc.methods.frame import require_frame_room
-from jaxdisc.methods.maxent import cloud_api
+from jaxdisc.methods.maxent import cloud_api, review
 from jaxdisc.methods.maxent.build import (
     INVALID,
     MATCHED,
@@ -31,25 +30,32 @@ from jaxdisc.methods.maxent.build import (
     SolverOptions,
     build,
     floor_rules,
-    residuals,
 )
 from jaxdisc.methods.maxent.choose import Chosen, choose
 from jaxdisc.methods.maxent.cloud import Cloud
-from jaxdisc.methods.maxent.grid import Grid, GridSpec, Named, OwnAxes, OwnStates, own_points, with_spans
-from jaxdisc.methods.maxent.reference import distribution_errors, true_moments
+from jaxdisc.methods.maxent.grid import (
+    Grid,
+    GridSpec,
+    Named,
+    OwnAxes,
+    OwnStates,
+    free_axes,
+    own_points,
+    with_spans,
+)
+from jaxdisc.methods.maxent.reference import distribution_errors
 from jaxdisc.methods.maxent.size import DEFAULT_STATES, DEFAULT_TOL, Goal, Search, Trial, fit
-from jaxdisc.methods.maxent.spacing import SpacingRule
 from jaxdisc.methods.single import is_single, single_point
 from jaxdisc.methods.sizes import axis_sizes, axis_spans
+from jaxdisc.processes.by_variable import ByVariable, by_variable
 from jaxdisc.processes.joint import JointProcess
 from jaxdisc.processes.linear import is_rotatable, prepared
 from jaxdisc.processes.markov import MarkovProcess, require_process
 
-# A missed higher moment matters above this stationary mass.
-_MASS_THAT_MATTERS = 0.01
 # A cloud's rows are samples, which leaves it a distribution error of more than this. One with less room than this
 # is no rival to a tensor grid.
 _CLOUD_FLOOR, _LEAST_ROOM = 0.04, 0.1
+_NAMES = ("auto", *named.NAMES, "product", "cloud")
 
 
 @with_usage_advice
@@ -84,11 +90,11 @@ def maxent(
             that reaches it, which for an AR(1) has three states.
         max_states: In place of `n`, a number of states. The chain has the best two moments found within it, or has
             them to 1e-6, and then the least distribution error. With a tolerance, it is a limit.
-        grid: "auto", "even", "quantile", "gauss-hermite", "gauss-legendre", "clenshaw-curtis", "cloud", a result of
-            `fit_grid`, or your own points in your units: an array, a list with an array per axis, or
-            a `(J, K)` array with one state per row. A "cloud" is for a large Gaussian VAR. It has `max_states`
-            points, 20,000 by default, and matches the moments closely but not exactly. With lags, its columns are
-            those of `VAR.forecast_state`.
+        grid: "auto", "even", "quantile", "gauss-hermite", "gauss-legendre", "clenshaw-curtis", "product", "cloud", a
+            result of `fit_grid`, or your own points in your units: an array, a list with an array per axis, or
+            a `(J, K)` array with one state per row. "product" gives a VAR a grid for each variable, with or without
+            `n`. A "cloud" is for a large Gaussian VAR. It has `max_states` points, 20,000 by default, and matches
+            the moments closely but not exactly. With lags, its columns are those of `VAR.forecast_state`.
         moments: How many leading conditional moments to match.
         span: The half-width in unconditional standard deviations, or one per axis.
         fallback: What a row does with the first moment that it cannot match: "nearest" gives it the
@@ -106,6 +112,7 @@ def maxent(
     process, moments = require_process(process), checked_moments(moments)
     if isinstance(grid, Grid) and grid._structure:
         process = process._structured_as(grid._structure)
+    own, is_product = process, isinstance(grid, str) and grid == "product"
     options = SolverOptions(moments, one_of("fallback", fallback, ("nearest", "drop")) == "nearest")
     floor = _checked_floor(prior_floor, process)
     enforce(process.moment_rules(moments))
@@ -122,6 +129,10 @@ def maxent(
             return cloud_api.reviewed_chain(
                 process, *_cloud(process, grid, max_states, moments, unused, mesh), mesh
             )
+    if is_product:
+        process, grid = by_variable(process), "auto"
+    elif isinstance(grid, Grid) and grid._given and len(grid.shape) == len(process.axes):
+        process = by_variable(process, grid._given)
     chosen = None if isinstance(grid, str) and grid == "auto" else grid
     goal = _checked_goal(process, distribution_tol, tol, max_states, n=n, span=span, grid=chosen)
     if is_single(n) and isinstance(grid, str):
@@ -130,7 +141,7 @@ def maxent(
         if goal is None:
             # Choosing and building share the algebra of a VAR, which a trace would otherwise hold twice.
             ready = _ready(process, n, mesh) if isinstance(grid, str) else process
-            spec, estimate, tried = _resolve(ready, n, grid, span, options)
+            spec, tried = _resolve(ready, n, grid, span, options)
             reusable = (
                 tried
                 and options == (2, True)
@@ -139,12 +150,24 @@ def maxent(
             )
             built = tried if tried and reusable else build(options, Request(ready, spec, floor), mesh)
         else:
-            (spec, built, *_), estimate = _sized(process, goal, options, floor, mesh), None
+            spec, built, *_ = _sized(process, goal, options, floor, mesh)
         # A chain that met a tolerance has been measured, and one with a single point has no shock to match.
-        reviewed = not (goal and (goal.tol or goal.distribution_tol)) and 1 not in built.chain.shape
-        if reviewed and checked_status(built, process) == SHORT and not is_ignored(MomentWarning):
-            warn(_short_rows(built, process, spec, estimate), MomentWarning)
-    return published(built.chain)
+        switched_off = goal is None and 1 in built.chain.shape
+        if not (goal and (goal.tol or goal.distribution_tol)) and not switched_off:
+            _review(built, process, spec, is_automatic=chosen is None and span is None)
+    if goal and goal.distribution_tol and not is_ignored(MomentWarning):
+        warn(own._caveat(), MomentWarning)
+    has_own_axes = is_product or process is not own or (isinstance(spec, OwnAxes) and is_rotatable(own))
+    return published(built.chain, has_own_axes)
+
+
+def _review(built: Built, process: MarkovProcess, grid: GridSpec, is_automatic: bool) -> None:
+    """Give one warning if a concrete chain's rows fall short by an amount that matters, or its grid has no tails."""
+    if (status := checked_status(built, process)) is None or is_ignored(MomentWarning):
+        return
+    short = status == SHORT and review.short_rows(built, process, grid)
+    narrow = is_automatic and review.narrow_grid(built.chain, process, grid)
+    warn(" ".join(filter(None, (short, narrow))) or None, MomentWarning)
 
 
 @with_usage_advice
@@ -170,7 +193,7 @@ def fit_grid(
         distribution_tol: In place of `n`, the distribution error to reach. With no size, it is as in `maxent`.
         tol: In place of `n`, the error to reach in two moments.
         max_states: In place of `n`, the most states.
-        grid: "auto", or "cloud" for a point cloud.
+        grid: "auto", "product" for a grid for each variable of a VAR, or "cloud" for a point cloud.
 
     Example:
         >>> grid = jd.fit_grid(jd.AR1(rho=0.9, sigma=0.1), 9)
@@ -178,8 +201,11 @@ def fit_grid(
         Chain(maxent, 9 states, float64, 2 moments matched in all rows)
     """
     process, moments = require_process(process), checked_moments(moments)
+    structure = process._structure
+    if one_of("grid", grid, ("auto", "product", "cloud")) == "product":
+        process = by_variable(process)
     with waiting("choosing the grid"):
-        if one_of("grid", grid, ("auto", "cloud")) == "cloud":
+        if grid == "cloud":
             unused = {"n": n, "distribution_tol": distribution_tol, "tol": tol}
             found, reduction = _cloud(process, grid, max_states, moments, unused)
             warn(cloud_api.shortfall(process, found.shape[0], reduction), MomentWarning)
@@ -187,7 +213,9 @@ def fit_grid(
             found = _sized(process, goal, SolverOptions(moments, True)).grid
         else:
             found = choose(process, _checked_sizes(process, n, moments), moments).grid
-    return to_device(found._replace(_structure=process._structure))
+    if isinstance(process, ByVariable):
+        found = found._replace(_given=tuple(axis.given for axis in process.axes))
+    return to_device(found._replace(_structure=structure))
 
 
 def _is_cloud(grid: Any) -> bool:
@@ -217,9 +245,11 @@ def _cloud(
         return cloud_api.choose_cloud(process, DEFAULT_STATES if max_states is None else max_states, mesh)
 
 
-def published(chain: Chain) -> Chain:
+def published(chain: Chain, by_variable: bool = False) -> Chain:
     """The chain in JAX's arrays, with any stationary law that a search has found."""
     moved = to_device(chain)
+    if by_variable:
+        moved = moved._replace(_layout=replace(moved._layout, by_variable=True))
     vars(moved)["_laws"] = vars(chain).get("_laws", {})
     return moved
 
@@ -242,12 +272,13 @@ def _sized(
     with jax.core.eval_context():
         # A hopeless size is refused before any algebra is done.
         if fewest > min(goal.max_states or math.inf, 2**31):
-            miss: str | None = _none_found(goal, fewest)
+            miss: str | None = review.none_found(goal, fewest)
         else:
             if best := fit(search := Search(process, goal, options, floor, mesh)):
                 checked_status(best.built, process)
-            miss = _missed_goal(search, best)
+            miss = review.missed_goal(search, best)
         may_switch = goal.lenient and options == (2, True) and floor is None and not process._lag_columns
+        may_switch &= not isinstance(process, ByVariable)
         if miss and may_switch and (better := _better_cloud(process, goal, best, mesh)):
             best, miss = better
         elif miss and not (may_switch and best):
@@ -280,7 +311,7 @@ def _better_cloud(
     message = (
         f"No tensor grid within {goal.max_states:,} states is as good as a point cloud, so the chain is one. Its "
         f"distribution error is {max(errors):.2g}, and not {goal.distribution_tol:g}. "
-        f"{cloud_api.shortfall(process, chain.n_states, reduction, miss or 0) or more}"
+        f"Its covariance is exact. {cloud_api.shortfall(process, chain.n_states, reduction, miss or 0) or more}"
     )
     return Trial(cloud, Built(chain, MATCHED), distribution=tuple(errors)), message  # type: ignore[arg-type]
 
@@ -294,6 +325,12 @@ def _checked_goal(
     given = [key for key, value in others.items() if value is not None]
     if name is None and given == ["span"]:
         raise TypeError("n=None: with span, pass the points per axis as n.")
+    if name is None and isinstance(others.get("grid"), str) and "n" not in given:
+        one_of("grid", others["grid"], _NAMES)
+        raise TypeError(
+            f"grid={others['grid']!r} needs n, the points per axis: pass it, as in jd.maxent(process, 9, "
+            f"grid={others['grid']!r}), or leave grid out to have both chosen."
+        )
     if name is None and given:
         return None
     if given:
@@ -309,6 +346,7 @@ def _checked_goal(
     if name is None:
         # A chain that is a dense matrix takes too long to solve past that size.
         dense = len(process.axes) == 1 or not getattr(process, "separable", True)
+        dense |= isinstance(process, ByVariable) and any(axis.given for axis in process.axes)
         return Goal(None, DEFAULT_TOL, thresholds.DENSE if dense else DEFAULT_STATES, lenient=True)
     for key in ("distribution_tol", "tol"):
         if limits[key] is not None:
@@ -342,7 +380,7 @@ def _resolve(process: MarkovProcess, n: Any, grid: Any, span: Any, options: Solv
     """The grid that these arguments of `maxent` stand for."""
     if not isinstance(grid, str):
         return Chosen(_given(process, n, grid, span, options.moments))
-    name, fewest = one_of("grid", grid, ("auto", *named.NAMES, "cloud")), options.moments + 1
+    name, fewest = one_of("grid", grid, _NAMES), options.moments + 1
     switched_off = is_sequence(n) and not is_traced(n) and any(x == 1 for x in n)
     # One point switches a shock off. Every other axis must have room for the moments.
     others = [fewest if x == 1 else x for x in n] if switched_off else n
@@ -350,7 +388,8 @@ def _resolve(process: MarkovProcess, n: Any, grid: Any, span: Any, options: Solv
     if name != "auto":
         _require_suitable(process, name, span)
     spec = Named(axis_sizes(process, n, 1) if switched_off else shape, axis_spans(process, span), name)
-    needs_search = is_rotatable(process) or (process.volatile_axes and span is None)
+    needs_search = isinstance(process, ByVariable) or is_rotatable(process)
+    needs_search |= bool(process.volatile_axes) and span is None
     if name != "auto" or switched_off or not needs_search:
         return Chosen(spec)
     chosen = choose(process, shape, options.moments)
@@ -379,7 +418,7 @@ def _given(process: MarkovProcess, n: Any, grid: Any, span: Any, moments: int) -
     if n is not None and isinstance(spec, OwnStates):
         if whole("n", n, 2) != (count := spec.shape[0]):
             raise ValueError(f"n={n!r}, but grid has {count} points: pass n={count}, or leave n out.")
-    elif n is not None and _checked_sizes(process, n, moments) != spec.shape:
+    elif n is not None and axis_sizes(process, n, 1) != spec.shape:
         raise ValueError(f"n={show(n)}, but grid has {spec.shape} points: pass that n, or leave n out.")
     return spec
 
@@ -389,7 +428,9 @@ def _pinned(process: MarkovProcess, grid: Grid, moments: int) -> Grid:
         raise ValueError(
             f"grid={grid!r} was fitted to another kind of process: call jd.fit_grid on this one."
         )
-    _checked_sizes(process, grid.shape, moments)
+    # An axis that never moves has one point.
+    sizes = [grid.shape[k] for k in free_axes(process)]
+    _checked_sizes(process, [moments + 1 if n == 1 else n for n in sizes], moments)
     return grid
 
 
@@ -412,77 +453,3 @@ def _own(process: MarkovProcess, grid: Any, moments: int) -> GridSpec:
 def _checked_sizes(process: MarkovProcess, n: Any, moments: int) -> tuple[int, ...]:
     """The points per axis, which must leave room for the moments."""
     return axis_sizes(process, n, moments + 1, f" to match moments={moments}")
-
-
-def _short_rows(built: Built, process: MarkovProcess, grid: GridSpec, estimate: Any) -> str | None:
-    """What a chain's short rows cost, if that matters. `estimate` is the error that the search expects, if any."""
-    chain, error, words = built.chain, math.nan, "is {:.2g} (as in jd.accuracy)"
-    if not built.misses:
-        found = measure.measure(chain, approximate_law(chain._layout, chain.factors), process)
-        error, _, mean, variance = measure.errors(true_moments(process), *found[:2]).tolist()
-        mass = found.short_mass.item()
-    if math.isnan(error) and built.misses:
-        mass, mean, variance = residuals(built, prepared(process), grid).tolist()
-        error = max(mean, variance, 0 if estimate is None else estimate.item())
-        words = "is roughly {:.2g}, or far more if the grid is too narrow (jd.accuracy measures it)"
-    # With true conditional moments, what is left is the nature of a nonlinear process, or rounding.
-    matters = error > by_precision(chain.factors[0], 1e-6, 1e-3) and max(mean, variance) > error / 1000
-    if not matters and not ((chain.moments > 2 or math.isnan(error)) and mass > _MASS_THAT_MATTERS):
-        return None
-    rows = (
-        f"{(jax.device_get(chain.matched) < chain.moments).sum():,} of {chain.n_states:,} rows cannot match "
-        f"{chain.moments} conditional moments, and hold {100 * mass:.3g}% of the mass."
-    )
-    if math.isnan(error):
-        return f"{rows} To mend it, use more points.{process.grid_advice}"
-    floor = by_precision(chain.factors[0], 1e-9, 1e-4)
-    tol = max(min(10 ** math.floor(math.log10(error) - 1), 1e-4), floor) if matters else 1e-4
-    options = f"tol={tol:.0e}".replace("e-0", "e-") + f", moments={chain.moments}" * (chain.moments > 2)
-    return (
-        f"The chain's error {words.format(error)}. {rows} On average the conditional mean is off by "
-        f"{mean:.2g} shock standard deviations, and the variance by {100 * variance:.2g}%. To mend it, call "
-        f"jd.maxent(process, distribution_tol=1e-3, {options}), which picks n for the distribution and these moments."
-        f"{process.grid_advice}"
-    )
-
-
-def _missed_goal(search: Search, best: Trial | None) -> str | None:
-    """How the best chain that a search found, if any, misses its goal."""
-    (tol, distribution_tol, max_states, lenient), process = search.goal, search.process
-    limit, single = _limit(search.goal), process.dtype.itemsize == 4
-    if best and (not (tol or distribution_tol) or best.excess(search.goal) <= 1):
-        return None
-    if best and lenient:
-        return (
-            f"The chain's distribution error is {max(best.distribution):.2g}, the least found within {max_states:,} "
-            f"states, and not {distribution_tol:g}. To allow more, call jd.maxent(process, distribution_tol="
-            f"{distribution_tol:g}); to see whether it matters, use jd.refine.{process.grid_advice}"
-        )
-    if best and distribution_tol:
-        both, error = f" and tol={tol:g} were" if tol else " was", max(best.distribution)
-        return (
-            f"distribution_tol={distribution_tol:g}{both} not reached within {limit}: the least distribution error "
-            f"found is {error:.2g}, with {best.n_states:,} states. Raise the tolerance or the limit"
-            f"{', or use float64' * (single and error < 1e-4)}.{process.grid_advice}"
-        )
-    if distribution_tol and not lenient:
-        needed = SpacingRule(process, search.moments).plan(distribution_tol).n_states
-        return f"distribution_tol={distribution_tol:g} needs about {needed:,} states, past {limit}: raise either."
-    if nearest := search.unbuilt or best:
-        return (
-            f"tol={tol:g} was not reached within {limit}: the least error found is {'about ' * (nearest is not best)}"
-            f"{nearest.error:.2g}, with {nearest.n_states:,} states. Raise tol or the limit, "
-            f"{'use float64, ' * (single and nearest.error < 1e-2)}or pass max_states={nearest.n_states} alone."
-            f"{process.grid_advice}"
-        )
-    return _none_found(search.goal, math.prod(axis_sizes(process, search.moments + 1, 1)))
-
-
-def _limit(goal: Goal) -> str:
-    memory = f"the limit of {format_bytes(limits.chain_bytes)} (jd.limits.chain_bytes)"
-    return f"max_states={goal.max_states}" if goal.max_states else memory
-
-
-def _none_found(goal: Goal, fewest: int) -> str:
-    remedy = ": raise it" if fewest < 2**31 else ", more than any chain can have"
-    return f"No grid was found within {_limit(goal)}, and the smallest has {fewest:,} states{remedy}."

@@ -14,20 +14,19 @@ import jax
 from jax import Array
 from jax.sharding import PartitionSpec, auto_axes
 
-from jaxdisc.base import loops
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, all_hold
 from jaxdisc.base.linalg import epsilon
 from jaxdisc.base.programs import program
 from jaxdisc.base.tracing import explicit_axes
 from jaxdisc.chain.chain import Chain
-from jaxdisc.chain.layout import unravel
+from jaxdisc.chain.layout import Layout, unravel
 from jaxdisc.chain.tabulate import Rows, along_rows, over_states, tabulate
 from jaxdisc.grids.quadrature import Nodes
 from jaxdisc.methods.assemble import all_points, assemble, dense_chain, each_row, fill
 from jaxdisc.methods.frame import Frame, dense_frame, drops_only_rounding, frame_for
-from jaxdisc.methods.maxent.grid import GridSpec
-from jaxdisc.processes.linear import LinearProcess, is_gaussian, prepared
+from jaxdisc.methods.maxent.grid import GridSpec, OwnAxes
+from jaxdisc.processes.linear import LinearProcess, is_gaussian, is_rotatable, prepared
 from jaxdisc.processes.markov import Conditional, MarkovProcess
 from jaxdisc.shocks.shock import Shock
 from jaxdisc.solver import batch, table
@@ -39,8 +38,6 @@ MATCHED, SHORT, INVALID = range(3)
 _MOST_ROWS, _MOST_NODES = 2048, 128
 # Axes with the same nodes share a table and a loop while they hold this many probabilities. Splitting copies them.
 _MOST_SHARED = 2**24
-# How often a uniform law is pushed forward, to stand in for a stationary law that is not known.
-_PUSHES = 200
 
 
 class SolverOptions(NamedTuple):
@@ -134,7 +131,8 @@ def _pose(moments: int, law: Conditional, nodes: Nodes, floor: Array | None, siz
     may_be_off, off = not (isinstance(law.std, float) and law.std), law.std == 0
     if may_be_off:
         # Without a shock a row is on the two nodes around its mean, and any miss is counted in widths of the grid.
-        law = law._replace(std=xp.where(off, nodes.points[-1] - nodes.points[0], law.std))
+        width = nodes.points[-1] - nodes.points[0]
+        law = law._replace(std=xp.where(off, xp.where(width > 0, width, 1), law.std))
     z = (nodes.points - law.mean) / law.std
     log_prior = _floored(_log_prior(law, nodes, z), floor)
     targets = xp.asarray(law.shock.standard_moments(moments), z.dtype)
@@ -381,7 +379,21 @@ def _jointly(frame: Frame, options: SolverOptions, request: Request) -> Built:
     chain = dense_chain(
         frame.layout, matrix, states, valid, "maxent", process.names, process.orders(moments), matched
     )
+    if isinstance(grid, OwnAxes) and is_rotatable(process) and frame.layout.mesh is None:
+        chain = _by_chain_rule(chain, grid.shape)
     return Built(chain, _status(chain, [matrix, chain._states]))
+
+
+def _by_chain_rule(chain: Chain, shape: tuple[int, ...]) -> Chain:
+    """A dense chain on a product of grids, with a factor for each axis given the next values of those before it."""
+    joint, factors = chain.factors[0].reshape(shape * 2), []
+    # This keeps a row defined, with a finite derivative, after next values that have no probability.
+    least = float(xp.finfo(joint.dtype).tiny) ** 0.4
+    for _ in shape:
+        factors.append((joint + least) / (joint + least).sum(-1, keepdims=True))
+        joint = joint.sum(-1)
+    layout = Layout(shape, tuple(tuple(range(k)) for k in range(len(shape))))
+    return chain._replace(factors=tuple(reversed(factors)), _layout=layout)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -407,25 +419,15 @@ def build(options: SolverOptions, request: Request, mesh: Any = None) -> Built:
 
 
 @program("weighing the rows that fell short")
-def residuals(built: Built, process: MarkovProcess, grid: GridSpec) -> Array:
-    """The mass on short rows, and the mean errors of the conditional mean and variance, under a rough stationary law.
-
-    They stand in for the measured error in the warning about a large chain, whose stationary law can cost a hundred
-    times as much as the chain itself. A grid that is too narrow piles mass on its ends, which these weights miss.
-    """
+def short_rows_weighed(built: Built, process: MarkovProcess, grid: GridSpec) -> Array:
+    """The mass on the short rows of a Gaussian process's chain, and the sum of their errors, under the true law."""
     chain, layout = built.chain, built.chain._layout
     system, nodes, points = _place(chain.moments, process, grid)
-    if (log_weights := over_states(layout, points, system.log_weight)) is None:
-        uniform = xp.ones(layout.n_states, chain.dtype)
-        log_weights = xp.log(
-            layout.pad(loops.fori_loop(0, _PUSHES, lambda _, mass: chain.push(mass), uniform))
-        )
-    else:
-        cells = [nodes[k].log_weights if k in nodes else xp.zeros_like(x) for k, x in enumerate(points)]
-        log_weights += over_states(layout, cells, sum)
+    cells = [nodes[k].log_weights if k in nodes else xp.zeros_like(x) for k, x in enumerate(points)]
+    log_weights = over_states(layout, points, system.log_weight) + over_states(layout, cells, sum)
     weights = xp.where(
         xp.arange(log_weights.size) < layout.n_states, xp.exp(log_weights - log_weights.max()), 0
     )
     weights = xp.where(chain._matched < chain.moments, weights / weights.sum(), 0).reshape(layout.rows)
-    errors = [sum((weights * each[i]).sum() for each in built.misses or () if each[i:]) for i in (0, 1)]
-    return xp.asarray([weights.sum(), *errors], chain.dtype)
+    error = sum((weights * x).sum() for each in built.misses or () for x in each[:2])
+    return xp.asarray([weights.sum(), error], chain.dtype)

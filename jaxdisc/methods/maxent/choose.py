@@ -40,6 +40,7 @@ from jaxdisc.methods.maxent.grid import (
 from jaxdisc.methods.maxent.schur import Bases, schur_bases
 from jaxdisc.methods.maxent.score import INEXACT, NARROWEST, Dynamics
 from jaxdisc.processes.ar1 import AR1
+from jaxdisc.processes.by_variable import ByVariable
 from jaxdisc.processes.linear import LinearSystem, is_rotatable, prepared
 from jaxdisc.processes.markov import MarkovProcess, system_of
 
@@ -272,10 +273,8 @@ def _papers_grid(shape: tuple[int, ...], dynamics: Dynamics, sizes: Array) -> Gr
     return _rotated_grid(shape, rotation, spans[0], xp.zeros(rotation.shape, bool))
 
 
-def _nearest_grid(
-    shape: tuple[int, ...], moments: int, given: tuple[LinearSystem, Bases]
-) -> tuple[Grid, Array]:
-    """The best grid found for a VAR that has no exact one, and the least error that was estimated.
+def _nearest_grid(shape: tuple[int, ...], moments: int, given: tuple[LinearSystem, Bases]) -> Grid:
+    """The best grid found for a VAR that has no exact one.
 
     The descent on the estimate moves the spans and turns the axes, starting from each basis. Trial chains then start
     from its results. On three variables, they would end with three times the error without it.
@@ -301,12 +300,10 @@ def _nearest_grid(
     # To stay in a Schur basis, the axes may turn only inside a complex pair.
     planes, rounds = (any_basis | ~zeros)[:, None], 40 if any_basis else 16
     found = descend(scores_of, starts, _random_steps(rounds, 12, starts.spans), planes)
-    grid, least = _best(
-        found if any_basis else found._replace(score=xp.where(triangular, found.score, xp.inf))
-    )
+    grid, _ = _best(found if any_basis else found._replace(score=xp.where(triangular, found.score, xp.inf)))
     if math.prod(shape) <= thresholds.ANY_ROTATION:
         grid = _by_trial(system, _joined(papers, found.grid), _affordable(shape))
-    return grid, xp.exp(least)
+    return grid
 
 
 def _with_mean_variance(given: tuple[Any, Grid]) -> Grid:
@@ -357,37 +354,35 @@ def _bent(weight: float, given: tuple[MarkovProcess, Grid]) -> Grid:
 
 
 class Chosen(NamedTuple):
-    """A grid, its estimated error if it may be inexact, and its chain with two moments if the search built that."""
+    """A grid, and its chain with two moments if the search built that."""
 
     grid: Any
-    estimate: Any = None
     built: Built | None = None
 
 
 @program("choosing the grid", static=3, host=always)
 def _choose(shape: tuple[int, ...], moments: int, weight: float, process: Any) -> Chosen:
-    estimate = None
     if is_rotatable(process):
         bases = schur_bases(process)
         grid, least = scan_spans(shape, moments, process, bases)
         inexact = ~(least < INEXACT) & process.valid()
-        grid, estimate = loops.when(
-            inexact, partial(_nearest_grid, shape, moments), (process, bases), (grid, 0 * least)
-        )
+        grid = loops.when(inexact, partial(_nearest_grid, shape, moments), (process, bases), grid)
         grid = crowded(moments, process, grid)
     else:
         grid = by_rule(shape, moments, system_of(process))
+        # A product grid is seldom exact, so it gives up nothing by keeping its end rows from jumping.
+        grid = grid._replace(_geometric_ends=isinstance(process, ByVariable))
     if (k := process.log_variance_axis) is not None:
         # The binomial law on even nodes misses the mean variance by about the fourth power over 12 (n - 1).
         matters = process.log_variance_std**4 > 1e-4 * 12 * (shape[k] - 1)
         grid = loops.when(matters, _with_mean_variance, (process, grid), grid)
     if not process.volatile_axes or math.prod(shape) > thresholds.ANY_ROTATION:
-        return Chosen(grid, estimate)
+        return Chosen(grid)
     even = _trial_chain(process, grid)
     if xp.on_host and even.status != SHORT:
-        return Chosen(grid, estimate, even)
+        return Chosen(grid, even)
     grid = grid._replace(bends=xp.zeros_like(grid.spans[:, 0]))
-    return Chosen(loops.when(even.status == SHORT, partial(_bent, weight), (process, grid), grid), estimate)
+    return Chosen(loops.when(even.status == SHORT, partial(_bent, weight), (process, grid), grid))
 
 
 def choose(
@@ -399,5 +394,5 @@ def choose(
     # Under `grad` alone the parameters' values are known, and so the host can choose.
     with nullcontext() if is_traced(fixed) else jax.core.eval_context():
         system = prepared(fixed)
-        grid, estimate, built = _choose(shape, moments, weight, system)
-        return Chosen(kept_triangular(system, grid), estimate, None if traced else built)
+        grid, built = _choose(shape, moments, weight, system)
+        return Chosen(kept_triangular(system, grid), None if traced else built)

@@ -135,6 +135,8 @@ class Grid(GridSpec):
         spans, bends = jax.tree.map(lambda x: x.astype(system.dtype), (self.spans, self.bends))
 
         def axis(row: int, k: int) -> Nodes:
+            if self.shape[k] == 1:
+                return _middle(system, k)
             where = (k, self.shape[k], spans[row, 0], spans[row, 0 if self.symmetric else 1])
             return system.auto_nodes(*where) if bends is None else system.bent_nodes(*where, bends[row])
 

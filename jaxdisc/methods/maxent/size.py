@@ -15,7 +15,8 @@ import numpy as np
 
 from jaxdisc.base import loops, thresholds
 from jaxdisc.base.limits import limits
-from jaxdisc.base.programs import on_host
+from jaxdisc.base.programs import on_host, program
+from jaxdisc.base.tree import in_numpy
 from jaxdisc.chain.layout import Layout, checked_mesh
 from jaxdisc.chain.tabulate import chain_bytes
 from jaxdisc.grids.spans import NORMAL_SPACING
@@ -84,6 +85,9 @@ class Trial(NamedTuple):
         return max(error / tol for error, tol in pairs if tol)
 
 
+_constant_axes = program(host=in_numpy)(lambda process: process.system()._constants())
+
+
 class Search:
     """What the steps of one search share.
 
@@ -91,12 +95,14 @@ class Search:
         system: The process, prepared.
         last: The latest trial, from which a generator of proposals learns how its last one did.
         nearest: The trial that came nearest to the goal without meeting it.
+        stalled: Whether the search for a distribution error ended because larger grids gained little.
         unbuilt: The plan of the best grid that fits, if it was too large and too far off to be worth building.
     """
 
     last: Trial
     nearest: Trial | None = None
     unbuilt: Any = None
+    stalled = False
 
     def __init__(
         self, process: MarkovProcess, goal: Goal, options: SolverOptions, floor: Any = None, mesh: Any = None
@@ -108,9 +114,16 @@ class Search:
     def _true(self) -> Population | None:
         return true_moments(self.process)
 
+    @cached_property
+    def _constants(self) -> list[int]:
+        if not isinstance(self.process, LinearProcess):
+            return []
+        return np.flatnonzero(_constant_axes(self.system)).tolist()
+
     def shape(self, sizes: Iterable[int]) -> Shape:
-        """The points on every axis, from those on the free ones."""
-        return axis_sizes(self.process, list(sizes), 1)
+        """The points on every axis, from those on the free ones. An axis that never moves gets one."""
+        own = [1 if k in self._constants else n for k, n in enumerate(sizes)]
+        return axis_sizes(self.process, own, 1)
 
     def fits(self, shape: Shape, zeros: Any = None) -> bool:
         """Whether a chain is within the limits on states and memory. `zeros` are those of a VAR's coefficients."""
@@ -356,6 +369,7 @@ def _for_distribution(search: Search, tol: float) -> Iterator[Grid]:
                 steps = longer
                 break
         else:
+            search.stalled = idle >= _IDLE_STEPS
             return
 
 
@@ -378,7 +392,7 @@ def _finest_plan(search: Search, rule: SpacingRule, widest_span: float) -> Plan 
         return None
     plan, steps = rule.plan(aim, 0, widest_span), 0.1
     # The rule knows less of an axis that is not normal, so that takes what is left: an eighth of the error for a t law.
-    while not all(plan.spans) and max((larger := rule.plan(aim, steps)).shape) <= _MOST_POINTS:
+    while not rule.all_normal and max((larger := rule.plan(aim, steps)).shape) <= _MOST_POINTS:
         if not search.fits(larger.shape):
             break
         plan, steps = larger, steps + 0.1

@@ -3,7 +3,8 @@
 An even grid errs in two ways. Cutting a normal law off at `s` standard deviations loses about `exp(-s² / 2)`. Nodes
 that are `h` shock deviations apart confuse the frequencies `u` and `u - 2 pi / h` in a row's characteristic function.
 So each axis gets the span and the spacing at which both errors are at the tolerance. A VAR takes the Schur basis that
-then has the fewest states. An axis that is not normal gets as many points, and places them by its family's own rule.
+then has the fewest states. A linear axis whose shock is not normal reaches as much further as its stationary law does,
+and has its nodes closest at the center. Any other axis gets as many points, and places them by its family's own rule.
 """
 
 import math
@@ -43,6 +44,7 @@ class Plan(NamedTuple):
         spans: The half-width of each free axis in standard deviations, or zero for the process's own rule.
         rotation: For a VAR, the axes as columns, and `zeros` where they make its coefficients zero.
         error: Its estimated error in two moments, if it is meant for those. Otherwise it gets geometric ends.
+        bends: As in `Grid`.
     """
 
     shape: tuple[int, ...]
@@ -50,6 +52,7 @@ class Plan(NamedTuple):
     rotation: Any = None
     zeros: Any = None
     error: float = math.nan
+    bends: Any = None
 
     @property
     def n_states(self) -> int:
@@ -58,6 +61,8 @@ class Plan(NamedTuple):
     def grid(self, process: Any, moments: int) -> Grid:
         """The grid itself, for a prepared process."""
         grid = Grid(self.shape, np.array([[x, x] for x in self.spans], process.dtype), self.rotation)  # type: ignore[arg-type]
+        if self.bends:
+            grid = grid._replace(bends=np.array(self.bends, process.dtype))
         if not all(self.spans):
             grid = _with_own_spans(self.shape, moments, process, grid)
         return kept_triangular(
@@ -73,6 +78,8 @@ COARSEST = 0.05
 _WIDEST = 1.9
 # A model's curvature shows between nodes even if the shock is a tiny part of the whole variance.
 _LEAST_FREQUENCY = 0.45
+# Under a shock that is not normal, the spacing at the center over that for a normal as sharp, and the most bend.
+_FINER, _MOST_BEND = 0.7, 2.0
 
 
 class Needs(NamedTuple):
@@ -83,6 +90,8 @@ class Needs(NamedTuple):
         frequency: The highest frequency of the distribution error, per standard deviation of that shock.
         reach: How many times further than a normal's its tails go.
         normal: Whether its law is normal.
+        smoothness: That of its shock if it is linear and not normal, and else zero.
+        constant: Whether it never moves.
         pulls: How far a standard deviation of each free axis moves its mean, in its own, if that is linear.
         gain: Zero if it has a shock, and else as in `MarkovProcess._rounding_gains`.
     """
@@ -91,6 +100,8 @@ class Needs(NamedTuple):
     frequency: Any
     reach: Any
     normal: Any
+    smoothness: Any
+    constant: Any
     pulls: Any
     gain: Any
 
@@ -103,7 +114,7 @@ def _needs(system: Any) -> Needs:
         middle = system.middle(k) if axis.free else middles[k if axis.size else axis.lag_of]
         middles[k] = xp.asarray(middle, dtype)
     singular = any(x.shockless for x in system.axes)
-    all_linear = isinstance(system, LinearSystem) and (system.shifts or singular)
+    all_linear = isinstance(system, LinearSystem) and (system.gaussian or system.shifts or singular)
     for k, gain in zip(free_axes(system), system._rounding_gains(), strict=True):
         law = system.conditional(k, middles, [middles[g] for g in system.axes[k].given])
         ratio = system._spread(k, law)
@@ -112,16 +123,24 @@ def _needs(system: Any) -> Needs:
         normal = linear & (abs(reach - 1) < 0.01) & (abs(law.shock.smoothness(dtype) - 1) < 0.05)
         sharper = ratio / xp.where(normal, 1, law.shock.smoothness(dtype))
         pulls = xp.zeros(len(free_axes(system)), dtype)
-        rows.append(Needs(sharper, max(FREQUENCIES) / sharper, reach, normal, pulls, gain))
-    needs = Needs(*(xp.stack(x) for x in zip(*rows, strict=True)))
+        # With little persistence, a bounded shock's own rule places the nodes better.
+        summed = all_linear & ~normal & ((law.shock.lowest() is None) | (ratio > 1.2))
+        # The stationary law keeps the share `1 / (2 ratio² - 1)` of the shock's excess kurtosis.
+        excess = 3 * xp.maximum(reach**2 - 1, 0) / (2 * ratio**2 - 1)
+        reach = xp.where(summed, 1 + xp.sqrt(excess) / 2, reach)
+        smoothness = xp.where(summed, ratio / sharper, 0)
+        rows.append(Needs(sharper, max(FREQUENCIES) / sharper, reach, normal, smoothness, False, pulls, gain))
+    needs = Needs(*(xp.asarray(x) for x in zip(*rows, strict=True)))
     if not isinstance(system, LinearSystem):
         return needs
     # A combination of the variables may be far less persistent than any axis.
     loadings = system.axes_in_units[xp.asarray(tested_columns(system, len(system.coefs)))]
     cov, loadings = dot(loadings, system.cov, loadings.T), loadings[:, : system.size]
-    shares = (loadings * solve(cov + epsilon(cov) ** 0.75 * xp.diag(diagonal(cov)), loadings)).sum(0)
+    ridge = xp.where(diagonal(cov) > 0, epsilon(cov) ** 0.75 * diagonal(cov), 1)
+    shares = (loadings * solve(cov + xp.diag(ridge), loadings)).sum(0)
     pulls = variable_pulls(system.coefs[: system.size], system.axes) * system.std[None] / system.std[:, None]
-    return needs._replace(frequency=needs.frequency * system.std * xp.sqrt(shares), pulls=pulls)
+    frequency = needs.frequency * system.std * xp.sqrt(shares)
+    return needs._replace(frequency=frequency, pulls=pulls, constant=system._constants())
 
 
 @program("choosing the grid", host=in_numpy)
@@ -169,6 +188,7 @@ class SpacingRule:
         rotations, zeros, needs = jax.device_get(_bases(prepared(process)))
         # For each basis, its rotation and zeros and what each axis needs. One that is not triangular has slow products.
         self._bases = []
+        self.all_normal = bool(needs.normal.all())
         for k in (k for k in range(len(needs.ratio)) if zeros is None or k or zeros[0].any()):
             axes = [Needs(*row) for row in zip(*(x[k].tolist() for x in needs), strict=True)]
             self._bases.append(((None, None) if zeros is None else (rotations[k], zeros[k]), axes))
@@ -187,21 +207,33 @@ class SpacingRule:
         tol = min(tol, COARSEST if any(x.shockless for x in self.process.axes) else 0.3)
         widest = _WIDEST if self.moments < 3 else 1.68 * (4 / max(self.moments, 4)) ** 0.5
         for basis, axes in self._bases:
-            sizes, spans, each = [], [], steps if isinstance(steps, list) else [steps] * len(axes)
+            bends, sizes, spans, each = [], [], [], steps if isinstance(steps, list) else [steps] * len(axes)
             cuts = [math.sqrt(-2 * math.log(tol)) * GROWTH**step for step in each]
             least = _inside(axes, cuts, widest_span)
             for needs, step, span in zip(axes, each, least, strict=True):
                 spacing = min(_spacing(needs.frequency, tol) / GROWTH**step, widest)
                 count = 2 * span * needs.reach * needs.ratio / spacing
+                bends.append(self._bend(_FINER * spacing * needs.smoothness / widest))
+                if needs.smoothness:
+                    count *= (bends[-1] / math.sinh(bends[-1]) if bends[-1] else 1) / _FINER
                 if needs.gain:
                     # Two nodes `h` apart add `h² / 6` to a row's variance, and `gain` times that to the whole law's.
                     weight = (0.37 * needs.gain + 2) * min(max(needs.frequency / max(FREQUENCIES), 1), 2)
                     count = 2 * span * GROWTH**step * math.sqrt(weight / (6 * added))
-                sizes.append(max(math.ceil(count if count < 1e6 else 1e6), self.moments) + 1)
+                gaps = max(math.ceil(count if count < 1e6 else 1e6), self.moments)
                 # Rounding up leaves some room, which span and spacing share.
-                spans.append(needs.normal * span * ((sizes[-1] - 1) / count) ** 0.5)
-            plans.append(Plan(axis_sizes(self.process, sizes, 1), spans, *basis))
+                span *= (gaps / count) ** 0.5 * (needs.reach if needs.smoothness else needs.normal)
+                sizes.append(1 if needs.constant else gaps + 1)
+                spans.append(1.0 if needs.constant else span)
+            plans.append(Plan(axis_sizes(self.process, sizes, 1), spans, *basis, bends=any(bends) and bends))
         return min(plans, key=lambda x: x.n_states)
+
+    def _bend(self, central: float) -> float:
+        """The bend of nodes whose spacing at the center is this share of the widest that rows allow. Zero has none."""
+        shock = getattr(self.process, "shock", None)
+        if not central or shock is None or shock.lowest() is not None:
+            return 0.0
+        return min(math.acosh(max(1 / central, 1)), _MOST_BEND)
 
     def lottery_points(self, tol: float) -> list[int]:
         """For each free axis with no shock, about the points at which its added variance is `tol`. Others get zero."""

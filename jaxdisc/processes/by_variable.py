@@ -1,0 +1,103 @@
+"""A Gaussian VAR on its own variables, for a grid that is the product of one grid for each.
+
+Whitening makes the shocks independent, but mixes the variables. Here each axis is one variable, and the shocks stay
+correlated. So the variables are drawn in turn: each is normal given the state and the next values of those before it.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from jax import Array
+
+from jaxdisc.base.arrays import xp
+from jaxdisc.base.checks import is_traced
+from jaxdisc.base.linalg import diagonal, dot, solve_lower
+from jaxdisc.base.programs import program
+from jaxdisc.base.tree import in_numpy
+from jaxdisc.grids.spans import balanced_span
+from jaxdisc.processes.linear import LinearSystem, is_rotatable, prepared
+from jaxdisc.processes.markov import Conditional, MarkovProcess
+from jaxdisc.processes.var import VAR
+
+Given = tuple[tuple[int, ...], ...]
+
+
+class ByVariable(LinearSystem):
+    """A linear system whose axes are the variables, each in units of the shock that the earlier ones leave to it.
+
+    Attributes:
+        mixing: The unit lower triangular matrix that makes the axes' shocks from independent ones.
+        unmixing: Its inverse.
+    """
+
+    data = (*LinearSystem.data, "mixing", "unmixing")
+    shifts, _portable = False, True
+    mixing: Array
+    unmixing: Array
+
+    def _shock_loadings(self) -> Array:
+        return dot(self.transform, self.mixing)
+
+    def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
+        slopes = dot(self.unmixing[k], self.coefs)
+        mean = sum(slopes[j] * x for j, x in enumerate(now))
+        for j, x in zip(self._axes[k].given, ahead, strict=True):
+            mean = mean - self.unmixing[k, j] * x
+        return Conditional(mean, 1.0, self.shock)
+
+    def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
+        n, std = shape[k], self.std[k]
+        # The spacing has to resolve the shock that is left when all the other variables' shocks are known.
+        ratio = std * xp.sqrt((self.unmixing[: self.size, k] ** 2).sum())
+        # Cutting the tails further than this is worse than a little extra variance.
+        least = min(math.sqrt(n - 1), 0.56 * math.log(n) + 1.35)
+        coupled = xp.clip(xp.sqrt(2.2 * (n - 1) / ratio), least, 6.5)
+        # A variable that moves by itself has each mean near a node, and takes the grid that it would have alone.
+        others = xp.abs(self.coefs[k]).sum() - xp.abs(self.coefs[k, k]) + (ratio / std - 1)
+        others += xp.abs(self.mixing[k]).sum() - 1
+        span = xp.where(others < 1e-6, balanced_span(n, std, moments), coupled)
+        return span, span
+
+
+@program("whitening the process", static=1, host=lambda _, system: in_numpy(system))
+def _unwhitened(given: Given, system: LinearSystem) -> ByVariable:
+    columns, identity = xp.asarray(system._columns), xp.eye(len(system.coefs), dtype=system.dtype)
+    root = xp.where((system.transform == 0).all(), identity, system.transform[columns])
+    mixing = root / diagonal(root)[:, None]
+    unmixing = solve_lower(mixing, identity)
+    own = [axis._replace(given=x) for axis, x in zip(system.axes, given, strict=True)]
+    result = ByVariable.__new__(ByVariable)
+    vars(result).update({name: getattr(system, name) for name in (*LinearSystem.data, *LinearSystem.static)})
+    vars(result).update(
+        coefs=dot(mixing, system.coefs, unmixing),
+        cov=dot(mixing, system.cov, mixing.T),
+        transform=system.transform * identity[columns].T,
+        mixing=mixing,
+        unmixing=unmixing,
+        rotatable=False,
+        _axes=tuple(own),
+    )
+    return result
+
+
+def by_variable(process: MarkovProcess, given: Given | None = None) -> Any:
+    """The process that has a grid for each variable. A pinned grid knows which earlier axes each is `given`."""
+    if not (isinstance(process, VAR) and process.gaussian and len(process._lags.current) > 1):
+        if is_rotatable(process) or not process.accepts_axis_points():
+            raise ValueError(
+                f"grid='product' does not suit this {type(process).__name__}: it takes a VAR whose cov has full rank "
+                "or is diagonal. Leave grid out, or discretize each variable by itself and use jd.Chain.product."
+            )
+        return process
+    independent = not is_traced(process.cov) and process.accepts_axis_points()
+    if given is None:
+        given = tuple(tuple(range(k * (x.free and not independent))) for k, x in enumerate(process.axes))
+    elif not (any(given) or independent or is_traced(process.cov)):
+        raise ValueError(
+            "The product grid was pinned for a diagonal cov, but this one is not: call jd.fit_grid on this process."
+        )
+    system = _unwhitened(given, prepared(process))
+    if any(given):
+        return system
+    return system._replace(sound=system.sound & (xp.tril(system.mixing, -1) == 0).all())
