@@ -80,7 +80,8 @@ def _own_share(regimes: Regimes, spread: Array) -> Array:
     variances = (dot(regimes.coefs[None], regimes.covs[:, None]) * regimes.coefs[None]).sum(-1)
     reach = (jnp.abs(gaps) / 4 + jnp.sqrt(jnp.abs(variances) + shocks[None])) / jnp.sqrt(own)[None]
     wider = jnp.where(regimes.matrix[..., None] > 0, reach, 1).max((0, 1))
-    return jnp.where(usable, jnp.clip(2 * (finer / wider).prod() - 4, 0, 1), 0)
+    gain = jnp.exp(jnp.log(finer / wider).mean())
+    return jnp.where(usable, jnp.clip(2 * gain - 4, 0, 1), 0)
 
 
 def _carried(regimes: Regimes, centers: Array) -> Array:
@@ -241,7 +242,7 @@ class SwitchingVAR(RegimeProcess):
         sources = (possible | ~possible.any(0, keepdims=True)).T.astype(self.dtype)
         sources, past = sources / sources.sum(1, keepdims=True), [(center, frame)]
         for _ in range(1, lags):
-            past.append(tuple(jnp.tensordot(sources, x, 1, precision="highest") for x in past[-1]))
+            past.append(jax.tree.map(lambda x: jnp.tensordot(sources, x, 1, precision="highest"), past[-1]))
         centers = jnp.concatenate([x for x, _ in past], 1)
         frames = jax.vmap(block_diagonal)([x for _, x in past])
         drifts = dot(inverses[None], _carried(regimes, centers)[..., :size, None])[..., 0]
