@@ -111,6 +111,7 @@ class _Run:
     Attributes:
         history: A step for every chain.
         compared: The values that the error comes from, each with the step of `SpacingRule.plan` that has its spacing.
+        shifted: By step, the values on shifted grids that failed to settle it. They count in later errors too.
         tail: How far the last widening moved the value, once the span is fixed.
     """
 
@@ -120,6 +121,7 @@ class _Run:
         self.function, self.rtol, self.atol = function, rtol, atol
         self.history: list[Step] = []
         self.compared: list[tuple[int, list[np.ndarray]]] = []
+        self.shifted: dict[int, list[np.ndarray]] = {}
         self.tail, self.converged = 0.0, False
 
     def add(self, chain: Chain, step: int, vouches_with: int = 0) -> None:
@@ -142,10 +144,13 @@ class _Run:
         last, before = self.changes(2)
         return last < before / 5
 
+    def change(self, earlier: list[np.ndarray]) -> float:
+        return _change(self.compared[-1][1], earlier, max(self.atol, _rounding(self.chain)) / self.rtol)
+
     def changes(self, count: int) -> list[float]:
         """How far the last value is from each of those before it, the latest first."""
-        least = max(self.atol, _rounding(self.chain)) / self.rtol
-        return [_change(self.compared[-1][1], x, least) for _, x in self.compared[-2 : -2 - count : -1]]
+        earlier = self.compared[-2 : -2 - count : -1]
+        return [max(self.change(x), self.change(self.shifted.get(step, x))) for step, x in earlier]
 
     def scatter(self, count: int) -> float:
         """The largest of those changes. That from a much coarser grid is scaled as a threshold's error would be."""
@@ -236,13 +241,12 @@ def _over_tensor_grids(run: _Run, search: Search, rule: SpacingRule, step: int) 
         if judged and run.error(1, 3) <= run.rtol:
             run.add(grids.chain(grids.shifted()), step, vouches_with=4)
             yield ""
-            run.compared.pop()
+            run.shifted[step] = run.compared.pop()[1]
         if widening and judged and not run.is_smooth and not grids.obstacle(wider := grids.wider()):
             # The nodes stay where they are, so only the tails can move the value.
             run.add(grids.chain(wider), step)
             yield ""
-            tail = run.changes(1)[0]
-            del run.compared[-2]
+            tail = run.change(run.compared.pop(-2)[1])
             if tail <= _TAIL_SHARE * run.rtol:
                 grids.grid, run.tail, widening = wider, tail, False
             else:
