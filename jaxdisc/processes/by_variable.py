@@ -41,7 +41,7 @@ class ByVariable(LinearSystem):
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         slopes = dot(self.unmixing[k], self.coefs)
-        mean = sum(slopes[j] * x for j, x in enumerate(now))
+        mean: Any = sum(slopes[j] * x for j, x in enumerate(now))
         for j, x in zip(self._axes[k].given, ahead, strict=True):
             mean = mean - self.unmixing[k, j] * x
         return Conditional(mean, 1.0, self.shock)

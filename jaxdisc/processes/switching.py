@@ -240,7 +240,8 @@ class SwitchingVAR(RegimeProcess):
         frame, inverses, stds = shock_axes(self.cov, spread)
         # A lag keeps the nodes that it had in the season before.
         sources = (possible | ~possible.any(0, keepdims=True)).T.astype(self.dtype)
-        sources, past = sources / sources.sum(1, keepdims=True), [(center, frame)]
+        sources /= sources.sum(1, keepdims=True)
+        past: list[Any] = [(center, frame)]
         for _ in range(1, lags):
             past.append(jax.tree.map(lambda x: jnp.tensordot(sources, x, 1, precision="highest"), past[-1]))
         centers = jnp.concatenate([x for x, _ in past], 1)

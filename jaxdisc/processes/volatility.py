@@ -15,8 +15,8 @@ from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Populatio
 from jaxdisc.shocks.shock import wave
 
 _LOG_VARIANCE = Axis((1,), takes_span=False, autoregressive=True)
-# The distribution error of a default chain. A smaller gap between the two equations is not worth a warning.
-_NEGLIGIBLE_GAP = 1e-3
+# Three times the distribution error of a default chain. A smaller gap between the equations is not worth a warning.
+_NEGLIGIBLE_GAP = 3e-3
 
 
 def _mean_square(rho: Array, vol_rho: Array, spread: Array) -> Array:

@@ -150,3 +150,12 @@ def test_the_papers_scheme_for_volatility_names_the_other():
     assert "realized=True" in stated(process)[1]
     with quiet():
         assert jd.maxent(process).n_states < 300
+
+
+def test_a_grid_that_misses_a_wild_regimes_tails_says_so():
+    regimes = jd.Chain.from_matrix([[0.974, 0.026], [0.06, 0.94]], [1, 4.1])
+    process = jd.RegimeVAR(var=jd.VAR(coefs=[[0.95]], cov=[[0.051**2]]), volatility=regimes)
+    assert "tails are missing" in stated(process, 15)[1]
+    chain = jd.maxent(process)
+    x, law = np.asarray(chain.states)[:, 0], np.asarray(chain.stationary())
+    close(law @ x**4 / (law @ x**2) ** 2, 5.53, 0.03)

@@ -165,8 +165,8 @@ def _review(built: Built, process: MarkovProcess, grid: GridSpec, is_automatic: 
     """Give one warning if a concrete chain's rows fall short by an amount that matters, or its grid has no tails."""
     if (status := checked_status(built, process)) is None or is_ignored(MomentWarning):
         return
-    short = status == SHORT and review.short_rows(built, process, grid)
-    narrow = is_automatic and review.narrow_grid(built.chain, process, grid)
+    short = review.short_rows(built, process, grid) if status == SHORT else None
+    narrow = review.narrow_grid(built.chain, process, grid) if is_automatic else None
     warn(" ".join(filter(None, (short, narrow))) or None, MomentWarning)
 
 

@@ -30,6 +30,8 @@ _MASS_THAT_MATTERS = 0.01
 _MOST_MEASURED = 1_000_000
 # An automatic grid with this many points on each axis should reach this many standard deviations of each variable.
 _ENOUGH_POINTS, _LEAST_REACH = 5, 2.0
+# Under changing volatility it should reach further, but a span of this many is not questioned.
+_FAR_ENOUGH = 4.0
 
 
 def _errors(chain: Chain, process: MarkovProcess) -> list[float] | None:
@@ -38,7 +40,7 @@ def _errors(chain: Chain, process: MarkovProcess) -> list[float] | None:
         return None
     found = measure.measure(chain, law.law, process)
     errors = measure.errors(true_moments(process), found.moments, found.conditional).tolist()
-    return None if math.isnan(errors[0]) else [*errors, found.short_mass.item()]
+    return [*errors, found.short_mass.item()]
 
 
 def _clearly_harmless(built: Built, process: MarkovProcess, grid: GridSpec, allowed: float) -> bool:
@@ -66,6 +68,10 @@ def short_rows(built: Built, process: MarkovProcess, grid: GridSpec) -> str | No
             f"To mend it, use more points, or leave out n and grid.{process.grid_advice}"
         )
     error, _, mean, variance, mass = errors
+    if math.isnan(error):
+        # The process has no variance to be measured against.
+        message = f"{rows}, and hold {100 * mass:.3g}% of the mass. To mend it, use more points.{process.grid_advice}"
+        return message if mass > _MASS_THAT_MATTERS else None
     # With true conditional moments, what is left is the nature of a nonlinear process, or rounding.
     is_off = error > allowed and (max(mean, variance) > error / 1000 or isinstance(process, LinearProcess))
     if not is_off and not (chain.moments > 2 and mass > _MASS_THAT_MATTERS):
@@ -97,17 +103,22 @@ def _grid_argument(process: MarkovProcess) -> str:
 def narrow_grid(chain: Chain, process: MarkovProcess, grid: GridSpec) -> str | None:
     """The warning for an automatic grid that has enough points, and yet leaves out a variable's tails."""
     counts = [n for n, axis in zip(chain.shape, process.axes, strict=True) if axis.free]
+    if not isinstance(grid, Grid) or min(counts) < _ENOUGH_POINTS:
+        return None
     # A variable is a sum of axes, and so reaches at least as many standard deviations as the narrowest of them.
-    if not isinstance(grid, Grid) or min(counts) < _ENOUGH_POINTS or np.min(grid.spans) >= _LEAST_REACH:
+    if np.min(grid.spans) >= (_FAR_ENOUGH if process.volatile_axes else _LEAST_REACH):
         return None
     if (true := measure.closed_form(process)) is None:
         return None
     states = np.asarray(chain.states).reshape(chain.n_states, -1)[:, process._measured]
-    stds = np.sqrt(np.diag(true.cov))
+    stds, kurtosis = np.sqrt(np.diag(true.cov)), np.nan_to_num(true.kurtosis)
     reach = np.abs(states - np.asarray(true.mean)[None]).max(0) / np.where(stds > 0, stds, 1)
-    moving = [k for k in np.flatnonzero(stds > 0) if k not in chain._discrete]
-    if not moving or reach[k := min(moving, key=reach.__getitem__)] >= _LEAST_REACH:
+    # No law has a kurtosis above the square of its reach, so one with fat tails needs more than a normal one.
+    needed = np.sqrt(_LEAST_REACH**2 * np.maximum(kurtosis / 3, 1))
+    short = [k for k in np.flatnonzero((stds > 0) & (reach < 0.999 * needed)) if k not in chain._discrete]
+    if not short:
         return None
+    k = min(short, key=reach.__getitem__)
     name = chain.names[k] if chain.names else f"variable {k}"
     return (
         f"The grid reaches only {reach[k]:.2f} standard deviations of {name}, so its tails are missing even if its "
@@ -116,7 +127,7 @@ def narrow_grid(chain: Chain, process: MarkovProcess, grid: GridSpec) -> str | N
 
 
 def _moments_of(best: Trial, process: MarkovProcess) -> str:
-    if (errors := _errors(best.built.chain, process)) is None:
+    if (errors := _errors(best.built.chain, process)) is None or math.isnan(errors[0]):
         return ""
     return (
         f" Its covariance and autocovariance are off by up to {100 * errors[1]:.2g}%, and its conditional variance by "
@@ -164,8 +175,8 @@ def missed_goal(search: Search, best: Trial | None) -> str | None:
     if distribution_tol and not lenient:
         needed = SpacingRule(process, search.moments).plan(distribution_tol).n_states
         return f"distribution_tol={distribution_tol:g} needs about {needed:,} states, past {limit}: raise either."
-    nearest: Any
-    if nearest := search.unbuilt or best:
+    nearest: Any = search.unbuilt or best
+    if nearest:
         wider = "use float64, " * (single and nearest.error < 1e-2)
         error_found = f"is {nearest.error:.2g}" if nearest is best else "is far above it by an estimate"
         return (

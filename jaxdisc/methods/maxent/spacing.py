@@ -225,7 +225,8 @@ class SpacingRule:
                 span *= (gaps / count) ** 0.5 * (needs.reach if needs.smoothness else needs.normal)
                 sizes.append(1 if needs.constant else gaps + 1)
                 spans.append(1.0 if needs.constant else span)
-            plans.append(Plan(axis_sizes(self.process, sizes, 1), spans, *basis, bends=any(bends) and bends))
+            plan = Plan(axis_sizes(self.process, sizes, 1), spans, *basis)
+            plans.append(plan._replace(bends=bends) if any(bends) else plan)
         return min(plans, key=lambda x: x.n_states)
 
     def _bend(self, central: float) -> float:
