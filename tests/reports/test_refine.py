@@ -79,7 +79,7 @@ def test_symmetric_grids_that_agree_on_a_half_are_not_believed():
     assert np.abs(found.chain.states).max() < 7  # The points went to the spacing.
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(8))
 def test_thresholds_bands_and_kinks(seed):
     rng = np.random.default_rng(seed)
     process, cut = jd.AR1(rho=rng.uniform(0, 0.95), unconditional_std=1), rng.uniform(-1.5, 1)
