@@ -16,6 +16,7 @@ from jaxdisc.base.progress import waiting
 Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE = str(Path(__file__).parent.parent)
 _IGNORED: ContextVar[type[Warning] | None] = ContextVar("ignored", default=None)
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class MomentWarning(UserWarning):
@@ -38,6 +39,29 @@ def warn(message: str | None, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def warn_of_grid(message: str | None, category: type[Warning]) -> None:
+    """Warn that a grid does not suit its process or its data, unless a caller is collecting such doubts."""
+    if (doubts := _COLLECTED.get()) is None:
+        warn(message, category)
+    elif message is not None:
+        doubts.append(message)
+
+
+@contextmanager
+def doubts_about_grids() -> Iterator[list[str]]:
+    """A block that collects the messages of `warn_of_grid`, whatever the user's filters ignore."""
+    token = _COLLECTED.set(doubts := [])
+    try:
+        yield doubts
+    finally:
+        _COLLECTED.reset(token)
+
+
+def is_collecting() -> bool:
+    """Whether `doubts_about_grids` is in force."""
+    return _COLLECTED.get() is not None
+
+
 @contextmanager
 def ignoring(category: type[Warning]) -> Iterator[None]:
     """A block in which `is_ignored` holds. Unlike a warning filter, it leaves other threads alone."""
@@ -50,8 +74,8 @@ def ignoring(category: type[Warning]) -> Iterator[None]:
 
 def is_ignored(category: type[Warning]) -> bool:
     """Whether every such warning is dropped, so that the work behind one can be spared."""
-    if category is _IGNORED.get():
-        return True
+    if category is _IGNORED.get() or is_collecting():
+        return category is _IGNORED.get()
     for action, message, kind, module, line in warnings.filters:
         if issubclass(category, kind) and not (action == "ignore" and (message or module or line)):
             return action == "ignore"

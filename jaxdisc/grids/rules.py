@@ -23,6 +23,8 @@ class GridRules:
     #: A Gaussian AR(1) axis that is the log of a variance, whose mean the grid has to match.
     #: A process that has one also has `log_variance_std`.
     log_variance_axis: ClassVar[int | None] = None
+    # Whether a pinned grid's spans follow the persistence that `scales` shows.
+    _spans_follow: ClassVar[bool] = False
     dtype: Any
 
     def scales(self, k: int) -> Scales:

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import is_traced
-from jaxdisc.base.linalg import diagonal, dot, solve_lower
+from jaxdisc.base.linalg import cholesky, diagonal, dot, solve, solve_lower
 from jaxdisc.base.programs import program
 from jaxdisc.base.tree import in_numpy
 from jaxdisc.grids.spans import balanced_span
@@ -29,15 +29,21 @@ class ByVariable(LinearSystem):
     Attributes:
         mixing: The unit lower triangular matrix that makes the axes' shocks from independent ones.
         unmixing: Its inverse.
+        origin: The mean of each variable, and `units` its unit, so that an axis is `(variable - origin) / units`.
     """
 
-    data = (*LinearSystem.data, "mixing", "unmixing")
+    data = (*LinearSystem.data, "mixing", "unmixing", "origin", "units")
     shifts, _portable = False, True
     mixing: Array
     unmixing: Array
+    origin: Array
+    units: Array
 
     def _shock_loadings(self) -> Array:
         return dot(self.transform, self.mixing)
+
+    def from_points(self, k: int, points: Array) -> Array:
+        return (points - self.origin[k]) / self.units[k]
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         slopes = dot(self.unmixing[k], self.coefs)
@@ -60,29 +66,43 @@ class ByVariable(LinearSystem):
         return span, span
 
 
-@program("whitening the process", static=1, host=lambda _, system: in_numpy(system))
-def _unwhitened(given: Given, system: LinearSystem) -> ByVariable:
-    columns, identity = xp.asarray(system._columns), xp.eye(len(system.coefs), dtype=system.dtype)
-    root = xp.where((system.transform == 0).all(), identity, system.transform[columns])
-    mixing = root / diagonal(root)[:, None]
-    unmixing = solve_lower(mixing, identity)
-    own = [axis._replace(given=x) for axis, x in zip(system.axes, given, strict=True)]
+@program("whitening the process", static=1, host=lambda _, system, __: in_numpy(system))
+def _unwhitened(given: Given, system: LinearSystem, frame: Array | None) -> ByVariable:
+    """The system on the axes that are the columns of `frame`, or else on the variables."""
+    identity = xp.eye(len(system.coefs), dtype=system.dtype)
+    frame = identity[xp.asarray(system._columns)].T if frame is None else frame.astype(system.dtype)
+    on = (system.transform != 0).any()
+    loadings = xp.where(on, solve(frame, system.transform), identity)
+    root = cholesky(dot(loadings, loadings.T))
+    units = diagonal(root)
+    mixing, change = root / units[:, None], loadings / units[:, None]
     result = ByVariable.__new__(ByVariable)
     vars(result).update({name: getattr(system, name) for name in (*LinearSystem.data, *LinearSystem.static)})
     vars(result).update(
-        coefs=dot(mixing, system.coefs, unmixing),
-        cov=dot(mixing, system.cov, mixing.T),
-        transform=system.transform * identity[columns].T,
+        coefs=solve(change.T, dot(change, system.coefs).T).T,
+        cov=dot(change, system.cov, change.T),
+        transform=xp.where(on, frame * units[None], 0),
         mixing=mixing,
-        unmixing=unmixing,
+        unmixing=solve_lower(mixing, identity),
+        origin=solve(frame, system.mean),
+        units=units,
         rotatable=False,
-        _axes=tuple(own),
+        _axes=tuple(axis._replace(given=x) for axis, x in zip(system.axes, given, strict=True)),
     )
     return result
 
 
-def by_variable(process: MarkovProcess, given: Given | None = None) -> Any:
-    """The process that has a grid for each variable. A pinned grid knows which earlier axes each is `given`."""
+def in_turn(process: MarkovProcess) -> Given:
+    """Each free axis is given all of those before it."""
+    return tuple(tuple(range(k * axis.free)) for k, axis in enumerate(process.axes))
+
+
+def by_variable(process: MarkovProcess, given: Given | None = None, frame: Array | None = None) -> Any:
+    """The process that has a grid for each variable.
+
+    A pinned grid knows which earlier axes each is `given`. If its nodes are fixed, the "variables" may be the
+    coordinates along the columns of a `frame`.
+    """
     if not (isinstance(process, VAR) and process.gaussian and len(process._lags.current) > 1):
         if is_rotatable(process) or not process.accepts_axis_points():
             raise ValueError(
@@ -92,12 +112,12 @@ def by_variable(process: MarkovProcess, given: Given | None = None) -> Any:
         return process
     independent = not is_traced(process.cov) and process.accepts_axis_points()
     if given is None:
-        given = tuple(tuple(range(k * (x.free and not independent))) for k, x in enumerate(process.axes))
+        given = ((),) * len(process.axes) if independent else in_turn(process)
     elif not (any(given) or independent or is_traced(process.cov)):
         raise ValueError(
             "The product grid was pinned for a diagonal cov, but this one is not: call jd.fit_grid on this process."
         )
-    system = _unwhitened(given, prepared(process))
+    system = _unwhitened(given, prepared(process), frame)
     if any(given):
         return system
     return system._replace(sound=system.sound & (xp.tril(system.mixing, -1) == 0).all())

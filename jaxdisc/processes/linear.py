@@ -85,7 +85,7 @@ class LinearSystem(LinearProcess):
 
     data: ClassVar[tuple[str, ...]] = ("coefs", "cov", "mean", "transform", "shock", "sound")
     static = ("_axes", "scalar", "_columns", *_KEPT)
-    _is_affine = True
+    _is_affine = _spans_follow = _is_homoskedastic = True
     names: Any = None
     gaussian: Any = False
     rotatable: Any = False

@@ -28,7 +28,7 @@ class _RegimeSystem(LinearSystem):
     """A linear system whose last axis is the regime. Each shock has variance one on average."""
 
     data = (*LinearSystem.data, "matrix", "law", "stds", "labels")
-    shifts = _portable = False
+    shifts = _portable = _is_homoskedastic = False
 
     def __init__(self, base: LinearSystem, matrix: Array, labels: Array, axes: tuple[Axis, ...]) -> None:
         self.matrix, self.law, self.labels = matrix, gth.stationary(matrix), labels

@@ -59,7 +59,7 @@ def without_own_shock(
 class SingularSystem(LinearSystem):
     """A linear system where some free axes have no shock. Those are scaled to a stationary variance of one."""
 
-    shifts = False
+    shifts = _spans_follow = _is_homoskedastic = False
 
     def _shock_cov(self) -> Array:
         return xp.diag(xp.asarray([x.free and not x.shockless for x in self._axes], self.coefs.dtype))

@@ -92,7 +92,7 @@ class StochasticVolatility(MarkovProcess):
 
     data = ("rho", "sigma", "vol_rho", "vol_sigma", "mean")
     static = ("realized",)
-    names = ("y", "log variance")
+    names, _spans_follow = ("y", "log variance"), True
     volatile_axes, log_variance_axis, _is_affine = (0,), 1, True
 
     def __init__(

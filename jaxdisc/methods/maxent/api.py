@@ -13,14 +13,21 @@ import jax
 from jaxdisc.base import thresholds
 from jaxdisc.base.arrays import to_device
 from jaxdisc.base.checks import as_scalar, enforce, is_sequence, is_traced, one_of, positive, show, whole
-from jaxdisc.base.errors import MomentWarning, is_ignored, warn, with_usage_advice
+from jaxdisc.base.errors import (
+    MomentWarning,
+    is_collecting,
+    is_ignored,
+    warn,
+    warn_of_grid,
+    with_usage_advice,
+)
 from jaxdisc.base.limits import checked_moments
 from jaxdisc.base.progress import waiting
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout, checked_mesh
 from jaxdisc.grids import named
 from jaxdisc.methods.frame import require_frame_room
-from jaxdisc.methods.maxent import cloud_api, review
+from jaxdisc.methods.maxent import cloud_api, pinning, review
 from jaxdisc.methods.maxent.build import (
     INVALID,
     MATCHED,
@@ -39,6 +46,7 @@ from jaxdisc.methods.maxent.grid import (
     Named,
     OwnAxes,
     OwnStates,
+    anchored,
     free_axes,
     own_points,
     with_spans,
@@ -132,7 +140,7 @@ def maxent(
     if is_product:
         process, grid = by_variable(process), "auto"
     elif isinstance(grid, Grid) and grid._given and len(grid.shape) == len(process.axes):
-        process = by_variable(process, grid._given)
+        process = by_variable(process, grid._given, getattr(grid, "_frame", None))
     chosen = None if isinstance(grid, str) and grid == "auto" else grid
     goal = _checked_goal(process, distribution_tol, tol, max_states, n=n, span=span, grid=chosen)
     if is_single(n) and isinstance(grid, str):
@@ -142,6 +150,9 @@ def maxent(
             # Choosing and building share the algebra of a VAR, which a trace would otherwise hold twice.
             ready = _ready(process, n, mesh) if isinstance(grid, str) else process
             spec, tried = _resolve(ready, n, grid, span, options)
+            if isinstance(grid, str) and isinstance(spec, Grid) and span is None and is_traced(ready):
+                # The automatic grid has the derivative of the one that is pinned at the same point.
+                spec = anchored(ready, spec, moments)
             reusable = (
                 tried
                 and options == (2, True)
@@ -157,7 +168,8 @@ def maxent(
             _review(built, process, spec, is_automatic=chosen is None and span is None)
     if goal and goal.distribution_tol and not is_ignored(MomentWarning):
         warn(own._caveat(), MomentWarning)
-    has_own_axes = is_product or process is not own or (isinstance(spec, OwnAxes) and is_rotatable(own))
+    has_own_axes = is_product or (isinstance(spec, OwnAxes) and is_rotatable(own))
+    has_own_axes |= process is not own and getattr(spec, "_frame", None) is None
     return published(built.chain, has_own_axes)
 
 
@@ -167,7 +179,8 @@ def _review(built: Built, process: MarkovProcess, grid: GridSpec, is_automatic: 
         return
     short = review.short_rows(built, process, grid) if status == SHORT else None
     narrow = review.narrow_grid(built.chain, process, grid) if is_automatic else None
-    warn(" ".join(filter(None, (short, narrow))) or None, MomentWarning)
+    outgrown = review.outgrown_grid(built.chain, process, grid) if is_collecting() else None
+    warn_of_grid(" ".join(filter(None, (short, narrow, outgrown))) or None, MomentWarning)
 
 
 @with_usage_advice
@@ -180,11 +193,13 @@ def fit_grid(
     tol: float | None = None,
     max_states: int | None = None,
     grid: str = "auto",
+    fixed: bool = False,
 ) -> Grid:
     """The grid that `maxent` chooses with these arguments, as a value to pass back as `grid=`.
 
     Pinning the grid skips the search in later calls, and makes the chain a smooth function of the
-    parameters, which is what calibration needs.
+    parameters, which is what calibration needs. The grid keeps its shape and its axes, while its nodes follow the
+    process. For a likelihood, where the data stay put, pass `fixed=True`.
 
     Args:
         process: The process to suit.
@@ -194,6 +209,7 @@ def fit_grid(
         tol: In place of `n`, the error to reach in two moments.
         max_states: In place of `n`, the most states.
         grid: "auto", "product" for a grid for each variable of a VAR, or "cloud" for a point cloud.
+        fixed: Whether the nodes stay where they are, in your units, when the parameters move.
 
     Example:
         >>> grid = jd.fit_grid(jd.AR1(rho=0.9, sigma=0.1), 9)
@@ -202,6 +218,8 @@ def fit_grid(
     """
     process, moments = require_process(process), checked_moments(moments)
     structure = process._structure
+    if fixed:
+        pinning.require_fixable(process, grid)
     if one_of("grid", grid, ("auto", "product", "cloud")) == "product":
         process = by_variable(process)
     with waiting("choosing the grid"):
@@ -210,11 +228,18 @@ def fit_grid(
             found, reduction = _cloud(process, grid, max_states, moments, unused)
             warn(cloud_api.shortfall(process, found.shape[0], reduction), MomentWarning)
         elif goal := _checked_goal(process, distribution_tol, tol, max_states, n=n):
-            found = _sized(process, goal, SolverOptions(moments, True)).grid
+            trial = _sized(process, goal, SolverOptions(moments, True))
+            found = trial.grid
+            if goal.distribution_tol:
+                found = found._replace(_reached=max(*trial.distribution, goal.distribution_tol))
         else:
             found = choose(process, _checked_sizes(process, n, moments), moments).grid
-    if isinstance(process, ByVariable):
+    if fixed:
+        found = pinning.held_still(process, found, moments)
+    elif isinstance(process, ByVariable):
         found = found._replace(_given=tuple(axis.given for axis in process.axes))
+    if not fixed and grid != "cloud":
+        found = anchored(prepared(process), found, moments)
     return to_device(found._replace(_structure=structure))
 
 
@@ -424,7 +449,9 @@ def _given(process: MarkovProcess, n: Any, grid: Any, span: Any, moments: int) -
 
 
 def _pinned(process: MarkovProcess, grid: Grid, moments: int) -> Grid:
-    if len(grid.shape) != len(process.axes) or (grid.rotation is not None) != is_rotatable(process):
+    is_rotated = grid.rotation is not None and not grid._given
+    kind = (is_rotated, bool(grid._given)) == (is_rotatable(process), isinstance(process, ByVariable))
+    if len(grid.shape) != len(process.axes) or not kind:
         raise ValueError(
             f"grid={grid!r} was fitted to another kind of process: call jd.fit_grid on this one."
         )

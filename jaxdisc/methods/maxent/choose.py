@@ -28,6 +28,7 @@ from jaxdisc.methods import measure
 from jaxdisc.methods.frame import Frame
 from jaxdisc.methods.maxent import score
 from jaxdisc.methods.maxent.build import SHORT, Built, Request, SolverOptions, by_axis
+from jaxdisc.methods.maxent.following import turn
 from jaxdisc.methods.maxent.grid import (
     Grid,
     by_rule,
@@ -35,7 +36,6 @@ from jaxdisc.methods.maxent.grid import (
     equal_variances,
     free_axes,
     kept_triangular,
-    turn,
 )
 from jaxdisc.methods.maxent.schur import Bases, schur_bases
 from jaxdisc.methods.maxent.score import INEXACT, NARROWEST, Dynamics

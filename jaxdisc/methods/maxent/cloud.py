@@ -45,7 +45,7 @@ class Cloud(Grid):
     data = ("_directions", "_points", "_ridge")  # type: ignore[assignment]
     static = ("shape", "_lags", "_announced", "_structure")  # type: ignore[assignment]
     spans: Any = None
-    bends = rotation = None
+    bends = rotation = _given = _anchor = _reached = None
 
     def __init__(self, lags: int, reduction: Reduction, points: Points) -> None:
         self.shape, self._lags, self._structure = (2 * len(points.points),), lags, None

@@ -4,36 +4,32 @@ Any rotation keeps a whitened VAR's shocks independent, so its rows can still be
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import jax
-from jax import Array, lax
+from jax import Array
 
-from jaxdisc.base import loops, thresholds
+from jaxdisc.base import thresholds
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, as_array, finite, is_traced, positive, show
 from jaxdisc.base.linalg import (
-    by_precision,
-    cayley,
     diagonal,
     dot,
     epsilon,
-    negligible,
     plane_rotation,
-    small_products,
-    solve,
 )
 from jaxdisc.base.programs import always, program
 from jaxdisc.base.tree import Tree
 from jaxdisc.grids import named, quadrature
 from jaxdisc.grids.quadrature import Nodes
 from jaxdisc.grids.spans import MANY_POINTS, crowded_axis
+from jaxdisc.methods.maxent import following
+from jaxdisc.methods.maxent.following import can_follow, follow, is_triangular
 from jaxdisc.processes.joint import JointProcess
 from jaxdisc.processes.lags import variable_pulls
-from jaxdisc.processes.linear import LinearSystem, is_rotatable
+from jaxdisc.processes.linear import is_rotatable
 from jaxdisc.processes.markov import MarkovProcess, system_of
-from jaxdisc.shocks.shock import Normal
 
 
 class GridSpec(Tree):
@@ -81,7 +77,8 @@ class Grid(GridSpec):
     """A choice of grid, to pass back to `jd.maxent` as `grid=`. `jd.fit_grid` makes it.
 
     It is stated relative to the process, so when the parameters change the nodes move with them, and
-    the chain is a smooth function of the parameters.
+    the chain is a smooth function of the parameters. The spans are those where it was pinned, and follow the
+    process's persistence from there.
 
     Attributes:
         shape: The number of points on each axis.
@@ -92,14 +89,14 @@ class Grid(GridSpec):
         oblique: Always false, since the axes are at right angles.
     """
 
-    data = ("spans", "rotation", "bends", "_zeros")
-    static = ("shape", "reach", "_structure", "_geometric_ends", "_given")
+    data = ("spans", "rotation", "bends", "_zeros", "_anchor")
+    static = ("shape", "reach", "_structure", "_geometric_ends", "_given", "_reached")
     oblique = False
 
     def __init__(self, shape: tuple[int, ...], spans: Array, rotation: Array | None = None) -> None:
         self.shape, self.spans, self.rotation = shape, spans, rotation
         self.bends: Any = None
-        # Where the rotation makes a VAR's coefficients zero. With a `reach`, the axes turn so as to keep them zero.
+        # Where the rotation makes a VAR's coefficients zero. With a `reach`, the axes turn to keep them zero.
         self._zeros: Any = None
         self.reach = None
         # As in `MarkovProcess._structure`.
@@ -108,6 +105,9 @@ class Grid(GridSpec):
         self._geometric_ends = False
         # On a product grid, the axes whose next value each variable's is drawn after.
         self._given: Any = None
+        # The process that the spans were chosen for, if they follow another, and any distribution error reached there.
+        self._anchor: Any = None
+        self._reached: Any = None
 
     @property
     def symmetric(self) -> bool:
@@ -133,6 +133,12 @@ class Grid(GridSpec):
 
     def nodes(self, system: Any, moments: int) -> list[Nodes]:
         spans, bends = jax.tree.map(lambda x: x.astype(system.dtype), (self.spans, self.bends))
+
+        if self._anchor is not None:
+            factors = following.factors(system, self.shape, moments, spans[:, 0], self._anchor)
+            # Crowded nodes suit any persistence as they are.
+            is_crowded = bends is not None and max(self.shape) >= MANY_POINTS and following.is_normal(system)
+            spans = spans * (xp.where(bends > 0, 1, factors) if is_crowded else factors)[:, None]
 
         def axis(row: int, k: int) -> Nodes:
             if self.shape[k] == 1:
@@ -162,8 +168,7 @@ def crowded(moments: int, system: Any, grid: Grid) -> Grid:
     No span grows, so the other axes keep the room that they had.
     """
     many = [k for k in free_axes(system) if grid.shape[k] >= MANY_POINTS]
-    is_normal = isinstance(system, LinearSystem) and system.shifts and isinstance(system.shock, Normal)
-    if not many or moments > 2 or not is_normal:
+    if not many or moments > 2 or not (following.is_normal(system) and system.shifts):
         return grid
     system = system if grid.rotation is None else system.rotated(grid.rotation)
     size, std, index = system.size, system.std, xp.arange(system.size)
@@ -175,7 +180,22 @@ def crowded(moments: int, system: Any, grid: Grid) -> Grid:
         span, bend, exact = crowded_axis(grid.shape[k], std[k], own[k], dot(others[k], spans * std))
         taken = (index == k) & exact & (span <= spans[k])
         spans, bends = xp.where(taken, span, spans), xp.where(taken, bend, bends)
-    return grid._replace(spans=xp.stack([spans, spans], 1), bends=bends)
+    # The end rows do not jump here, but they could once the grid is pinned and the process moves.
+    ends = len(system.axes) == 1 or grid._geometric_ends
+    return grid._replace(spans=xp.stack([spans, spans], 1), bends=bends, _geometric_ends=ends)
+
+
+@program("choosing the grid", static=1, host=lambda _, process, __: process._is_own)
+def _anchor(moments: int, process: MarkovProcess, grid: Grid) -> following.Anchor | None:
+    system = system_of(xp.stop_gradient(process))
+    return following.anchor(
+        system if grid.rotation is None else system.rotated(grid.rotation), grid.shape, moments
+    )
+
+
+def anchored(process: MarkovProcess, grid: Grid, moments: int) -> Grid:
+    """The grid with spans that follow a prepared process from where it is now."""
+    return grid._replace(_anchor=_anchor(moments, process, grid))
 
 
 @program("choosing the grid", host=always)
@@ -192,12 +212,10 @@ def with_spans(grid: Grid, spans: tuple[Array | None, ...]) -> Grid:
 def kept_triangular(system: Any, grid: Grid) -> Grid:
     """A grid as a search returns it. If it is large and in a Schur basis, it gets the `reach` that keeps it in one."""
     size, zeros = len(grid.shape), grid._zeros
-    if zeros is not None and math.prod(grid.shape) > thresholds.ANY_ROTATION and size == system.size:
-        if is_traced(zeros):
-            # Which axes form complex pairs is not known yet, so every axis may depend on the next.
-            return grid._replace(reach=tuple(min(k + 2, size) for k in range(size)))
-        if can_follow(grid.rotation, system.coefs, zeros):
-            return grid._replace(reach=tuple(row.count(False) for row in zeros.tolist()))
+    is_large = zeros is not None and math.prod(grid.shape) > thresholds.ANY_ROTATION and size == system.size
+    if is_large and (is_traced(zeros) or can_follow(grid.rotation, system.coefs, zeros)):
+        # Any two roots may turn complex as the parameters move, so every axis may depend on the next.
+        return grid._replace(reach=tuple(min(k + 2, size) for k in range(size)))
     return grid._replace(_zeros=None)
 
 
@@ -347,60 +365,3 @@ def equal_variances(cov: Array) -> Array:
         angle = (xp.arctan2(y, x) - _CUT + xp.arccos(xp.where(defined, cosine, 0))) / 2
         rotation = dot(rotation, plane_rotation(size, k, partner, xp.where(defined, angle, 0)))
     return rotation
-
-
-def turn(rotation: Array, angles: Array) -> Array:
-    """Turn a basis, or each of a stack, by a small angle in each plane. The angles are those above a diagonal."""
-    upper = xp.triu(angles, 1)
-    return small_products(rotation, cayley(upper - upper.mT))
-
-
-def is_triangular(rotation: Array, coefs: Array, zeros: Array) -> Array:
-    """Whether a rotation, or each of a stack, makes the coefficients zero wherever `zeros` is true."""
-    form = dot(rotation.mT, coefs, rotation)
-    return xp.abs(xp.where(zeros, form, 0)).max((-2, -1)) <= negligible(coefs)
-
-
-@program("choosing the grid", host=always)
-def can_follow(rotation: Array, coefs: Array, zeros: Array) -> Array:
-    """Whether `follow` has a solution for all nearby `coefs`, which needs distinct roots across the Schur blocks."""
-    form = dot(rotation.T, coefs, rotation)
-    identity, mask = xp.eye(len(form), dtype=form.dtype), zeros.reshape(-1)
-    sylvester = xp.kron(form, identity) - xp.kron(identity, form.T)
-    restricted = xp.where(mask[:, None] & mask[None], sylvester, xp.diag(~mask).astype(form.dtype))
-    return xp.abs(solve(restricted, xp.eye(len(mask), dtype=form.dtype))).max() < by_precision(form, 1e6, 1e3)
-
-
-@program("turning the grid")
-def follow(rotation: Array, coefs: Array, zeros: Array) -> Array:
-    """The rotation near a pinned one in which `coefs` is zero wherever `zeros` is true.
-
-    It is found by Newton's method and differentiated implicitly. At repeated roots there may be none;
-    the linear systems are regularized, so that the result and its derivative stay finite.
-    """
-    size = len(coefs)
-
-    def residual(angles: Array) -> Array:
-        angles = angles.reshape(size, size)
-        basis = turn(rotation, xp.where(zeros, angles, 0))
-        return xp.where(zeros, dot(basis.T, coefs, basis), angles).reshape(-1)
-
-    def pseudo_inverse(jacobian: Array) -> Array:
-        identity, damping = xp.eye(size**2, dtype=coefs.dtype), epsilon(coefs) ** 0.75
-        system = xp.block([[damping * identity, jacobian], [jacobian.T, -damping * identity]])
-        return solve(system, xp.concatenate([identity, 0 * identity]))[size**2 :]
-
-    def newton(function: Callable[[Array], Array], start: Array) -> Array:
-        def step(_: Array, angles: Array) -> Array:
-            error = function(angles)
-            move = dot(pseudo_inverse(jax.jacfwd(function)(angles)), error)
-            solved = xp.abs(error).max() <= 16 * epsilon(coefs) * xp.abs(coefs).max()
-            return xp.where(solved, angles, angles - move / xp.maximum(1, 2 * xp.abs(move).max()))
-
-        return loops.fori_loop(0, 16, step, start)
-
-    start = xp.zeros(size**2, coefs.dtype)
-    angles = lax.custom_root(
-        residual, start, newton, lambda f, y: dot(pseudo_inverse(jax.jacfwd(f)(start)), y)
-    )
-    return turn(rotation, xp.where(zeros, angles.reshape(size, size), 0))

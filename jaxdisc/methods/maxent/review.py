@@ -10,13 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdisc.base.errors import is_collecting
 from jaxdisc.base.limits import format_bytes, limits
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.chain.chain import Chain
 from jaxdisc.methods import measure
 from jaxdisc.methods.maxent.build import Built, short_rows_weighed
 from jaxdisc.methods.maxent.grid import Grid, GridSpec
-from jaxdisc.methods.maxent.reference import true_moments
+from jaxdisc.methods.maxent.reference import distribution_errors, true_moments
 from jaxdisc.methods.maxent.size import Goal, Search, Trial
 from jaxdisc.methods.maxent.spacing import SpacingRule
 from jaxdisc.methods.sizes import axis_sizes
@@ -26,6 +27,8 @@ from jaxdisc.processes.markov import MarkovProcess
 
 # A missed higher moment matters above this stationary mass.
 _MASS_THAT_MATTERS = 0.01
+# A smaller error than this is no reason to doubt a calibration.
+_MOVES_ESTIMATES = 1e-3
 # The most states whose stationary law is found for the sake of a warning.
 _MOST_MEASURED = 1_000_000
 # An automatic grid with this many points on each axis should reach this many standard deviations of each variable.
@@ -55,7 +58,8 @@ def _clearly_harmless(built: Built, process: MarkovProcess, grid: GridSpec, allo
 
 def short_rows(built: Built, process: MarkovProcess, grid: GridSpec) -> str | None:
     """What a chain's short rows cost, if that matters."""
-    chain, allowed = built.chain, by_precision(built.chain.factors[0], 1e-6, 1e-3)
+    chain = built.chain
+    allowed = by_precision(chain.factors[0], _MOVES_ESTIMATES if is_collecting() else 1e-6, 1e-3)
     if _clearly_harmless(built, process, grid, allowed):
         return None
     rows = (
@@ -124,6 +128,16 @@ def narrow_grid(chain: Chain, process: MarkovProcess, grid: GridSpec) -> str | N
         f"The grid reaches only {reach[k]:.2f} standard deviations of {name}, so its tails are missing even if its "
         f"variance is right. To get them, leave out the size: jd.maxent(process{_grid_argument(process)})."
     )
+
+
+def outgrown_grid(chain: Chain, process: MarkovProcess, grid: GridSpec) -> str | None:
+    """The doubt about a grid that was pinned for a distribution error, if it now has over ten times that error."""
+    if (reached := getattr(grid, "_reached", None)) is None or chain.n_states > _MOST_MEASURED:
+        return None
+    error = max(distribution_errors(chain, chain._stationary().law, process).tolist())
+    if not error > 10 * reached:
+        return None
+    return f"The grid was pinned for a distribution error of {reached:.2g}, and now has {error:.2g}."
 
 
 def _moments_of(best: Trial, process: MarkovProcess) -> str:
