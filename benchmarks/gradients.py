@@ -33,7 +33,15 @@ def cost() -> Iterator[Row]:
             jd.maxent(jd.VAR(coefs=t[:16].reshape(4, 4), cov=jnp.diag(t[16:20]), mean=t[20:]), grid=grid)
         )
 
+    fitted = named_var("us_unemployment_inflation_rate")
+    large, tree = jd.fit_grid(fitted, 47), jd.models.LucasTree(beta=0.95, gamma=1.5)
+
+    def mean_price(coefs: Array) -> Array:
+        chain = jd.maxent(jd.VAR(coefs=coefs, cov=1e-4 * fitted.cov), grid=large)
+        return chain.stationary() @ tree.price_dividend(chain)
+
     cases = [
+        ("a price under the stationary law (VAR, 103,823 states)", mean_price, fitted.coefs),
         ("2 parameters (AR(1), n 51)", scalar, jnp.array([0.9, 0.1])),
         (
             "24 parameters (VAR, 14,641 states)",

@@ -68,6 +68,8 @@ class Layout:
         lotteries: Axes whose rows are known to have mass on two neighbouring nodes at most, which speeds up products.
         sparse: Whether the factors are `(probabilities, successors)`.
         by_variable: Whether the grid was asked for with an axis for each variable, however the variables move.
+        usual_reach: If each factor depends only on this many leading axes for most parameters, though its shape allows
+            for more. A product then looks at run time.
     """
 
     shape: tuple[int, ...]
@@ -78,6 +80,7 @@ class Layout:
     lotteries: tuple[int, ...] = ()
     sparse: bool = False
     by_variable: bool = False
+    usual_reach: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, shape: Sequence[int], mesh: Mesh | None = None) -> "Layout":

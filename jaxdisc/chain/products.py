@@ -6,7 +6,8 @@ factors for the current indices that they depend on. `push` runs the transposed 
 
 import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from dataclasses import replace
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jax import Array, lax
 
 from jaxdisc.base import thresholds
 from jaxdisc.base.arrays import xp
+from jaxdisc.base.linalg import by_precision
 from jaxdisc.base.programs import program
 from jaxdisc.chain import kernel, lotteries, sparse
 from jaxdisc.chain.layout import Layout
@@ -121,9 +123,31 @@ def _sharded(factors: Sequence[Array]) -> tuple[bool, ...]:
     return tuple(factor.shape[0] > 1 for factor in factors)
 
 
+def _narrowly_if_possible(
+    product: Product, layout: Layout, block: int, factors: tuple[Array, ...], operand: Array
+) -> Array:
+    """The product with factors cut to their `usual_reach` if they keep to it, which is about ten times quicker."""
+    narrow, gaps = list(factors), []
+    for k, reach in enumerate(layout.usual_reach):
+        for axis in range(reach, len(layout.usual_reach)):
+            if (size := factors[k].shape[axis]) > 1:
+                narrow[k] = lax.slice_in_dim(narrow[k], size // 2, size // 2 + 1, axis=axis)
+                # A row's mean is linear in each axis, so one line through the middle shows any dependence.
+                middle = [slice(None) if j == axis else n // 2 for j, n in enumerate(factors[k].shape[:-1])]
+                line = lax.stop_gradient(factors[k][tuple(middle)])
+                gaps.append(xp.abs(line[0] - line[-1]).max())
+    whole = partial(product, replace(layout, usual_reach=()), block)
+    if not gaps:
+        return whole(factors, operand)
+    keeps_to_it = xp.stack(gaps).max() < by_precision(factors[0], 1e-11, 2e-5)
+    return lax.cond(keeps_to_it, partial(whole, tuple(narrow)), partial(whole, factors), operand)
+
+
 @program("taking an expectation", static=2, host=_stays)
 def expect(layout: Layout, block: int, factors: tuple[Array, ...], values: Array) -> Array:
     """`P @ values`, for values of shape `(J, ...)`."""
+    if layout.usual_reach and not xp.on_host:
+        return _narrowly_if_possible(expect, layout, block, factors, values)
     dtype = xp.result_type(factors[0], values)
     columns = math.prod(values.shape[1:])
     if layout.sparse:
@@ -147,6 +171,8 @@ def expect(layout: Layout, block: int, factors: tuple[Array, ...], values: Array
 @program("pushing a distribution forward", static=2, host=_stays)
 def push(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) -> Array:
     """`mass @ P`, for mass over the states, with or without the padding."""
+    if layout.usual_reach and not xp.on_host:
+        return _narrowly_if_possible(push, layout, block, factors, mass)
     dtype = xp.result_type(factors[0], mass)
     mass = (layout.pad(mass) if len(mass) == layout.n_states else mass).astype(dtype)
     if layout.sparse:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -80,7 +81,9 @@ def frame_for(process: MarkovProcess, shape: tuple[int, ...], mesh: Any = None, 
                 for k, axis in enumerate(axes)
             ]
         elif grid is not None and grid.reach:
-            keep = [list(range(count)) for count in grid.reach]
+            # Two roots may turn complex as the parameters move, and then an axis depends on the next one too.
+            keep = [list(range(min(k + 2, len(axes)))) for k in range(len(axes))]
+            layout = replace(layout, usual_reach=grid.reach if layout.mesh is None else ())
         if keep is not None:
             axes = tuple(axis._replace(parents=tuple(x)) for axis, x in zip(axes, keep, strict=True))
     require_frame_room(layout, [axis.parents for axis in axes], process.dtype)

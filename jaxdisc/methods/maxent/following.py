@@ -78,10 +78,10 @@ def anchor(system: Any, shape: tuple[int, ...], moments: int) -> Anchor | None:
     means, across = dot(slopes, system.cov, slopes.T), dot(slopes, system.cov)[:, :size]
     # The variance of an axis's conditional mean that its own value does not explain.
     rest = diagonal(means) - (diagonal(across) / ratios) ** 2
-    coupled = _soft(-4, xp.sqrt(3 * gaps / ratios), 1.1 * gaps / ratios)
+    coupled = _soft(-4, xp.sqrt(4 * gaps / ratios), 1.15 * gaps / ratios)
     # However coarse that makes the grid, it keeps some tails.
-    coupled = _soft(8, coupled, xp.minimum(xp.sqrt(gaps), 2.5))
-    share = xp.exp(-rest / _COUPLED**2) * (not any(axis.given for axis in system.axes))
+    coupled = _soft(8, coupled, xp.minimum(xp.sqrt(gaps), 2.2))
+    share = 0 if any(axis.given for axis in system.axes) else xp.exp(-rest / _COUPLED**2)
     standardized = (slopes * stds[None] / ratios[:, None]).ravel()
     place = xp.concatenate([standardized / _FAR_COEFFICIENT, xp.log(ratios) / _FAR_DEVIATION])
     return Anchor(alone**share * coupled ** (1 - share), place)

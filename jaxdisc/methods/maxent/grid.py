@@ -213,9 +213,11 @@ def kept_triangular(system: Any, grid: Grid) -> Grid:
     """A grid as a search returns it. If it is large and in a Schur basis, it gets the `reach` that keeps it in one."""
     size, zeros = len(grid.shape), grid._zeros
     is_large = zeros is not None and math.prod(grid.shape) > thresholds.ANY_ROTATION and size == system.size
-    if is_large and (is_traced(zeros) or can_follow(grid.rotation, system.coefs, zeros)):
-        # Any two roots may turn complex as the parameters move, so every axis may depend on the next.
+    if is_large and is_traced(zeros):
+        # Which axes form complex pairs is not known yet, so every axis may depend on the next.
         return grid._replace(reach=tuple(min(k + 2, size) for k in range(size)))
+    if is_large and can_follow(grid.rotation, system.coefs, zeros):
+        return grid._replace(reach=tuple(row.count(False) for row in zeros.tolist()))
     return grid._replace(_zeros=None)
 
 
