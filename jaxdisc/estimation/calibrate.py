@@ -10,14 +10,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxdisc.base.checks import enforce, positive, whole
 from jaxdisc.base.errors import ConvergenceWarning, warn
-from jaxdisc.base.linalg import by_precision, cholesky, diagonal, dot, epsilon, solve_lower
+from jaxdisc.base.linalg import by_precision, dot, epsilon
 from jaxdisc.base.progress import progress_bar, waiting
 from jaxdisc.base.tracing import unchecked
+from jaxdisc.estimation.curvature import likelihood_errors
+from jaxdisc.estimation.moment_inference import Inference, by_parameter, inference_at, whitening
 from jaxdisc.estimation.parameters import Parametrization
+from jaxdisc.estimation.plain_call import observe
 from jaxdisc.estimation.targets import Targets
 
 # A stretch of steps between two looks at the progress aims to last this long.
@@ -31,10 +33,12 @@ class Calibration:
     Attributes:
         params: The best parameters found, in the structure that you passed.
         loss: The loss there.
-        status: "converged", "max_steps", "stalled" or "nan".
+        status: "converged", "unsuited", "max_steps", "stalled" or "nan".
         message: What happened, and what to try next.
         history: The loss at each step.
         runs: With several starts, the result of each.
+        j_statistic: With `target_cov`, the loss, which is Hansen's J. If the model is right, it is chi-squared, with as
+            many degrees of freedom as there are more targets than free parameters. Otherwise it is `None`.
     """
 
     params: Any
@@ -44,31 +48,65 @@ class Calibration:
     history: Array = field(repr=False)
     runs: tuple["Calibration", ...] = field(default=(), repr=False)
     _errors: Callable[[], Any] | None = field(default=None, repr=False, compare=False)
+    j_statistic: float | None = field(default=None, repr=False)
+    _inference: Inference | None = field(default=None, repr=False, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_errors": None}
 
     def standard_errors(self) -> Any:
-        """The standard errors of maximum likelihood, if the loss was a negative log-likelihood, summed over the data.
+        """The standard errors, in the structure and the units of `params`. A fixed parameter gets zero.
 
-        They come from its Hessian, and have the structure and the units of `params`. A fixed parameter gets zero.
+        With `target_cov` they are those of the method of moments, and come from the Jacobian of the moments.
+        Without targets, the loss must be a negative log-likelihood, summed over the data, and they come from its
+        Hessian. It warns if nodes that move with the parameters have made that Hessian unreliable.
         """
+        if self._inference is not None:
+            return self._inferred(self._inference, self._inference.errors)
         if self._errors is None:
             raise ValueError(
-                "Standard errors need a negative log-likelihood, and this result matched targets or was read from a "
-                "file: pass jd.calibrate a function that returns -jd.log_likelihood(...)."
+                "Standard errors need target_cov or a negative log-likelihood, and this result matched targets "
+                "without one or was read from a file: pass jd.calibrate the targets' covariance as target_cov=, or a "
+                "function that returns -jd.log_likelihood(...)."
             )
-        if not self.converged:
-            warn(f"These standard errors are not at a maximum. {self.message}", ConvergenceWarning)
+        self._warn_unless_converged()
         return self._errors()
+
+    def sensitivity(self) -> Any:
+        """The derivative of the estimates in the targets, for a calibration with `target_cov`.
+
+        It has the structure of `params`, and each leaf has one more last dimension, over the flattened targets.
+        A fixed parameter gets zero. It comes from the Jacobian of the moments, so it leaves out a term that is
+        proportional to the misses.
+        """
+        if self._inference is None:
+            raise ValueError(
+                "sensitivity() needs the targets' covariance: pass jd.calibrate both targets= and target_cov=."
+            )
+        return self._inferred(self._inference, self._inference.sensitivity)
 
     @property
     def converged(self) -> bool:
-        """Whether the gradient vanished. That is a local minimum, which need not meet the targets."""
+        """Whether the gradient vanished, on a grid that suits. That is a local minimum, which may miss the targets."""
         return self.status == "converged"
 
+    def _warn_unless_converged(self) -> None:
+        if not self.converged:
+            cause = (
+                "rest on a grid that does not suit" if self.status == "unsuited" else "are not at an optimum"
+            )
+            warn(f"These standard errors or sensitivities {cause}. {self.message}", ConvergenceWarning)
 
-def _message(status: str, steps: int, loss: float, matching: bool) -> str:
+    def _inferred(self, inference: Inference, rows: Array | None) -> Any:
+        if rows is None:
+            raise ValueError(inference.obstacle)
+        self._warn_unless_converged()
+        if self.converged:
+            warn(inference.caveat, ConvergenceWarning)
+        return by_parameter(self.params, rows)
+
+
+def _message(status: str, steps: int, loss: float, matching: bool, weighted: bool) -> str:
     if status == "nan" and not math.isfinite(loss):
         return "The loss or its gradient is NaN or infinite at the start: call the function there to see why."
     text = {
@@ -79,38 +117,124 @@ def _message(status: str, steps: int, loss: float, matching: bool) -> str:
         "nan": f"The loss or its gradient became NaN after {steps} steps, and these are the last good parameters: "
         "add constraints, or take smaller steps.",
     }[status]
+    if weighted:
+        return f"{text} The J statistic is {loss:.3g}."
     return f"{text} The targets are missed by {math.sqrt(loss):.1e} (relative)." if matching else text
 
 
-@unchecked()
-def _standard_errors(function: Any, loss: Any, space: Parametrization, point: Array) -> Any:
-    """The delta method, from the Hessian in the unconstrained vector."""
-    # A plain call can say that a grid is too coarse, which the traced ones could not.
-    function(params := space.to_params(point))
-    slopes = jax.jacfwd(lambda x: ravel_pytree(space.to_params(x))[0])(point)
-    # Fixed entries, and the spare ones of a covariance or a simplex, move no parameter.
-    sizes = jnp.abs(slopes).max(1, keepdims=True)
-    _, values, directions = jnp.linalg.svd(slopes / jnp.where(sizes > 0, sizes, 1), full_matrices=False)
-    directions = directions[: int((values > 100 * epsilon(point) * values[0]).sum())]
-    with waiting("differentiating the loss twice"):
-        hessian = dot(directions, jax.jit(jax.hessian(loss))(point), directions.T)
-    root = cholesky(hessian)
-    if not (diagonal(root) ** 2 > 1000 * epsilon(point) * diagonal(hessian)).all():
-        raise ValueError(
-            "The loss is flat or curves down in some direction, so there are no standard errors: a "
-            "parameter may not be "
-            "identified, or be at a bound. Hold it with fixed=."
+def _doubted(run: Calibration, doubts: list[str]) -> Calibration:
+    """The run, with what a plain call doubts about its grid."""
+    if not doubts:
+        return run
+    advice = (
+        f"{' '.join(doubts)} Pin the grid again at these parameters with jd.fit_grid, with more points if it needs "
+        "them, and restart from there."
+    )
+    if not run.converged:
+        return replace(run, message=f"{run.message} {advice}")
+    opening = (
+        f"The gradient vanished after {len(run.history)} steps, but the grid does not suit these parameters."
+    )
+    return replace(run, status="unsuited", message=f"{opening} {advice}")
+
+
+def _checked(function: Callable[[Any], Any], runs: list[Calibration], ends: list[Array]) -> list[Calibration]:
+    """The runs, after one plain call at each distinct point where some came to rest."""
+    seen: list[tuple[Array, list[str]]] = []
+
+    def doubts_at(params: Any, end: Array) -> list[str]:
+        for other, doubts in seen:
+            if (jnp.abs(end - other) <= 1e-4 * (1 + jnp.abs(end))).all():
+                return doubts
+        seen.append((end, observe(function, params).doubts))
+        return seen[-1][1]
+
+    return [
+        _doubted(run, doubts_at(run.params, end)) if run.status in ("converged", "stalled") else run
+        for run, end in zip(runs, ends, strict=True)
+    ]
+
+
+def _best(runs: list[Calibration], rounding: float) -> Calibration:
+    """The run with the least loss. Among those that tie with it, one whose gradient vanished is preferred."""
+    lowest = min(run.loss for run in runs)
+    near = lowest + rounding**0.75 * (1 + abs(lowest))
+    return min(
+        runs, key=lambda run: (not (run.status in ("converged", "unsuited") and run.loss <= near), run.loss)
+    )
+
+
+def _posed(
+    function: Callable[[Any], Any], space: Parametrization, goal: Targets | None, whiten: Array | None
+) -> tuple[Callable[[Array], Array], Callable[[Array], Inference] | None]:
+    """The loss at an unconstrained vector, and if the targets have a covariance, the inference there."""
+    if goal is not None and whiten is not None:
+
+        @jax.jit
+        def misses(point: Array) -> Array:
+            return goal.misses(function(space.to_params(point)), point.dtype)
+
+        return jax.jit(lambda x: (dot(whiten, misses(x)) ** 2).sum()), inference_at(
+            misses, space, goal, whiten
         )
-    return ravel_pytree(params)[1](jnp.sqrt((solve_lower(root, dot(directions, slopes.T)) ** 2).sum(0)))
+
+    @jax.jit
+    def loss(point: Array) -> Array:
+        result = function(space.to_params(point))
+        value = result if goal is None else (goal.errors(result) ** 2).sum()
+        if not isinstance(value, Array | float) or jnp.ndim(value):
+            raise TypeError(
+                "The function must return one number, or you must pass targets= for what it returns."
+            )
+        return jnp.asarray(value, point.dtype)
+
+    return loss, None
 
 
-# A loss of NaN is a status here, and the optimizers mark unused memory with NaN and infinity.
-@unchecked()
+def _descend(
+    loss: Callable[[Array], Array],
+    points: Array,
+    optimizer: Any,
+    max_steps: int,
+    tol: float,
+    progress: bool | None,
+) -> list[Any]:
+    """The last state of the descent from each row of `points`."""
+    from jaxdisc.estimation import descent
+
+    stepper, several = descent.Stepper.of(optimizer, points[0]), len(points) > 1
+
+    def each(step: Callable[..., Any], *axes: int | None) -> Any:
+        return jax.jit(jax.vmap(step, axes) if several else step)
+
+    begin = each(partial(descent.begin, stepper.optimizer, max_steps=max_steps), 0)
+    state = begin(points if several else points[0])
+    stretch_of = each(partial(descent.advance, loss, stepper, tol), 0, None)
+
+    def advance(state: descent.Descent, until: int) -> descent.Descent:
+        with jax.numpy_dtype_promotion("standard"):  # optax's own counters mix dtypes
+            return stretch_of(state, until)
+
+    with waiting("compiling the loss"):
+        state = advance(state, 0)
+    with progress_bar(max_steps, "calibrate", progress) as report:
+        done, stretch = 0, 1
+        while done < max_steps and descent.RUNNING in state.status.reshape(-1).tolist():
+            clock, done = time.perf_counter(), min(done + stretch, max_steps)
+            state = advance(state, done)
+            report(done, f"loss {min(state.best.loss.reshape(-1).tolist()):.3g}")
+            stretch = min(4 * stretch, math.ceil(stretch * _STRETCH_SECONDS / (time.perf_counter() - clock)))
+    beyond = advance(begin(each(partial(descent.downhill, tol), 0)(state)), 1).last
+    state = state._replace(status=each(partial(descent.verdict, tol), 0, 0)(state, beyond))
+    return [jax.tree.map(lambda x, k=k: x[k], state) for k in range(len(points))] if several else [state]
+
+
 def calibrate(
     function: Callable[[Any], Any],
     params: Any,
     *,
     targets: Mapping[str, Any] | None = None,
+    target_cov: Any = None,
     constraints: Mapping[str, Any] | None = None,
     fixed: Iterable[str] | Mapping[str, Any] = (),
     starts: Sequence[Any] = (),
@@ -121,12 +245,18 @@ def calibrate(
 ) -> Calibration:
     """Minimize a loss, or match named moments, over a pytree of parameters.
 
+    It ends with one plain call of the function, at the result. If a grid does not suit the process or the data there,
+    the status is "unsuited", with a warning. A `jax.jit` inside the function hides its grids from that check.
+
     Args:
         function: Takes the parameters and returns the loss; with `targets`, it returns a chain or a
             dictionary of moments.
         params: The starting point: a dictionary, a process, or any other pytree.
         targets: Values for a chain's "mean", "std", "variance", "cov", "autocov", "autocorr", "skewness" or
             "kurtosis", where "autocorr(4)" names a lag; or for the keys of your own dictionary.
+        target_cov: The covariance of the targets' sampling errors, with each target flattened, in the order of
+            `targets`. The raw misses are then weighed by its inverse, and the result has `standard_errors()`,
+            `j_statistic` and `sensitivity()`.
         constraints: For a parameter's name: "free", "positive", "persistence", "probability", "simplex",
             "covariance", "stationary", or `(low, high)`. Names that processes use, such as "rho", "sigma",
             "coefs", "cov" and "weights", get their natural constraint by default.
@@ -146,58 +276,29 @@ def calibrate(
         converged 0.800000 0.300000
     """
     # Importing optax takes a noticeable time, which only those who calibrate should pay.
-    from jaxdisc.estimation import descent
+    from jaxdisc.estimation.descent import STATUSES
 
-    space, max_steps = Parametrization(params, constraints or {}, fixed), whole("max_steps", max_steps, 1)
-    goal = None if targets is None else Targets(targets)
-    points = jnp.stack([space.to_vector(start) for start in (params, *starts)])
-    tol = by_precision(points, 1e-9, 1e-6) if tol is None else tol
-    enforce([positive("tol", tol)])
-    stepper = descent.Stepper.of(optimizer, points[0])
+    # A loss of NaN is a status here, and the optimizers mark unused memory with NaN and infinity.
+    with unchecked():
+        space, max_steps = Parametrization(params, constraints or {}, fixed), whole("max_steps", max_steps, 1)
+        goal = None if targets is None else Targets(targets)
+        points = jnp.stack([space.to_vector(start) for start in (params, *starts)])
+        whiten = None if target_cov is None else whitening(target_cov, goal, points.dtype)
+        tol = by_precision(points, 1e-9, 1e-6) if tol is None else tol
+        enforce([positive("tol", tol)])
+        loss, infer = _posed(function, space, goal, whiten)
+        ends = _descend(loss, points, optimizer, max_steps, tol, progress)
+        to_params = jax.jit(space.to_params)
 
-    @jax.jit
-    def loss(point: Array) -> Array:
-        result = function(space.to_params(point))
-        value = result if goal is None else (goal.errors(result) ** 2).sum()
-        if not isinstance(value, Array | float) or jnp.ndim(value):
-            raise TypeError(
-                "The function must return one number, or you must pass targets= for what it returns."
-            )
-        return jnp.asarray(value, point.dtype)
+        def result(end: Any) -> Calibration:
+            status, steps, value = STATUSES[int(end.status)], int(end.steps), float(end.best.loss)
+            message = _message(status, steps, value, goal is not None, infer is not None)
+            errors = partial(likelihood_errors, function, loss, space, end.best.x) if goal is None else None
+            run = Calibration(to_params(end.best.x), value, status, message, end.history[:steps], (), errors)
+            return run if infer is None else replace(run, j_statistic=value, _inference=infer(end.best.x))
 
-    def each(step: Callable[..., Any], *axes: int | None) -> Any:
-        return jax.jit(jax.vmap(step, axes) if starts else step)
-
-    begin = each(partial(descent.begin, stepper.optimizer, max_steps=max_steps), 0)
-    state = begin(points if starts else points[0])
-    stretch_of = each(partial(descent.advance, loss, stepper, tol), 0, None)
-
-    def advance(state: descent.Descent, until: int) -> descent.Descent:
-        with jax.numpy_dtype_promotion("standard"):  # optax's own counters mix dtypes
-            return stretch_of(state, until)
-
-    with waiting("compiling the loss"):
-        state = advance(state, 0)
-    with progress_bar(max_steps, "calibrate", progress) as report:
-        done, stretch = 0, 1
-        while done < max_steps and descent.RUNNING in state.status.reshape(-1).tolist():
-            clock, done = time.perf_counter(), min(done + stretch, max_steps)
-            state = advance(state, done)
-            report(done, f"loss {min(state.best.loss.reshape(-1).tolist()):.3g}")
-            stretch = min(4 * stretch, math.ceil(stretch * _STRETCH_SECONDS / (time.perf_counter() - clock)))
-    beyond = advance(begin(each(partial(descent.downhill, tol), 0)(state)), 1).last
-    state = state._replace(status=each(partial(descent.verdict, tol), 0, 0)(state, beyond))
-    to_params = jax.jit(space.to_params)
-
-    def result(end: descent.Descent) -> Calibration:
-        status, steps, value = descent.STATUSES[int(end.status)], int(end.steps), float(end.best.loss)
-        message = _message(status, steps, value, goal is not None)
-        errors = partial(_standard_errors, function, loss, space, end.best.x) if goal is None else None
-        return Calibration(to_params(end.best.x), value, status, message, end.history[:steps], (), errors)
-
-    if not starts:
-        return result(state)
-    runs = tuple(result(jax.tree.map(lambda x, k=k: x[k], state)) for k in range(len(points)))
-    lowest = min(run.loss for run in runs)
-    near = lowest + epsilon(points) ** 0.75 * (1 + abs(lowest))
-    return replace(min(runs, key=lambda run: (not (run.converged and run.loss <= near), run.loss)), runs=runs)
+        runs = _checked(function, [result(end) for end in ends], [end.best.x for end in ends])
+    best = _best(runs, epsilon(points))
+    if best.status == "unsuited":
+        warn(best.message, ConvergenceWarning)
+    return replace(best, runs=tuple(runs)) if starts else best

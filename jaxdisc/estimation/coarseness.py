@@ -37,9 +37,14 @@ class Signs(NamedTuple):
     rim: Array
 
 
+def is_exact(chain: Chain) -> bool:
+    """Whether a chain is taken as the truth, as a matrix, a count or a single law is."""
+    return set(chain.method.split(" x ")) <= {"matrix", "fit", "distribution"}
+
+
 def grid_axes(chain: Chain) -> tuple[int, ...]:
-    """The axes that stand for a continuous variable. A matrix, a count or a single law is taken as the truth."""
-    if set(chain.method.split(" x ")) <= {"matrix", "fit", "distribution"}:
+    """The axes that stand for a continuous variable."""
+    if is_exact(chain):
         return ()
     if chain._layout.sparse or chain._announced:
         return ()  # A cloud has no steps to measure in.
@@ -76,6 +81,11 @@ def signs(
     return Signs(*map(jnp.stack, zip(*found, strict=True)))
 
 
+def aliasing(seen: Signs) -> Array:
+    """For each axis, the typical error of the log-likelihood that depends on where the data fall between nodes."""
+    return jnp.sqrt(((2 * seen.learned * jnp.exp(-2 * math.pi**2 * seen.variance)) ** 2).sum(0))
+
+
 @program("checking the grid", static=1)
 def _verdict(axes: tuple[int, ...], chain: Chain, law: Array, seen: Signs) -> Array:
     """The score of the spacing and that of the ends, and the points and the span that would do."""
@@ -84,10 +94,9 @@ def _verdict(axes: tuple[int, ...], chain: Chain, law: Array, seen: Signs) -> Ar
     stds = jnp.sqrt(dot(law, index**2))
     shocks = jnp.maximum(stds**2 - dot(law, chain.expect(index) ** 2), 1e-6)
     learned = jnp.sqrt((seen.learned**2).sum(0))
-    aliased = 2 * seen.learned * jnp.exp(-2 * math.pi**2 * seen.variance)
     # Rows on few nodes are far from normal. Those of a classic method also miss by about Sheppard's correction.
     rows = learned * (jnp.exp(-2 * math.pi**2 * shocks) + (not chain.moments) * 0.2 / (12 * shocks))
-    spacing, ends = jnp.sqrt((aliased**2).sum(0)) + rows, (seen.rim * seen.learned).sum(0)
+    spacing, ends = aliasing(seen) + rows, (seen.rim * seen.learned).sum(0)
     own = (jnp.asarray([chain.shape[k] for k in axes], law.dtype) - 1) / 2 / stds
     span = jnp.where((ends > _ENOUGH / 4) & (own > _WIDE - 1), own + 1.5, _WIDE).max()
     sharpest = jnp.minimum(jnp.where(seen.learned > 0, seen.variance, jnp.inf).min(0), 1 / (1 / shocks + 0.5))

@@ -9,12 +9,13 @@ from jax import Array, lax
 
 from jaxdisc.base import loops
 from jaxdisc.base.checks import Rule, as_array, enforce, is_traced
-from jaxdisc.base.errors import is_ignored, warn
+from jaxdisc.base.errors import is_ignored, warn_of_grid
 from jaxdisc.base.linalg import dot
 from jaxdisc.base.tracing import is_eager
 from jaxdisc.chain.chain import Chain, require_chain
 from jaxdisc.chain.matrix import transition_rules
 from jaxdisc.estimation import coarseness
+from jaxdisc.estimation.plain_call import note_filtered
 from jaxdisc.inputs.series import read_observations
 
 
@@ -120,8 +121,9 @@ def _run(
             f"log_density is NaN for row {int(jnp.isnan(contributions).argmax())} of data: return a number for "
             "every state, or -inf where the density is zero."
         )
+    note_filtered(chain, signs)
     if axes:
-        warn(coarseness.too_coarse(chain, axes, signs))
+        warn_of_grid(coarseness.too_coarse(chain, axes, signs), UserWarning)
     return contributions, probabilities
 
 

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from itertools import product
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxdisc.base.checks import as_array, float_dtype, show
+from jaxdisc.base.linalg import dot, epsilon
 from jaxdisc.estimation.constraints import BY_NAME, constraint_map
 
 
@@ -101,3 +104,26 @@ class Parametrization:
             moved = self._maps[k].forward(vector[start : start + math.prod(shape)].reshape(shape))
             leaves[k], start = jnp.where(self._masks[k], leaves[k], moved), start + math.prod(shape)
         return jax.tree.unflatten(self._structure, leaves)
+
+    def free_labels(self) -> list[str | None]:
+        """A name such as "coefs[0, 1]" for each entry of the flattened parameters, or `None` if it is fixed."""
+        labels = []
+        for name, mask in zip(self._names, self._masks, strict=True):
+            for index, is_fixed in zip(product(*map(range, mask.shape)), mask.ravel().tolist(), strict=True):
+                labels.append(None if is_fixed else f"{name}{list(index) or ''}")
+        return labels
+
+    def tangents(self, vector: Array) -> tuple[Array, Array]:
+        """The Jacobian of the flattened parameters, and rows of the identity that move them independently.
+
+        Fixed entries, and the spare ones of a covariance or a simplex, get no row.
+        """
+        slopes = jax.jit(jax.jacfwd(lambda x: ravel_pytree(self.to_params(x))[0]))(vector)
+        sizes = jnp.abs(slopes).max(1, keepdims=True)
+        rest, kept = slopes / jnp.where(sizes > 0, sizes, 1), []
+        # This is Gram-Schmidt, with the longest column first.
+        while (lengths := jnp.linalg.norm(rest, axis=0)).max() > 100 * epsilon(vector) * len(vector) ** 0.5:
+            kept.append(int(lengths.argmax()))
+            unit = rest[:, kept[-1]] / lengths[kept[-1]]
+            rest = rest - jnp.outer(unit, dot(unit, rest))
+        return slopes, jnp.eye(len(vector), dtype=vector.dtype)[jnp.asarray(sorted(kept), jnp.int32)]

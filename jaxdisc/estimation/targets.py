@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -63,7 +63,7 @@ def _joint_errors(values: list[Array], targets: list[Array]) -> Array:
 
 
 class Targets:
-    """Values for named moments. Each error is scaled so that it has no units."""
+    """Values for named moments. `errors` are scaled so that they have no units, and `misses` are not."""
 
     def __init__(self, targets: Mapping[str, Any]) -> None:
         if not isinstance(targets, Mapping) or not targets:
@@ -71,6 +71,7 @@ class Targets:
                 f"targets={targets!r} names no moment: pass a dictionary such as {{'std': 0.1}}."
             )
         self._values = {key: as_array(f"targets[{key!r}]", value) for key, value in targets.items()}
+        self.keys = list(targets)
         enforce(finite(f"targets[{key!r}]", value) for key, value in self._values.items())
         spreads = {key: _diagonal(self._values[key]) for key in _SPREADS if key in targets}
         self._std = next((value ** _SPREADS[key] for key, value in spreads.items()), None)
@@ -101,15 +102,13 @@ class Targets:
         size = jnp.abs(target).max() if kind in ("mean", "cov", "autocov") else jnp.abs(target)
         return jnp.where(size > 0, size, 1)
 
-    def errors(self, result: Any) -> Array:
-        """The scaled errors of a chain, or of a dictionary of the user's own moments."""
+    def _compared(self, result: Any) -> Iterator[tuple[str, str, Array, Array]]:
+        """Each target's key, its kind if it is a chain's, the result's value and the target, in the user's order."""
         if not isinstance(result, Chain | Mapping):
             raise TypeError(
                 f"With targets=, the function must return a chain or a dictionary of moments, "
                 f"not {type(result).__name__}."
             )
-        joint = self._joint if isinstance(result, Chain) else []
-        errors, pairs = [], {}
         for key, target in self._values.items():
             if isinstance(result, Chain):
                 kind, value = _moment(result, key)
@@ -122,6 +121,22 @@ class Targets:
             value = value.reshape(target.shape)
             if kind and key in self._impossible:
                 raise ValueError(f"targets[{key!r}] asks for a variance that is not above zero: correct it.")
+            yield key, kind, value, target
+
+    def flat(self, dtype: Any) -> Array:
+        """The targets as one vector, in the user's order."""
+        return jnp.concatenate([target.reshape(-1).astype(dtype) for target in self._values.values()])
+
+    def misses(self, result: Any, dtype: Any) -> Array:
+        """The moments less their targets, in the order of `flat`."""
+        values = [value.reshape(-1).astype(dtype) for _, _, value, _ in self._compared(result)]
+        return jnp.concatenate(values) - self.flat(dtype)
+
+    def errors(self, result: Any) -> Array:
+        """The scaled errors of a chain, or of a dictionary of the user's own moments."""
+        joint = self._joint if isinstance(result, Chain) else []
+        errors, pairs = [], {}
+        for key, kind, value, target in self._compared(result):
             if key in joint:
                 pairs[key] = value, target.astype(value.dtype)
             elif kind in ("std", "variance"):

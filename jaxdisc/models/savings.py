@@ -252,6 +252,10 @@ class Savings(Parameters):
     It lives for ever, or through the ages of a life-cycle chain, starting and ending with nothing. Utility has
     constant relative risk aversion. Results are differentiable in the chain and in every parameter.
 
+    Only first derivatives are reliable. The policies are interpolated linearly, which hides their curvature, so second
+    derivatives are wrong. Take differences of gradients, or base inference on Jacobians, as `jd.calibrate` does with
+    `target_cov`.
+
     Args:
         beta: The discount factor. In a life cycle there may be one for each age but the last.
         gamma: The relative risk aversion.

@@ -14,14 +14,14 @@ def test_an_ar1_from_its_moments_with_several_starts_and_one_trace():
     traces = []
 
     def chain(process):
-        traces.append(1)
+        traces.append(isinstance(process.rho, jax.core.Tracer))
         return jd.maxent(process, 5, grid="even")
 
     targets = {"mean": 2, "std": 0.1 / 0.0975**0.5, "autocorr(2)": 0.95**2, "autocorr": 0.95}
     found = jd.calibrate(
         chain, jd.AR1(rho=0.2, sigma=1), targets=targets, starts=[jd.AR1(rho=0.99, sigma=0.01, mean=1)]
     )
-    assert [run.status for run in found.runs] == ["converged"] * 2 and len(traces) == 1
+    assert [run.status for run in found.runs] == ["converged"] * 2 and traces == [True, False]
     for run in (found, *found.runs):
         close([run.params.rho, run.params.sigma, run.params.mean], [0.95, 0.1, 2], 1e-6)
         assert run.history[-1] < 1e-12 < run.history[0]

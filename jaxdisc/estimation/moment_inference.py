@@ -1,0 +1,169 @@
+"""Inference for the method of moments, from the Jacobian of the moments alone.
+
+With `G` that Jacobian and `W` the inverse of the targets' covariance, the estimates have the covariance
+`(G' W G)^-1`, and move with the targets by `(G' W G)^-1 G' W`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdisc.base.checks import as_array, enforce, finite
+from jaxdisc.base.linalg import by_precision, diagonal, dot, zero_pivot
+from jaxdisc.base.progress import waiting
+from jaxdisc.estimation.parameters import Parametrization
+from jaxdisc.estimation.targets import Targets
+
+# At a minimum inside the constraints, the linearized fit stays put. One that moves this many standard errors is not.
+_HELD_BACK = 0.05
+
+
+class Inference(NamedTuple):
+    """What the Jacobian says of an estimate. It holds no function, so it can be pickled.
+
+    Attributes:
+        errors: The standard error of each entry of the flattened parameters.
+        sensitivity: Their derivatives in the flattened targets, one row for each.
+        obstacle: Why there are neither, if so.
+        caveat: Why they should be doubted, if so.
+    """
+
+    errors: Array | None = None
+    sensitivity: Array | None = None
+    obstacle: str | None = None
+    caveat: str | None = None
+
+
+def whitening(target_cov: Any, goal: Targets | None, dtype: Any) -> Array:
+    """The inverse of the checked covariance's Cholesky factor, which makes the misses uncorrelated, of variance one."""
+    if goal is None:
+        raise ValueError("target_cov was given without targets: pass targets= too, or leave target_cov out.")
+    cov, size, order = (
+        as_array("target_cov", target_cov),
+        len(goal.flat(dtype)),
+        ", ".join(map(str, goal.keys)),
+    )
+    labels = list(getattr(target_cov, "columns", ()))
+    if set(labels) == set(goal.keys) and labels != goal.keys:
+        raise ValueError(
+            f"target_cov has its columns in another order than targets: put both in the order {order}."
+        )
+    if cov.shape != (size, size) and not cov.size == size == 1:
+        raise ValueError(
+            f"target_cov has shape {cov.shape}: pass ({size}, {size}), with a row for each number in targets, in the "
+            f"order {order}. For independent targets, pass jnp.diag(variances)."
+        )
+    enforce([finite("target_cov", cov)])
+    cov = cov.reshape(size, size)
+    if not (diagonal(cov) > 0).all():
+        row = int(diagonal(cov).argmin())
+        raise ValueError(
+            f"target_cov is not positive definite, since its entry [{row}, {row}] is {float(cov[row, row]):.8g}: give "
+            "every target a variance above zero."
+        )
+    stds = jnp.sqrt(diagonal(cov))
+    correlation = cov / stds[:, None] / stds[None]
+    if (asymmetry := jnp.abs(correlation - correlation.T)).max() > by_precision(cov, 1e-6, 1e-4):
+        i, j = divmod(int(asymmetry.argmax()), size)
+        raise ValueError(
+            f"target_cov is not symmetric, since its entry [{i}, {j}] is {float(cov[i, j]):.8g} and [{j}, {i}] is "
+            f"{float(cov[j, i]):.8g}: pass the covariance itself, and not a factor of it."
+        )
+    root = jnp.linalg.cholesky(correlation)
+    if not (diagonal(root) ** 2 > zero_pivot(cov)).all():
+        least = float(jnp.linalg.eigvalsh(correlation)[0])
+        raise ValueError(
+            f"target_cov is not positive definite: its correlations have the eigenvalue {least:.2g}. Correct it, or "
+            "drop the targets that follow from others, such as one half of a symmetric matrix, by returning a "
+            "dictionary of the rest."
+        )
+    return jax.scipy.linalg.solve_triangular(root, jnp.diag(1 / stds), lower=True).astype(dtype)
+
+
+def _jacobian(misses: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:
+    """A function for the Jacobian of the misses and their values, which compiles once for all runs."""
+    forward, reverse = (
+        jax.jit(mode(lambda x: (misses(x),) * 2, has_aux=True)) for mode in (jax.jacfwd, jax.jacrev)
+    )
+
+    def jacobian(point: Array) -> tuple[Array, Array]:
+        with waiting("differentiating the moments"):
+            try:
+                return forward(point)
+            except TypeError:  # A function with a custom_vjp has no forward derivative.
+                return reverse(point)
+
+    return jacobian
+
+
+def _without_rounding(jacobian: Array, point: Array, targets: Array) -> Array:
+    """The Jacobian, with zeros in the columns that move no moment by more than its rounding error."""
+    effects = jnp.abs(jacobian) * (1 + jnp.abs(point))[None]
+    sizes = jnp.maximum(effects.max(1), jnp.abs(targets))
+    matters = (effects > by_precision(point, 1e-9, 1e-5) * sizes[:, None]).any(0)
+    return jnp.where(matters[None], jacobian, 0)
+
+
+def _named(space: Parametrization, chosen: Array) -> str:
+    """The names of the chosen entries of the flattened parameters, apart from fixed ones."""
+    pairs = zip(space.free_labels(), chosen.tolist(), strict=True)
+    return ", ".join(label for label, is_chosen in pairs if label and is_chosen)
+
+
+def _infer(space: Parametrization, whiten: Array, point: Array, jacobian: Array, misses: Array) -> Inference:
+    slopes, directions = space.tangents(point)
+    weighted = dot(whiten, jacobian, directions.T)
+    # With columns of length one, the rank does not depend on the parameters' units.
+    lengths = jnp.linalg.norm(weighted, axis=0, keepdims=True)
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    slopes = dot(slopes, directions.T) / lengths
+    left, values, right = jnp.linalg.svd(weighted / lengths, full_matrices=len(misses) < len(directions))
+    rank = int((values > by_precision(point, 1e-7, 1e-4)).sum())
+    unseen = jnp.linalg.norm(dot(slopes, right[rank:].T), axis=1)
+    # An entry that has reached its bound has no slope, and is named too.
+    if names := _named(space, unseen >= 1e-3 * jnp.linalg.norm(slopes, axis=1)):
+        return Inference(
+            obstacle=f"The targets do not identify {names}: some change there leaves every moment as it is, or is "
+            "stopped by a bound. Add a target that responds to it, or hold a parameter with fixed=."
+        )
+    response = dot(slopes, right[:rank].T / values[None, :rank], left[:, :rank].T)
+    errors, sensitivity = jnp.linalg.norm(response, axis=1), dot(response, whiten)
+    held = _named(space, jnp.abs(dot(sensitivity, misses)) > _HELD_BACK * errors)
+    caveat = (
+        f"A constraint binds, since the targets ask for other values of {held}. This inference ignores it: widen the "
+        "constraint, or hold its parameter with fixed=."
+    )
+    return Inference(errors, sensitivity, caveat=caveat if held else None)
+
+
+def inference_at(
+    misses: Callable[[Array], Array], space: Parametrization, goal: Targets, whiten: Array
+) -> Callable[[Array], Inference]:
+    """A function from an unconstrained vector to the inference there. `misses` gives the raw differences."""
+    differentiate = _jacobian(misses)
+
+    def at(point: Array) -> Inference:
+        jacobian, values = differentiate(point)
+        if not (jnp.isfinite(jacobian).all() and jnp.isfinite(values).all()):
+            return Inference(
+                obstacle="The moments or their derivatives are not finite at these parameters: call the function there "
+                "to see why."
+            )
+        return _infer(
+            space, whiten, point, _without_rounding(jacobian, point, goal.flat(point.dtype)), values
+        )
+
+    return at
+
+
+def by_parameter(params: Any, rows: Array) -> Any:
+    """Rows for the flattened parameters, in the structure of `params`."""
+    leaves, structure = jax.tree.flatten(params)
+    parts, start = [], 0
+    for leaf in leaves:
+        parts.append(rows[start : start + leaf.size].reshape(leaf.shape + rows.shape[1:]))
+        start += leaf.size
+    return jax.tree.unflatten(structure, parts)
