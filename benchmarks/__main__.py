@@ -34,6 +34,7 @@ SECTIONS = {
     "solver": (solver.per_problem, solver.against_port, solver.sweep),
     "batches": (batches.first_call, batches.warm),
     "scale": (scale.products, scale.stored, scale.against_release, scale.memory),
+    "using-a-large-chain": (scale.using,),
     "point-clouds": (clouds.errors,),
     "cost-of-a-cloud": (clouds.speed,),
     "classic": (classic.methods, classic.simulation),

@@ -24,7 +24,18 @@ from jaxdisc.base.checks import (
 from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import epsilon
 from jaxdisc.base.progress import waiting
-from jaxdisc.chain import ages, compose, counting, export, files, moments, nearest, products, simulate
+from jaxdisc.chain import (
+    ages,
+    compose,
+    counting,
+    export,
+    files,
+    moments,
+    nearest,
+    products,
+    simulate,
+    valuation,
+)
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.matrix import transition_rules
 from jaxdisc.chain.stationary.solve import MAX_PRODUCTS, Effort, Stationary, reviewed, solve
@@ -185,6 +196,31 @@ class Chain(Stored):
             )
         return products.push(self._layout, block_elements(), self.factors, mass)
 
+    def present_value(self, payoff: Any, discount: Any) -> Array:
+        """The expected discounted sum of a payoff from each state on: the `v` with `v = payoff + discount * (P @ v)`.
+
+        It never builds a large `P`, and is differentiable. A sum that diverges is an error, or NaN under tracing.
+
+        Args:
+            payoff: `(J, ...)`, what each state pays. Today's payoff counts in full.
+            discount: The factor on next period's value: a number, or one for each of today's states.
+
+        Example:
+            >>> print(jd.Chain.from_matrix([[0.9, 0.1], [0.3, 0.7]]).present_value([1.0, 1.0], 0.95).round(6))
+            [20. 20.]
+        """
+        dtype = float_dtype(self.factors[0], payoff, discount)
+        values, factor = (
+            self._over_states("payoff", as_array("payoff", payoff, dtype)),
+            as_array("discount", discount, dtype),
+        )
+        if factor.shape not in ((), (self.n_states,)):
+            raise ValueError(
+                f"discount has shape {factor.shape}: pass a number, or one for each of the {self.n_states} states."
+            )
+        enforce([finite("payoff", values), finite("discount", factor)])
+        return valuation.present_value(self._layout, self.factors, values, factor)
+
     @per_member
     def stationary(self, *, tol: float | None = None, max_products: int = MAX_PRODUCTS) -> Array:
         """The stationary distribution, `(J,)`.
@@ -240,6 +276,10 @@ class Chain(Stored):
             start: The index of the first state, or one per path. By default it is drawn from the
                 stationary law. A traced index out of range, or an invalid chain, gives a path of -1.
         """
+        return simulate.trimmed(self._paths(key, steps, paths, start), steps, paths is not None)
+
+    def _paths(self, key: Array, steps: int, paths: int | None, start: Any) -> Array:
+        """The indices, which may go on for some more steps."""
         self._require_single("A simulation")
         if not hasattr(key, "dtype") or not (
             jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape in ((2,), (4,))
@@ -260,11 +300,14 @@ class Chain(Stored):
                     f"start={show(start)} is not a state index: pass an integer from 0 to "
                     f"{self.n_states - 1}, or one per path."
                 )
-        return simulate.paths(self._layout, steps, paths and count, self.factors, seed, first)
+        return simulate.paths(
+            self._layout, simulate.padded(steps, count), paths and count, self.factors, seed, first
+        )
 
     def simulate(self, key: Array, steps: int, *, paths: int | None = None, start: Any = None) -> Array:
         """Simulate states: `(steps, ...)`, or `(paths, steps, ...)`. Arguments are as in `simulate_indices`."""
-        return simulate.look_up(self.states, self.simulate_indices(key, steps, paths=paths, start=start))
+        visited = simulate.look_up(self.states, self._paths(key, steps, paths, start))
+        return simulate.trimmed(visited, steps, paths is not None)
 
     def with_states(self, states: Any) -> "Chain":
         """The same transitions with other values for the states, such as levels for logs."""

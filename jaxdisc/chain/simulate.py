@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base import loops
+from jaxdisc.base.checks import is_traced
 from jaxdisc.base.limits import for_accelerator, format_bytes, limits
 from jaxdisc.base.linalg import read
-from jaxdisc.base.programs import program
+from jaxdisc.base.programs import is_plain, program
 from jaxdisc.base.uniform import uniform
 from jaxdisc.chain import products
 from jaxdisc.chain.layout import Layout, ravel, unravel
@@ -20,6 +21,10 @@ from jaxdisc.chain.layout import Layout, ravel, unravel
 _DENSE_STATES = 512
 _FANOUT = 3
 _BUCKETS = 256
+# Summing a row when it is visited costs about this many times as much as summing it along with all the others.
+_SUMMING_COST = 2
+# A plain call with up to this many draws shares its program with calls of other lengths.
+_MOST_PADDED = 2**17
 
 
 def distribution_function(p: Array) -> Array:
@@ -67,12 +72,13 @@ def _guided(table: Array) -> Callable[[Array, Array], Array]:
     return invert
 
 
-def _inverse(layout: Layout, factor: Array, steps: int, count: int) -> Callable[[Array, Array], Array]:
+def _inverse(factor: Array, steps: int, count: int) -> Callable[[Array, Array], Array]:
     """The quickest way from a row of a factor and a uniform draw to a position in that row."""
     rows = factor.size // factor.shape[-1]
-    if layout.sparse and steps * count < rows:
+    if _SUMMING_COST * steps * count < rows:
         # Most rows are never visited, so only those that are get summed.
-        return lambda row, u: _invert(distribution_function(factor[row]), jnp.int32(0), u)
+        flat = factor.reshape(rows, -1)
+        return lambda row, u: (distribution_function(flat[row]) <= u).sum(dtype=jnp.int32)
     table = distribution_function(factor)
     # The guided search loops for an unknown time, so an accelerator would wait for the host at every step.
     alone = count == 1 and not for_accelerator()
@@ -88,6 +94,22 @@ def require_room(steps: int, count: int, columns: int, dtype: Any) -> None:
             f"{format_bytes(min(limits.chain_bytes, 2**32 * dtype.itemsize))}. Simulate in pieces, each with "
             "start= at the last one's end, or raise jd.limits.chain_bytes."
         )
+
+
+def padded(steps: int, count: int) -> int:
+    """The steps to simulate. A short simulation goes on to a power of two, so that a new length seldom compiles."""
+    longer = 1 << max((steps - 1).bit_length(), 6)
+    return longer if is_plain() and longer * count <= _MOST_PADDED else steps
+
+
+def trimmed(visited: Array, steps: Any, is_panel: bool) -> Array:
+    """The first steps of each path. They are cut on the host, since even a slice is compiled for its length."""
+    first = (slice(None),) * is_panel + (slice(int(steps)),)
+    if visited.shape[is_panel] == steps:
+        return visited
+    if is_traced(visited) or not visited.is_fully_addressable:
+        return visited[first]
+    return jax.device_put(jax.device_get(visited)[first], visited.sharding if visited.committed else None)
 
 
 @program("simulating")
@@ -129,7 +151,7 @@ def paths(
     factors = lax.stop_gradient(factors)
     if layout.n_states <= _DENSE_STATES:
         layout, factors = Layout.of((layout.n_states,)), (products.dense(layout, factors),)
-    inverses = [_inverse(layout, factor, steps, count) for factor in layout.chances(factors)]
+    inverses = [_inverse(factor, steps, count) for factor in layout.chances(factors)]
 
     def move(state: Array, draws: Array) -> tuple[Array, Array]:
         now = unravel(state, layout.rows)

@@ -9,8 +9,8 @@ from jax import Array
 from jaxdisc.base.checks import Rule, as_array, as_scalars, finite
 from jaxdisc.base.tree import Parameters
 from jaxdisc.chain.chain import Chain, require_chain
+from jaxdisc.chain.valuation import finite_price, price
 from jaxdisc.models.interpolation import interpolate
-from jaxdisc.models.valuation import finite_price, present_value
 from jaxdisc.processes.resilience import Resilience
 
 _REMEDY = "Raise time_preference, or lower dividend_growth or the resilience"
@@ -63,7 +63,7 @@ class RareDisasters(Parameters):
         """The ratio at each state of a chain whose first variable is `H`, or at other points by `interpolate`."""
         resilience = require_chain(chain).states.reshape(chain.n_states, -1)[:, 0]
         ones = jnp.ones_like(resilience)
-        ratio = present_value(chain, ones, self._discount(chain.dtype) * (1 + resilience), ones, _REMEDY)
+        ratio = price(chain, ones, self._discount(chain.dtype) * (1 + resilience), ones, _REMEDY)
         return ratio if at is None else interpolate(chain, ratio, at, degree=degree)
 
     def closed_form(self, process: Resilience, at: Any) -> Array:

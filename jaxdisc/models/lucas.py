@@ -13,9 +13,9 @@ from jaxdisc.base.checks import Rule, as_array, as_scalars, finite, positive, wh
 from jaxdisc.base.linalg import dot, solve
 from jaxdisc.base.tree import Parameters
 from jaxdisc.chain.chain import Chain, require_chain
+from jaxdisc.chain.valuation import finite_price, price
 from jaxdisc.methods.distribution import Distribution
 from jaxdisc.models.interpolation import chebyshev_basis, chebyshev_nodes, interpolate
-from jaxdisc.models.valuation import finite_price, present_value
 from jaxdisc.processes.linear import LinearProcess, LinearSystem
 
 _REMEDY = "Lower beta, the persistence or the variance of growth, or bring gamma closer to 1"
@@ -67,7 +67,7 @@ class LucasTree(Parameters):
         """The ratio at each state of a chain, or at other points by `interpolate` with this `degree`."""
         states = require_chain(chain).states.reshape(chain.n_states, -1)
         discount = (self.beta * jnp.exp(self._exponent(states))).astype(chain.dtype)
-        ratio = present_value(chain, chain.expect(discount), jnp.ones_like(discount), discount, _REMEDY)
+        ratio = price(chain, chain.expect(discount), jnp.ones_like(discount), discount, _REMEDY)
         return ratio if at is None else interpolate(chain, ratio, at, degree=degree)
 
     @staticmethod

@@ -106,11 +106,11 @@ def _on_axes(layout: Layout, factors: Factors, axes: Axes, effort: Effort) -> St
 
 def _by_iteration(layout: Layout, factors: Factors, effort: Effort) -> Stationary:
     """Iterate, holding the marginal of axes that move by themselves. If those are slow, that is ten times quicker."""
-    coarse = structure.autonomous(layout, factors, thresholds.DENSE)
+    coarse = structure.leading(layout, factors)
     marginal = _on_axes(layout, factors, coarse, effort)
     plan = iterative.Plan(layout, block_elements(), coarse, *effort)
     law, residual, used, trusted = iterative.iterate(plan, factors, marginal.law)
-    return Stationary(law, marginal.unique, trusted, residual, used)
+    return Stationary(law, marginal.unique, trusted & marginal.trusted, residual, used)
 
 
 def solve(layout: Layout, factors: Factors, effort: Effort) -> Stationary:

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 from jax import Array
 
-from jaxdisc.base import loops
+from jaxdisc.base import loops, thresholds
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.programs import program
 from jaxdisc.chain import products
@@ -54,6 +54,16 @@ def autonomous(layout: Layout, factors: Sequence[Array], most: int) -> Axes:
         if size_of(layout, chosen | closure) <= min(most, layout.n_states - 1):
             chosen |= closure
     return tuple(sorted(chosen))
+
+
+def leading(layout: Layout, factors: Sequence[Array]) -> Axes:
+    """The axes that are solved for first, as a chain of their own on one device. There may be none.
+
+    In a Schur basis they are all but the last block. A chain that is small, or on a mesh, takes only as many as
+    elimination can solve.
+    """
+    is_large = layout.mesh is None and layout.n_states > thresholds.HOST
+    return autonomous(layout, factors, layout.n_states // 2 if is_large else thresholds.DENSE)
 
 
 @program("finding the stationary law", static=2, host=small)
