@@ -99,6 +99,7 @@ def _jacobian(misses: Callable[[Array], Array]) -> Callable[[Array], tuple[Array
     return jacobian
 
 
+@jax.jit
 def _without_rounding(jacobian: Array, point: Array, targets: Array) -> Array:
     """The Jacobian, with zeros in the columns that move no moment by more than its rounding error."""
     effects = jnp.abs(jacobian) * (1 + jnp.abs(point))[None]
@@ -113,25 +114,35 @@ def _named(space: Parametrization, chosen: Array) -> str:
     return ", ".join(label for label, is_chosen in pairs if label and is_chosen)
 
 
-def _infer(space: Parametrization, whiten: Array, point: Array, jacobian: Array, misses: Array) -> Inference:
-    slopes, directions = space.tangents(point)
+@jax.jit
+def _linearized(
+    slopes: Array, directions: Array, whiten: Array, jacobian: Array, misses: Array
+) -> tuple[Array, Array, Array, Array]:
+    """For each entry: its standard error and sensitivity, and whether it is not identified or is held back."""
     weighted = dot(whiten, jacobian, directions.T)
     # With columns of length one, the rank does not depend on the parameters' units.
     lengths = jnp.linalg.norm(weighted, axis=0, keepdims=True)
     lengths = jnp.where(lengths > 0, lengths, 1)
     slopes = dot(slopes, directions.T) / lengths
-    left, values, right = jnp.linalg.svd(weighted / lengths, full_matrices=len(misses) < len(directions))
-    rank = int((values > by_precision(point, 1e-7, 1e-4)).sum())
-    unseen = jnp.linalg.norm(dot(slopes, right[rank:].T), axis=1)
-    # An entry that has reached its bound has no slope, and is named too.
-    if names := _named(space, unseen >= 1e-3 * jnp.linalg.norm(slopes, axis=1)):
+    # Rows of zeros make room for every direction that too few targets leave unseen.
+    padded = jnp.pad(weighted / lengths, ((0, max(len(directions) - len(misses), 0)), (0, 0)))
+    left, values, right = jnp.linalg.svd(padded, full_matrices=False)
+    moves, is_seen = dot(slopes, right.T), values[None] > by_precision(values, 1e-7, 1e-4)
+    # An entry that has reached its bound has no slope, and counts as unseen too.
+    unseen = jnp.linalg.norm(jnp.where(is_seen, 0, moves), axis=1) >= 1e-3 * jnp.linalg.norm(moves, axis=1)
+    response = dot(jnp.where(is_seen, moves / values[None], 0), left[: len(misses)].T)
+    errors, sensitivity = jnp.linalg.norm(response, axis=1), dot(response, whiten)
+    return errors, sensitivity, unseen, jnp.abs(dot(sensitivity, misses)) > _HELD_BACK * errors
+
+
+def _infer(space: Parametrization, whiten: Array, point: Array, jacobian: Array, misses: Array) -> Inference:
+    errors, sensitivity, unseen, held_back = _linearized(*space.tangents(point), whiten, jacobian, misses)
+    if names := _named(space, unseen):
         return Inference(
             obstacle=f"The targets do not identify {names}: some change there leaves every moment as it is, or is "
             "stopped by a bound. Add a target that responds to it, or hold a parameter with fixed=."
         )
-    response = dot(slopes, right[:rank].T / values[None, :rank], left[:, :rank].T)
-    errors, sensitivity = jnp.linalg.norm(response, axis=1), dot(response, whiten)
-    held = _named(space, jnp.abs(dot(sensitivity, misses)) > _HELD_BACK * errors)
+    held = _named(space, held_back)
     caveat = (
         f"A constraint binds, since the targets ask for other values of {held}. This inference ignores it: widen the "
         "constraint, or hold its parameter with fixed=."

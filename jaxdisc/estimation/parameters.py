@@ -20,6 +20,23 @@ def _is_array(node: Any) -> bool:
     return isinstance(node, list) and all(_is_array(x) or isinstance(x, int | float) for x in node)
 
 
+@jax.jit
+def _independent_columns(matrix: Array) -> tuple[Array, Array]:
+    """The columns in the order of Gram-Schmidt with pivoting, and how many of the first are independent."""
+
+    def remove_longest(rest: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        lengths = jnp.linalg.norm(rest, axis=0)
+        longest = lengths.argmax()
+        is_new = lengths[longest] > 100 * epsilon(matrix) * len(lengths) ** 0.5
+        unit = jnp.where(is_new, rest[:, longest] / lengths[longest], 0)
+        return rest - jnp.outer(unit, dot(unit, rest)), (longest, is_new)
+
+    sizes = jnp.abs(matrix).max(1, keepdims=True)
+    scaled = matrix / jnp.where(sizes > 0, sizes, 1)
+    order, is_new = jax.lax.scan(remove_longest, scaled, length=matrix.shape[1])[1]
+    return order, is_new.sum()
+
+
 class Parametrization:
     """Knows each leaf's name, shape and constraint, and which entries are held fixed.
 
@@ -119,11 +136,5 @@ class Parametrization:
         Fixed entries, and the spare ones of a covariance or a simplex, get no row.
         """
         slopes = jax.jit(jax.jacfwd(lambda x: ravel_pytree(self.to_params(x))[0]))(vector)
-        sizes = jnp.abs(slopes).max(1, keepdims=True)
-        rest, kept = slopes / jnp.where(sizes > 0, sizes, 1), []
-        # This is Gram-Schmidt, with the longest column first.
-        while (lengths := jnp.linalg.norm(rest, axis=0)).max() > 100 * epsilon(vector) * len(vector) ** 0.5:
-            kept.append(int(lengths.argmax()))
-            unit = rest[:, kept[-1]] / lengths[kept[-1]]
-            rest = rest - jnp.outer(unit, dot(unit, rest))
-        return slopes, jnp.eye(len(vector), dtype=vector.dtype)[jnp.asarray(sorted(kept), jnp.int32)]
+        order, count = _independent_columns(slopes)
+        return slopes, jnp.eye(len(vector), dtype=vector.dtype)[order[: int(count)]]

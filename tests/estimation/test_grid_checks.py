@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from functools import partial
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from helpers import close, differences
 from scipy.optimize import minimize
 
 import jaxdisc as jd
+from jaxdisc.estimation.plain_call import have_same_nodes, observe
 
 START, NOISE, PERIODS = {"rho": 0.95, "sigma": 0.1}, 0.08, 300
 
@@ -22,7 +24,9 @@ def sample(seed):
     return states + NOISE * rng.normal(size=PERIODS)
 
 
-def exact_errors(data):
+def kalman(data):
+    """The estimates and their standard errors."""
+
     def loss(x):
         rho, sigma = x
         mean, variance, total = 0, sigma**2 / (1 - rho**2), 0
@@ -34,28 +38,47 @@ def exact_errors(data):
 
     point = minimize(loss, [0.95, 0.1], bounds=[(0, 0.999), (0.01, 1)]).x
     hessian = differences(lambda x: differences(loss, x, 1e-5), point, 1e-5)
-    return np.sqrt(np.diag(np.linalg.inv(hessian)))
+    return point, np.sqrt(np.diag(np.linalg.inv(hessian)))
 
 
-def likelihood(data, n, fixed):
+def likelihood(n, fixed):
     grid = jd.fit_grid(jd.AR1(**START), n, fixed=fixed)
 
-    def loss(params):
-        chain = jd.maxent(jd.AR1(**params), grid=grid)
-        return -jd.log_likelihood(chain, lambda y, x: jax.scipy.stats.norm.logpdf(y, x, NOISE), data)
+    def loss(x, data):
+        chain = jd.maxent(jd.AR1(rho=x[0], sigma=x[1]), grid=grid)
+        return -jd.log_likelihood(chain, density, data)
 
     return loss
 
 
-@pytest.mark.filterwarnings("error")
-def test_a_sample_that_ripples_warns_on_moving_nodes_and_is_right_on_fixed_ones():
-    data = sample(10)
-    truth = exact_errors(data)
-    with pytest.warns(jd.ConvergenceWarning, match=r"fit_grid\(\.\.\., fixed=True\)"):
-        moving = jd.calibrate(likelihood(data, 51, False), START).standard_errors()
-    assert abs(moving["rho"] / truth[0] - 1) > 0.2
-    errors = jd.calibrate(likelihood(data, 51, True), START).standard_errors()
-    close([errors["rho"], errors["sigma"]], truth, rtol=0.05)
+def density(y, x):
+    return jax.scipy.stats.norm.logpdf(y, x, NOISE)
+
+
+def test_fixed_nodes_have_kalmans_curvature_and_are_seen_to_stay_put():
+    loss = likelihood(51, True)
+    compiled = jax.jit(loss)
+    for data in map(sample, range(4)):
+        point, truth = kalman(data)
+        value = partial(compiled, data=data)
+        hessian = differences(partial(differences, value, step=1e-5), point, 1e-5)
+        close(np.sqrt(np.diag(np.linalg.inv(hessian))), truth, rtol=0.05)
+    for function, still in ((loss, True), (likelihood(51, False), False)):
+        calls = [observe(partial(function, data=data), x) for x in ([0.95, 0.1], [0.951, 0.1])]
+        assert have_same_nodes(*calls) == still
+
+
+def test_a_deep_ripple_warns_and_names_the_remedy():
+    data = sample(14)
+
+    def loss(p):
+        return -jd.log_likelihood(jd.tauchen(jd.AR1(**p), 31, span=5.5), density, data)
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        errors = jd.calibrate(loss, START).standard_errors()
+    assert "jd.fit_grid(..., fixed=True)" in str(caught[-1].message)
+    assert abs(errors["rho"] / kalman(data)[1][0] - 1) > 0.2
 
 
 def test_a_ripple_that_no_filter_reports_is_found_by_differences():
@@ -86,8 +109,14 @@ def test_a_coarse_filter_is_unsuited_with_one_warning_even_under_jit():
 def test_a_grid_pinned_far_away_is_unsuited_and_pinning_it_again_mends_that():
     def fit(start):
         grid = jd.fit_grid(jd.AR1(**start))
-        targets = {"autocorr": 0.97, "std": 0.13 / np.sqrt(1 - 0.97**2)}
-        return jd.calibrate(lambda p: jd.maxent(jd.AR1(**p), grid=grid), start, targets=targets)
+
+        def moments(p):
+            # Only the plain call judges the grid, so the traced ones are spared its cost.
+            if not isinstance(p["rho"], jax.core.Tracer):
+                jd.maxent(jd.AR1(**p), grid=grid)
+            return p
+
+        return jd.calibrate(moments, start, targets={"rho": 0.97, "sigma": 0.13})
 
     with pytest.warns(jd.ConvergenceWarning, match="Pin the grid again"):
         found = fit({"rho": 0.7, "sigma": 0.15})

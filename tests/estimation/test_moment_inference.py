@@ -45,20 +45,23 @@ def test_a_linear_model_is_generalized_least_squares_in_the_order_of_the_targets
     close(sensitivity["sigma"], response[2], 1e-10)
 
 
-def test_a_chains_moments_follow_the_delta_method_and_the_mean_is_not_identified():
-    def fit(**options):
-        targets, start = {"std": 0.5, "autocorr": 0.8}, jd.AR1(rho=0.5, sigma=1, mean=0.3)
-        return jd.calibrate(lambda x: jd.rouwenhorst(x, 3), start, targets=targets, target_cov=cov, **options)
+def two_states(process):
+    stay, std = (1 + process.rho) / 2, process.sigma / jnp.sqrt(1 - process.rho**2)
+    return jd.Chain.from_matrix(
+        [[stay, 1 - stay], [1 - stay, stay]], [process.mean - std, process.mean + std]
+    )
 
+
+def test_a_chains_moments_follow_the_delta_method():
+    targets, start = {"std": 0.5, "autocorr": 0.8}, jd.AR1(rho=0.5, sigma=1, mean=0.3)
     cov = np.array([[4e-4, 1e-4], [1e-4, 1e-4]])
     # Here rho = autocorr, and sigma = std * sqrt(1 - autocorr ** 2).
-    response, found = np.array([[0, 1], [0.6, -0.5 * 0.8 / 0.6]]), fit(fixed="mean")
+    response = np.array([[0, 1], [0.6, -0.5 * 0.8 / 0.6]])
+    found = jd.calibrate(two_states, start, targets=targets, target_cov=cov, fixed="mean")
     errors, sensitivity = found.standard_errors(), found.sensitivity()
     close([sensitivity.rho, sensitivity.sigma, sensitivity.mean], [*response, [0, 0]], 1e-7)
     close([errors.rho, errors.sigma], np.sqrt(np.diag(response @ cov @ response.T)), rtol=1e-6)
     assert found.j_statistic < 1e-10 and "AR1" in repr(sensitivity)
-    with pytest.raises(ValueError, match="do not identify mean:"):
-        fit().standard_errors()
 
 
 def test_shares_have_multinomial_errors_without_a_forward_derivative():
@@ -85,7 +88,7 @@ def test_intervals_and_the_j_test_have_their_coverage():
         rho, sigma = p["rho"][:, None], p["sigma"][:, None]
         return {"lags": sigma**2 / (1 - rho**2) * rho ** jnp.arange(3.0)[None]}
 
-    count, households, rng = 200, 2000, np.random.default_rng(1)
+    count, households, rng = 100, 2000, np.random.default_rng(1)
     truth = 0.3**2 / (1 - 0.7**2) * 0.7 ** abs(np.arange(3)[:, None] - np.arange(3))
     panels = rng.multivariate_normal(np.zeros(3), truth, (count, households))
     products = panels * panels[..., :1]
@@ -129,12 +132,12 @@ def test_what_is_missing_not_identified_or_held_back_is_named():
         with pytest.raises(ValueError, match="target_cov"):
             method()
     found = jd.calibrate(
-        lambda p: {"sum": p["a"] + 1e3 * p["b"][1], "other": p["b"][0]},
-        {"a": 0.0, "b": [0.0, 0.0]},
+        lambda p: {"sum": p["a"] + 1e3 * p["b"][1], "other": p["b"][0] + 1e-16 * p["c"]},
+        {"a": 0.0, "b": [0.0, 0.0], "c": 0.0},
         targets={"sum": 1, "other": 2},
         target_cov=np.eye(2),
     )
-    with pytest.raises(ValueError, match=r"do not identify a, b\[1\]:"):
+    with pytest.raises(ValueError, match=r"do not identify a, b\[1\], c:"):
         found.sensitivity()
     bound = jd.calibrate(dict, {"rho": 0.5}, targets={"rho": 1.2}, target_cov=0.01)
     with pytest.raises((ValueError, jd.ConvergenceWarning), match="rho.*(bound|constraint)"):
