@@ -4,23 +4,29 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from typing import Any, ClassVar
 
 _PATIENCE_SECONDS, _GLANCE_SECONDS = 2.0, 0.2
+# The pause between the lines of a log doubles until it is this long.
+_LONGEST_PAUSE_SECONDS = 60.0
+
+
+def _is_screen(stream: Any) -> bool:
+    """Whether a stream is a terminal or a notebook, where a line can be redrawn."""
+    try:
+        return type(stream).__module__.startswith(("ipykernel", "google.colab")) or stream.isatty()
+    except (AttributeError, ValueError):
+        return False
 
 
 def _watched() -> bool:
     """Whether someone is at a terminal or a notebook, and no other progress is on show."""
     if waiting.muted or threading.current_thread() is not threading.main_thread():
         return False
-    stream = sys.stderr
-    if stream is not waiting.stream:
-        notebook = type(stream).__module__.startswith(("ipykernel", "google.colab"))
-        try:
-            waiting.stream, waiting.terminal = stream, notebook or stream.isatty()
-        except (AttributeError, ValueError):
-            return False
+    if sys.stderr is not waiting.stream:
+        waiting.stream, waiting.terminal = sys.stderr, _is_screen(sys.stderr)
     return waiting.terminal
 
 
@@ -97,26 +103,35 @@ def _muted(mute: bool) -> Iterator[None]:
             waiting.muted = False
 
 
+def _in_lines(total: int, label: str, show: bool | None) -> Callable[[int, str], None]:
+    """A `report` that writes whole lines, ever more seldom."""
+    pause = _PATIENCE_SECONDS
+    due = time.monotonic() + (0 if show else pause)
+
+    def report(done: int, note: str) -> None:
+        nonlocal due, pause
+        if show is not False and sys.stderr and (time.monotonic() >= due or (show and done == total)):
+            waiting.erase()
+            print(f"{label}: {done}/{total} {note}".rstrip(), file=sys.stderr)
+            due, pause = time.monotonic() + pause, min(2 * pause, _LONGEST_PAUSE_SECONDS)
+
+    return report
+
+
 @contextmanager
 def progress_bar(total: int, label: str, show: bool | None = None) -> Iterator[Callable[[int, str], None]]:
-    """Yields `report(done, note)`. It uses tqdm if that is installed, and plain lines otherwise.
+    """Yields `report(done, note)`. It draws a bar on a screen if tqdm is installed, and writes plain lines otherwise.
 
-    `show` forces the bar on or off.
+    `show` forces the progress on or off.
     """
-    delay = 0 if show else _PATIENCE_SECONDS
-    try:
-        from tqdm import tqdm
-    except ImportError:
-        due = time.monotonic() + delay
-
-        def report(done: int, note: str) -> None:
-            nonlocal due
-            if show is not False and (time.monotonic() >= due or (show and done == total)):
-                print(f"{label}: {done}/{total} {note}", file=sys.stderr)
-                due = time.monotonic() + _PATIENCE_SECONDS
-
-        yield report
+    tqdm: Any = None
+    if _is_screen(sys.stderr):
+        with suppress(ImportError):
+            tqdm = import_module("tqdm").tqdm
+    if tqdm is None:
+        yield _in_lines(total, label, show)
         return
+    delay = 0 if show else _PATIENCE_SECONDS
     with tqdm(total=total, desc=label, delay=delay, disable=show is False) as bar, _muted(show is not False):
 
         def advance(done: int, note: str) -> None:

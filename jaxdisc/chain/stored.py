@@ -1,14 +1,17 @@
 """What a chain holds. `Chain` adds everything that is computed from it."""
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import jax
 from jax import Array
 
 from jaxdisc.base.arrays import to_device
-from jaxdisc.base.limits import format_bytes, limits
+from jaxdisc.base.errors import warn
+from jaxdisc.base.limits import explaining_exhaustion, format_bytes, limits
 from jaxdisc.base.tree import Tree
 from jaxdisc.chain import products
 from jaxdisc.chain.layout import Layout
@@ -115,13 +118,40 @@ class Stored(Tree):
         needed = self.n_states**2 * self.dtype.itemsize
         if len(self.factors) == 1 and self.factors[0].shape == (self.n_states,) * 2 and not self._layout.mesh:
             return self.factors[0]
-        if needed > limits.dense_bytes:
+        size = f"P would take {format_bytes(needed)} for {self.n_states:,} states"
+        instead = "Use chain.expect(v) for P @ v and chain.push(d) for d @ P"
+        if needed > (limit := limits.dense_bytes):
             raise ValueError(
-                f"P would take {format_bytes(needed)} for {self.n_states:,} states, past the limit of "
-                f"{format_bytes(limits.dense_bytes)}. Use chain.expect(v) for P @ v and chain.push(d) for "
-                "d @ P, or raise jd.limits.dense_bytes."
+                f"{size}, past the limit of {format_bytes(limit)}, which holds "
+                f"{math.isqrt(int(max(limit, 0)) // self.dtype.itemsize):,}. {instead}, or raise jd.limits.dense_bytes."
             )
-        return to_device(products.dense(self._layout, self.factors))
+        with explaining_exhaustion(lambda: f"{size}. {instead}."):
+            return jax.block_until_ready(to_device(products.dense(self._layout, self.factors)))
+
+    @per_member
+    def _without_mesh(self) -> Self:
+        return self._replace(
+            _layout=replace(self._layout, mesh=None),
+            factors=tuple(map(self._layout.unmerge, self.factors)),
+            _states=self.states,
+            _matched=self.matched,
+        )
+
+    def __copy__(self) -> Self:
+        return self._replace()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What is pickled. Devices cannot be, so the chain leaves its mesh."""
+        whole = self._replace() if self._layout.mesh is None else self._without_mesh()
+        return vars(whole) | {"_saved_dtype": getattr(self._states, "dtype", None)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if vars(self).pop("_saved_dtype", None) == "float64" and self._states.dtype != "float64":
+            warn(
+                "The pickled chain holds float64, which JAX has rounded to float32. To keep every digit, call "
+                "jax.config.update('jax_enable_x64', True) first."
+            )
 
     def _require_single(self, action: str) -> None:
         if self.batch_shape:

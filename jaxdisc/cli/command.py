@@ -18,7 +18,8 @@ import numpy as np
 
 from jaxdisc.base.cache import enable_cache
 from jaxdisc.base.checks import float_dtype, one_of, whole
-from jaxdisc.base.limits import GIB, limits
+from jaxdisc.base.limits import explaining_exhaustion, limits
+from jaxdisc.base.memory import GIB
 from jaxdisc.base.progress import progress_bar
 from jaxdisc.chain.chain import Chain
 from jaxdisc.cli import data_file, matlab_file, outputs, process_file
@@ -48,8 +49,12 @@ def _as_flags(message: Any) -> str:
     return re.sub(
         r"call jd\.maxent\(process, (.*?)\)",
         lambda x: "pass --" + x[1].replace(", ", " --").replace("=", " ").replace("_", "-").replace('"', ""),
-        str(message),
+        re.sub(r"jd\.limits\.\w+_bytes", "--max-gib", str(message)),
     )
+
+
+def _if_exhausted() -> str:
+    return "Lower n or max_states, or pass a smaller --max-gib to be told what fits."
 
 
 @contextmanager
@@ -173,11 +178,11 @@ def _many(tables: list[tuple[str, dict[str, Any]]], flags: argparse.Namespace) -
     with progress_bar(len(tables), "processes", show=True) as report:
         for done, ((name, table), target) in enumerate(zip(tables, targets, strict=True), 1):
             try:
-                with _plain_warnings(f"{name}: "):
+                with _plain_warnings(f"{name}: "), explaining_exhaustion(_if_exhausted):
                     _member(name, table, target, record, flags)
-            except (ValueError, TypeError) as error:
+            except (ValueError, TypeError, MemoryError) as error:
                 failed += 1
-                print(f"error: {name}: {error}", file=sys.stderr)
+                print(f"error: {name}: {_as_flags(error)}", file=sys.stderr)
             report(done, name)
     if failed:
         print(f"error: {failed} of {len(tables)} processes failed; the rest are done.", file=sys.stderr)
@@ -278,12 +283,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     elif vars(flags) | {"check_device": False, "no_cache": False} != vars(parser.parse_args([])):
         parser.error("--check-device runs jobs of its own: leave the other arguments out.")
     try:
-        with _plain_warnings():
+        with _plain_warnings(), explaining_exhaustion(_if_exhausted):
             if flags.check_device:
                 return check_device()
             return _run(flags)
-    except (ValueError, TypeError, OSError, ImportError) as error:
-        print("error:", re.sub(r"jd\.limits\.\w+_bytes", "--max-gib", _as_flags(error)), file=sys.stderr)
+    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        print("error:", _as_flags(error), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("Interrupted. Files that were saved are whole; --resume skips them.", file=sys.stderr)

@@ -1,23 +1,34 @@
 """The shapes of a chain that is to be built: which axes each factor depends on, and whether it fits in memory."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import lru_cache
-from typing import Any, NamedTuple
+from functools import lru_cache, partial, wraps
+from typing import Any, NamedTuple, TypeVar, cast
 
+import jax
 from jax import Array
 
 from jaxdisc.base import thresholds
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import is_traced
-from jaxdisc.base.limits import block_elements, require_room
+from jaxdisc.base.limits import (
+    block_elements,
+    explaining_exhaustion,
+    format_bytes,
+    largest,
+    require_room,
+    room_after_failure,
+)
 from jaxdisc.base.linalg import negligible
 from jaxdisc.base.programs import program
 from jaxdisc.chain.layout import Layout, checked_mesh
 from jaxdisc.chain.tabulate import chain_bytes
+from jaxdisc.methods.sizes import axis_sizes
 from jaxdisc.processes.linear import is_rotatable
 from jaxdisc.processes.markov import Axis, MarkovProcess, system_of
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 # The most probabilities that the host works on.
 _HOST_ENTRIES = 2**23
@@ -86,7 +97,7 @@ def frame_for(process: MarkovProcess, shape: tuple[int, ...], mesh: Any = None, 
             layout = replace(layout, usual_reach=grid.reach if layout.mesh is None else ())
         if keep is not None:
             axes = tuple(axis._replace(parents=tuple(x)) for axis, x in zip(axes, keep, strict=True))
-    require_frame_room(layout, [axis.parents for axis in axes], process.dtype)
+    require_frame_room(layout, [axis.parents for axis in axes], process)
     return Frame(layout, axes, block_elements())
 
 
@@ -97,13 +108,68 @@ def drops_only_rounding(frame: Frame, system: Any) -> Array:
     return (xp.where(unused, xp.abs(system.coefs), 0) <= 4 * negligible(system.coefs)).all()
 
 
-def require_frame_room(layout: Layout, parents: Sequence[tuple[int, ...]], dtype: Any) -> None:
+def _sharers(mesh: Any) -> int:
+    """How many of a mesh's devices draw on this machine's own memory."""
+    own = () if mesh is None else mesh.devices.flat
+    return max(sum(x.platform == "cpu" and x.process_index == jax.process_index() for x in own), 1)
+
+
+def _bytes_at(process: MarkovProcess, mesh: Any, n: Any) -> float:
+    """The most that a chain with these points holds on a device, whichever coefficients are zero."""
+    shape, axes = axis_sizes(process, n, 1), process.axes
+    if math.prod(shape) >= 2**31:
+        return math.inf
+    layout, parents = Layout(shape, tuple(x.given for x in axes), mesh), tuple(x.parents for x in axes)
+    if not getattr(process, "separable", True):
+        layout, parents = Layout.of((layout.n_states,), mesh), ((0,),)
+    return chain_bytes(layout, parents, process.dtype.itemsize)
+
+
+def _fitting_n(process: MarkovProcess, mesh: Any, room: float) -> str:
+    n = largest(lambda n: _bytes_at(process, mesh, n) <= room, 2**31 - 1)
+    return f"n={n} would fit." if n > 2 else "Even n=3 may not fit."
+
+
+def require_frame_room(layout: Layout, parents: Sequence[tuple[int, ...]], process: MarkovProcess) -> None:
     """Refuse a chain whose states and factors would pass the limit."""
-    require_room(layout.n_states, chain_bytes(layout, tuple(parents), dtype.itemsize))
+    needed = chain_bytes(layout, tuple(parents), process.dtype.itemsize)
+    require_room(
+        layout.n_states, needed, "n", partial(_fitting_n, process, layout.mesh), _sharers(layout.mesh)
+    )
 
 
 def dense_frame(n_states: int, dtype: Any, mesh: Any = None) -> Frame:
     """The frame of a dense matrix."""
-    layout = Layout.of((n_states,), checked_mesh(mesh))
-    require_frame_room(layout, [(0,)], dtype)
-    return Frame(layout, (Axis((0,)),), block_elements())
+    mesh = checked_mesh(mesh)
+
+    def needed(count: int) -> float:
+        return chain_bytes(Layout.of((count,), mesh), ((0,),), dtype.itemsize)
+
+    def fitting(room: float) -> str:
+        return f"{largest(lambda count: needed(count) <= room, n_states):,} states in all would fit."
+
+    require_room(n_states, needed(n_states), "n", fitting, _sharers(mesh))
+    return Frame(Layout.of((n_states,), mesh), (Axis((0,)),), block_elements())
+
+
+def within_memory(method: Method) -> Method:
+    """Make a failed allocation in `method(process, n, ...)` a `MemoryError` that says which `n` should fit."""
+
+    def advice(process: Any, n: Any) -> str:
+        room = room_after_failure()
+        if n is None:
+            return (
+                f"A chain of {format_bytes(room / 2)} should fit: lower max_states, or jd.limits.chain_bytes."
+            )
+        return f"{_fitting_n(process, None, min(room, _bytes_at(process, None, n) / 2))} Lower n."
+
+    @wraps(method)
+    def guarded(*arguments: Any, **options: Any) -> Any:
+        given = dict(zip(("process", "n"), arguments, strict=False)) | options
+        with explaining_exhaustion(lambda: advice(given["process"], given.get("n"))):
+            chain = method(*arguments, **options)
+            # JAX reports a failure only when a result is read. A small chain need not be waited for.
+            is_large = math.prod(chain.shape) > thresholds.DENSE
+            return jax.block_until_ready(chain) if is_large and not is_traced(chain) else chain
+
+    return cast(Method, guarded)

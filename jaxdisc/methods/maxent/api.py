@@ -26,7 +26,7 @@ from jaxdisc.base.progress import waiting
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout, checked_mesh
 from jaxdisc.grids import named
-from jaxdisc.methods.frame import require_frame_room
+from jaxdisc.methods.frame import require_frame_room, within_memory
 from jaxdisc.methods.maxent import cloud_api, pinning, review
 from jaxdisc.methods.maxent.build import (
     INVALID,
@@ -66,6 +66,7 @@ _CLOUD_FLOOR, _LEAST_ROOM = 0.04, 0.1
 _NAMES = ("auto", *named.NAMES, "product", "cloud")
 
 
+@within_memory
 @with_usage_advice
 def maxent(
     process: MarkovProcess,
@@ -183,6 +184,7 @@ def _review(built: Built, process: MarkovProcess, grid: GridSpec, is_automatic: 
     warn_of_grid(" ".join(filter(None, (short, narrow, outgrown))) or None, MomentWarning)
 
 
+@within_memory
 @with_usage_advice
 def fit_grid(
     process: MarkovProcess,
@@ -283,7 +285,8 @@ def checked_status(built: Built, process: MarkovProcess) -> int | None:
     """A chain's status, or `None` if it is traced. A concrete chain that is NaN is an error."""
     if is_traced(built.status, built.chain):
         return None
-    if (status := built.status.item()) == INVALID:
+    # Reading a result whose allocation failed can hang, where waiting for it raises.
+    if (status := jax.block_until_ready(built).status.item()) == INVALID:
         process.check()
         raise ValueError(process.explain_nan(built.chain.states, built.chain.moments))
     return status
@@ -395,7 +398,7 @@ def _ready(process: MarkovProcess, n: Any, mesh: Any) -> MarkovProcess:
     if is_rotatable(process) and n is not None:
         layout = Layout.of(axis_sizes(process, n, 1), checked_mesh(mesh))
         try:
-            require_frame_room(layout, [()] * len(layout.shape), process.dtype)
+            require_frame_room(layout, [()] * len(layout.shape), process)
         except ValueError as error:
             raise ValueError(f"{error}{cloud_api.advice(process)}") from None
     return prepared(process)

@@ -6,7 +6,7 @@ import jax
 
 from jaxdisc.base.checks import is_traced, whole
 from jaxdisc.base.errors import MomentWarning, is_ignored, warn
-from jaxdisc.base.limits import block_elements, limits, require_room
+from jaxdisc.base.limits import block_elements, largest, limits, require_room
 from jaxdisc.base.programs import on_host
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout, checked_mesh
@@ -72,7 +72,12 @@ def choose_cloud(process: MarkovProcess, max_states: Any, mesh: Any = None) -> t
         whole("max_states", max_states, FEWEST_STATES, " for a cloud") // 2 * 2,
     )
     process.check()
-    require_room(n_states, bytes_for(process, n_states, mesh), "max_states")
+
+    def fitting(room: float) -> str:
+        most = largest(lambda count: bytes_for(process, count, mesh) <= room, min(n_states, 2**31 - 1))
+        return f"max_states={most} would fit." if most >= FEWEST_STATES else "No cloud would fit."
+
+    require_room(n_states, bytes_for(process, n_states, mesh), "max_states", fitting)
     reduction = _reduced(process, n_states)
     return fit_cloud(process, reduction, n_states), reduction
 
@@ -119,7 +124,7 @@ def cloud_chain(process: MarkovProcess, cloud: Cloud, mesh: Any) -> tuple[Chain,
     chain, miss = build_cloud(checked_mesh(mesh), block_elements(), var, cloud)
     if is_traced(miss):
         return chain, None
-    if not float(miss) >= 0:
+    if not float(jax.block_until_ready(miss)) >= 0:
         var.check()
         raise ValueError(
             "The cloud's rows are NaN, since it has too few points for so persistent a VAR, or was fitted to a very "

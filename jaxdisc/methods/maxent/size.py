@@ -140,7 +140,8 @@ class Search:
 
     def built(self, grid: Grid) -> Trial:
         """A grid with its chain."""
-        return Trial(grid, build(self.options, Request(self.process, grid, self.floor), self.mesh))
+        built = build(self.options, Request(self.process, grid, self.floor), self.mesh)
+        return Trial(grid, jax.block_until_ready(built))
 
     def measured(self, trial: Trial, goal: Goal) -> Trial:
         """The trial with the errors that the goal bounds. Past two moments, the mass on short rows counts too."""
