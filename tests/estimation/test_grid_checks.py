@@ -69,7 +69,7 @@ def test_fixed_nodes_have_kalmans_curvature_and_are_seen_to_stay_put():
 
 
 def test_a_deep_ripple_warns_and_names_the_remedy():
-    data = sample(14)
+    data = sample(6)
 
     def loss(p):
         return -jd.log_likelihood(jd.tauchen(jd.AR1(**p), 31, span=5.5), density, data)
