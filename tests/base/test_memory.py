@@ -124,6 +124,9 @@ def test_a_refusal_names_an_n_that_fits(method, process, n, machine):
 def test_clouds_dense_chains_and_hopeless_vars_are_refused_at_once(machine):
     with pytest.raises(ValueError, match=r"max_states=\d+ would fit"):
         jd.maxent(var(5), grid="cloud", max_states=10**8)
+    # This cloud holds under 1 GiB, but its build would take more than the machine has.
+    with pytest.raises(ValueError, match=r"max_states=\d+ would fit"):
+        jd.maxent(var(5), grid="cloud", max_states=370_000)
     with pytest.raises(ValueError, match="states in all would fit"):
         jd.terry_knotek(var(2), 900)
     with pytest.raises(ValueError, match="more than any chain can have.*at most 16 variables"):

@@ -59,10 +59,10 @@ def _checked(process: Any) -> VAR:
 
 
 def bytes_for(process: MarkovProcess, n_states: int, mesh: Any = None) -> float:
-    """What a cloud's states and rows take on each device."""
+    """What counts against the limit on each device: twice a cloud's size, as its peak is twice a tensor grid's."""
     width = process.dtype.itemsize
     each = most_successors(n_states) * (width + 4) + len(process.axes) * width
-    return n_states * each / Layout.of((n_states,), checked_mesh(mesh)).devices
+    return 2 * n_states * each / Layout.of((n_states,), checked_mesh(mesh)).devices
 
 
 def choose_cloud(process: MarkovProcess, max_states: Any, mesh: Any = None) -> tuple[Cloud, Reduction]:
