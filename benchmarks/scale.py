@@ -130,13 +130,13 @@ def using() -> Iterator[Row]:
         payoff, constant = _vector(chain), jnp.full(chain.n_states, 0.99, chain.dtype)
         push, states = timed(partial(chain.push, payoff)).warm, f"{chain.n_states:,} states"
         # A copy of the chain has not kept its law.
-        law = timed(lambda chain=chain: jax.tree.map(lambda x: x, chain).stationary())
+        law = timed(lambda chain=chain: chain._replace().stationary())
         path = timed(partial(chain.simulate, key, 1000, start=0))
         yield Row(
             f"`stationary`, {states}", str(law), f"`push`: {duration(push)}", law.warm / push, at_most=35
         )
         yield Row(f"`simulate`, 1,000 steps, {states}", str(path), "`push`", path.warm / push, at_most=1)
-        value, general = (timed(partial(chain.present_value, payoff, x)) for x in (0.99, constant))
+        value, general = map(timed, [partial(chain.present_value, payoff, x) for x in (0.99, constant)])
         other = f"a discount for each state: {duration(general.warm)}"
         yield Row(
             f"`present_value` at 0.99, {states}", str(value), other, value.warm / general.warm, at_most=0.5

@@ -50,7 +50,8 @@ def warn_of_grid(message: str | None, category: type[Warning]) -> None:
 @contextmanager
 def doubts_about_grids() -> Iterator[list[str]]:
     """A block that collects the messages of `warn_of_grid`, whatever the user's filters ignore."""
-    token = _COLLECTED.set(doubts := [])
+    doubts: list[str] = []
+    token = _COLLECTED.set(doubts)
     try:
         yield doubts
     finally:

@@ -5,6 +5,7 @@ from functools import wraps
 from typing import Any, cast
 
 from jaxdisc.base.errors import Function, with_usage_advice
+from jaxdisc.methods.frame import within_memory
 from jaxdisc.methods.single import is_single, single_point
 from jaxdisc.processes.linear import is_gaussian
 from jaxdisc.processes.markov import MarkovProcess, require_process
@@ -34,7 +35,7 @@ def applicable(process: MarkovProcess) -> list[str]:
 
 def classic(method: Function) -> Function:
     """Make a method refuse a process that it does not apply to, and give a single point for `n=1`."""
-    checked = with_usage_advice(method)
+    checked = within_memory(with_usage_advice(method))
 
     @wraps(method)
     def call(*arguments: Any, **options: Any) -> Any:

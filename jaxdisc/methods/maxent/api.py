@@ -151,9 +151,6 @@ def maxent(
             # Choosing and building share the algebra of a VAR, which a trace would otherwise hold twice.
             ready = _ready(process, n, mesh) if isinstance(grid, str) else process
             spec, tried = _resolve(ready, n, grid, span, options)
-            if isinstance(grid, str) and isinstance(spec, Grid) and span is None and is_traced(ready):
-                # The automatic grid has the derivative of the one that is pinned at the same point.
-                spec = anchored(ready, spec, moments)
             reusable = (
                 tried
                 and options == (2, True)

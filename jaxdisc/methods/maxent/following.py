@@ -29,6 +29,8 @@ from jaxdisc.shocks.shock import Normal
 
 # The changes in a coefficient, in standard deviations, and in a log deviation, over which a grid forgets its pin.
 _FAR_COEFFICIENT, _FAR_DEVIATION = 0.25, 0.5
+# A change in the rule's log span that is below this is mostly left out.
+_SLIGHT = 0.02
 # Where the other axes move an axis's mean by this many shock deviations, that mean no longer stays near a node.
 _COUPLED = 0.3
 
@@ -88,18 +90,20 @@ def anchor(system: Any, shape: tuple[int, ...], moments: int) -> Anchor | None:
 
 
 def factors(system: Any, shape: tuple[int, ...], moments: int, spans: Array, pinned: Anchor) -> Array:
-    """What each axis's pinned span is multiplied by, which is one where it was pinned.
+    """What each axis's pinned span is multiplied by, which is one, with no slope, where it was pinned.
 
-    Nearby, the spans change in proportion to the rule's. Further off they become the rule's own, since whatever the
-    search had found for the old process no longer holds.
+    So the chain has the automatic grid's derivative there. Nearby, the spans change in proportion to the rule's.
+    Further off they become the rule's own, since whatever the search had found for the old process no longer holds.
     """
     now, pinned = anchor(system, shape, moments), jax.tree.map(lambda x: x.astype(spans.dtype), pinned)
     if now is None:
         return xp.ones_like(spans)
+    change = xp.log(now.spans / pinned.spans)
+    change = -change * xp.expm1(-((change / _SLIGHT) ** 2))
     if now.place is None or pinned.place is None or now.place.shape != pinned.place.shape:
-        return now.spans / pinned.spans
+        return xp.exp(change)
     forgotten = -xp.expm1(-((now.place - pinned.place) ** 2).sum())
-    return now.spans / pinned.spans * (pinned.spans / spans) ** forgotten
+    return xp.exp(change) * (pinned.spans / spans) ** forgotten
 
 
 def turn(rotation: Array, angles: Array) -> Array:

@@ -204,6 +204,8 @@ def with_spans(grid: Grid, spans: tuple[Array | None, ...]) -> Grid:
     if all(x is None for x in spans):
         return grid
     rows = [own if x is None else xp.full_like(own, x) for own, x in zip(grid.spans, spans, strict=True)]
+    # Crowded nodes bring geometric ends with them, which an even grid does not keep.
+    grid = grid._replace(_geometric_ends=grid._geometric_ends and grid.bends is None)
     keeps_bend = xp.asarray([x is None for x in spans])
     is_even = grid.bends is None or all(x is not None for x in spans)
     return grid._replace(spans=xp.stack(rows), bends=None if is_even else xp.where(keeps_bend, grid.bends, 0))

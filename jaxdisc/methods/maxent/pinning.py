@@ -26,7 +26,7 @@ class FixedGrid(Grid):
     turn, as on a product grid.
     """
 
-    data = (*Grid.data, "_nodes", "_frame")
+    data = (*Grid.data, "_nodes", "_frame")  # type: ignore[assignment]
     symmetric = False
     # Each free axis's nodes in the user's units, or in those of a VAR's axes, which are the columns of `_frame`.
     _nodes: list[Nodes]

@@ -5,7 +5,7 @@ too long, or the law is in doubt, they state none.
 """
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -189,10 +189,9 @@ def missed_goal(search: Search, best: Trial | None) -> str | None:
     if distribution_tol and not lenient:
         needed = SpacingRule(process, search.moments).plan(distribution_tol).n_states
         return f"distribution_tol={distribution_tol:g} needs about {needed:,} states, past {limit}: raise either."
-    nearest: Any = search.unbuilt or best
-    if nearest:
+    if nearest := cast(Any, search.unbuilt or best):
         wider = "use float64, " * (single and nearest.error < 1e-2)
-        error_found = f"is {nearest.error:.2g}" if nearest is best else "is far above it by an estimate"
+        error_found = f"is {nearest.error:.2g}" if not search.unbuilt else "is far above it by an estimate"
         return (
             f"tol={tol:g} was not reached within {limit}: the least error found {error_found}, with "
             f"{nearest.n_states:,} states. Raise tol or the limit, {wider}"
