@@ -3,11 +3,14 @@
 Most scripts call a method once, so compiling is the time that users feel. Small work on concrete input therefore runs
 on the host, from the same source as its traced form (see `base.arrays`). What has to be JAX's, such as the solver or a
 density that the user wrote, is sent from there in blocks of a fixed shape, so that it is compiled once.
+
+Only the programs that were used last are kept. Each holds memory, any function of the user's that it was made from, and
+dozens of memory mappings, of which Linux allows a process 65,530.
 """
 
 import os
 from collections.abc import Callable, Hashable
-from functools import cached_property, partial, update_wrapper, wraps
+from functools import cache, lru_cache, partial, update_wrapper
 from typing import Any
 
 import jax
@@ -16,13 +19,16 @@ from jax.sharding import PartitionSpec
 
 from jaxdisc.base.arrays import host, off_host, to_device, to_host, xp
 from jaxdisc.base.checks import committed_device, float_dtype
-from jaxdisc.base.mappings import keeper
 from jaxdisc.base.progress import waiting
 from jaxdisc.base.tracing import explicit_axes, is_eager, without_nan_checks
 
 Function = Callable[..., Any]
 
+# How many programs are kept from plain calls, and how many from calls under `jit`, `vmap` or `grad`.
+_KEPT_PLAIN, _KEPT_TRACED = 128, 512
 
+
+@cache
 def _options() -> dict[str, Any]:
     """Options for the CPU, which together halve a first call. Level 1 runs these programs as fast as the default does.
 
@@ -35,6 +41,20 @@ def _options() -> dict[str, Any]:
     # XLA cuts a program into 32 parts to compile at once, which only pays if there are cores for them.
     options["xla_cpu_parallel_codegen_split_count"] = min(2 * (os.cpu_count() or 1), 32)
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+
+
+def _jit(function: Function, form: str, signature: Hashable, *static: Hashable) -> Function:
+    """A jitted function of its own for one signature. JAX frees all that it made from it when it is dropped."""
+    bound = partial(function, *static)
+    if form == "explicit":
+        # Under a mesh with explicit axes, a program leaves its sharding to the compiler, and returns whole arrays.
+        return jax.jit(jax.sharding.auto_axes(bound, out_sharding=PartitionSpec()))
+    # JAX allows options for the compiler only outside any other transformation.
+    return jax.jit(bound, compiler_options=dict(_options()) if form == "quick" else None)
+
+
+_plain_jit = lru_cache(_KEPT_PLAIN, typed=True)(_jit)
+_traced_jit = lru_cache(_KEPT_TRACED, typed=True)(_jit)
 
 
 def is_plain() -> bool:
@@ -60,26 +80,22 @@ class Program:
         self._function, self._doing, self._static = function, doing, static
         self._suits_host, self._thorough = host, thorough
 
-        @wraps(function)
-        def counted(*arguments: Any) -> Any:
-            keeper.fresh += 1
-            return function(*arguments)
+    def _jitted(self, kept: Function, form: str, arguments: tuple) -> Any:
+        static, dynamic = arguments[: self._static], arguments[self._static :]
+        leaves, structure = jax.tree.flatten(dynamic)
+        signature = (structure, *[getattr(leaf, "shape", ()) for leaf in leaves])
+        return kept(self._function, form, signature, *static)(*dynamic)
 
-        def automatic(*arguments: Any) -> Any:
-            whole = partial(function, *arguments[:static])
-            return jax.sharding.auto_axes(whole, out_sharding=PartitionSpec())(*arguments[static:])
-
-        self._jit = partial(jax.jit, counted, static_argnums=tuple(range(static)))
-        self._inner = self._jit()
-        # Under a mesh with explicit axes, a program leaves its sharding to the compiler, and returns whole arrays.
-        self._explicit = jax.jit(automatic, static_argnums=tuple(range(static)))
-
-    @cached_property
-    def _outermost(self) -> Any:
-        """The program with options for the compiler, which JAX allows only outside any other transformation."""
-        jitted: Any = self._inner if self._thorough else self._jit(compiler_options=_options())
-        keeper.releases.append(jitted.clear_cache)
-        return jitted
+    def _outermost(self, arguments: tuple) -> Any:
+        if not self._thorough and (names := list(_options())):
+            try:
+                return self._jitted(_plain_jit, "quick", arguments)
+            except jax.errors.JaxRuntimeError as error:
+                if not any(name in str(error) for name in names):
+                    raise
+                # This XLA lacks one of the options, so all programs do without them from here on.
+                _options().clear()
+        return self._jitted(_plain_jit, "default", arguments)
 
     def __call__(self, *arguments: Any) -> Any:
         if is_plain() and self._suits_host(*arguments):
@@ -90,12 +106,11 @@ class Program:
             with off_host():
                 return to_host(self(*arguments), float_dtype(arguments[self._static :]))
         if explicit_axes():
-            return self._explicit(*arguments)
+            return self._jitted(_plain_jit if is_eager() else _traced_jit, "explicit", arguments)
         if not is_eager():
-            return self._inner(*arguments)
+            return self._jitted(_traced_jit, "default", arguments)
         with waiting(self._doing), without_nan_checks():
-            keeper.make_room()
-            return self._outermost(*arguments)
+            return self._outermost(arguments)
 
 
 def always(*_: Any) -> bool:
@@ -126,6 +141,12 @@ def program(
 @program("working on the rows", static=2)
 def _block(function: Function, static: tuple[Hashable, ...], shared: Any, rows: Any) -> Any:
     return jax.vmap(partial(function, *static, shared))(rows)
+
+
+def padded_length(count: int) -> int:
+    """A length to fill data up to, so that most new lengths compile nothing. Long data grows by under a quarter."""
+    step = max(2 ** (count.bit_length() - 3), 64)
+    return -(-count // step) * step
 
 
 def in_blocks(function: Function, static: tuple[Hashable, ...], shared: Any, rows: Any, size: int) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxdisc.base.checks import as_array, enforce, finite, is_sequence, is_traced, per_axis, show, whole
 from jaxdisc.base.errors import warn
 from jaxdisc.base.limits import require_room
+from jaxdisc.base.programs import padded_length
 from jaxdisc.chain import nearest
 from jaxdisc.chain.layout import Layout
 from jaxdisc.inputs.cells import is_missing
@@ -101,7 +102,9 @@ def _classified(panel: Panel, n: Any, states: Any) -> tuple[np.ndarray, np.ndarr
             )
         enforce([finite("states", states)])
         grid = np.asarray(states).reshape(-1, width)
-        index[seen] = nearest.index(states.reshape(-1, width), (), values[seen])
+        count = int(seen.sum())
+        points = np.resize(values[seen], (padded_length(max(count, 1024)), width))
+        index[seen] = np.asarray(nearest.index(states.reshape(-1, width), (), points))[:count]
     require_room(len(grid), 8 * groups * len(grid) ** 2)
     return np.stack([grid] * groups), index
 

@@ -1,6 +1,7 @@
 """The discretization filter: the likelihood of data whose hidden state follows a chain."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +11,10 @@ from jax import Array, lax
 from jaxdisc.base import loops
 from jaxdisc.base.checks import Rule, as_array, enforce, is_traced
 from jaxdisc.base.errors import is_ignored, warn_of_grid
+from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import dot
-from jaxdisc.base.tracing import is_eager
+from jaxdisc.base.programs import program
+from jaxdisc.base.tracing import explicit_axes, is_eager, without_nan_checks
 from jaxdisc.chain.chain import Chain, require_chain
 from jaxdisc.chain.matrix import transition_rules
 from jaxdisc.estimation import coarseness
@@ -51,6 +54,7 @@ def _observations(data: Any, dtype: Any) -> tuple[Array, Any]:
     return (values[:, 0] if rank == 1 or dated else values).astype(dtype), rows
 
 
+@program("smoothing")
 def _smoothed(chain: Chain, filtered: Array) -> Array:
     """Going back in time, reweight each filtered law by how much likelier the later data make each next state."""
 
@@ -61,6 +65,37 @@ def _smoothed(chain: Chain, filtered: Array) -> Array:
         return (law / law.sum(),) * 2
 
     return jnp.concatenate([loops.scan(earlier, filtered[-1], filtered[:-1], reverse=True)[1], filtered[-1:]])
+
+
+def _update(axes: tuple[int, ...], keep: bool, chain: Chain, prior: Array, logs: Array) -> tuple[Array, Any]:
+    """From a period's log density at each state: the next prior, and its contribution, posterior and signs."""
+    possible = (prior > jnp.finfo(prior.dtype).tiny ** 0.9) & (logs != -jnp.inf)
+    peak = lax.stop_gradient(jnp.where(possible, logs + jnp.log(prior), -jnp.inf).max())
+    weights = prior * jnp.exp(jnp.where(possible, logs - peak, -jnp.inf))
+    total = jnp.where(possible.any(), weights.sum(), 1)
+    posterior = jnp.where(possible.any(), weights / total, prior)
+    contribution = jnp.where(jnp.isnan(prior[0]), jnp.nan, peak + jnp.log(total))
+    signs = coarseness.signs(chain.shape, axes, prior, logs.astype(prior.dtype), posterior) if axes else None
+    return chain.push(posterior), (contribution, posterior if keep else None, signs)
+
+
+@program("filtering", static=2, thorough=True)
+def _updates(axes: tuple[int, ...], keep: bool, chain: Chain, prior: Array, logs: Array) -> tuple[Array, Any]:
+    """`_update` for each row of `logs`. It holds no function of the user's, so a new one compiles nothing."""
+    return loops.scan(jax.checkpoint(partial(_update, axes, keep, chain)), prior, logs)
+
+
+def _in_blocks(
+    updates: Callable[..., Any], logs_of: Callable[[Any], Array], prior: Array, periods: Any, size: int
+) -> Any:
+    """The filter's results, with the densities of `size` periods at a time evaluated outside its program."""
+    blocks = []
+    for first in range(0, len(periods[0]), size):
+        logs = jax.vmap(logs_of)([x[first : first + size] for x in periods])
+        # Waiting for the block before keeps the densities from piling up.
+        prior, found = updates(prior if is_traced(prior) else jax.block_until_ready(prior), logs)
+        blocks.append(found)
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *blocks)
 
 
 def _run(
@@ -78,7 +113,9 @@ def _run(
     missing = jnp.isnan(data)
     # A gap is filled with a plausible value, so that no NaN enters a derivative.
     filled = jnp.where(missing, jnp.nan_to_num(jnp.nanmean(lax.stop_gradient(data), 0, keepdims=True)), data)
-    shape = jax.eval_shape(log_density, filled[0], states[0]).shape
+    with without_nan_checks():
+        sample = log_density(filled[0], states[0])
+    shape = jnp.shape(sample)
     if shape not in ((), data.shape[1:]):
         raise ValueError(
             f"log_density returned shape {shape}: return one number, or one per series {data.shape[1:]}."
@@ -98,21 +135,19 @@ def _run(
     concrete = is_eager() and not is_traced(chain, data, start) and not is_ignored(UserWarning)
     axes = coarseness.grid_axes(chain) if concrete else ()
 
-    @jax.checkpoint
-    def update(prior: Array, period: tuple[Array, Array]) -> tuple[Array, tuple[Array, Any, Any]]:
-        logs = jax.vmap(lambda state: jnp.where(period[1], 0, log_density(period[0], state)).sum())(states)
-        possible = (prior > jnp.finfo(prior.dtype).tiny ** 0.9) & (logs != -jnp.inf)
-        peak = lax.stop_gradient(jnp.where(possible, logs + jnp.log(prior), -jnp.inf).max())
-        weights = prior * jnp.exp(jnp.where(possible, logs - peak, -jnp.inf))
-        total = jnp.where(possible.any(), weights.sum(), 1)
-        posterior = jnp.where(possible.any(), weights / total, prior)
-        contribution = jnp.where(jnp.isnan(prior[0]), jnp.nan, peak + jnp.log(total))
-        signs = (
-            coarseness.signs(chain.shape, axes, prior, logs.astype(prior.dtype), posterior) if axes else None
-        )
-        return chain.push(posterior), (contribution, posterior if keep else None, signs)
+    def logs_of(period: Any) -> Array:
+        return jax.vmap(lambda state: jnp.where(period[1], 0, log_density(period[0], state)).sum())(states)
 
-    contributions, probabilities, signs = loops.scan(update, start, (filled, missing))[1]
+    size = max(block_elements() // (chain.n_states * filled[0].size), 1)
+    # Under `grad` alone the values are known. But it keeps all that the density computes, so it gets one block at most.
+    runs_now = is_eager() or (len(data) <= size and not is_traced(lax.stop_gradient((chain, start, sample))))
+    if runs_now and not explicit_axes():
+        with without_nan_checks():
+            found = _in_blocks(partial(_updates, axes, keep, chain), logs_of, start, (filled, missing), size)
+    else:
+        update = jax.checkpoint(lambda prior, period: _update(axes, keep, chain, prior, logs_of(period)))
+        found = loops.scan(update, start, (filled, missing))[1]
+    contributions, probabilities, signs = found
     probabilities = _smoothed(chain, probabilities) if smooth else probabilities
     if rows is not None:
         contributions, probabilities = jax.tree.map(lambda x: x[rows], (contributions, probabilities))
@@ -134,6 +169,9 @@ def log_likelihood(
 
     Outside tracing, it warns if the grid is too coarse for the observations, and gives a call that mends it. A cloud
     is not checked.
+
+    A new `log_density` compiles nothing, unless it has a `lax` loop or branch. A new length of data does. To keep one
+    length, fill the data up with NaN.
 
     Args:
         chain: The hidden state's chain.

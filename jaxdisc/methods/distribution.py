@@ -1,14 +1,13 @@
 """Discretize a single distribution: a process that does not depend on its past."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdisc.base import loops
+from jaxdisc.base.arrays import to_device, xp
 from jaxdisc.base.checks import (
     Rule,
     all_hold,
@@ -22,7 +21,7 @@ from jaxdisc.base.checks import (
 )
 from jaxdisc.base.limits import checked_moments, require_room
 from jaxdisc.base.linalg import dot, epsilon, extremes
-from jaxdisc.base.programs import program
+from jaxdisc.base.programs import always, program
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.matrix import transition_rules
@@ -34,11 +33,15 @@ from jaxdisc.processes.custom import Process
 from jaxdisc.shocks.mixture import GaussianMixture
 from jaxdisc.shocks.shock import STANDARD_NORMAL, Normal, Shock, require_shock
 
+# The most points of a rule that the host works out.
+_HOST_POINTS = 64
+
 
 class _WithMoments(Shock):
     """A prior's density with other moments: the mean, the variance, then higher central moments."""
 
     data = ("prior", "central")
+    _portable = True
 
     def __init__(self, prior: Shock, central: Array) -> None:
         self.prior, self.central = prior, central
@@ -63,42 +66,62 @@ def _independent(shock: Shock) -> AR:
     return AR(coefs=[0], shock=shock)
 
 
-@partial(jax.jit, static_argnums=1)
-def _mixture_rule(shock: GaussianMixture, n: int) -> tuple[Array, Array, Array]:
+@program(static=1, host=always)
+def _central_moments(count: int, sample: Array) -> Array:
+    """The mean, then the central moments up to this order."""
+    deviations = sample - sample.mean()
+    return xp.stack([sample.mean(), *((deviations**k).mean() for k in range(2, count + 1))])
+
+
+@program(static=1, host=always)
+def _covering_grid(n: int, sample: Array) -> Array:
+    (low, high), margin = extremes(sample), sample.std() / 2
+    # A sample of one sign, such as incomes, is taken to come from a law of that sign.
+    low = xp.where(low >= 0, xp.maximum(low - margin, low / 2), low - margin)
+    high = xp.where(high <= 0, xp.minimum(high + margin, high / 2), high + margin)
+    return xp.linspace(low, high, n, dtype=sample.dtype)
+
+
+def _suits_host(n: int, shock: Shock) -> bool:
+    return 1 < n <= _HOST_POINTS and shock._in_numpy
+
+
+@program("finding the Gaussian rule", static=1, host=_suits_host)
+def _mixture_rule(n: int, shock: GaussianMixture) -> tuple[Array, Array, Array]:
     """Each component's own rule has the same moments, and the Lanczos process on their union is stable."""
     hermite, (shares, means, stds) = quadrature.gauss_hermite(n + 1, shock.dtype), shock.standardized()
     points = (means + stds * hermite.points[None]).reshape(-1)
-    weights = (shares * jnp.exp(hermite.log_weights)[None]).reshape(-1)
+    weights = (shares * xp.exp(hermite.log_weights)[None]).reshape(-1)
 
     def lanczos(basis: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
         vector = points * basis[k]
         diagonal = dot(weights * basis[k], vector)
         for _ in range(2):
             vector = vector - dot(dot(basis, weights * vector), basis)
-        norm = jnp.sqrt(dot(weights, vector**2))
-        return basis.at[k + 1].set(vector / norm), (diagonal, norm)
+        norm = xp.sqrt(dot(weights, vector**2))
+        return xp.overwrite(basis, (vector / norm)[None], k + 1), (diagonal, norm)
 
-    constant = jnp.zeros((n + 1, len(points)), shock.dtype).at[0].set(1)
-    diagonal, norms = loops.scan(lanczos, constant, jnp.arange(n))[1]
+    constant = xp.pad(xp.ones_like(points)[None], ((0, n), (0, 0)))
+    diagonal, norms = loops.scan(lanczos, constant, xp.arange(n))[1]
     rule, valid = quadrature.gauss(diagonal, norms[:-1]), shock.valid()
-    weights = jnp.where(valid, jnp.exp(rule.log_weights), jnp.nan)
-    return shock.mean + shock.std * rule.points, weights, jnp.where(valid, 2 * n - 1, 0).astype(jnp.int32)
+    weights = xp.where(valid, xp.exp(rule.log_weights), xp.nan)
+    return shock.mean + shock.std * rule.points, weights, xp.where(valid, 2 * n - 1, 0).astype(xp.int32)
 
 
-@program("cutting the law into cells", static=1)
+@program("cutting the law into cells", static=1, host=_suits_host)
 def _cell_means(n: int, shock: Shock) -> tuple[Array, Array, Array]:
     """The means of `n` equally likely cells, whose edges are found by bisection; their weights; and `matched`."""
-    dtype, fixed = shock.dtype, jax.lax.stop_gradient(shock)
-    shares = jnp.arange(1, n, dtype=dtype) / n
+    dtype, fixed = shock.dtype, xp.stop_gradient(shock)
+    shares = xp.arange(1, n, dtype=dtype) / n
 
     # Cantelli's inequality bounds the quantiles.
-    reach = jnp.full_like(shares, n**0.5)
+    reach = xp.full_like(shares, n**0.5)
     edges = loops.bisect(lambda x: ~(fixed._below(x)[0] < shares), -reach, reach, 60)[0]
     mass, first = shock._below(edges)
     # The second term is zero, and carries the derivative of the edges.
-    means, valid = n * jnp.diff(jnp.pad(first + edges * (shares - mass), 1)), shock.valid()
-    weights = jnp.where(valid, jnp.full(n, 1 / n, dtype), jnp.nan)
-    return shock.mean + shock.std * means, weights, valid.astype(jnp.int32)
+    means, valid = n * xp.diff(xp.pad(first + edges * (shares - mass), 1)), shock.valid()
+    weights = xp.where(valid, xp.full(n, 1 / n, dtype), xp.nan)
+    return shock.mean + shock.std * means, weights, valid.astype(xp.int32)
 
 
 class Distribution(NamedTuple):
@@ -132,7 +155,8 @@ class Distribution(NamedTuple):
         """The maximum-entropy distribution with a density's moments.
 
         Args:
-            density: A shock such as `jd.StudentT`, or a function that gives the log density.
+            density: A shock such as `jd.StudentT`, or a function that gives the log density. A function is
+                compiled in every call.
             n: The number of points.
             bounds: For a function, the ends of the grid.
             support: For a function, where the density is positive.
@@ -168,15 +192,9 @@ class Distribution(NamedTuple):
         By default the grid is even, covers the sample, and keeps its sign if it has one.
         """
         sample, count = read_sample("data", data, ordered=False), checked_moments(moments)
-        central = jnp.stack(
-            [sample.mean(), *(((sample - sample.mean()) ** k).mean() for k in range(2, max(count, 2) + 1))]
-        )
+        central = to_device(_central_moments(max(count, 2), sample))
         if "grid" not in options and "span" not in options:
-            (low, high), margin = extremes(sample), sample.std() / 2
-            # A sample of one sign, such as incomes, is taken to come from a law of that sign.
-            low = jnp.where(low >= 0, jnp.maximum(low - margin, low / 2), low - margin)
-            high = jnp.where(high <= 0, jnp.minimum(high + margin, high / 2), high + margin)
-            options["grid"] = jnp.linspace(low, high, whole("n", n, count + 1))
+            options["grid"] = to_device(_covering_grid(whole("n", n, count + 1), sample))
         return cls.from_density(
             _WithMoments(GaussianMixture.from_sample(sample), central), n, moments=count, **options
         )
@@ -193,14 +211,14 @@ class Distribution(NamedTuple):
             raise TypeError(
                 f"shock={shock!r} has no Gaussian rule here: pass a jd.Normal or a jd.GaussianMixture."
             )
-        return cls(*_mixture_rule(shock, whole("n", n, 1)))
+        return cls(*to_device(_mixture_rule(whole("n", n, 1), shock)))
 
     @classmethod
     def equiprobable(cls, shock: Shock, n: int) -> "Distribution":
         """The conditional means of `n` equally likely cells. The mean is exact, and the variance is too low."""
         n = whole("n", n, 1)
         require_room(n, 4000 * n)
-        return cls(*_cell_means(n, require_shock("shock", shock)))
+        return cls(*to_device(_cell_means(n, require_shock("shock", shock))))
 
     def with_atom(self, value: Any, probability: Any, keep_mean: bool = False) -> "Distribution":
         """The law with a point mass, such as an unemployment benefit, which becomes its first point.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache
 from numbers import Number
 from typing import Any
 
@@ -22,14 +22,17 @@ _PIECES = 20
 # The fewest numbers that a member is taken to need, however small its result.
 _LEAST_SIZE = 128
 
-# The user's function is traced once, both to size the blocks and to run.
-_call: Any = jax.jit(lambda function, member: function(*member), static_argnums=0)
+
+@lru_cache(maxsize=32)
+def _on_member(function: Callable[..., Any]) -> Any:
+    """The user's function, jitted so that it is traced once, both to size the blocks and to run."""
+    return jax.jit(lambda member: function(*member))
 
 
 def _block_for(function: Callable[..., Any], batch: tuple) -> int:
     """How many members to work on at once, if each takes as many numbers as its result."""
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype, weak_type=x.weak_type), batch)
-    size = sum(math.prod(x.shape) for x in jax.tree.leaves(_call.eval_shape(function, one)))
+    size = sum(math.prod(x.shape) for x in jax.tree.leaves(_on_member(function).eval_shape(one)))
     return max(block_elements() // max(size, _LEAST_SIZE), 1)
 
 
@@ -39,7 +42,7 @@ def _piece(function: Callable[..., Any], layout: Layout, block: int, batch: tupl
     last = len(jax.tree.leaves(batch)[0]) - 1
     own = jnp.minimum(start + jnp.arange(layout.rows[0], dtype=jnp.int32), last)
     run = layout.on_each_device(
-        lambda members: map_blocks(partial(_call, function), members, block), (True,), True
+        lambda members: map_blocks(_on_member(function), members, block), (True,), True
     )
     return jax.tree.map(lambda x: x[: layout.n_states], run(jax.tree.map(lambda x: x[own], batch)))
 
@@ -87,8 +90,8 @@ def sweep(
 ) -> Any:
     """`jax.vmap(function)(*batch)`, compiled, a block of members at a time, and optionally over devices.
 
-    An invalid member gives NaN and leaves the others alone. The compiled code is kept for as long as you
-    pass the same function. A long batch shows its progress.
+    An invalid member gives NaN and leaves the others alone. A new function is compiled, so in a loop pass the same one,
+    with whatever changes in the batch. A long batch shows its progress.
 
     Args:
         function: Takes one member of each argument, and returns a chain or any other pytree.

@@ -20,6 +20,7 @@ from jaxdisc.base.linalg import (
     semidefinite_root,
     solve_lower,
 )
+from jaxdisc.base.programs import program
 from jaxdisc.grids.named import Scales
 from jaxdisc.grids.spans import spans_for_linear_moves
 from jaxdisc.processes.lags import variable_pulls
@@ -203,7 +204,12 @@ class RegimeProcess(MarkovProcess):
         return mixture_moments(*self._regimes().ahead(state))
 
     def population(self) -> Population:
-        return self._regimes().population()
+        return _population(self)
+
+
+@program("finding the true moments")
+def _population(process: Any) -> Population:
+    return process._regimes().population()
 
 
 def stacked(name: str, value: Any, count: int, shape: tuple[int, ...], dtype: Any, each: str) -> Array:

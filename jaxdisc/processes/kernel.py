@@ -6,13 +6,23 @@ from typing import Any
 from jax import Array
 
 from jaxdisc.base.arrays import to_device, xp
-from jaxdisc.base.checks import Rule, as_scalar, finite, positive
+from jaxdisc.base.checks import Rule, as_scalar, finite, is_traced, positive
 from jaxdisc.base.linalg import extremes
+from jaxdisc.base.programs import always, padded_length, program
 from jaxdisc.grids.named import Scales
 from jaxdisc.inputs.series import read_sample
 from jaxdisc.processes.least_squares import least_squares
 from jaxdisc.processes.markov import Conditional, MarkovProcess
 from jaxdisc.shocks.mixture import GaussianMixture, silverman
+
+
+@program(host=always)
+def _padded(past: Array, residuals: Array) -> tuple[Array, Array, Array]:
+    """Both columns, filled up with copies of their last period, and each period's share, which is zero for a copy."""
+    count = len(past)
+    index = xp.arange(padded_length(count))
+    own = xp.minimum(index, count - 1)
+    return past[own, 0], residuals[own, 0], (index < count).astype(past.dtype) / count
 
 
 class KernelProcess(MarkovProcess):
@@ -33,11 +43,11 @@ class KernelProcess(MarkovProcess):
         15
     """
 
-    data = ("past", "residuals", "slope", "intercept", "bandwidth")
+    data = ("past", "residuals", "shares", "slope", "intercept", "bandwidth")
 
     def __init__(self, *, data: Any, bandwidth: Any = None) -> None:
         coefs, intercept, past, residuals, _ = least_squares(read_sample("data", data), 1)
-        self.past, self.residuals = to_device((past[:, 0], residuals[:, 0]))
+        self.past, self.residuals, self.shares = to_device(_padded(past, residuals))
         self.slope, self.intercept = to_device((coefs[0, 0, 0], intercept[0]))
         self.bandwidth = as_scalar(
             "bandwidth", silverman(len(past) + 1) if bandwidth is None else bandwidth, past.dtype
@@ -50,20 +60,24 @@ class KernelProcess(MarkovProcess):
         yield Rule(abs(self.slope) < 1, "The autocorrelation of data", self.slope, remedy)
 
     def __repr__(self) -> str:
-        return f"KernelProcess({self.past.shape[-1] + 1} observations)"
+        count = "<traced>" if is_traced(used := self.shares > 0) else int(used.sum(-1).max()) + 1
+        return f"KernelProcess({count} observations)"
 
     @property
     def has_tails(self) -> bool:
         return True
 
     def scales(self, k: int) -> Scales:
-        return Scales(self.past.mean(), self.past.std(), self.residuals.std())
+        return Scales((self.shares * self.past).sum(), self._std(self.past), self._std(self.residuals))
+
+    def _std(self, values: Array) -> Array:
+        return xp.sqrt((self.shares * (values - (self.shares * values).sum()) ** 2).sum())
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         _, std, shock_std = self.scales(k)
         # Beyond the data, the residuals are those at its edge.
         distances = (xp.clip(now[0], *extremes(self.past)) - self.past) / (self.bandwidth * std)
-        weights = xp.softmax(-(distances**2) / 2)
+        weights = xp.softmax(xp.where(self.shares > 0, -(distances**2) / 2, -xp.inf))
         center = (weights * self.residuals).sum()
         shrink = (1 + self.bandwidth**2) ** -0.5
         means = center + shrink * (self.residuals - center)

@@ -163,7 +163,7 @@ class LifeCycleAR1(MarkovProcess):
 
     def profile(self) -> tuple[Array, Array]:
         """The true mean and variance at each age."""
-        mean, variance = self._cumulants(2).T
+        mean, variance = _cumulants(2, self).T
         return mean, variance
 
     # The first axis is `x` standardized by its age's mean and standard deviation.
@@ -250,7 +250,7 @@ class LifeCycleAR1(MarkovProcess):
         return xp.stack([expected, after.astype(state.dtype)]), xp.diag(variances)
 
     def population(self) -> Population:
-        mean, second, third, fourth = self._cumulants(4).T
+        mean, second, third, fourth = _cumulants(4, self).T
         means = xp.stack([mean, xp.arange(self.ages, dtype=self.dtype)], axis=1)
         between = means - means.mean(0, keepdims=True)
         second, third, fourth = (xp.stack([x, 0 * x], axis=1) for x in (second, third, fourth))
@@ -277,3 +277,8 @@ class LifeCycleAR1(MarkovProcess):
 
 # These map over the ages' shocks, so the host has them compiled.
 _standardized, _room_below = map(program(), (LifeCycleAR1._standardized, LifeCycleAR1._room_below))
+
+
+@program("following a cohort", static=1)
+def _cumulants(count: int, process: LifeCycleAR1) -> Array:
+    return process._cumulants(count)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxdisc.base import loops
 from jaxdisc.base.checks import Rule, as_array, finite, float_dtype, whole
 from jaxdisc.base.linalg import dot, semidefinite_root
+from jaxdisc.base.programs import program
 from jaxdisc.chain.ages import ByAge
 from jaxdisc.chain.chain import Chain, require_chain
 from jaxdisc.processes.by_regime import (
@@ -24,6 +25,16 @@ from jaxdisc.processes.markov import Axis, checked_names
 
 def _after(first: Any, later: Array) -> Array:
     return jnp.concatenate([jnp.broadcast_to(first, later.shape[1:]).astype(later.dtype)[None], later])
+
+
+@program("following a cohort")
+def _profile(coefs: Array, cov: Array, intercept: Array, initial: Array) -> tuple[Array, Array]:
+    def older(before: tuple[Array, Array], move: tuple[Array, ...]) -> tuple[Any, Any]:
+        coefs, cov, intercept = move
+        return ((intercept + dot(coefs, before[0]), cov + dot(coefs, before[1], coefs.T)),) * 2
+
+    means, covs = loops.scan(older, (0 * initial[0], initial), (coefs, cov, intercept))[1]
+    return _after(0, means), _after(initial, covs)
 
 
 class LifeCycleVAR(RegimeProcess):
@@ -92,14 +103,7 @@ class LifeCycleVAR(RegimeProcess):
 
     def profile(self) -> tuple[Array, Array]:
         """The true mean `(ages, K)` and covariance `(ages, K, K)` at each age."""
-
-        def older(before: tuple[Array, Array], move: tuple[Array, ...]) -> tuple[Any, Any]:
-            coefs, cov, intercept = move
-            return ((intercept + dot(coefs, before[0]), cov + dot(coefs, before[1], coefs.T)),) * 2
-
-        newborn = (0 * self.initial[0], self.initial)
-        means, covs = loops.scan(older, newborn, (self.coefs, self.cov, self.intercept))[1]
-        return _after(0, means), _after(self.initial, covs)
+        return _profile(self.coefs, self.cov, self.intercept, self.initial)
 
     def _regimes(self) -> Regimes:
         matrix = jnp.roll(jnp.eye(self.ages, dtype=self.dtype), 1, axis=1)

@@ -9,7 +9,7 @@ import jax
 from jax import Array
 
 from jaxdisc.base import loops
-from jaxdisc.base.arrays import xp
+from jaxdisc.base.arrays import to_device, xp
 from jaxdisc.base.checks import Rule, is_traced, show
 from jaxdisc.base.linalg import block_diagonal, diagonal, dot, epsilon, lyapunov, smallest_eigenvalue, solve
 from jaxdisc.base.programs import program
@@ -70,7 +70,7 @@ class LinearProcess(MarkovProcess):
         return self.system().conditional_moments(state)
 
     def population(self) -> Population:
-        return self.system().population()
+        return _population(self) if xp.on_host else to_device(_population(self))
 
 
 class LinearSystem(LinearProcess):
@@ -292,6 +292,11 @@ class LinearSystem(LinearProcess):
             skewness = third * self._cumulants(3)
             kurtosis = 3 + (fourth - 3) * self._cumulants(4)
         return Population(self.mean, cov, autocov, skewness, kurtosis)
+
+
+@program("finding the true moments", host=in_numpy)
+def _population(process: LinearProcess) -> Population:
+    return process.system().population()
 
 
 @program("whitening the process", host=in_numpy)

@@ -88,6 +88,17 @@ def _intercept_from(coefs: Array, mean: Array) -> Array:
     return dot(_long_run(coefs), mean)
 
 
+@program(static=2, host=always)
+def _latest(lags: int, size: int, history: Array) -> Array:
+    if history.ndim == 1 and 1 in (lags, size):
+        history = history[:, None] if size == 1 else history[None]
+    if history.shape[1:] != (size,) or len(history) < lags:
+        raise ValueError(
+            f"history has shape {history.shape}: pass ({lags}, {size}), the last observations with the oldest first."
+        )
+    return history[-lags:]
+
+
 @program(host=always)
 def _forecasts(coefs: Array, mean: Array, history: Array) -> Array:
     deviations = (history[::-1] - mean[None]).ravel()
@@ -209,15 +220,9 @@ class VAR(LinearProcess, JointProcess):
         lags, size = self.coefs.size // len(self.cov) ** 2, len(self.cov)
         if self.variables and set(self.variables) <= set(getattr(history, "columns", ())):
             history = history[list(self.variables)]
-        values = as_array("history", history, self.dtype)
-        if values.ndim == 1 and 1 in (lags, size):
-            values = values[:, None] if size == 1 else values[None]
-        if values.shape[1:] != (size,) or len(values) < lags:
-            raise ValueError(
-                f"history has shape {values.shape}: pass ({lags}, {size}), the last observations with the oldest first."
-            )
-        enforce([finite("history", values[-lags:])])
-        return to_device(_forecasts(self.coefs, self.mean, values[-lags:]))
+        values = _latest(lags, size, as_array("history", history, self.dtype))
+        enforce([finite("history", values)])
+        return to_device(_forecasts(self.coefs, self.mean, values))
 
     def rules(self) -> Iterable[Rule]:
         *finites, symmetric, definite, radius = _diagnose(self._lags, self.coefs, self.cov, self.mean)

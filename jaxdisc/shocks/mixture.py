@@ -1,14 +1,16 @@
 """A mixture of normal laws, and the kernel estimate of a sample."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial, wraps
 from typing import Any
 
 from jax import Array
 
-from jaxdisc.base.arrays import xp
+from jaxdisc.base.arrays import to_device, xp
 from jaxdisc.base.checks import Rule, as_array, as_scalar, enforce, finite, float_dtype, positive
 from jaxdisc.base.linalg import by_precision
+from jaxdisc.base.programs import always, is_plain, on_host, program
 from jaxdisc.inputs.series import read_sample
 from jaxdisc.shocks.shock import STANDARD_NORMAL, Shock, normal_moments, normal_tails, wave
 
@@ -16,6 +18,26 @@ from jaxdisc.shocks.shock import STANDARD_NORMAL, Shock, normal_moments, normal_
 def silverman(count: int) -> float:
     """Silverman's bandwidth for a sample of this size, in standard deviations."""
     return (4 / (3 * count)) ** 0.2
+
+
+@program(host=always)
+def _kernels(sample: Array, width: Array) -> tuple[Array, Array, Array]:
+    """The weights, means and standard deviations of a kernel estimate."""
+    shrink = (1 + width**2) ** -0.5
+    means = sample.mean() + shrink * (sample - sample.mean())
+    return xp.full_like(sample, 1 / len(sample)), means, xp.full_like(sample, shrink * width * sample.std())
+
+
+def _hosted(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A method that a plain call runs on the host, so that a new number of components compiles nothing."""
+
+    @wraps(method)
+    def run(shock: Shock, *arguments: Any, **options: Any) -> Any:
+        if xp.on_host or not (shock._in_numpy and is_plain()):
+            return method(shock, *arguments, **options)
+        return to_device(on_host(partial(method, **options), shock, *arguments))
+
+    return run
 
 
 class GaussianMixture(Shock):
@@ -59,10 +81,8 @@ class GaussianMixture(Shock):
             silverman(len(sample)) if bandwidth is None else as_scalar("bandwidth", bandwidth, sample.dtype)
         )
         enforce([positive("bandwidth", width)])
-        shrink = (1 + width**2) ** -0.5
-        means = sample.mean() + shrink * (sample - sample.mean())
-        stds = xp.full_like(sample, shrink * width * sample.std())
-        return cls(weights=xp.full_like(sample, 1 / len(sample)), means=means, stds=stds)
+        weights, means, stds = _kernels(sample, width)
+        return cls(weights=weights, means=means, stds=stds)
 
     def rules(self) -> Iterable[Rule]:
         weights = self.weights
@@ -78,11 +98,13 @@ class GaussianMixture(Shock):
         return self.weights / self.weights.sum()
 
     @property
+    @_hosted
     def mean(self) -> Array:  # type: ignore[override]
         """The mean of the mixture."""
         return (self._shares * self.means).sum()
 
     @property
+    @_hosted
     def std(self) -> Array:  # type: ignore[override]
         """The standard deviation of the mixture."""
         return xp.sqrt((self._shares * ((self.means - self.mean) ** 2 + self.stds**2)).sum())
@@ -106,6 +128,7 @@ class GaussianMixture(Shock):
         _, means, stds = self.standardized(z.ndim)
         return self._log_sum(STANDARD_NORMAL.log_density((z[None] - means) / stds) - xp.log(stds))
 
+    @_hosted
     def standard_moments(self, count: int) -> list[Any]:
         weights, means, stds = self.standardized()
         normal = [1.0, *normal_moments(count)]

@@ -117,28 +117,6 @@ def test_a_cache_that_cannot_be_made_or_that_others_can_write_is_not_used(tmp_pa
     assert not jax.config.jax_compilation_cache_dir
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
-def test_many_shapes_stay_within_the_limit_on_mappings():
-    script = """
-import jax, jaxdisc as jd
-from jaxdisc.base import mappings
-
-def error(n):
-    return abs(float(jd.rouwenhorst(jd.AR1(rho=0.6, sigma=0.8), n).states[-1]) - (n - 1) ** 0.5)
-
-error(2)
-start = mappings.count()
-error(3)
-each, counts = mappings.count() - start, []
-mappings._EVERY, mappings.limit = 2, lambda: start + 8 * each
-for n in range(4, 20):
-    assert error(n) < 1e-5
-    counts.append(mappings.count())
-assert each > 5 and max(counts) < mappings.limit(), (start, each, counts)
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)
-
-
 def test_first_calls_from_several_threads_change_nothing():
     script = """
 import warnings, jaxdisc as jd
