@@ -13,6 +13,7 @@ from jaxdisc.base.arrays import to_device
 from jaxdisc.base.checks import (
     all_hold,
     as_array,
+    as_scalar,
     committed_device,
     enforce,
     finite,
@@ -37,7 +38,7 @@ from jaxdisc.chain import (
     valuation,
 )
 from jaxdisc.chain.layout import Layout
-from jaxdisc.chain.matrix import transition_rules
+from jaxdisc.chain.matrix import at_step, over_interval, transition_rules
 from jaxdisc.chain.stationary.solve import MAX_PRODUCTS, Effort, Stationary, reviewed, solve
 from jaxdisc.chain.stationary.structure import with_types_drawn
 from jaxdisc.chain.stored import Stored, per_member
@@ -85,12 +86,35 @@ class Chain(Stored):
             raise ValueError(
                 f"states has shape {values.shape}, but P has {size} rows: pass one state per row."
             )
-        rules = [*transition_rules("P", matrix), finite("states", values)]
+        otherwise = ". For the rates of a chain in continuous time, use jd.Chain.from_generator"
+        rules = [*transition_rules("P", matrix, otherwise), finite("states", values)]
         enforce(rules)
         matrix = jnp.where(all_hold(rules), matrix, jnp.nan)
         matched, discrete = jnp.zeros(size, jnp.int32), (0,) if states is None else ()
         chain = cls(Layout.of((size,)), [matrix], values, matched, "matrix", discrete=discrete)
         return chain if device is None else jax.device_put(chain, device)
+
+    @classmethod
+    def from_generator(cls, Q: Any, *, dt: Any, states: Any = None) -> "Chain":
+        """A chain in continuous time, seen at intervals of `dt`. Its matrix is `exp(Q dt)`, and is differentiable.
+
+        Args:
+            Q: The `(J, J)` generator. Entry `[i, j]` is the rate of moving from `i` to `j`, and rows sum to zero.
+            dt: The length of a period, in the unit of time of the rates.
+            states: As in `from_matrix`.
+
+        Example:
+            >>> print(jd.Chain.from_generator([[-0.5, 0.5], [2, -2]], dt=0.25).P.round(6))
+            [[0.907052 0.092948]
+             [0.371791 0.628209]]
+        """
+        aligner = Aligner()
+        Q, states = aligner.square("Q", Q), aligner.along("states", states)
+        dtype = float_dtype(Q, dt, states)
+        rates = as_array("Q", Q, dtype)
+        if rates.ndim != 2 or rates.shape[0] != rates.shape[1] or not rates.size:
+            raise ValueError(f"Q has shape {rates.shape}: pass a square matrix with at least one state.")
+        return cls.from_matrix(over_interval(rates, as_scalar("dt", dt, dtype)), states)
 
     @classmethod
     def fit(
@@ -144,6 +168,24 @@ class Chain(Stored):
         if not chains or not all(isinstance(chain, Chain) for chain in chains):
             raise TypeError("Chain.product takes one or more chains: Chain.product(first, second, ...).")
         return compose.product(chains)
+
+    def at_step(self, step: Any) -> "Chain":
+        """The same chain seen every `step` periods, whose matrix is `P` to that power.
+
+        A whole `step` always works. A fraction takes the principal root of `P`. If that is not real or has a negative
+        entry, as is usual for a discretized process, the error says so: use the process's own `at_step` then. Unless
+        the axes move independently, the result is one dense matrix.
+
+        Args:
+            step: The new period's length in old periods. `0.25` turns years into quarters, and `4` turns them back.
+
+        Example:
+            >>> print(jd.Chain.from_matrix([[0.82, 0.18], [0.18, 0.82]]).at_step(0.5).P.round(6))
+            [[0.9 0.1]
+             [0.1 0.9]]
+        """
+        self._require_single("at_step")
+        return at_step(self, step)
 
     def with_discrete(self, probability: Any, values: Any = None, *, name: str | None = None) -> "Chain":
         """The chain with one more variable, whose law depends on the same period's state, such as being out of work.

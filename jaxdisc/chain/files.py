@@ -94,7 +94,9 @@ def _write_csv(chain: Stored, stream: BinaryIO) -> None:
         parts = {"p": np.asarray(chain.P)}
     header, numbered = io.StringIO(), [f"{key}{j + 1}" for key, x in parts.items() for j in range(x.shape[1])]
     csv.writer(header).writerow([*map(_as_text, names), *numbered])
-    stream.write(header.getvalue().encode()[:-2] + b"\n")
+    text = header.getvalue()
+    # Without a byte-order mark, Excel on Windows does not take the names for UTF-8.
+    stream.write(text.encode("ascii" if text.isascii() else "utf-8-sig")[:-2] + b"\n")
     np.savetxt(stream, np.hstack([states, *parts.values()]), fmt="%.17g", delimiter=",")
 
 

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from jaxdisc.grids.named import NAMES
+from jaxdisc.inputs.transforms import TRANSFORMS
 from jaxdisc.methods.catalog import METHODS
 
 _EXAMPLE = """examples:
   python -m jaxdisc process.toml --n 11 --out chain.mat
   python -m jaxdisc data.csv --columns a,b --distribution-tol 1e-3 --out chain.npz
+  python -m jaxdisc GDPC1.csv --transform log-diff
 
 where process.toml holds, for an AR(1):
   rho = 0.95
@@ -44,6 +46,13 @@ def _codes(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers, or none") from None
 
 
+def _transforms(text: str) -> list[str]:
+    kinds = [x.strip() for x in text.lower().split(",")]
+    if unknown := [x for x in kinds if x not in TRANSFORMS]:
+        raise argparse.ArgumentTypeError(f"{unknown[0]!r} is not one of {', '.join(TRANSFORMS)}")
+    return kinds
+
+
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m jaxdisc",
@@ -73,6 +82,22 @@ def make_parser() -> argparse.ArgumentParser:
         "--missing",
         type=_codes,
         help="for data: the codes for a missing value, as in --missing=-99.99,-999; or none",
+    )
+    add(
+        "--sheet",
+        metavar="NAME",
+        help="for a workbook: the sheet to read (default: the first visible one with numbers)",
+    )
+    add(
+        "--skip-missing",
+        action="store_true",
+        default=None,
+        help="for data: drop incomplete rows, such as holidays, and take the rest as consecutive",
+    )
+    add(
+        "--transform",
+        type=_transforms,
+        help="for data: log, diff or log-diff; or one for each column, such as log-diff,none",
     )
     add("--n", type=_numbers, help="points per axis, such as 9 or 9,5 (default: 9)")
     add(

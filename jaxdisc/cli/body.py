@@ -14,6 +14,14 @@ _SUMMARY = r"(grand )?total:?|sum:?|mean:?|average:?"
 # A number with a mark, such as "2 p" for provisional, or "<0.1".
 _FLAGGED = r"[<>~*≤≥]? ?[-+−]?\d[\d.,]* ?[(\[]?[a-z*†‡]{0,4}[)\]]?"
 _ERRORS = r"#(n/?[avd]|div/0!|value!|ref!|name\?|num!|null!|spill!|calc!|wert!|#{4,})"
+# The label of a row that describes the columns, as in FRED-MD and FRED-QD.
+_DESCRIBES = r"(units?|transform(ation)?|tcode|factors) ?:?"
+_UNIT = (
+    r"[%$€£¥‰]|per ?cent(age)?|pct|pp|bps?|index|ratio|dollars?|euros?|usd|eur|gbp|jpy|(thousand|[mb]illion)s?|"
+    r"bn|mn|mio|mrd|persons|hours|points|yyyy[-/mdq]*"
+)
+# A cell in brackets, or one that starts with a unit, such as "% of GDP" or "Billions of dollars".
+_UNITS = rf"\(.*\)|\[.*\]|(in |us ?)?({_UNIT})((?<!\w).*|[ ,.:/$].*)?"
 _WHICH_LINES = "choose the lines to read with --lines, as in --lines 5-120"
 
 
@@ -95,12 +103,38 @@ def _may_be_header(first: Sequence[Any], second: Sequence[Any]) -> bool:
     return len(set(own)) == len(own) > 1 and all(years[: len(own)]) and not all(years[len(own) :])
 
 
+def _describes(row: Sequence[Any], pattern: _Pattern) -> bool:
+    """Whether a row says that it describes the columns, or holds nothing but units."""
+    label = next((str(x).lower() for x in row if kind_of(x) == "word"), "")
+    if re.fullmatch(_DESCRIBES, label):
+        is_dated = any(kind_of(x) == "date" for x in row)
+        return not is_dated and (label.endswith(":") or not pattern.is_complete(row))
+    texts = [x for x in row if not cells.is_missing(x)]
+    return bool(texts) and all(kind_of(x) == "word" and re.fullmatch(_UNITS, str(x).lower()) for x in texts)
+
+
+def _without_units(rows: list[Row], pattern: _Pattern) -> list[Row]:
+    """The rows without those that describe the columns from right under their names."""
+    kept = rows[:1]
+    for k, (line, row) in enumerate(rows[1:], 1):
+        above = kept[-1][1]
+        if pattern.is_complete(above):
+            return kept + rows[k:]
+        names_all = used(above) + (above[0] == "") >= pattern.width and not str(above[0]).endswith(":")
+        if not (names_all and pattern.is_header(above) and _describes(row, pattern)):
+            kept.append((line, row))
+    return kept
+
+
 def _first_and_header(path: Path, rows: list[Row], pattern: _Pattern) -> tuple[int, list[Any] | None]:
     first = next(k for k, (_, row) in enumerate(rows) if pattern.is_complete(row))
 
     def is_named(k: int) -> bool:
         """Whether a row that would pass for data is the header: its first column has a word, or there is no other."""
         found, above = pattern.found(rows[k][1]), k > 0 and pattern.is_header(rows[k - 1][1])
+        # Two rows that both start as the data do are data, whatever marks they have further on.
+        if k and found[0] == pattern.found(rows[k - 1][1])[0] == "value" and used(rows[k - 1][1]) > 1:
+            return False
         return not above and ("word" in found or set(found) - {"missing"} == {"flagged"})
 
     # Rows that are not complete yet, such as the first of a growth rate, lie between the header and that one.
@@ -132,10 +166,20 @@ def find(path: Path, rows: list[Row], has_header: bool | None) -> tuple[list[Any
     """The header, if any, and the rows of data. If the user has said whether there is one, nothing precedes it."""
     if (pattern := _Pattern.of(rows[bool(has_header) :]) if rows[bool(has_header) :] else None) is None:
         raise ValueError(f"{path} holds no numbers: it needs a column per variable, and a row per period.")
+    if has_header is not False:
+        rows = _without_units(rows, pattern)
     if has_header is None:
         first, header = _first_and_header(path, rows, pattern)
     else:
         first, header = int(has_header), rows[0][1] if has_header else None
+        # Under a header that the user vouches for, a row of words is no other header.
+        while (
+            has_header
+            and rows[first + 1 :]
+            and not pattern.is_data(rows[first][1])
+            and not any(map(is_value, rows[first][1]))
+        ):
+            first += 1
     last = len(rows)
     while last > first + 1 and (
         not pattern.is_data(rows[last - 1][1])

@@ -38,7 +38,11 @@ _BUILT_IN = {
     "cov": [[0.0087**2, 0], [0, 0.0262**2]],
     "names": ["technology", "spending"],
 }
-_FOR_DATA = ("lags", "columns", "period", "lines", "header", "missing")
+_FOR_DATA = ("lags", "columns", "period", "lines", "header", "missing", "skip_missing", "transform")
+_FOR_LEVELS = (
+    "Pass --transform log-diff for growth rates, --transform diff for changes, or one for each column, as in "
+    "--transform log-diff,none."
+)
 _DEFAULTS = {"n": 9, "method": "maxent"}
 # Above this many states, methods are compared only on request.
 _COMPARE_UP_TO = 5000
@@ -119,7 +123,8 @@ def _require_narrow(size: int, lags: int, flags: argparse.Namespace) -> None:
 
 def _fitted(table: Table, flags: argparse.Namespace) -> VAR:
     period = [] if str(flags.period).lower() == "none" and flags.period else _names(flags.period)
-    series = read_series(str(flags.file), table, Flags(_names(flags.columns), period, flags.missing))
+    said = Flags(_names(flags.columns), period, flags.missing, bool(flags.skip_missing), flags.transform)
+    series = read_series(str(flags.file), table, said)
     lags = whole("lags", 1 if flags.lags is None else flags.lags, 1)
     _require_narrow(series.values.shape[1], lags, flags)
     periods, size = (~np.isnan(np.asarray(series.values)[:, 0])).sum(), series.values.shape[1]
@@ -127,7 +132,12 @@ def _fitted(table: Table, flags: argparse.Namespace) -> VAR:
     print(
         f"Read {periods} periods of {variables} from {flags.file}" + "".join(f"; {x}" for x in series.notes)
     )
-    process = VAR.fit(series, lags)
+    try:
+        process = VAR.fit(series, lags)
+    except ValueError as error:
+        if "not stationary" not in str(error):
+            raise
+        raise ValueError(f"{error} {_FOR_LEVELS}") from error
     print(f"Fitted a VAR({lags}) by least squares:\n{_described(process)}\n")
     return process
 
@@ -213,18 +223,21 @@ def _content(flags: argparse.Namespace) -> Any:
         with suppress(ValueError):
             return process_file.read(path)
     if ending in data_file.TEXT + data_file.EXCEL:
-        return data_file.read_table(path, flags.lines or range(1, 2**31), flags.header)
+        return data_file.read_table(path, flags.lines or range(1, 2**31), flags.header, flags.sheet)
     return process_file.read(path)
 
 
 def _read(flags: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     """The process, or the names and tables of many, and the table that may say how to discretize it."""
+    if flags.sheet is not None and not (flags.file and flags.file.suffix.lower() in data_file.EXCEL):
+        raise ValueError("--sheet is for an Excel workbook: leave it out.")
     with _naming(flags.file):
         content = _content(flags)
         if isinstance(content, Table):
-            return _fitted(content, flags), {}
+            with data_file.advising(content.advice):
+                return _fitted(content, flags), {}
         if given := [x for x in _FOR_DATA if getattr(flags, x) is not None]:
-            raise ValueError(f"--{given[0]} is for a file of data: leave it out.")
+            raise ValueError(f"--{given[0].replace('_', '-')} is for a file of data: leave it out.")
         if isinstance(content, list):
             return content, {}
         process = process_file.construct(content)

@@ -2,10 +2,10 @@
 
 import csv
 from bisect import bisect
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from itertools import groupby, zip_longest
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -15,19 +15,20 @@ from jaxdisc.cli import body, text_rows, workbook
 from jaxdisc.cli.body import Row, used
 from jaxdisc.cli.text import read_text
 from jaxdisc.inputs import cells
-from jaxdisc.inputs.table import Column, Places, Table
+from jaxdisc.inputs.table import Column, Places, Table, listed_runs
 
 TEXT, EXCEL = (".csv", ".tsv", ".txt", ".dat"), (".xlsx", ".xlsm")
 _MOST_BYTES = 2**27
 _MOST_CELLS = 2**25
 
 
-def _passed_over(unit: str, lines: Sequence[int]) -> list[str]:
-    """A note such as "passed over lines 1-3, 70"."""
-    runs = [[line for _, line in run] for _, run in groupby(enumerate(lines), lambda x: x[1] - x[0])]
-    listed = ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs[:20])
-    more = f" and {sum(map(len, runs[20:])):,} more" * (len(runs) > 20)
-    return [f"passed over {unit}{'s' * (len(lines) > 1)} {listed}{more}"] * bool(lines)
+@contextmanager
+def advising(advice: str) -> Iterator[None]:
+    """End any refusal with this sentence."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{error} {advice}".rstrip()) from error
 
 
 def _has_decimal_comma(path: Path, columns: list[Sequence[Any]], delimiter: str | None) -> bool:
@@ -65,7 +66,8 @@ def _table(
     """The table in these rows, and which of their columns it has."""
     header, data = body.find(path, [x for x in rows if not body.is_comment(x[1])], has_header)
     taken, unit = {line for line, _ in data}, "line" if delimiter else "row"
-    notes = _passed_over(unit, [line for line, row in rows if line not in taken and row is not header])
+    passed = [line for line, row in rows if line not in taken and row is not header]
+    notes = [f"passed over {listed_runs(unit, passed)}"] * bool(passed)
     if len(data) * max(len(row) for _, row in data) > _MOST_CELLS:
         raise ValueError(f"{path} has more than the limit of {_MOST_CELLS:,} cells: save the data alone.")
     if header is not None and delimiter:
@@ -100,12 +102,23 @@ def _with_middle(table: Table, kept: list[int], middle: text_rows.Middle) -> Tab
     )
 
 
-def read_table(path: Path, lines: range = range(1, 2**31), has_header: bool | None = None) -> Table:
+def _from_workbook(path: Path, lines: range, has_header: bool | None, sheet: str | None) -> Table:
+    rows, title, others = workbook.read_sheet(path, sheet)
+    advice = ""
+    if others and sheet is None:
+        advice = f"The sheet {title!r} was read: --sheet chooses another, of {', '.join(map(repr, others))}."
+    with advising(advice):
+        table = _table(path, text_rows.stripped(x for x in rows if x[0] in lines), None, has_header)[0]
+    notes = [f"sheet {title!r}"] * bool(others)
+    return table._replace(notes=(*notes, *table.notes), advice=advice)
+
+
+def read_table(
+    path: Path, lines: range = range(1, 2**31), has_header: bool | None = None, sheet: str | None = None
+) -> Table:
     """A spreadsheet's columns, from these of its lines. By default it is found out whether there is a header."""
     if path.suffix.lower() in EXCEL:
-        rows, notes = workbook.read_sheet(path)
-        table = _table(path, text_rows.stripped(x for x in rows if x[0] in lines), None, has_header)[0]
-        return table._replace(notes=(*notes, *table.notes))
+        return _from_workbook(path, lines, has_header, sheet)
     text = read_text(path, _MOST_BYTES).split("\n")
     if declared := text_rows.declared_delimiter(text[0]):
         text[0] = ""

@@ -11,7 +11,7 @@ import numpy as np
 from jaxdisc.base.limits import format_bytes
 from jaxdisc.cli import process_file
 from jaxdisc.cli.text import MOST_UNPACKED, limited_bytes
-from jaxdisc.inputs.table import Column, Table
+from jaxdisc.inputs.table import Column, Places, Table
 
 _MOST_BYTES = 2**27
 
@@ -67,7 +67,8 @@ def read_matlab(path: Path) -> dict[str, Any] | Table:
         and only.size
         and len(only) > np.size(only[0])
     ):
-        return Table([Column(None, x) for x in only.reshape(len(only), -1).T])
+        columns = [Column(None, x) for x in only.reshape(len(only), -1).T]
+        return Table(columns, where=Places("row", range(1, len(only) + 1)))
     table = process_file.canonical(content)
     if "coefs" in table and "cov" not in table and np.ndim(table.get("sigma", 0)) == 2:
         table["cov"] = table.pop("sigma")

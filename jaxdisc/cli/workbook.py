@@ -51,15 +51,27 @@ def _rows(sheet: Any) -> Iterator[tuple[int, list[Any]]]:
             yield line, ["" if x is None else x for x in row]
 
 
-def read_sheet(path: Path) -> tuple[list[tuple[int, list[Any]]], list[str]]:
-    """The numbered rows of the first visible sheet that holds numbers, and a note on which of several it is."""
+def _candidates(sheets: list[Any], name: str | None) -> list[Any]:
+    """The sheet with this name, in any case, or without a name all that are visible."""
+    if name is None:
+        return [x for x in sheets if x.sheet_state == "visible"]
+    exact = [x for x in sheets if x.title == name]
+    return exact or [x for x in sheets if x.title.strip().casefold() == name.strip().casefold()]
+
+
+def _has_numbers(rows: list[tuple[int, list[Any]]]) -> bool:
+    return sum(any(cells.is_number(x) or x == cells.UNSAVED for x in row) for _, row in rows[:300]) > 3
+
+
+def read_sheet(path: Path, name: str | None = None) -> tuple[list[tuple[int, list[Any]]], str, list[str]]:
+    """A sheet's numbered rows, its name, and the others' names. By default it is the first visible one with numbers."""
     openpyxl, raw = optional("openpyxl", "Reading .xlsx"), limited_bytes(path, _MOST_BYTES)
     try:
         sheets = openpyxl.load_workbook(_tidied(raw), read_only=True, data_only=True).worksheets
-        for sheet in (x for x in sheets if x.sheet_state == "visible"):
+        for sheet in _candidates(sheets, name):
             rows = list(_rows(sheet))
-            if sum(any(cells.is_number(x) or x == cells.UNSAVED for x in row) for _, row in rows[:300]) > 3:
-                return rows, [f"sheet {sheet.title!r}"] * (len(sheets) > 1)
+            if name is not None or _has_numbers(rows):
+                return rows, sheet.title, [x.title for x in sheets if x is not sheet]
     except _TooLarge:
         raise ValueError(
             f"{path} unpacks to more than the limit of {format_bytes(MOST_UNPACKED)} or {_MOST_CELLS:,} cells: save "
@@ -69,6 +81,10 @@ def read_sheet(path: Path) -> tuple[list[tuple[int, list[Any]]], list[str]]:
         raise ValueError(
             f"{path} is not an Excel workbook, or is damaged ({error!r:.80}): save it again as .xlsx or .csv."
         ) from error
+    choice = f"one of {', '.join(repr(x.title) for x in sheets)} with --sheet"
+    if name is not None:
+        raise ValueError(f"{path} has no sheet {name!r}: choose {choice}.")
     raise ValueError(
         f"{path} has no visible sheet with numbers: it needs a column per variable, and a row per period."
+        + f" To read a sheet all the same, choose {choice}." * (len(sheets) > 1)
     )

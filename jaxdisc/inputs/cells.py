@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-_MARKS = ". .. ... - -- – — : ? na n/a n.a. #n/a nan null none nd nat"
+_MARKS = ". .. ... … - -- – — : ? na n/a n.a. #n/a nan null none nd nat"
 _MISSING = {"", *_MARKS.split()}
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _ORNAMENT, _BRACKETS = re.compile(r" ?[%$€£¥] ?"), re.compile(r"^\((.*)\)$")

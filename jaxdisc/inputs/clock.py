@@ -22,6 +22,8 @@ _PERHAPS = rf"{_STEP}|obs(ervation)?|index|trend"
 # Numbers of rows, as pandas and R write them. They may be left over from sorting or reversing.
 _ROW_NUMBERS = r"|unnamed 0"
 _FIRST_ROWS = 1000
+# Numbers of rows that were reversed come down to below this, even if the first few rows were dropped.
+_FEW_ROWS = 100
 # How far a column can be trusted to order the rows, the most first.
 _DATES, _NAMED, _PART, _COUNT, _NO_ORDER = range(5)
 
@@ -83,6 +85,19 @@ def _require_rising_years(name: str, column: Column, advice: str) -> None:
         raise ValueError(
             f"{name} has periods such as {cells.quote(column.cells[0])!r} that cannot be read, and their years do not "
             f"rise: write them as in 2001-04-30, 2001-04 or 2001Q2. {advice}"
+        )
+
+
+def _require_no_countdown(name: str, column: Column, times: np.ndarray, advice: str) -> None:
+    """Labels without a name that fall may be periods, unless they end as the numbers of reversed rows do."""
+    if (
+        len(times) > 2
+        and (np.diff(times) < 0).all()
+        and not (0 <= times[-1] < _FEW_ROWS and (times % 1 == 0).all())
+    ):
+        raise ValueError(
+            f"{name} has rows labelled from {cells.quote(column.cells[0])} down to {cells.quote(column.cells[-1])}, so "
+            f"the newest may come first: if those are periods, name them 'year' or 'period'. {advice}"
         )
 
 
@@ -173,16 +188,20 @@ def find(name: str, columns: Sequence[Column], advice: str, any_name: bool = Tru
         any_name: Whether a column that counts is taken for time whatever its name.
     """
     ranked: list[tuple[int, Periods]] = []
-    texts = []
+    texts, unnamed = [], []
     for column in columns:
         rank, found = _ranked(column)
         if found is None:
             texts.append(column)
         elif rank is not None and (rank != _COUNT or any_name):
             ranked.append((rank, found))
+        if found is not None and (rank == _NO_ORDER or (column.is_index and not column.label)):
+            unnamed.append((column, found.times))
     if (best := _best(name, ranked, advice)) is None:
         for column in texts:
             _require_rising_years(name, column, advice)
+        for column, times in unnamed:
+            _require_no_countdown(name, column, times, advice)
     return Clock(best, [x.sources[0] for _, x in ranked])
 
 

@@ -1,7 +1,8 @@
 """Observations of many people, by person and period, as surveys publish them."""
 
 import re
-from collections.abc import Mapping, Sequence
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jaxdisc.base.errors import warn
 from jaxdisc.inputs import cells, clock, periods
 from jaxdisc.inputs.periods import Periods
 from jaxdisc.inputs.series import missing_code, numbers_in, own_clock
-from jaxdisc.inputs.table import Column, Table, as_cells, as_table
+from jaxdisc.inputs.table import Column, Table, as_cells, as_table, coordinate
 
 _ADVICE = "Name the columns or levels of a panel with person= and period=, with one row for each pair."
 _PERSON = r"(.* )?(p|hh|person|firm)?id|person|individual"
@@ -104,6 +105,17 @@ def _from_sequences(name: str, data: Sequence[Any], weights: Any) -> _Long:
     )
 
 
+def _headings(data: Any, array: np.ndarray) -> list[Any] | None:
+    """The labels of a wide table's periods. The empty column that a trailing comma leaves has none."""
+    labels = data.columns if hasattr(data, "columns") else coordinate(data, 1)
+    if labels is None:
+        return None
+    return [
+        None if re.fullmatch(r"(Unnamed: \d+)?", str(x)) and _is_empty(array[:, k]) else x
+        for k, x in enumerate(labels)
+    ]
+
+
 def _from_wide(name: str, data: Any, weights: Any) -> _Long:
     """A row for each person and a column for each period. A frame's columns may name the periods."""
     array = as_cells(data)
@@ -113,15 +125,13 @@ def _from_wide(name: str, data: Any, weights: Any) -> _Long:
             "with person= and period=."
         )
     (count, length), found = array.shape[:2], None
-    if hasattr(data, "columns"):
-        heads = Column(
-            "", as_cells(list(data.columns)) if data.columns[0].__class__ is not tuple else np.arange(length)
-        )
+    if labels := _headings(data, array):
+        heads = Column("", as_cells(labels) if labels[0].__class__ is not tuple else np.arange(length))
         if found := periods.of_column(heads):
             found = Periods(
                 np.tile(found.times, count), found.dated, [replace(heads, cells=np.tile(heads.cells, count))]
             )
-        elif ids := [x for x in data.columns if re.fullmatch(_PERSON, Column(str(x), array).plain_label)]:
+        elif ids := [x for x in labels if re.fullmatch(_PERSON, Column(str(x), array).plain_label)]:
             raise ValueError(
                 f"{name} has the column {ids[0]!r}, which is not a period: leave it out. {_ADVICE}"
             )
@@ -157,6 +167,20 @@ def _roles(
     return people or [x for x in levels if x not in counting], found, counting
 
 
+def _warn_of_spellings(name: str, texts: Iterable[Any], are_states: bool) -> None:
+    """Name two texts that differ only in spaces or in how a letter is encoded, or for states also in case."""
+    seen: dict[str, str] = {}
+    for text in (x for x in texts if isinstance(x, str)):
+        key = "".join(unicodedata.normalize("NFKC", text.casefold() if are_states else text).split())
+        if (first := seen.setdefault(key, text)) != text:
+            kind, otherwise = ("states", ", or list both in states=") if are_states else ("people", "")
+            warn(
+                f"{name} has both {first!r} and {text!r}, which are taken as two {kind}: spell them alike if they are "
+                f"one{otherwise}."
+            )
+            return
+
+
 def _numbered(name: str, table: Table, people: list[Column]) -> tuple[np.ndarray, list[Any]]:
     """A number for each row's person, and those people as they first appear."""
     for column in people:
@@ -164,6 +188,7 @@ def _numbered(name: str, table: Table, people: list[Column]) -> tuple[np.ndarray
             raise ValueError(
                 f"{name} has no person in {table.where[unknown[0]]}: give it one, or remove the row."
             )
+        _warn_of_spellings(name, dict.fromkeys(column.cells.tolist()), False)
     keys = list(zip(*(x.cells.tolist() for x in people), strict=True)) or [()] * len(table.columns[0].cells)
     position = {x: k for k, x in enumerate(dict.fromkeys(keys))}
     return np.array([position[x] for x in keys]), [x[0] if len(x) == 1 else x for x in position]
@@ -196,6 +221,12 @@ def _from_long(name: str, data: Any, person: Any, period: Any, weights: Any) -> 
         weights, table = column.cells, table._replace(columns=[x for x in table.columns if x is not column])
     if not table.columns or not len(table.columns[0].cells):
         raise ValueError(f"{name} has no observations: pass one column per variable, and one row per period.")
+    for column in table.columns if table.columns[1:] else ():
+        if _is_empty(column.cells):
+            raise ValueError(
+                f"The column {table.name_of(column)} of {name} is empty: leave it out. If the file's rows end in a "
+                "comma that its header lacks, read it with index_col=False."
+            )
     people, times = table.chosen("person", _listed(person)), table.chosen("period", _listed(period))
     if people or times or table.levels[1:]:
         people, own, counting = _roles(name, table, people, times)
@@ -219,11 +250,20 @@ def _is_blank(cell: Any) -> bool:
     return not cell.strip() if isinstance(cell, str) else cells.is_missing(cell)
 
 
+def _is_empty(column: np.ndarray) -> bool:
+    return column.dtype.kind in "fO" and all(map(_is_blank, column.flat))
+
+
 def _coded(
     name: str, table: Table, column: Column, listed: Sequence[str] | None
 ) -> tuple[np.ndarray, tuple[str, ...] | None]:
     """A variable's numbers; or for text, the position of each cell's category, and the categories."""
     texts = {x for x in column.cells.tolist() if not _is_blank(x)} if column.cells.dtype == object else set()
+    if texts and all(type(x).__name__ == "Interval" for x in texts):
+        # The cells that pandas' cut and qcut make are states, from the lowest up.
+        spelled = np.array([str(x) if x in texts else None for x in column.cells], object)
+        column = replace(column, cells=spelled, categories=[str(x) for x in sorted(texts)])
+        texts = set(column.categories)
     is_text = bool(texts) and all(isinstance(x, str) for x in texts)
     if not listed and not (is_text and (column.categories or not any(map(cells.is_number, texts)))):
         values = numbers_in(name, table, column)
@@ -235,6 +275,8 @@ def _coded(
             f"{name} has {marks[0]!r}, which may be a state or a missing value: list the states in states=."
         )
     categories = tuple(listed or [x for x in column.categories if x in texts] or sorted(texts))
+    if not listed:
+        _warn_of_spellings(name, categories, True)
     position = {x: k for k, x in enumerate(categories)}
     for row, cell in enumerate(column.cells.tolist()):
         if cell not in position and not cells.is_missing(cell):
@@ -271,7 +313,9 @@ def read_panel(
     """
     if not wide:
         table, variables, people, found, weights = _from_long(name, data, *roles)
-    elif is_ragged(data) or (isinstance(data, list | tuple) and data and hasattr(data[0], "iloc")):
+    elif is_ragged(data) or (
+        isinstance(data, list | tuple) and data and any(hasattr(data[0], x) for x in ("iloc", "coords"))
+    ):
         table, variables, people, found, weights = _from_sequences(name, data, roles[2])
     else:
         table, variables, people, found, weights = _from_wide(name, data, roles[2])
@@ -291,7 +335,7 @@ def read_panel(
         found = Periods(np.arange(len(people), dtype=float) - np.searchsorted(people, people), False, [])
     rows = periods.in_order(name, found, filled, table.where, _ADVICE, people)
     together = np.diff(people[rows]) == 0
-    moves = together & (periods.steps(name, found, rows, together) == 1)
+    moves = together & (periods.steps(name, found, rows, together, _ADVICE) == 1)
     ages = np.zeros(len(rows), int)
     if by_age and len(rows):
         distinct, inverse = np.unique(found.times[rows], return_inverse=True)

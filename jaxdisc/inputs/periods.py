@@ -12,6 +12,8 @@ from jaxdisc.inputs.table import Column, Places
 
 # Markets close for up to this many days, as for the Chinese New Year.
 _LONGEST_CLOSE = 11
+# If most steps take more periods than this, and differ, the times are those of events.
+_LONGEST_USUAL_STEP = 10
 # The parts of a year by their column's name, and how many a year has.
 PARTS = {"quarter": 4, "month": 12, "week": 53, "day": 366}
 _PART_NAMES = {"qtr": "quarter", "quartal": "quarter", "monat": "month", "mois": "month"}
@@ -118,7 +120,9 @@ def as_numbers(column: Column) -> np.ndarray | None:
 
 
 def as_dates(column: Column) -> Periods | None:
-    """A column that is mostly dates."""
+    """A column that is mostly dates, or an index of elapsed time."""
+    if column.is_index and column.cells.dtype.kind == "m":
+        return Periods(column.cells / np.timedelta64(1, "D"), True, [column])
     days = dates.days(column.label, column.cells)
     return None if days is None else Periods(days, True, [column])
 
@@ -201,15 +205,33 @@ def in_order(
     return rows
 
 
-def steps(name: str, periods: Periods, rows: np.ndarray, together: np.ndarray | None = None) -> np.ndarray:
-    """`lengths` for sorted rows. It raises for a step that is too short, and warns of periods that no row has."""
+def steps(
+    name: str,
+    periods: Periods,
+    rows: np.ndarray,
+    together: np.ndarray | None = None,
+    advice: str | None = None,
+) -> np.ndarray:
+    """`lengths` for sorted rows. It raises for a step that is too short, and warns of periods that no row has.
+
+    Given `advice` on what to do instead, it also raises for the scattered times of events.
+    """
     times = periods.times[rows]
     counts = lengths(times, periods.dated, together)
     within = np.ones(len(counts), bool) if together is None else together
     if (short := np.flatnonzero(within & (counts == 0))).size:
         before, after = map(periods.quote, rows[short[0] : short[0] + 2])
         raise ValueError(
-            f"The periods of {name} are not evenly spaced: {after} comes too soon after {before}."
+            f"The periods of {name} are not evenly spaced: {after} comes too soon after {before}. "
+            f"{advice or ''}".rstrip()
+        )
+    long = np.flatnonzero(within & (counts > _LONGEST_USUAL_STEP))
+    if advice and 2 * len(long) > within.sum() and len(set(counts[long])) > 2:
+        before, after = map(periods.quote, rows[long[0] : long[0] + 2])
+        raise ValueError(
+            f"The dates of {name} are not periods: {len(long):,} of their {within.sum():,} steps, such as from "
+            f"{before} to {after}, are over {_LONGEST_USUAL_STEP} times the shortest. Give each period a row, or leave "
+            f"the dates out to go from one event to the next. {advice}"
         )
     gaps = np.flatnonzero(within & (counts > 1))
     if gaps.size:

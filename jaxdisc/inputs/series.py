@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxdisc.base.checks import as_array, float_dtype, is_traced
 from jaxdisc.base.errors import warn
-from jaxdisc.inputs import cells, clock, periods
+from jaxdisc.inputs import cells, clock, periods, transforms
 from jaxdisc.inputs.periods import Periods
-from jaxdisc.inputs.table import Column, Table, as_table
+from jaxdisc.inputs.table import Column, Table, as_table, listed_runs
 
 # The most periods that gaps may add to a series.
 _MOST_MISSING = 10**6
@@ -24,6 +24,7 @@ _IN_A_FILE = (
     "Keep one series, or choose its rows with --lines. Name its periods with --period, or pass --period none to take "
     "the rows as they are, oldest first."
 )
+_IF_UNEVEN = "Pass --skip-missing to take the rows as consecutive, in the order of their periods."
 
 
 class Series(NamedTuple):
@@ -47,11 +48,15 @@ class Flags(NamedTuple):
         columns: The variables.
         period: The columns that hold the periods. There may be none.
         missing: The numbers that stand for a missing value.
+        skip_missing: Whether to drop every incomplete row, and take the rest as consecutive.
+        transform: The name of one transform for all the variables, or of one for each.
     """
 
     columns: Sequence[str] | None = None
     period: Sequence[str] | None = None
     missing: Sequence[float] | None = None
+    skip_missing: bool = False
+    transform: Sequence[str] | None = None
 
 
 def numbers_in(name: str, table: Table, column: Column) -> np.ndarray:
@@ -95,21 +100,24 @@ def _values(name: str, table: Table, kept: list[Column], flags: Flags | None) ->
         return np.stack(numbers, 1).astype(float_dtype(*numbers))
 
 
-def _without_empty_ends(
-    name: str, table: Table, kept: list[Column], values: np.ndarray, rows: np.ndarray
+def _complete_rows(
+    name: str, table: Table, kept: list[Column], values: np.ndarray, rows: np.ndarray, flags: Flags | None
 ) -> np.ndarray:
+    """The rows without the incomplete ones at either end, or without any if the user says to skip them."""
     whole = np.flatnonzero(~np.isnan(values[rows]).any(1))
     if not whole.size:
         empty = [table.name_of(x) for x, column in zip(kept, values.T, strict=True) if np.isnan(column).all()]
         cause = f"column {empty[0]} is empty" if empty else "each has NaN or a missing value"
         raise ValueError(f"{name} has no complete row: {cause}.")
-    rows = rows[whole[0] : whole[-1] + 1]
+    rows = rows[whole] if flags and flags.skip_missing else rows[whole[0] : whole[-1] + 1]
     if (gaps := ~np.isfinite(values[rows])).any():
         row, column = np.argwhere(gaps)[0]
+        remedy = "fill it in, or pass the rows on one side of it"
+        if flags and np.isnan(values[rows[row]]).any():
+            remedy = "fill it in, or pass --skip-missing to drop such rows and take the rest as consecutive"
         raise ValueError(
             f"{name} has NaN, infinity or a missing value in {gaps.any(1).sum()} rows, first in "
-            f"{table.where[rows[row]]}, column {table.name_of(kept[column])}: fill it in, or pass the rows on one "
-            "side of it."
+            f"{table.where[rows[row]]}, column {table.name_of(kept[column])}: {remedy}."
         )
     return rows
 
@@ -166,6 +174,49 @@ def _in_a_file(name: str, table: Table, flags: Flags) -> tuple[Periods | None, l
     return found, kept, notes
 
 
+def _skipped(table: Table, found: Periods | None, before: np.ndarray, rows: np.ndarray) -> list[str]:
+    """Notes on the incomplete rows that were dropped, and on the gaps in the periods that were closed."""
+    lines = [table.where.numbers[x] for x in np.setdiff1d(before, rows)]
+    notes = []
+    if lines:
+        notes.append(
+            f"dropped {len(lines):,} incomplete row{'s' * (len(lines) > 1)} ({listed_runs(table.where.unit, lines)})"
+        )
+    if found and (uneven := (periods.lengths(found.times[before], found.dated) != 1).sum()):
+        notes.append(f"took {uneven:,} uneven step{'s' * int(uneven > 1)} in {found.label} as one period")
+    return notes
+
+
+def _transformed(
+    name: str,
+    table: Table,
+    kept: list[Column],
+    kinds: Sequence[str],
+    values: np.ndarray,
+    rows: np.ndarray,
+    steps: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """These rows after each variable's transform, the steps between them, and notes on what was done."""
+    kinds, result = transforms.for_each(table, kept, kinds), values[rows]
+    for k, kind in enumerate(kinds):
+        if "log" in kind:
+            result[:, k] = transforms.logged(name, table, kept[k], values[:, k], rows)
+    notes = [
+        f"took the {kind} of "
+        + ", ".join(table.name_of(x) for x, own in zip(kept, kinds, strict=True) if own == kind)
+        for kind in dict.fromkeys(kinds)
+        if kind != "none"
+    ]
+    if any(chosen := ["diff" in x for x in kinds]):
+        result, steps = transforms.differenced(result, chosen, steps)
+        if not len(result):
+            raise ValueError(f"{name} has no two periods in a row, so --transform has no difference to take.")
+        notes.append(
+            "dropped the first period" + " and the first after each gap" * (len(rows) - len(result) > 1)
+        )
+    return result, steps, notes
+
+
 def _read(
     name: str, data: Any, gaps: bool, flags: Flags | None, timed: bool = True
 ) -> tuple[Series, np.ndarray]:
@@ -193,20 +244,29 @@ def _read(
 
     values = _values(name, table, kept, flags)
     rows = np.arange(len(values))
+    advice, skips = _IN_A_FILE if flags else _IN_PYTHON, bool(flags and flags.skip_missing)
     if found:
-        rows = periods.in_order(
-            name, found, ~np.isnan(values).all(1), table.where, _IN_A_FILE if flags else _IN_PYTHON
-        )
+        rows = periods.in_order(name, found, ~np.isnan(values).all(1), table.where, advice)
         notes += [f"sorted by {found.label}"] * bool((np.diff(rows) < 0).any())
     if not gaps:
-        count, rows = len(rows), _without_empty_ends(name, table, kept, values, rows)
-        notes += [f"without {count - len(rows)} incomplete rows at the ends"] * (count > len(rows))
+        before, rows = rows, _complete_rows(name, table, kept, values, rows, flags)
+        if skips:
+            notes += _skipped(table, found, before, rows)
+        elif len(before) > len(rows):
+            notes.append(f"without {len(before) - len(rows)} incomplete rows at the ends")
     steps = np.ones(len(rows[1:]), int)
     if found and len(rows):
-        steps = periods.steps(name, found, rows)
+        if not skips:
+            # The filters make use of observations however far apart they are.
+            steps = periods.steps(name, found, rows, advice=_IF_UNEVEN if flags else None if gaps else advice)
         notes.insert(0, " to ".join(map(found.quote, rows[[0, -1]])))
+    if flags and flags.transform:
+        values, steps, done = _transformed(name, table, kept, flags.transform, values, rows, steps)
+        notes += done
+    else:
+        values = values[rows]
     names = None if kept[0].label is None else tuple(str(x.label) for x in kept)
-    return Series(as_array(name, values[rows]), names, (*table.notes, *notes)), steps
+    return Series(as_array(name, values), names, (*table.notes, *notes)), steps
 
 
 def _spread(name: str, series: Series, steps: np.ndarray) -> tuple[Series, np.ndarray | None]:

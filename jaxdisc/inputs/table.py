@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,6 +47,14 @@ class Places:
         return f"{self.unit} {self.numbers[row]}"
 
 
+def listed_runs(unit: str, lines: Sequence[int]) -> str:
+    """Rising numbers as a phrase such as "lines 1-3, 70"."""
+    runs = [[line for _, line in run] for _, run in groupby(enumerate(lines), lambda x: x[1] - x[0])]
+    listed = ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs[:20])
+    more = f" and {sum(map(len, runs[20:])):,} more" * (len(runs) > 20)
+    return f"{unit}{'s' * (len(lines) > 1)} {listed}{more}"
+
+
 class Table(NamedTuple):
     """Columns of cells.
 
@@ -54,12 +63,14 @@ class Table(NamedTuple):
         levels: Those of its index.
         where: What to call each row in a message.
         notes: What was passed over in a file, as phrases.
+        advice: A sentence on where else in that file the data may be, for an error to end with.
     """
 
     columns: list[Column]
     levels: Sequence[Column] = ()
     where: Places = Places()
     notes: tuple[str, ...] = ()
+    advice: str = ""
 
     def name_of(self, column: Column) -> str:
         """A column as a message names it."""
@@ -81,8 +92,26 @@ class Table(NamedTuple):
         return found
 
 
+def _require_collected(values: Any) -> None:
+    if hasattr(type(values), "collect"):
+        raise ValueError(
+            f"A {type(values).__name__} holds no values yet: call its .collect(), and pass the result."
+        )
+
+
+def coordinate(data: Any, axis: int) -> Any:
+    """The labels along an axis of an array of xarray, as an index of pandas, or `None` if there are none."""
+    dimension = getattr(data, "dims", ())[axis : axis + 1] if hasattr(data, "to_index") else ()
+    along = {key: x for key, x in data.coords.items() if x.dims == dimension} if dimension else {}
+    for key, labels in along.items():
+        if labels.dtype.kind in "Mm" and key not in data.indexes and dimension[0] not in along:
+            return labels.to_index().rename(key)
+    return data.indexes.get(dimension[0]) if along else None
+
+
 def as_cells(values: Any) -> np.ndarray:
     """An array of numbers or dates, or else of objects."""
+    _require_collected(values)
     array = np.asarray(values := plain(values))
     # NumPy turns a list with one text into nothing but text.
     return np.asarray(values, object) if array.dtype.kind in "US" else array
@@ -97,7 +126,8 @@ def _column(label: Any, values: Any, is_index: bool = False) -> Column:
 
 def as_table(name: str, data: Any) -> Table:
     """A frame or a series of pandas or polars, a dictionary of columns, an array of any kind, or lists."""
-    index: Any = getattr(data, "index", None)
+    _require_collected(data)
+    index: Any = coordinate(data, 0) if hasattr(type(data), "coords") else getattr(data, "index", None)
     levels = [
         _column("" if x is None else str(x), index.get_level_values(k), True)
         for k, x in enumerate(getattr(index, "names", ()))

@@ -10,6 +10,7 @@ from jaxdisc.base.checks import Rule, as_scalar, as_vector, enforce, finite, flo
 from jaxdisc.base.linalg import companion, spectral_radius
 from jaxdisc.base.programs import always, program
 from jaxdisc.base.tree import in_numpy
+from jaxdisc.inputs.fitted import read_ar
 from jaxdisc.inputs.series import read_sample
 from jaxdisc.processes.lags import lag_axes
 from jaxdisc.processes.least_squares import least_squares
@@ -67,6 +68,16 @@ class AR(LinearProcess):
         coefs, intercept, _, residuals, _ = least_squares(read_sample("data", data), lags)
         shock = GaussianMixture.from_sample(residuals, bandwidth=bandwidth)
         return cls(coefs=coefs[:, 0, 0], shock=shock, intercept=intercept[0])
+
+    @classmethod
+    def from_statsmodels(cls, result: Any) -> "AR":
+        """The process that statsmodels estimated, with a normal shock.
+
+        Args:
+            result: A fitted `AutoReg`, `ARIMA` or `SARIMAX` with no moving average. Lags may be skipped or seasonal.
+        """
+        found = read_ar(result)
+        return cls(shock=Normal(std=found.pop("std")), **found)
 
     def rules(self) -> Iterable[Rule]:
         yield finite("coefs", self.coefs)

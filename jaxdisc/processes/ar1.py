@@ -6,8 +6,22 @@ from typing import Any
 from jax import Array
 
 from jaxdisc.base.arrays import xp
-from jaxdisc.base.checks import Rule, as_scalars, enforce, finite, inside_unit, location, not_negative
+from jaxdisc.base.checks import (
+    Rule,
+    as_scalars,
+    enforce,
+    finite,
+    inside_unit,
+    location,
+    not_negative,
+    positive,
+)
+from jaxdisc.base.powers import checked_step
+from jaxdisc.inputs.fitted import read_ar
+from jaxdisc.inputs.series import read_sample
+from jaxdisc.processes.least_squares import least_squares
 from jaxdisc.processes.linear import LinearProcess, LinearSystem
+from jaxdisc.processes.steps import ar1_at_step, ar1_of_diffusion
 from jaxdisc.shocks.shock import STANDARD_NORMAL
 
 
@@ -48,6 +62,71 @@ class AR1(LinearProcess):
         enforce([inside_unit("rho", self.rho), not_negative(spread, scale), finite(place, level)])
         self.sigma = scale * ((1 - self.rho) * (1 + self.rho)) ** 0.5 if sigma is None else scale
         self.mean = level if intercept is None else level / (1 - self.rho)
+
+    @classmethod
+    def fit(cls, data: Any) -> "AR1":
+        """Fit one series by least squares with an intercept, as `VAR.fit` does several.
+
+        Args:
+            data: A list, an array, or a column of pandas or polars. Dates order it; without them the oldest is first.
+        """
+        found = least_squares(read_sample("data", data), 1)
+        return cls(rho=found.coefs[0, 0, 0], sigma=found.cov[0, 0] ** 0.5, intercept=found.intercept[0])
+
+    @classmethod
+    def from_statsmodels(cls, result: Any) -> "AR1":
+        """The process that statsmodels estimated.
+
+        Args:
+            result: A fitted `AutoReg`, `ARIMA` or `SARIMAX` with one lag and no moving average.
+        """
+        found = read_ar(result)
+        if len(found["coefs"]) > 1:
+            raise ValueError(f"result has {len(found['coefs'])} lags: use jd.AR.from_statsmodels.")
+        return cls(rho=found["coefs"][0], sigma=found["std"], intercept=found["intercept"])
+
+    @classmethod
+    def from_ornstein_uhlenbeck(cls, *, kappa: Any, theta: Any, sigma: Any, dt: Any) -> "AR1":
+        """The exact law of `dx = kappa (theta - x) dt + sigma dW`, seen at intervals of `dt`.
+
+        Args:
+            kappa: The speed of mean reversion. The persistence is `exp(-kappa dt)`.
+            theta: The mean.
+            sigma: The volatility for a unit of time.
+            dt: The length of a period, in that unit.
+
+        Example:
+            >>> jd.AR1.from_ornstein_uhlenbeck(kappa=0.5, theta=0.03, sigma=0.02, dt=0.25)
+            AR1(rho=0.8824969, sigma=0.0094063642, mean=0.03)
+        """
+        kappa, theta, sigma, dt = as_scalars(kappa=kappa, theta=theta, sigma=sigma, dt=dt)
+        enforce(
+            [
+                positive("kappa", kappa),
+                finite("theta", theta),
+                not_negative("sigma", sigma),
+                positive("dt", dt),
+            ]
+        )
+        rho, std = ar1_of_diffusion(kappa, sigma, dt)
+        return cls(rho=rho, sigma=std, mean=theta)
+
+    def at_step(self, step: Any) -> "AR1":
+        """The same process seen every `step` periods. Its mean and its unconditional variance are unchanged.
+
+        It describes values at points in time, and not averages over a period. A negative `rho` has no even root, so
+        that is an error.
+
+        Args:
+            step: The new period's length in old periods. `0.25` turns years into quarters, and `4` turns them back.
+
+        Example:
+            >>> jd.AR1(rho=0.9, sigma=0.2).at_step(0.25)
+            AR1(rho=0.97400375, sigma=0.10393996, mean=0)
+        """
+        value, fraction = checked_step(step, self.dtype)
+        rho, sigma = ar1_at_step(fraction, value, self.rho, self.sigma)
+        return type(self)(rho=rho, sigma=sigma, mean=self.mean)
 
     def rules(self) -> Iterable[Rule]:
         return inside_unit("rho", self.rho), not_negative("sigma", self.sigma), finite("mean", self.mean)

@@ -8,11 +8,12 @@ from jax import Array
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, as_array, as_vector, finite, float_dtype
 from jaxdisc.base.linalg import companion
+from jaxdisc.inputs.fitted import read_arma
 from jaxdisc.processes.ar import AR
 from jaxdisc.processes.lags import lag_axes
 from jaxdisc.processes.linear import LinearSystem
 from jaxdisc.processes.markov import Axis
-from jaxdisc.shocks.shock import Shock
+from jaxdisc.shocks.shock import Normal, Shock
 
 
 class ARMA(AR):
@@ -49,7 +50,19 @@ class ARMA(AR):
     @classmethod
     def fit(cls, data: Any, lags: int = 1, *, bandwidth: Any = None) -> AR:
         """An ARMA cannot be fitted by least squares."""
-        raise TypeError("ARMA has no fit: estimate it with statsmodels' ARIMA, and pass its coefs and ma.")
+        raise TypeError(
+            "ARMA has no fit: estimate it with statsmodels' ARIMA, and use jd.ARMA.from_statsmodels."
+        )
+
+    @classmethod
+    def from_statsmodels(cls, result: Any) -> "ARMA":
+        """The process that statsmodels estimated, with a normal shock.
+
+        Args:
+            result: A fitted `ARIMA`, `SARIMAX` or `AutoReg`. Lags may be skipped or seasonal.
+        """
+        found = read_arma(result)
+        return cls(shock=Normal(std=found.pop("std")), **found)
 
     def rules(self) -> Iterable[Rule]:
         return *super().rules(), finite("ma", self.ma)

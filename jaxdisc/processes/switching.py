@@ -12,6 +12,7 @@ from jaxdisc.base.linalg import block_diagonal, companion, diagonal, dot, epsilo
 from jaxdisc.base.programs import program
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.stationary import gth
+from jaxdisc.inputs.fitted import read_switching
 from jaxdisc.processes.by_regime import (
     RegimeProcess,
     Regimes,
@@ -155,36 +156,13 @@ class SwitchingVAR(RegimeProcess):
 
     @classmethod
     def from_statsmodels(cls, result: Any) -> "SwitchingVAR":
-        """The process that statsmodels' `MarkovAutoregression` or `MarkovRegression` estimated.
+        """The process that statsmodels estimated.
 
-        The only regressors allowed in `exog` are the first lags of the series, in order, for a `MarkovRegression`.
+        Args:
+            result: A fitted `MarkovAutoregression` or `MarkovRegression`. The latter may have the first lags of the
+                series, in order, as its `exog`.
         """
-        if not hasattr(result, "regime_transition"):
-            raise TypeError(
-                f"result={result!r} is not a fitted MarkovRegression or MarkovAutoregression: call .fit() on one."
-            )
-        model, values = result.model, list(result.params)
-        constant, series = int(model.trend == "c"), model.endog.ravel()
-        lagged = [] if model.exog is None else model.exog.T[constant:]
-        are_lags = all((x[k:] == series[:-k]).all() for k, x in enumerate(lagged, 1))
-        if model.tvtp or model.trend not in ("c", "n") or not are_lags or (model.order and len(lagged)):
-            raise ValueError(
-                "result has a time trend, exogenous variables or transition probabilities that vary, so it is not a "
-                "process by itself: refit without them, with trend='c'."
-            )
-
-        def by_regime(name: str) -> list[list[float]]:
-            return [[values[k] for k in model.parameters[r, name]] for r in range(model.k_regimes)]
-
-        exog = by_regime("exog")
-        slopes = by_regime("autoregressive") if model.order else [x[constant:] or [0.0] for x in exog]
-        return cls(
-            regimes=result.regime_transition[:, :, 0].T,
-            coefs=[[[[x]] for x in own] for own in slopes],
-            cov=[x[0] for x in by_regime("variance")],
-            names=[model.endog_names],
-            **{"mean" if model.order else "intercept": [x[0] if constant else 0.0 for x in exog]},
-        )
+        return cls(**read_switching(result))
 
     @property
     def regimes(self) -> Chain:

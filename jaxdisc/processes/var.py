@@ -20,17 +20,26 @@ from jaxdisc.base.linalg import (
     spectral_radius,
     zero_pivot,
 )
+from jaxdisc.base.powers import checked_step
 from jaxdisc.base.programs import always, program
+from jaxdisc.inputs.fitted import read_var
 from jaxdisc.inputs.matrices import Aligner
 from jaxdisc.inputs.series import Series, read_series
 from jaxdisc.processes import singular
+from jaxdisc.processes.ar1 import AR1
 from jaxdisc.processes.forecasts import by_lag, forecast_map
 from jaxdisc.processes.joint import Joint, JointProcess, power_features
 from jaxdisc.processes.lags import Lags, detect_lags, regular_lags
 from jaxdisc.processes.least_squares import least_squares
 from jaxdisc.processes.linear import LinearProcess, LinearSystem, stationarity
 from jaxdisc.processes.markov import Axis, checked_names
+from jaxdisc.processes.steps import var_at_step
 from jaxdisc.shocks.shock import STANDARD_NORMAL, normal_moments
+
+_INDEPENDENT = (
+    " For independent AR(1)s, pass np.diag(coefs) and np.diag(variances), or join the chains of the AR(1)s with "
+    "jd.Chain.product."
+)
 
 
 def _one_lag(coefs: Array) -> Array:
@@ -146,11 +155,15 @@ class VAR(LinearProcess, JointProcess):
         self.coefs, self.cov = as_array("coefs", coefs, dtype), as_array("cov", cov, dtype)
         shape = self.coefs.shape
         if len(shape) not in (2, 3) or shape[-1] != shape[-2] or 0 in shape:
-            raise ValueError(f"coefs has shape {shape}: pass (K, K) for one lag, or (p, K, K) for p lags.")
+            hint = _INDEPENDENT if len(shape) == 1 else ""
+            raise ValueError(
+                f"coefs has shape {shape}: pass (K, K) for one lag, or (p, K, K) for p lags.{hint}"
+            )
         size = shape[-1]
         if self.cov.shape != (size, size):
+            hint = " For uncorrelated shocks, pass np.diag(variances)." if self.cov.shape == (size,) else ""
             raise ValueError(
-                f"cov has shape {self.cov.shape}, but coefs has {size} variables: pass ({size}, {size})."
+                f"cov has shape {self.cov.shape}, but coefs has {size} variables: pass ({size}, {size}).{hint}"
             )
         level = as_array(place, [level] * size if isinstance(level, int | float) else level, dtype)
         if level.shape not in ((), (size,)):
@@ -186,24 +199,38 @@ class VAR(LinearProcess, JointProcess):
 
     @classmethod
     def from_statsmodels(cls, result: Any) -> "VAR":
-        """The process that `statsmodels.tsa.api.VAR(data).fit(lags)` estimated."""
-        if not all(hasattr(result, name) for name in ("coefs", "sigma_u", "coefs_exog", "trend")):
-            raise TypeError(
-                f"result={result!r} is not a fitted VAR: pass statsmodels.tsa.api.VAR(data).fit(lags)."
-            )
-        if result.trend not in ("c", "n") or result.coefs_exog.shape[1] > (result.trend == "c"):
+        """The process that statsmodels estimated.
+
+        Args:
+            result: A fitted `VAR`, a `VARMAX` with no moving average, or a `DynamicFactor`. Of the last, the process is
+                that of the factors.
+        """
+        return cls(**read_var(result))
+
+    def at_step(self, step: Any) -> "VAR":
+        """The same one-lag VAR seen every `step` periods. Its mean and its unconditional covariance are unchanged.
+
+        It describes values at points in time, and not averages over a period. A fraction takes the principal root of
+        `coefs`. If no real root or no valid covariance exists, the error says which.
+
+        Args:
+            step: The new period's length in old periods. `0.25` turns years into quarters, and `4` turns them back.
+
+        Example:
+            >>> print(jd.VAR(coefs=[[0.81, 0], [0.17, 0.64]], cov=[[1, 0], [0, 1]]).at_step(0.5).coefs.round(6))
+            [[0.9 0. ]
+             [0.1 0.8]]
+        """
+        value, fraction = checked_step(step, self.dtype)
+        if fraction == 1:
+            return self
+        if len(self._lags.counts) > 1:
             raise ValueError(
-                f"result has a time trend or exogenous variables (trend={result.trend!r}), so it is not "
-                "stationary: refit with trend='c' and no exog."
+                f"at_step needs a VAR with one lag, but this has {len(self._lags.counts)}. At another frequency it "
+                "would gain a moving average, so fit a VAR to data of that frequency instead."
             )
-        if not len(result.coefs):
-            raise ValueError("result has no lags: refit with at least one.")
-        return cls(
-            coefs=result.coefs[0] if len(result.coefs) == 1 else result.coefs,
-            cov=result.sigma_u,
-            intercept=result.coefs_exog[:, 0] if result.trend == "c" else None,
-            names=result.names,
-        )
+        coefs, cov = var_at_step(fraction, value, _one_lag(self.coefs), self.cov)
+        return type(self)(coefs=coefs, cov=cov, mean=self.mean, names=self.variables)
 
     def forecast_state(self, history: Any) -> Array:
         """The state `(x[t], E x[t+1], ..., E x[t+p-1])` that a point cloud uses, for `chain.index` or `interpolate`.
@@ -282,6 +309,17 @@ class VAR(LinearProcess, JointProcess):
         if is_traced(self.cov):
             return len(self._lags.current) == 1
         return not any(x for i, row in enumerate(self.cov.tolist()) for x in row[:i])
+
+    def _independent_parts(self) -> list[AR1] | None:
+        """The AR(1) of each variable, if `coefs` and `cov` are visibly diagonal."""
+        if len(self._lags.counts) > 1 or is_traced(self.coefs, self.cov):
+            return None
+        coefs, cov = self.coefs.tolist(), self.cov.tolist()
+        coefs = coefs if self.coefs.ndim == 2 else coefs[0]
+        if any(coefs[i][j] or cov[i][j] for i in range(len(cov)) for j in range(len(cov)) if i != j):
+            return None
+        parts = [AR1(rho=coefs[k][k], sigma=cov[k][k] ** 0.5, mean=self.mean[k]) for k in range(len(cov))]
+        return [part.astype(self.dtype) for part in parts]
 
     def system(self) -> LinearSystem:
         order, size = self._lags.variables, len(self.cov)

@@ -40,7 +40,7 @@ def test_mat_and_csv_keep_every_digit_and_names_stay_text(chain, tmp_path):
     chain.save(tmp_path / "chain.mat")
     chain.save(tmp_path / "chain.csv")
     close(loadmat(tmp_path / "chain.mat")["P"], chain.P)
-    header, *rows = csv.reader((tmp_path / "chain.csv").read_text(encoding="utf-8").splitlines())
+    header, *rows = csv.reader((tmp_path / "chain.csv").read_text(encoding="utf-8-sig").splitlines())
     assert header[:3] == ["'=1+1", 'Δy, "real"', "p1"]
     close(np.array(rows, float), np.hstack([chain.states, chain.P]))
 

@@ -9,6 +9,7 @@ from jaxdisc.methods.frame import within_memory
 from jaxdisc.methods.single import is_single, single_point
 from jaxdisc.processes.linear import is_gaussian
 from jaxdisc.processes.markov import MarkovProcess, require_process
+from jaxdisc.processes.var import VAR
 
 _APPLIES: dict[str, Callable[[MarkovProcess], bool]] = {
     "maxent": lambda process: True,
@@ -22,7 +23,10 @@ _APPLIES: dict[str, Callable[[MarkovProcess], bool]] = {
         is_gaussian(process) and len(process.axes) > 1 and all(axis.free for axis in process.axes)
     ),
     "tauchen_hussey": is_gaussian,
-    "rouwenhorst": lambda process: all(axis.autoregressive for axis in process.axes if axis.free),
+    "rouwenhorst": lambda process: (
+        all(axis.autoregressive for axis in process.axes if axis.free)
+        or (isinstance(process, VAR) and process._independent_parts() is not None)
+    ),
     "adda_cooper": lambda process: is_gaussian(process) and len(process.axes) == 1,
     "gospodinov_lkhagvasuren": is_gaussian,
 }

@@ -19,6 +19,7 @@ from jaxdisc.methods.classic.bernoulli import successes, two_state_trials
 from jaxdisc.methods.frame import Frame, dense_frame, frame_for
 from jaxdisc.methods.sizes import axis_sizes
 from jaxdisc.processes.markov import MarkovProcess
+from jaxdisc.processes.var import VAR
 
 
 def rouwenhorst_points(system: MarkovProcess, k: int, n: int) -> Array:
@@ -54,13 +55,18 @@ def rouwenhorst(process: MarkovProcess, n: Any) -> Chain:
     """Rouwenhorst's chain, which has the conditional mean and variance of any AR(1) exactly.
 
     It is the sum of `n - 1` two-state chains, so its stationary law is binomial. For a `LifeCycleAR1` it
-    is the extension of Fella, Gallipoli and Pan, with a grid and a persistence for each age.
+    is the extension of Fella, Gallipoli and Pan, with a grid and a persistence for each age. A VAR whose `coefs`
+    and `cov` are diagonal gives the product of the chains of its AR(1)s.
 
     Example:
         >>> print(jd.rouwenhorst(jd.AR1(rho=0.9, sigma=0.1), 3).stationary())
         [0.25 0.5  0.25]
     """
-    return _build(frame_for(process, axis_sizes(process, n, 2)), process)
+    sizes = axis_sizes(process, n, 2)
+    if isinstance(process, VAR) and len(sizes) > 1 and (parts := process._independent_parts()):
+        chains = [rouwenhorst(part, size) for part, size in zip(parts, sizes, strict=True)]
+        return Chain.product(*chains)._replace(names=process.names)
+    return _build(frame_for(process, sizes), process)
 
 
 def _rules(p: Array, q: Array, half_width: Array, center: Array) -> list[Rule]:
