@@ -11,8 +11,8 @@ from scipy.optimize import minimize
 
 import jaxdisc as jd
 from benchmarks.measure import Row, dense_var, duration, named_var, once, timed
-from jaxdisc.estimation.parameters import Parametrization
-from jaxdisc.estimation.targets import Targets
+from jaxdisc.analysis.parameters import Parametrization
+from jaxdisc.analysis.targets import Targets
 
 
 def _payoff(chain: jd.Chain) -> Array:

@@ -11,8 +11,8 @@ from scipy.optimize import minimize
 
 import jaxdisc as jd
 from benchmarks.measure import Row
-from jaxdisc.estimation.curvature import is_rippled, unit_steps
-from jaxdisc.estimation.plain_call import observe
+from jaxdisc.analysis.grid_checks import observe
+from jaxdisc.analysis.inference import is_rippled, unit_steps
 
 RHO, SIGMA, NOISE, PERIODS, SAMPLES = 0.95, 0.1, 0.08, 300, 30
 Loss = Callable[[Array, Array], Array]

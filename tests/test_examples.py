@@ -2,8 +2,11 @@
 
 import doctest
 import importlib
+import os
 import pkgutil
 import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +22,7 @@ MODULES = [
 ]
 DOCSTRINGS = [test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES_WITH_CODE = [page for page in PAGES if "```python" in page.read_text(encoding="utf-8")]
 
 
 @pytest.fixture(autouse=True)
@@ -35,19 +39,18 @@ def test_docstring(example):
     assert not doctest.DocTestRunner().run(example).failed
 
 
+@pytest.mark.parametrize("page", PAGES_WITH_CODE, ids=lambda page: page.name)
+def test_a_page_runs_in_an_empty_interpreter(page):
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
+    command = [sys.executable, str(ROOT / "tests/run_page.py"), str(page)]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert not re.search("MomentWarning|ConvergenceWarning", done.stderr), done.stderr
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, capsys):
-    """Python blocks share a namespace. A `text` block right after one is its output; `...` is anything."""
-    text, namespace = page.read_text(encoding="utf-8"), {"jd": jd, "jax": jax, "jnp": jnp}
-    for code, expected in re.findall(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", text, re.DOTALL):
-        if "GaussianMixture(weights=[chance" in code:
-            continue  # models/test_savings.py runs the earnings process, and checks its output too.
-        exec(code, namespace)
-        printed = capsys.readouterr().out
-        assert doctest.OutputChecker().check_output(
-            expected, printed, doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-        ), printed
-    for target in re.findall(r"\]\(([^):#]+)[#)]", text):
+def test_the_links_of_a_page_lead_to_files(page):
+    for target in re.findall(r"\]\(([^):#]+)[#)]", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
 
 

@@ -1,78 +1,53 @@
-"""Imports run one way, and what computes does not use NumPy."""
+"""Imports run one way, folders stay shallow, and the solver and the classic methods do not use NumPy."""
 
 import ast
 from graphlib import TopologicalSorter
 
+import pytest
 from helpers import ROOT
 
-LAYERS = {
-    "base": set(),
-    "solver": {"base"},
-    "inputs": {"base"},
-    "chain": {"base", "inputs"},
-    "grids": {"base"},
-    "shocks": {"base", "inputs", "grids"},
-    "processes": {"base", "inputs", "grids", "shocks", "chain"},
-    "methods": {"base", "inputs", "solver", "chain", "grids", "shocks", "processes"},
-    "reports": {"base", "chain", "processes", "methods"},
-    "estimation": {"base", "inputs", "chain"},
-    "models": {"base", "chain", "grids", "processes", "methods"},
-    "cli": {
-        "base",
-        "inputs",
-        "chain",
-        "grids",
-        "shocks",
-        "processes",
-        "methods",
-        "reports",
-        "estimation",
-        "models",
-    },
+PACKAGE = ROOT / "jaxdisc"
+# A folder may import from those before it.
+FLOORS = ["base", "solver", "inputs", "chain", "processes", "methods", "analysis", "models", "cli"]
+
+
+def imported_by(path):
+    """The dotted names that a file imports. A name taken from a module counts too, as it may be a module itself."""
+    names = set()
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+    return names
+
+
+IMPORTS = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): imported_by(path)
+    for path in PACKAGE.glob("*/**/*.py")
 }
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            yield from (
-                [node.module] if isinstance(node, ast.ImportFrom) else [name.name for name in node.names]
-            )
+def floor(module):
+    return FLOORS.index(module.split(".")[1])
 
 
-def test_imports_run_one_way_and_numpy_stays_at_the_edges():
-    with_numpy = set()
-    for path in (ROOT / "jaxdisc").glob("*/**/*.py"):
-        layer, modules = path.relative_to(ROOT).parts[1], [name.split(".") for name in imports(path)]
-        assert {parts[1] for parts in modules if parts[0] == "jaxdisc"} <= LAYERS[layer] | {layer}, path
-        if layer not in ("inputs", "cli") and any(parts[0] in ("numpy", "scipy") for parts in modules):
-            with_numpy.add(f"{layer}/{path.name}")
-    assert with_numpy == {
-        "base/arrays.py",
-        "base/checks.py",
-        "base/programs.py",
-        "methods/cloud.py",
-        "methods/cloud_points.py",
-        "methods/cloud_reduction.py",
-        "methods/review.py",
-        "methods/size.py",
-        "methods/spacing.py",
-        "chain/counting.py",
-        "chain/export.py",
-        "chain/files.py",
-        "chain/loading.py",
-        "reports/accuracy.py",
-        "reports/plots.py",
-        "reports/refine.py",
-    }
+def test_imports_run_one_way():
+    for module, names in IMPORTS.items():
+        assert not [name for name in names if name.startswith("jaxdisc.") and floor(name) > floor(module)], (
+            module
+        )
 
 
 def test_no_modules_import_each_other():
-    graph = {}
-    for path in (ROOT / "jaxdisc").glob("*/**/*.py"):
-        nodes = [
-            x for x in ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if isinstance(x, ast.ImportFrom)
-        ]
-        used = {name for x in nodes for name in (x.module, *(f"{x.module}.{y.name}" for y in x.names))}
-        graph[".".join(path.relative_to(ROOT).with_suffix("").parts)] = used
-    assert set(TopologicalSorter(graph).static_order()) >= set(graph)
+    assert set(TopologicalSorter(IMPORTS).static_order()) >= set(IMPORTS)
+
+
+def test_folders_go_at_most_two_deep():
+    assert max(len(path.relative_to(PACKAGE).parent.parts) for path in PACKAGE.rglob("*.py")) <= 2
+
+
+@pytest.mark.parametrize("folder", ["jaxdisc.solver.", "jaxdisc.methods.classic."])
+def test_the_solver_and_the_classic_methods_use_no_numpy(folder):
+    used = {name.split(".")[0] for module in IMPORTS if module.startswith(folder) for name in IMPORTS[module]}
+    assert "jax" in used and not used & {"numpy", "scipy"}

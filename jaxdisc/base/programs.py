@@ -9,18 +9,57 @@ dozens of memory mappings, of which Linux allows a process 65,530.
 """
 
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, lru_cache, partial, update_wrapper
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend import core
 from jax.sharding import PartitionSpec
 
 from jaxdisc.base.arrays import host, off_host, to_device, to_host, xp
 from jaxdisc.base.checks import committed_device, float_dtype
 from jaxdisc.base.progress import waiting
-from jaxdisc.base.tracing import explicit_axes, is_eager, without_nan_checks
+
+# --- What differs between a plain call and one under `jit`, `vmap` or `grad`.
+
+
+# JAX 0.7 has it in another module.
+take_current_trace = getattr(core, "take_current_trace", None) or vars(jax.core)["take_current_trace"]
+with jax.core.eval_context(), take_current_trace() as _trace:
+    _UNTRACED = type(_trace)
+
+
+def is_eager() -> bool:
+    """Whether no `jit`, `vmap` or `grad` is in force, so that a program runs when it is called."""
+    with take_current_trace() as trace:
+        return type(trace) is _UNTRACED
+
+
+def explicit_axes() -> bool:
+    """Whether the user has set a mesh whose arrays carry their sharding in their type."""
+    return bool(jax.sharding.get_abstract_mesh().explicit_axes)
+
+
+_UNCHANGED = nullcontext()
+
+
+@contextmanager
+def unchecked() -> Iterator[None]:
+    """A block, or a decorated function, that JAX's debugging modes leave alone."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
+def without_nan_checks() -> AbstractContextManager:
+    """`unchecked`, at no cost while those modes are off. NaN and infinity are ordinary marks between programs."""
+    return unchecked() if jax.config.jax_debug_nans or jax.config.jax_debug_infs else _UNCHANGED  # type: ignore[attr-defined]
+
+
+# --- Where a calculation runs: in NumPy on the host, as a compiled program, or inside the caller's trace.
+
 
 Function = Callable[..., Any]
 

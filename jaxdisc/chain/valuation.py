@@ -16,10 +16,9 @@ from jaxdisc.base.checks import is_traced
 from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import by_precision, epsilon, solve
 from jaxdisc.base.programs import program
-from jaxdisc.chain import products
+from jaxdisc.chain import products, structure
 from jaxdisc.chain.layout import Layout
-from jaxdisc.chain.stationary import structure
-from jaxdisc.chain.stationary.structure import Factors
+from jaxdisc.chain.structure import Factors
 
 # The most states for which a dense solve is quicker than products.
 _DENSE_STATES = 600

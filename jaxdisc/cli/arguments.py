@@ -5,9 +5,9 @@ import re
 from pathlib import Path
 from typing import Any
 
-from jaxdisc.grids.named import NAMES
-from jaxdisc.inputs.transforms import TRANSFORMS
+from jaxdisc.inputs.series import TRANSFORMS
 from jaxdisc.methods.catalog import METHODS
+from jaxdisc.processes.nodes import NAMES
 
 _EXAMPLE = """examples:
   python -m jaxdisc process.toml --n 11 --out chain.mat

@@ -2,11 +2,14 @@
 
 import argparse
 import csv
+import hashlib
 import inspect
 import io
+import json
 import math
 import re
 import sys
+import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -16,22 +19,85 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdisc.analysis.accuracy import accuracy, compare
 from jaxdisc.base.cache import enable_cache
 from jaxdisc.base.checks import float_dtype, one_of, whole
-from jaxdisc.base.limits import explaining_exhaustion, limits
-from jaxdisc.base.memory import GIB
+from jaxdisc.base.files import replacing
+from jaxdisc.base.limits import GIB, explaining_exhaustion, limits
 from jaxdisc.base.progress import progress_bar
 from jaxdisc.chain.chain import Chain
-from jaxdisc.cli import data_file, matlab_file, outputs, process_file
+from jaxdisc.chain.files import checked_path
+from jaxdisc.cli import data_file, process_file
 from jaxdisc.cli.arguments import make_parser
 from jaxdisc.cli.device_check import check_device
 from jaxdisc.inputs.series import Flags, read_series
 from jaxdisc.inputs.table import Table
 from jaxdisc.methods.catalog import METHODS
-from jaxdisc.methods.maxent.cloud_reduction import MOST_DIMENSIONS
+from jaxdisc.methods.maxent.cloud import MOST_DIMENSIONS
 from jaxdisc.processes.var import VAR
-from jaxdisc.reports.accuracy import accuracy
-from jaxdisc.reports.compare import compare
+
+# --- Where the command saves, and its record of the settings behind each file.
+
+
+def require_writable(out: Path) -> None:
+    """Find out before any work whether a file can be saved there."""
+    if not checked_path(out).parent.is_dir():
+        raise ValueError(f"--out {out} is in a folder that does not exist: create {out.parent} first.")
+    if out.is_dir():
+        raise ValueError(f"--out {out} is a folder: name a file.")
+    try:
+        tempfile.TemporaryFile(dir=out.resolve().parent).close()
+    except OSError as error:
+        raise ValueError(
+            f"--out {out} is in a folder that cannot be written ({error.strerror}): choose another."
+        ) from error
+
+
+def output_paths(out: Path, names: Sequence[str]) -> list[Path]:
+    """A file for each process. What a file system forbids is replaced, and the name then gets a mark of its own."""
+    paths = []
+    for name in names:
+        safe = re.sub(r'[<>:"/\\|?*\x00-\x1f\ud800-\udfff]', "_", name)
+        if safe != name or len(f"{out.name}-{safe}".encode()) > 235:
+            mark = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:6]
+            safe = f"{safe.encode()[:100].decode(errors='ignore')}-{mark}"
+        paths.append(out.with_name(f"{out.stem}-{safe}{out.suffix}"))
+    return paths
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+class Record:
+    """For each saved file, a digest of its settings and of its content. It is a hidden file beside them."""
+
+    def __init__(self, out: Path) -> None:
+        self._path, self._entries = out.with_name(f".{out.name}.json"), {}
+        with suppress(OSError, ValueError, TypeError, RecursionError):
+            self._entries = dict(json.loads(self._path.read_bytes()))
+
+    @staticmethod
+    def _entry(target: Path, settings: Any) -> list[str]:
+        return [
+            hashlib.sha256(json.dumps(settings, sort_keys=True, default=str).encode()).hexdigest(),
+            _digest(target),
+        ]
+
+    def holds(self, target: Path, settings: Any) -> bool:
+        """Whether the file is there, as it was saved from these settings."""
+        return target.is_file() and self._entries.get(target.name) == self._entry(target, settings)
+
+    def add(self, target: Path, settings: Any) -> None:
+        """Note a file that has just been saved."""
+        self._entries[target.name] = self._entry(target, settings)
+        with replacing(self._path) as stream:
+            stream.write(json.dumps(self._entries).encode())
+
+
+# --- Run the command: read one process or many, discretize, and report.
+
 
 _BUILT_IN = {
     "coefs": [[0.9809, 0.0028], [0.0410, 0.9648]],
@@ -182,9 +248,9 @@ def _many(tables: list[tuple[str, dict[str, Any]]], flags: argparse.Namespace) -
     if flags.compare:
         raise ValueError("--compare takes one process, but the file holds many: leave it out.")
     targets: Any = (
-        outputs.targets(flags.out, [name for name, _ in tables]) if flags.out else [None] * len(tables)
+        output_paths(flags.out, [name for name, _ in tables]) if flags.out else [None] * len(tables)
     )
-    record, failed = flags.out and outputs.Record(flags.out), 0
+    record, failed = flags.out and Record(flags.out), 0
     with progress_bar(len(tables), "processes", show=True) as report:
         for done, ((name, table), target) in enumerate(zip(tables, targets, strict=True), 1):
             try:
@@ -217,7 +283,7 @@ def _content(flags: argparse.Namespace) -> Any:
     if (ending := path.suffix.lower()) in (".xls", ".ods", ".dta", ".numbers"):
         raise ValueError(f"{path} is in a format that cannot be read: save it as .csv or .xlsx.")
     if ending == ".mat":
-        return matlab_file.read_matlab(path)
+        return process_file.read_matlab(path)
     if ending in (".txt", ".dat"):
         # Process files have always been read under any ending.
         with suppress(ValueError):
@@ -254,7 +320,7 @@ def _run(flags: argparse.Namespace) -> int:
     if flags.layout and not (flags.out and flags.out.suffix.lower() == ".mat"):
         raise ValueError(f"--layout {flags.layout} is for a MATLAB file: add --out chain.mat.")
     if flags.out:
-        outputs.require_writable(flags.out)
+        require_writable(flags.out)
         if flags.file and flags.out.exists() and flags.file.exists() and flags.out.samefile(flags.file):
             raise ValueError(
                 f"--out {flags.out} is the file that is read: name another, or it would be lost."

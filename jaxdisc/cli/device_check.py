@@ -13,11 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdisc.analysis.likelihood import log_likelihood
 from jaxdisc.base.errors import MomentWarning
 from jaxdisc.base.linalg import dot
-from jaxdisc.chain.chain import Chain
-from jaxdisc.chain.levels import to_levels
-from jaxdisc.estimation.likelihood import log_likelihood
+from jaxdisc.chain.chain import Chain, to_levels
 from jaxdisc.methods.classic.rouwenhorst import rouwenhorst
 from jaxdisc.methods.maxent.api import maxent
 from jaxdisc.methods.sweep import sweep

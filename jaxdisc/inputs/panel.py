@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxdisc.base.checks import float_dtype, is_sequence, show
 from jaxdisc.base.errors import warn
-from jaxdisc.inputs import cells, clock, periods
+from jaxdisc.inputs import cells, periods
 from jaxdisc.inputs.periods import Periods
 from jaxdisc.inputs.series import missing_code, numbers_in, own_clock
 from jaxdisc.inputs.table import Column, Table, as_cells, as_table, coordinate
@@ -150,20 +150,20 @@ def _roles(
     """The columns of the person, the periods, and the columns that count time."""
     levels = [x for x in table.levels if x not in (*people, *times)]
     if times:
-        return people or (levels if times[0].is_index else []), clock.named(name, times), times
+        return people or (levels if times[0].is_index else []), periods.named(name, times), times
     places = [*levels, *(x for x in table.columns if x not in people)] if people else levels
-    found, counting = clock.find(name, places, _ADVICE, False)
+    found, counting = periods.find_clock(name, places, _ADVICE, False)
     if found is None and len(table.levels) == 2 and people in ([], table.levels[:1]):
         first, second = table.levels
         if not re.fullmatch(_PERSON, second.plain_label):
-            return [first], clock.named(name, [second]), []
+            return [first], periods.named(name, [second]), []
     if found is None:
         raise ValueError(f"It is not clear which column or level of {name} holds the periods. {_ADVICE}")
     if not people and len(table.levels) == len(counting) == 2 and not any(x.label for x in table.levels):
         last = table.levels[
             periods.as_dates(table.levels[0]) is None or periods.as_dates(table.levels[1]) is not None
         ]
-        return [x for x in table.levels if x is not last], clock.named(name, [last]), []
+        return [x for x in table.levels if x is not last], periods.named(name, [last]), []
     return people or [x for x in levels if x not in counting], found, counting
 
 

@@ -9,9 +9,45 @@ from jax import Array
 
 from jaxdisc.base.checks import as_array, float_dtype, is_traced
 from jaxdisc.base.errors import warn
-from jaxdisc.inputs import cells, clock, periods, transforms
+from jaxdisc.inputs import cells, periods
 from jaxdisc.inputs.periods import Periods
 from jaxdisc.inputs.table import Column, Table, as_table, listed_runs
+
+# --- Logarithms and differences of the columns of a file, as the command's `--transform` asks for them.
+
+
+TRANSFORMS = ("log", "diff", "log-diff", "none")
+
+
+def for_each(table: Table, variables: list[Column], kinds: Sequence[str]) -> Sequence[str]:
+    """A transform for each variable, from one for all or one for each."""
+    if len(kinds) not in (1, len(variables)):
+        raise ValueError(
+            f"--transform has {len(kinds)} entries for the variables {', '.join(map(table.name_of, variables))}: "
+            "pass one for all, or one for each."
+        )
+    return kinds if kinds[1:] else [kinds[0]] * len(variables)
+
+
+def logged(name: str, table: Table, column: Column, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The logarithm of a column in these rows, or an error that names a line."""
+    if (bad := rows[values[rows] <= 0]).size:
+        raise ValueError(
+            f"{name} has {values[bad.min()]:.12g} in {table.where[bad.min()]}, column {table.name_of(column)}, which "
+            "is not positive and so has no logarithm: correct it, or give that column diff or none in --transform."
+        )
+    return np.log(values[rows])
+
+
+def differenced(values: np.ndarray, chosen: list[bool], steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that follow another by one period, with the chosen columns as changes, and the steps between them."""
+    changes = np.where(chosen, np.diff(values, axis=0), values[1:])
+    follows = steps == 1
+    return changes[follows], np.diff(steps.cumsum()[follows])
+
+
+# --- The one reader of a series. It puts the rows in order, and names any cell that it cannot use.
+
 
 # The most periods that gaps may add to a series.
 _MOST_MISSING = 10**6
@@ -131,12 +167,12 @@ def own_clock(
     """
     dated = [x for x in table.columns if periods.as_dates(x)]
     for column in table.columns:
-        if column.label is not None and column not in dated and clock.counts(column, any_name):
+        if column.label is not None and column not in dated and periods.counts(column, any_name):
             raise ValueError(
                 f"{name} has the column {column.label!r}, which counts time and is not a variable: leave it out, or "
                 f"make it the index. {advice}"
             )
-    found, counting = clock.find(name, [*dated, *table.levels], advice)
+    found, counting = periods.find_clock(name, [*dated, *table.levels], advice)
     for level in table.levels if found is None else ():
         count = len(set(level.cells.tolist()))
         if (level.label or table.levels[1:]) and 1 < count < len(level.cells) and level not in counting:
@@ -155,11 +191,11 @@ def _in_a_file(name: str, table: Table, flags: Flags) -> tuple[Periods | None, l
     chosen = None if flags.columns is None else table.chosen("--columns", flags.columns)
     others = [x for x in table.columns if x not in (chosen or ())]
     if flags.period is None:
-        found, counting = clock.find(name, others, _IN_A_FILE)
+        found, counting = periods.find_clock(name, others, _IN_A_FILE)
     else:
         counting = table.chosen("--period", flags.period)
-        found = clock.named(name, counting) if counting else None
-        counting += [x for x in others if chosen is None and clock.counts(x)]
+        found = periods.named(name, counting) if counting else None
+        counting += [x for x in others if chosen is None and periods.counts(x)]
     if chosen is not None:
         return found, chosen, []
     kept, notes = [], []
@@ -197,10 +233,10 @@ def _transformed(
     steps: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """These rows after each variable's transform, the steps between them, and notes on what was done."""
-    kinds, result = transforms.for_each(table, kept, kinds), values[rows]
+    kinds, result = for_each(table, kept, kinds), values[rows]
     for k, kind in enumerate(kinds):
         if "log" in kind:
-            result[:, k] = transforms.logged(name, table, kept[k], values[:, k], rows)
+            result[:, k] = logged(name, table, kept[k], values[:, k], rows)
     notes = [
         f"took the {kind} of "
         + ", ".join(table.name_of(x) for x, own in zip(kept, kinds, strict=True) if own == kind)
@@ -208,7 +244,7 @@ def _transformed(
         if kind != "none"
     ]
     if any(chosen := ["diff" in x for x in kinds]):
-        result, steps = transforms.differenced(result, chosen, steps)
+        result, steps = differenced(result, chosen, steps)
         if not len(result):
             raise ValueError(f"{name} has no two periods in a row, so --transform has no difference to take.")
         notes.append(

@@ -6,9 +6,8 @@ from jaxdisc.chain.chain import Chain
 from jaxdisc.methods.classic.adda_cooper import adda_cooper
 from jaxdisc.methods.classic.gospodinov_lkhagvasuren import gospodinov_lkhagvasuren
 from jaxdisc.methods.classic.rouwenhorst import rouwenhorst
-from jaxdisc.methods.classic.tauchen import tauchen, tauchen_rouwenhorst
+from jaxdisc.methods.classic.tauchen import tauchen, tauchen_rouwenhorst, terry_knotek
 from jaxdisc.methods.classic.tauchen_hussey import tauchen_hussey
-from jaxdisc.methods.classic.terry_knotek import terry_knotek
 from jaxdisc.methods.maxent.api import maxent
 
 METHODS: dict[str, Callable[..., Chain]] = {

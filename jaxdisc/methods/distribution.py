@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdisc.base import loops
+from jaxdisc.base import loops, quadrature
 from jaxdisc.base.arrays import to_device, xp
 from jaxdisc.base.checks import (
     Rule,
@@ -25,13 +25,11 @@ from jaxdisc.base.programs import always, program
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.matrix import transition_rules
-from jaxdisc.grids import quadrature
 from jaxdisc.inputs.series import read_sample
 from jaxdisc.methods.maxent.api import maxent
 from jaxdisc.processes.ar import AR
 from jaxdisc.processes.custom import Process
-from jaxdisc.shocks.mixture import GaussianMixture
-from jaxdisc.shocks.shock import STANDARD_NORMAL, Normal, Shock, require_shock
+from jaxdisc.processes.shocks import STANDARD_NORMAL, GaussianMixture, Normal, Shock, require_shock
 
 # The most points of a rule that the host works out.
 _HOST_POINTS = 64

@@ -11,11 +11,9 @@ import jax.numpy as jnp
 
 from jaxdisc.base.checks import plain, whole
 from jaxdisc.base.limits import block_elements
-from jaxdisc.base.programs import program
+from jaxdisc.base.programs import is_eager, program
 from jaxdisc.base.progress import counted
-from jaxdisc.base.tracing import is_eager
-from jaxdisc.chain.layout import Layout, checked_mesh
-from jaxdisc.chain.tabulate import map_blocks
+from jaxdisc.chain.layout import Layout, checked_mesh, map_blocks
 
 # A batch of several blocks is run in at most this many pieces, between which progress is reported.
 _PIECES = 20

@@ -1,10 +1,8 @@
 """Economic models that are solved on a chain."""
 
-from jaxdisc.models.disasters import RareDisasters
-from jaxdisc.models.growth import Growth
+from jaxdisc.models.asset_pricing import LucasTree, RareDisasters
+from jaxdisc.models.growth import BusinessCycle, Growth, GrowthSolution
 from jaxdisc.models.interpolation import interpolate
-from jaxdisc.models.lucas import LucasTree
-from jaxdisc.models.policy import BusinessCycle, GrowthSolution
 from jaxdisc.models.savings import Savings, SavingsSolution
 
 __all__ = [

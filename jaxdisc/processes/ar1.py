@@ -21,8 +21,8 @@ from jaxdisc.inputs.fitted import read_ar
 from jaxdisc.inputs.series import read_sample
 from jaxdisc.processes.least_squares import least_squares
 from jaxdisc.processes.linear import LinearProcess, LinearSystem
+from jaxdisc.processes.shocks import STANDARD_NORMAL
 from jaxdisc.processes.steps import ar1_at_step, ar1_of_diffusion
-from jaxdisc.shocks.shock import STANDARD_NORMAL
 
 
 class AR1(LinearProcess):

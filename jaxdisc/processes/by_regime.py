@@ -21,11 +21,10 @@ from jaxdisc.base.linalg import (
     solve_lower,
 )
 from jaxdisc.base.programs import program
-from jaxdisc.grids.named import Scales
-from jaxdisc.grids.spans import spans_for_linear_moves
-from jaxdisc.processes.lags import variable_pulls
+from jaxdisc.processes.linear import variable_pulls
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
-from jaxdisc.shocks.shock import wave
+from jaxdisc.processes.nodes import Scales, spans_for_linear_moves
+from jaxdisc.processes.shocks import wave
 
 
 class Regimes(NamedTuple):

@@ -15,9 +15,9 @@ from jaxdisc.base.checks import is_traced
 from jaxdisc.base.linalg import cholesky, diagonal, dot, solve, solve_lower
 from jaxdisc.base.programs import program
 from jaxdisc.base.tree import in_numpy
-from jaxdisc.grids.spans import balanced_span
 from jaxdisc.processes.linear import LinearSystem, is_rotatable, prepared
 from jaxdisc.processes.markov import Conditional, MarkovProcess
+from jaxdisc.processes.nodes import balanced_span
 from jaxdisc.processes.var import VAR
 
 Given = tuple[tuple[int, ...], ...]

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdisc.base import quadrature
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, as_array, finite, float_dtype, show
 from jaxdisc.base.linalg import cholesky, dot, solve_lower
-from jaxdisc.grids import adaptive, named
-from jaxdisc.grids.quadrature import Nodes
-from jaxdisc.processes.joint import Joint, JointProcess, power_features
-from jaxdisc.processes.markov import Axis, Conditional, checked_names
-from jaxdisc.shocks.shock import Shock, wave
+from jaxdisc.base.quadrature import Nodes
+from jaxdisc.processes.markov import Axis, Conditional, Joint, JointProcess, checked_names, power_features
+from jaxdisc.processes.nodes import ON_INTERVAL, on_interval
+from jaxdisc.processes.shocks import Shock, wave
 
 
 class _Given(Shock):
@@ -60,7 +60,7 @@ class Process(JointProcess):
 
     data = ("low", "high", "params")
     static = ("_density", "_moments", "_features", "_targets", "support", "names", "_scalar")
-    grids = named.ON_INTERVAL
+    grids = ON_INTERVAL
     grid_advice = " If the rows at the ends fall short, widen the bounds first."
 
     def __init__(
@@ -128,8 +128,8 @@ class Process(JointProcess):
             )
         return value.reshape(())
 
-    def _rule(self, now: Array) -> adaptive.Rule:
-        return adaptive.adapted_rule(
+    def _rule(self, now: Array) -> quadrature.Rule:
+        return quadrature.adapted_rule(
             lambda ahead: self._log_density(ahead, now), self.support, now, (self.high - self.low) / 4
         )
 
@@ -223,7 +223,7 @@ class Process(JointProcess):
         return (xp.asarray(math.inf, self.dtype),) * 2
 
     def auto_nodes(self, k: int, n: int, below: Array, above: Array) -> Nodes:
-        return named.on_interval("even", self.low[k], self.high[k], n, self.dtype)
+        return on_interval("even", self.low[k], self.high[k], n, self.dtype)
 
     def explain_nan(self, states: Array, moments: int) -> str:
         points = states.reshape(len(states), -1)

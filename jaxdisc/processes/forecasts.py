@@ -12,7 +12,7 @@ from jax import Array
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.linalg import companion, dot, lyapunov
 from jaxdisc.processes.markov import Axis, MarkovProcess, Population
-from jaxdisc.shocks.shock import wave
+from jaxdisc.processes.shocks import wave
 
 
 def by_lag(coefs: Array) -> Array:

@@ -9,11 +9,11 @@ from jaxdisc.base.arrays import to_device, xp
 from jaxdisc.base.checks import Rule, as_scalar, finite, is_traced, positive
 from jaxdisc.base.linalg import extremes
 from jaxdisc.base.programs import always, padded_length, program
-from jaxdisc.grids.named import Scales
 from jaxdisc.inputs.series import read_sample
 from jaxdisc.processes.least_squares import least_squares
 from jaxdisc.processes.markov import Conditional, MarkovProcess
-from jaxdisc.shocks.mixture import GaussianMixture, silverman
+from jaxdisc.processes.nodes import Scales
+from jaxdisc.processes.shocks import GaussianMixture, silverman
 
 
 @program(host=always)

@@ -3,7 +3,8 @@
 import math
 import operator
 from collections.abc import Iterable, Sequence
-from typing import Any, ClassVar, Self
+from functools import cache
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 from jax import Array
@@ -12,15 +13,102 @@ from jaxdisc.base import loops
 from jaxdisc.base.arrays import to_device, xp
 from jaxdisc.base.checks import Rule, is_traced, show
 from jaxdisc.base.linalg import block_diagonal, diagonal, dot, epsilon, lyapunov, smallest_eigenvalue, solve
-from jaxdisc.base.programs import program
-from jaxdisc.base.tracing import is_eager
+from jaxdisc.base.programs import is_eager, program
 from jaxdisc.base.tree import in_numpy
-from jaxdisc.grids import bounded
-from jaxdisc.grids.named import Scales
-from jaxdisc.grids.spans import balanced_span, finest_bend
-from jaxdisc.processes.lags import lag_axes
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
-from jaxdisc.shocks.shock import STANDARD_NORMAL, Normal, Shock, wave
+from jaxdisc.processes.nodes import (
+    UNBOUNDED,
+    Scales,
+    balanced_span,
+    finest_bend,
+    spans,
+    spans_for_linear_moves,
+)
+from jaxdisc.processes.shocks import STANDARD_NORMAL, Normal, Shock, wave
+
+# --- Which of a VAR's state variables are lags of others.
+
+
+class Lags(NamedTuple):
+    """The state variables, grouped by how many periods back they look.
+
+    Variables with more lags come first in each group. A Cholesky factor in that order makes each
+    whitened lag a function of lags that the state holds.
+
+    Attributes:
+        variables: The state variable on each axis.
+        counts: The size of each group. The first holds the variables that are not lags.
+        shockless: The axes among those that have no shock of their own.
+    """
+
+    variables: tuple[int, ...]
+    counts: tuple[int, ...]
+    shockless: tuple[int, ...] = ()
+
+    @property
+    def current(self) -> tuple[int, ...]:
+        return self.variables[: self.counts[0]]
+
+    @property
+    def complete(self) -> bool:
+        """Whether every variable has the same number of lags."""
+        return len(set(self.counts)) == 1
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return lag_axes(self.counts, self.shockless)
+
+
+@cache
+def lag_axes(counts: tuple[int, ...], shockless: tuple[int, ...] = ()) -> tuple[Axis, ...]:
+    """The axes of groups of these sizes. The first group is free, and each later one lags the one before."""
+    axes = [
+        Axis(tuple(range(sum(counts))), autoregressive=counts == (1,), shockless=k in shockless)
+        for k in range(counts[0])
+    ]
+    for depth, count in enumerate(counts[1:]):
+        start = sum(counts[:depth])
+        axes += [Axis((k,), lag_of=k) for k in range(start, start + count)]
+    return tuple(axes)
+
+
+def variable_pulls(slopes: Array, axes: tuple[Axis, ...]) -> Array:
+    """Absolute slopes on the free axes, in the last dimension, with those on each one's lags added to its own."""
+    own: list[int] = []
+    for k, axis in enumerate(axes[: slopes.shape[-1]]):
+        own.append(k if axis.lag_of is None else own[axis.lag_of])
+    return dot(xp.abs(slopes), xp.eye(max(own) + 1, dtype=slopes.dtype)[xp.asarray(own)])
+
+
+def regular_lags(size: int, lags: int) -> Lags:
+    """`size` variables, each with the same number of lags."""
+    return Lags(tuple(range(size * lags)), (size,) * lags)
+
+
+def detect_lags(coefs: list[list[float]], cov: list[list[float]]) -> Lags:
+    """Read the lags off a companion form: variables with no shock whose equation copies another variable."""
+    size = len(coefs)
+    copies = {
+        row.index(1): k
+        for k, row in enumerate(coefs)
+        if not any(cov[k]) and not any(line[k] for line in cov) and sorted(row) == [0] * (size - 1) + [1]
+    }
+    histories = [[k] for k in range(size) if k not in copies.values()]
+    for history in histories:
+        while history[-1] in copies:
+            history.append(copies[history[-1]])
+    if sum(map(len, histories)) != size:
+        return regular_lags(size, 1)
+    histories.sort(key=len, reverse=True)
+    groups = [
+        [history[depth] for history in histories if depth < len(history)]
+        for depth in range(len(histories[0]))
+    ]
+    return Lags(tuple(k for group in groups for k in group), tuple(map(len, groups)))
+
+
+# --- Linear processes in whitened coordinates, which AR1, AR and VAR all reduce to.
+
 
 # How many past shocks enter a stationary law with their own distribution.
 PAST_SHOCKS = 1024
@@ -205,7 +293,7 @@ class LinearSystem(LinearProcess):
         if (room := self.room_below(k)) is None:
             return below, above
         normal = balanced_span(shape[k], self.std[k], moments)
-        return bounded.spans(below, above, normal, room, self.std[k], moments)
+        return spans(below, above, normal, room, self.std[k], moments)
 
     def auto_bend(self, k: int, below: Array, above: Array) -> Array | None:
         if isinstance(self.shock, Normal) or self.shock.lowest() is not None:
@@ -219,7 +307,7 @@ class LinearSystem(LinearProcess):
             return None
         # Without a negative coefficient, the lowest shock for ever is the worst that can happen.
         room = -lowest / (1 - self.coefs[k].sum()) / self.std[k]
-        return xp.where((self.coefs[k] >= 0).all(), xp.minimum(room, bounded.UNBOUNDED), bounded.UNBOUNDED)
+        return xp.where((self.coefs[k] >= 0).all(), xp.minimum(room, UNBOUNDED), UNBOUNDED)
 
     def log_weight(self, values: Sequence[Array]) -> Array:
         identity = xp.eye(len(self.cov), dtype=self.cov.dtype)
@@ -330,3 +418,99 @@ def is_gaussian(process: MarkovProcess) -> bool:
 def is_rotatable(process: MarkovProcess) -> bool:
     """Whether a process is linear, with several free axes that may be rotated."""
     return isinstance(process, LinearProcess) and process.rotatable
+
+
+# --- A VAR with fewer shocks than variables.
+#
+# A variable whose innovation the earlier ones determine gets an axis with no shock of its own. Its next value is
+# known
+# from the current state, and a row draws it from the two nearest nodes.
+
+
+# A shock counts as none below this share of the variance that other shocks bring to its variable in one period.
+NEGLIGIBLE = 1e-5
+
+
+def known_entries(given: Any, array: Array) -> Any:
+    """An array's entries as lists. Under `jit` they are NaN, except those that were `given` as plain numbers."""
+    if is_traced(array) and is_traced(array := xp.stop_gradient(array)):
+        if isinstance(given, list | tuple):
+            return [known_entries(x, part) for x, part in zip(given, array, strict=True)]
+        if is_traced(given):
+            return [known_entries(given, part) for part in array] if array.ndim else math.nan
+        return given.tolist() if hasattr(given, "tolist") else given
+    return array.tolist()
+
+
+def without_own_shock(
+    coefs: list[list[float]], cov: list[list[float]], order: Sequence[int], tol: float
+) -> tuple[int, ...]:
+    """The places in `order` where a Cholesky factorization meets a zero pivot, or a negligible shock."""
+    rest, found = {i: {j: cov[i][j] for j in order} for i in order}, []
+    for place, k in enumerate(order):
+        row = rest.pop(k)
+        inflow = sum(coefs[k][i] * cov[i][j] * coefs[k][j] for i in order for j in order)
+        faint = abs(cov[k][k]) < NEGLIGIBLE * inflow
+        share, own = (NEGLIGIBLE, inflow) if faint else (tol, cov[k][k])
+        if all(
+            row[j] == 0 or abs(row[j]) <= share * abs(own * (own if j == k else cov[j][j])) ** 0.5
+            for j in (k, *rest)
+        ):
+            found.append(place)
+        elif row[k]:
+            for i in filter(row.get, rest):
+                rest[i] = {j: x - (row[j] and row[i] * row[j] / row[k]) for j, x in rest[i].items()}
+    return tuple(found) if len(found) < len(order) else ()
+
+
+class SingularSystem(LinearSystem):
+    """A linear system where some free axes have no shock. Those are scaled to a stationary variance of one."""
+
+    shifts = _spans_follow = _is_homoskedastic = False
+
+    def _shock_cov(self) -> Array:
+        return xp.diag(xp.asarray([x.free and not x.shockless for x in self._axes], self.coefs.dtype))
+
+    def standardized(self, variances: Array) -> "SingularSystem":
+        """The system with that scaling, given the variance of each free axis's variable in the units of its axis."""
+        least = xp.maximum(epsilon(variances) * variances, xp.finfo(variances.dtype).tiny ** 0.5)
+        stds = xp.sqrt(xp.maximum(diagonal(self.cov)[: self.size], least))
+        each: list[Array] = []
+        for k, x in enumerate(self._axes):
+            each.append(stds[k] if x.shockless else xp.ones_like(stds[0]) if x.free else each[x.lag_of or 0])
+        scale = xp.stack(each)
+        return self._replace(
+            coefs=self.coefs * scale[None] / scale[:, None],
+            cov=self.cov / scale[None] / scale[:, None],
+            transform=self.transform * scale[None],
+        )
+
+    @property
+    def std(self) -> Array:
+        own = self._shock_cov().sum(0)[: self.size] > 0
+        return xp.sqrt(xp.where(own, diagonal(self.cov)[: self.size], 1))
+
+    def scales(self, k: int) -> Scales:
+        return super().scales(k)._replace(std=self.std[k])
+
+    def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
+        law = super().conditional(k, now, ahead)
+        return law._replace(std=xp.zeros_like(law.mean)) if self._axes[k].shockless else law
+
+    def interval(self, k: int, n: int, span: Array | None) -> tuple[Array, Array]:
+        half = self.std[k] * (self.auto_spans(k, (n,) * self.size, 2)[0] if span is None else span)
+        return -half, half
+
+    def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
+        pulls = variable_pulls(self.coefs[: self.size], self._axes) * self.std[None] / self.std[:, None]
+        shocks = (diagonal(self._shock_cov())[: self.size] / self.std)[None]
+        span = spans_for_linear_moves(shape[: self.size], moments, pulls[None], 0 * shocks, shocks)[k]
+        return span, span
+
+    def log_weight(self, values: Sequence[Array]) -> Array:
+        return -sum((values[k] / self.std[k]) ** 2 for k in range(self.size)) / xp.asarray(2, self.dtype)
+
+    def _rounding_gains(self) -> Array:
+        unit = xp.eye(self.size, len(self.coefs), dtype=self.dtype)
+        added = loops.vmap(lambda x: diagonal(lyapunov(self.coefs, xp.diag(x)))[: self.size], unit)
+        return (added / self.std[None] ** 2).max(1) * (1 - diagonal(self._shock_cov())[: self.size])

@@ -1,17 +1,137 @@
 """The one interface between processes and methods."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
+from jaxdisc.base import loops
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule
+from jaxdisc.base.linalg import diagonal, dot, epsilon, solve
 from jaxdisc.base.programs import program
 from jaxdisc.base.tree import Parameters, in_numpy
-from jaxdisc.grids.rules import GridRules
-from jaxdisc.processes import next_state
-from jaxdisc.shocks.shock import STANDARD_NORMAL, Shock
+from jaxdisc.processes.nodes import GridRules
+from jaxdisc.processes.shocks import STANDARD_NORMAL, Shock, wave
+
+# --- Expectations over a process's next state, from the laws of its axes alone.
+
+
+# The next state is a centre plus, for each of these, a vector times an independent standardized shock.
+Moves = list[tuple[Array, Shock]]
+
+
+def _state(system: Any, values: Sequence[Array]) -> Array:
+    return jnp.atleast_1d(system.to_state(list(values)))
+
+
+def _expect(system: Any, state: Array, function: Callable[[Array, Moves], Any]) -> Any:
+    """The mean of `function(centre, moves)`, over the axes that have to be summed or integrated numerically.
+
+    Those are the finite ones, those that another is given, and all of them if the state is not linear in the axes.
+    """
+    axes, now, dtype = system.axes, system._axis_values(state), state.dtype
+    given = {g for axis in axes for g in axis.given}
+    summed = [k for k, x in enumerate(axes) if x.size or (x.free and (k in given or not system._is_affine))]
+    known = {k: now[x.lag_of] for k, x in enumerate(axes) if x.lag_of is not None}
+
+    def law_of(k: int, ahead: dict[int, Array]) -> Any:
+        return system.conditional(k, now, [ahead[g] for g in axes[k].given])
+
+    def over(rest: list[int], ahead: dict[int, Array]) -> Any:
+        if not rest:
+            laws = {k: law_of(k, ahead) for k in range(len(axes)) if k not in ahead}
+            means = [jnp.asarray(laws[k].mean, dtype) if k in laws else ahead[k] for k in range(len(axes))]
+
+            def moved(k: int, z: Array) -> Array:
+                return _state(system, [*means[:k], means[k] + laws[k].std * z, *means[k + 1 :]])
+
+            slopes = (jax.jacfwd(partial(moved, k))(jnp.zeros((), dtype)) for k in laws)
+            return function(
+                _state(system, means), [(x, law.shock) for x, law in zip(slopes, laws.values(), strict=True)]
+            )
+        if axes[k := rest[0]].size:
+            points = jnp.arange(axes[k].size, dtype=dtype)
+            weights = jnp.asarray(system.transitions(k), dtype)[now[k].astype(jnp.int32)]
+        else:
+            law = law_of(k, ahead)
+            z, weights = law.shock._rule(dtype, len(summed) > 2)
+            points = law.mean + law.std * z
+        results = jax.vmap(lambda x: over(rest[1:], ahead | {k: x}))(points)
+
+        def average(x: Array) -> Array:
+            own = weights.reshape(-1, *[1] * (x.ndim - 1))
+            return jnp.where(own > 0, own.astype(x.dtype) * x, 0).sum(0)
+
+        return jax.tree.map(average, results)
+
+    return over(sorted(summed, key=lambda k: len(axes[k].given)), known)
+
+
+def characteristic(system: Any, state: Array, frequencies: Array) -> Array:
+    """`E[exp(i t . (x' - x))]` given the state `x`, for each row `t` of `frequencies`."""
+
+    def given(center: Array, moves: Moves) -> Array:
+        total = wave(dot(frequencies, center - state))
+        for slope, shock in moves:
+            total *= shock._characteristic(dot(frequencies, slope))
+        return total
+
+    return _expect(system, state, given)
+
+
+def moments(system: Any, state: Array) -> tuple[Array, Array]:
+    """The mean and the covariance of the next state."""
+    mean = _expect(system, state, lambda center, _: center)
+
+    def squares(center: Array, moves: Moves) -> Any:
+        return sum(jnp.outer(x, x) for x in (center - mean, *(x for x, _ in moves)))
+
+    return mean, _expect(system, state, squares)
+
+
+def axis_values(system: Any, state: Array) -> list[Array]:
+    """The inverse of `to_state`: by Newton's method on the continuous axes, for each value of the finite ones."""
+    axes, dtype = system.axes, state.dtype
+    continuous = [k for k, x in enumerate(axes) if not x.size]
+    middles: list[Any] = []
+    for k in continuous:
+        middles.append(system.middle(k) if axes[k].free else middles[continuous.index(axes[k].lag_of)])
+    start = jnp.asarray(middles, dtype)
+
+    def invert(labels: Array) -> tuple[Array, Array]:
+        def values(x: Array) -> list[Array]:
+            own, finite = iter(x), iter(labels)
+            return [next(finite if axis.size else own) for axis in axes]
+
+        # Each variable is measured against its slope at the start, so that units do not matter.
+        unit = jnp.abs(jax.jacfwd(lambda x: _state(system, values(x)))(start)).sum(1)
+
+        def gap(x: Array) -> Array:
+            return (_state(system, values(x)) - state) / jnp.where(unit > 0, unit, 1)
+
+        def step(_: Array, x: Array) -> Array:
+            slopes = jax.jacfwd(gap)(x)
+            gram = dot(slopes.T, slopes)
+            ridge = jnp.diag(jnp.where(diagonal(gram) > 0, epsilon(x) * diagonal(gram), 1))
+            direction = solve(gram + ridge, dot(gap(x), slopes))
+            options = x[None] - jnp.exp2(-jnp.arange(12, dtype=dtype))[:, None] * direction[None]
+            return options[jnp.nanargmin((jax.vmap(gap)(options) ** 2).sum(1))]
+
+        found = loops.fori_loop(0, 20, step, start)
+        return jnp.stack(values(found)), (gap(found) ** 2).sum()
+
+    found, gaps = jax.vmap(invert)(
+        jnp.asarray(list(product(*(range(x.size) for x in axes if x.size))), dtype)
+    )
+    return list(found[jnp.nanargmin(gaps)])
+
+
+# --- The one interface between processes and methods.
 
 
 class Axis(NamedTuple):
@@ -146,16 +266,16 @@ class MarkovProcess(Parameters, GridRules):
 
     def conditional_moments(self, state: Array) -> tuple[Array, Array]:
         """The mean `(K,)` and covariance `(K, K)` of the next state, from one of shape `(K,)`."""
-        return next_state.moments(self, state)
+        return moments(self, state)
 
     def _characteristic(self, state: Array, frequencies: Array) -> Array:
         """`E[exp(i t . (x' - x))]` given the state `x`, for each row `t` of `frequencies`."""
-        return next_state.characteristic(self, state, frequencies)
+        return characteristic(self, state, frequencies)
 
     def _axis_values(self, state: Array) -> list[Array]:
         """The inverse of `to_state`."""
         is_identity = type(self).to_state is MarkovProcess.to_state
-        return list(state) if is_identity else next_state.axis_values(self, state)
+        return list(state) if is_identity else axis_values(self, state)
 
     def _spread(self, k: int, law: Conditional) -> Array:
         """How many times its shock an axis's standard deviation is, given its law at the middle of the grid."""
@@ -203,3 +323,56 @@ def checked_names(names: Any, size: int) -> tuple[str, ...] | None:
     if len(names) != size or len(set(names)) != size:
         raise ValueError(f"names={names!r} does not fit {size} variables: pass one distinct name for each.")
     return names
+
+
+# --- Processes that can be discretized on any set of points, one dual over the whole next state to a row.
+
+
+class Joint(NamedTuple):
+    """The law of the whole next state, on a set of `J` points.
+
+    Attributes:
+        log_density: `(J,)`, up to a constant.
+        features: `(L, J)`: moment functions less their targets, scaled so that an error of one is large.
+        orders: Each feature's order, rising from 1. An order is matched or given up as a whole.
+    """
+
+    log_density: Array
+    features: Array
+    orders: tuple[int, ...]
+
+
+class JointProcess(MarkovProcess):
+    """A process that knows the law of its whole next state."""
+
+    @property
+    def separable(self) -> bool:
+        """Whether it also moves axis by axis. If not, every grid gives a dense matrix."""
+        return True
+
+    def orders(self, moments: int) -> int:
+        """How many orders `joint` has, if it is asked for this many moments."""
+        return moments
+
+    def joint(self, now: Array, points: Array, moments: int) -> Joint:
+        """The law of the next state on `points` of shape `(J, K)`, from `now`. Both are in the user's units."""
+        raise NotImplementedError
+
+
+def power_features(
+    z: Array, marginal_moments: Callable[[int], list[Any]], moments: int
+) -> tuple[Array, tuple[int, ...]]:
+    """Features and orders for a `Joint`, from points `z` of shape `(K, J)` with target mean 0 and covariance I.
+
+    Order two holds every cross product. Higher orders hold each variable's own power.
+    """
+    size = len(z)
+    features, orders = list(z), [1] * size
+    if moments > 1:
+        pairs = [(i, j) for i in range(size) for j in range(i + 1)]
+        features += [z[i] * z[j] - float(i == j) for i, j in pairs]
+        orders += [2] * len(pairs)
+    for order in range(3, moments + 1):
+        features += [z[i] ** order - marginal_moments(i)[order - 1] for i in range(size)]
+        orders += [order] * size
+    return jnp.stack(features), tuple(orders)

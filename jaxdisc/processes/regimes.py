@@ -10,13 +10,13 @@ from jaxdisc.base import loops
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, positive
 from jaxdisc.base.linalg import dot
+from jaxdisc.chain import gth
 from jaxdisc.chain.chain import Chain
-from jaxdisc.chain.stationary import gth
-from jaxdisc.grids.spans import balanced_span
 from jaxdisc.processes.linear import PAST_SHOCKS, LinearProcess, LinearSystem
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
+from jaxdisc.processes.nodes import balanced_span
+from jaxdisc.processes.shocks import wave
 from jaxdisc.processes.var import VAR
-from jaxdisc.shocks.shock import wave
 
 # A row can match its variance only between nodes that are under two shock deviations apart.
 _CALM_SPACING = 1.98

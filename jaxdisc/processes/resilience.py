@@ -6,14 +6,13 @@ from typing import Any
 from jax import Array
 from jax.scipy.special import betaln
 
+from jaxdisc.base import quadrature
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, as_scalars, positive
-from jaxdisc.grids import named, quadrature
-from jaxdisc.grids.feasible import feasible_spans
-from jaxdisc.grids.quadrature import Nodes
-from jaxdisc.grids.spans import balanced_span
+from jaxdisc.base.quadrature import Nodes
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess
-from jaxdisc.shocks.shock import Shock
+from jaxdisc.processes.nodes import ON_INTERVAL, balanced_span, feasible_spans
+from jaxdisc.processes.shocks import Shock
 
 # The grid stops this share of the range short of each bound, where the conditional variance is zero.
 _MARGIN = 1e-3
@@ -64,7 +63,7 @@ class Resilience(MarkovProcess):
     """
 
     data = ("probability", "recovery", "gamma", "phi")
-    grids = named.ON_INTERVAL
+    grids = ON_INTERVAL
 
     def __init__(
         self, *, probability: Any = 0.0363, recovery: Any = 0.66, gamma: Any = 4.0, phi: Any = 0.13

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxdisc.base.checks import Rule, as_array, finite, float_dtype, location, show
 from jaxdisc.base.linalg import block_diagonal, companion, diagonal, dot, epsilon, solve, spectral_radius
 from jaxdisc.base.programs import program
+from jaxdisc.chain import gth
 from jaxdisc.chain.chain import Chain
-from jaxdisc.chain.stationary import gth
 from jaxdisc.inputs.fitted import read_switching
 from jaxdisc.processes.by_regime import (
     RegimeProcess,
@@ -22,7 +22,7 @@ from jaxdisc.processes.by_regime import (
     shock_axes,
     stacked,
 )
-from jaxdisc.processes.lags import lag_axes
+from jaxdisc.processes.linear import lag_axes
 from jaxdisc.processes.markov import Axis, checked_names
 
 

@@ -25,16 +25,24 @@ from jaxdisc.base.programs import always, program
 from jaxdisc.inputs.fitted import read_var
 from jaxdisc.inputs.matrices import Aligner
 from jaxdisc.inputs.series import Series, read_series
-from jaxdisc.processes import singular
 from jaxdisc.processes.ar1 import AR1
 from jaxdisc.processes.forecasts import by_lag, forecast_map
-from jaxdisc.processes.joint import Joint, JointProcess, power_features
-from jaxdisc.processes.lags import Lags, detect_lags, regular_lags
 from jaxdisc.processes.least_squares import least_squares
-from jaxdisc.processes.linear import LinearProcess, LinearSystem, stationarity
-from jaxdisc.processes.markov import Axis, checked_names
+from jaxdisc.processes.linear import (
+    NEGLIGIBLE,
+    Lags,
+    LinearProcess,
+    LinearSystem,
+    SingularSystem,
+    detect_lags,
+    known_entries,
+    regular_lags,
+    stationarity,
+    without_own_shock,
+)
+from jaxdisc.processes.markov import Axis, Joint, JointProcess, checked_names, power_features
+from jaxdisc.processes.shocks import STANDARD_NORMAL, normal_moments
 from jaxdisc.processes.steps import var_at_step
-from jaxdisc.shocks.shock import STANDARD_NORMAL, normal_moments
 
 _INDEPENDENT = (
     " For independent AR(1)s, pass np.diag(coefs) and np.diag(variances), or join the chains of the AR(1)s with "
@@ -74,7 +82,7 @@ def _root(lags: Lags, matrix: Array, cov: Array) -> tuple[Array, Array, Array]:
     root = cholesky(inner)
     if lags.shockless:
         left = xp.abs(root * diagonal(root)[None] - filled) * missing[None]
-        sound = (left <= 3 * singular.NEGLIGIBLE * xp.sqrt(sizes[None] * sizes[:, None])).all()  # type: ignore[assignment]
+        sound = (left <= 3 * NEGLIGIBLE * xp.sqrt(sizes[None] * sizes[:, None])).all()  # type: ignore[assignment]
     return root, on, sound & (diagonal(root) ** 2 > 8 * epsilon(cov) * diagonal(inner)).all()
 
 
@@ -172,11 +180,11 @@ class VAR(LinearProcess, JointProcess):
             )
         self.mean = level if level.ndim else xp.full(size, level)
         self.variables = checked_names(names, size)
-        slopes, entries = singular.known_entries(coefs, self.coefs), singular.known_entries(cov, self.cov)
+        slopes, entries = known_entries(coefs, self.coefs), known_entries(cov, self.cov)
         lags = detect_lags(slopes, entries) if len(shape) == 2 else regular_lags(size, shape[0])
         first = slopes if len(shape) == 2 else slopes[0]
         self._lags = lags._replace(
-            shockless=singular.without_own_shock(first, entries, lags.current, zero_pivot(self.cov))
+            shockless=without_own_shock(first, entries, lags.current, zero_pivot(self.cov))
         )
         if not is_traced(self.mean):
             enforce(finite(place, x) for x in self.mean.tolist())
@@ -329,10 +337,10 @@ class VAR(LinearProcess, JointProcess):
         mean = xp.concatenate([self.mean] * (len(order) // len(self.mean)))
         rows = [order.index(k) for k in range(len(order))]
         transform = factor if rows == sorted(rows) else factor[xp.asarray(rows)]
-        kind = LinearSystem if self.gaussian else singular.SingularSystem
+        kind = LinearSystem if self.gaussian else SingularSystem
         system = kind(coefs, mean, on.astype(root.dtype) * transform, STANDARD_NORMAL, self.axes, False)
         system = system._replace(_columns=order)
-        if not isinstance(system, singular.SingularSystem):
+        if not isinstance(system, SingularSystem):
             return system
         return system.standardized(
             diagonal(dot(factor, system.cov, factor.T))[: len(root)] / diagonal(root) ** 2

@@ -8,11 +8,9 @@ from jax import Array
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, as_scalars, finite, inside_unit, not_negative, positive
 from jaxdisc.base.programs import always, program
-from jaxdisc.grids.feasible import feasible_spans
-from jaxdisc.grids.named import Scales
-from jaxdisc.grids.spans import balanced_span
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
-from jaxdisc.shocks.shock import wave
+from jaxdisc.processes.nodes import Scales, balanced_span, feasible_spans
+from jaxdisc.processes.shocks import wave
 
 _LOG_VARIANCE = Axis((1,), takes_span=False, autoregressive=True)
 # Three times the distribution error of a default chain. A smaller gap between the equations is not worth a warning.

@@ -23,6 +23,9 @@ from jaxdisc.base import loops
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.solver.algebra import Vector, inner, rough_log, solve_semidefinite, sums
 
+# --- Safeguarded Newton iteration on the Kullback-Leibler dual of one row.
+
+
 RUNNING, CONVERGED, INFEASIBLE, STALLED = range(4)
 # A Newton step lowers the objective as long as no log probability rises by more than 1.79.
 SAFE_RISE = 1.75
@@ -240,3 +243,33 @@ def minimize(start: Iterate, features: Vector, active: Vector, ridge: Vector = (
     end = _minimize(*jax.tree.map(lambda x: x.reshape(-1, 1), (start, features, ridge)))
     like = Result(start, start.log_p, active[0], active[0])
     return jax.tree.map(lambda x, own: x.reshape(jnp.shape(own)), end, like)
+
+
+# --- A first iterate for rows whose nodes lie further apart than the shock is wide.
+
+
+def from_prior(log_prior: Array, count: int) -> Iterate:
+    """The prior itself."""
+    return Iterate(log_prior - log_prior.max(), (jnp.zeros((), log_prior.dtype),) * count)
+
+
+def three_point(z: Array, log_prior: Array, count: int, middle: Array, wanted: Array) -> Iterate:
+    """Tilt the prior so that the `middle` node and its two neighbours alone hold the mean and the variance.
+
+    On a coarse grid the prior sits on one node, where the Hessian is singular, and the solution sits
+    on about three. Where that picture fails, or the tilt is not `wanted`, this returns the prior. Without it, a
+    sweep of very persistent AR(1)s takes half as long again.
+    """
+    nodes, priors = (
+        lax.dynamic_slice_in_dim(x, middle - 1, 3, allow_negative_indices=False) for x in (z, log_prior)
+    )
+    a, b, c = nodes
+    v, w = jnp.stack([b, a, a]), jnp.stack([c, c, b])
+    at_a, at_b, at_c = jnp.log((1 + v * w) / ((nodes - v) * (nodes - w))) - priors
+    slope = (at_b - at_a) / (b - a)
+    curvature = ((at_c - at_b) / (c - b) - slope) / (c - a)
+    log_p = log_prior + at_a + (z - a) * (slope + curvature * (z - b))
+    good = wanted & (c - a > 3.2) & (log_p.max() < 0.5) & jnp.isfinite(curvature)
+    tilt = (jnp.where(good, slope - curvature * (a + b), 0), jnp.where(good, curvature, 0))
+    prior = from_prior(log_prior, count)
+    return Iterate(jnp.where(good, log_p, prior.log_p), tilt + prior.multipliers[2:])

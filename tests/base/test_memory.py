@@ -15,11 +15,11 @@ import pytest
 from helpers import close
 
 import jaxdisc as jd
-from jaxdisc.base import memory, progress
-from jaxdisc.base.memory import GIB
+from jaxdisc.base import limits, progress
+from jaxdisc.base.limits import GIB
 from jaxdisc.chain import products
 from jaxdisc.cli import command
-from jaxdisc.methods.frame import frame_for
+from jaxdisc.methods.assemble import frame_for
 from jaxdisc.methods.maxent import api
 
 AR1 = jd.AR1(rho=0.9, sigma=0.1)
@@ -53,9 +53,9 @@ def default_limits():
 def machine(monkeypatch):
     """A machine of 4 GiB, of which the process holds `used`."""
     state = SimpleNamespace(used=0)
-    monkeypatch.setattr(memory, "_machine", lambda: 4 * GIB)
-    monkeypatch.setattr(memory, "_ulimit", lambda _: np.inf)
-    monkeypatch.setattr(memory, "_in_use", lambda *_: state.used)
+    monkeypatch.setattr(limits, "_machine", lambda: 4 * GIB)
+    monkeypatch.setattr(limits, "_ulimit", lambda _: np.inf)
+    monkeypatch.setattr(limits, "_in_use", lambda *_: state.used)
     return state
 
 
@@ -87,25 +87,25 @@ def test_the_limit_of_a_control_group_above_counts(line, folder, name, unlimited
     (tmp_path / folder / "a/b" / name).write_text(f"{unlimited}\n")
     (tmp_path / folder / "a" / name).write_text(f"{GIB}\n")
     (tmp_path / "groups").write_text(f"1:pids:/\n{line}\n")
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path / "groups")
-    monkeypatch.setattr(memory, "_GROUP_ROOT", tmp_path)
-    assert memory._machine.__wrapped__() == GIB
+    monkeypatch.setattr(limits, "_GROUPS", tmp_path / "groups")
+    monkeypatch.setattr(limits, "_GROUP_ROOT", tmp_path)
+    assert limits._machine.__wrapped__() == GIB
 
 
 def test_a_system_that_says_nothing_gets_the_fallback(tmp_path, monkeypatch):
-    monkeypatch.delattr(memory.os, "sysconf", raising=False)
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path / "absent")
-    monkeypatch.setattr(memory, "_STATUS", tmp_path / "absent")
-    assert memory._machine.__wrapped__() == 16 * GIB and memory.unused() > 0
+    monkeypatch.delattr(limits.os, "sysconf", raising=False)
+    monkeypatch.setattr(limits, "_GROUPS", tmp_path / "absent")
+    monkeypatch.setattr(limits, "_STATUS", tmp_path / "absent")
+    assert limits._machine.__wrapped__() == 16 * GIB and limits.unused() > 0
 
 
 @pytest.mark.parametrize(
     ("stats", "expected"), [({"bytes_limit": 12 * GIB, "bytes_in_use": GIB}, (12, 11)), (None, (16, 16))]
 )
 def test_an_accelerator_is_asked_for_its_memory(stats, expected, monkeypatch):
-    monkeypatch.setattr(memory, "platform", lambda: "gpu")
+    monkeypatch.setattr(limits, "platform", lambda: "gpu")
     monkeypatch.setattr(jax, "local_devices", lambda **_: [SimpleNamespace(memory_stats=lambda: stats)])
-    assert (memory.capacity() / GIB, memory.unused() / GIB) == expected
+    assert (limits.capacity() / GIB, limits.unused() / GIB) == expected
 
 
 @pytest.mark.parametrize("method", [jd.maxent, jd.tauchen])

@@ -5,8 +5,8 @@ import pytest
 from helpers import close
 
 import jaxdisc as jd
-from jaxdisc.base.uniform import threefry
 from jaxdisc.chain.layout import Layout
+from jaxdisc.chain.simulate import threefry
 
 KEY = jax.random.key(0)
 STRUCTURES = {

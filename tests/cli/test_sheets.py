@@ -10,7 +10,7 @@ from helpers import close
 from scipy.io import savemat
 
 import jaxdisc as jd
-from jaxdisc.cli import command, matlab_file
+from jaxdisc.cli import command, process_file
 from jaxdisc.inputs.series import read_series
 
 openpyxl = pytest.importorskip("openpyxl")
@@ -223,7 +223,7 @@ def test_a_matlab_file_with_an_object(tmp_path):
         element(1, x) for x in (b"title", b"MCOS", b"string")
     )
     (tmp_path / "a.mat").write_bytes(stream.getvalue() + element(14, string + inner.getvalue()[128:]))
-    assert matlab_file.read_matlab(tmp_path / "a.mat") == {"coefs": [[0.5]], "cov": [[2.0]]}
+    assert process_file.read_matlab(tmp_path / "a.mat") == {"coefs": [[0.5]], "cov": [[2.0]]}
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from helpers import close
 from scipy.io import loadmat, savemat
 
 import jaxdisc as jd
-from jaxdisc.cli import command, data_file, matlab_file, process_file
+from jaxdisc.cli import command, data_file, process_file
 from jaxdisc.inputs.series import read_series
 
 DATA = (np.random.default_rng(0).normal(size=(60, 2)) + [5, 1234]).round(2)
@@ -88,7 +88,7 @@ def test_from_data_to_a_chain_in_every_format(tmp_path, capsys):
     lags = np.arange(8).reshape(2, 2, 2) / 30
     for coefs in (np.moveaxis(lags, 0, 2), np.hstack(lags)):
         savemat(tmp_path / "a.mat", {"model": {"A": coefs, "Sigma": np.eye(2)}})
-        close(process_file.construct(matlab_file.read_matlab(tmp_path / "a.mat")).coefs, lags)
+        close(process_file.construct(process_file.read_matlab(tmp_path / "a.mat")).coefs, lags)
 
 
 @pytest.mark.parametrize(

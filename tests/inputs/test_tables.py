@@ -10,7 +10,7 @@ from helpers import close
 from scipy import sparse
 
 import jaxdisc as jd
-from jaxdisc.inputs import cells, dates
+from jaxdisc.inputs import cells
 from jaxdisc.inputs.series import read_series
 
 pd, pl, sm = (pytest.importorskip(name) for name in ("pandas", "polars", "statsmodels.api"))
@@ -94,7 +94,7 @@ def test_spellings_of_dates_and_numbers():
         "01apr2001",
         "4/1/2001 12:00 AM",
     ):
-        assert dates.moment(text) == 12 * 2001 + 3, text
+        assert cells.moment(text) == 12 * 2001 + 3, text
     assert [cells.number(x) for x in ("1,234.5", "(2)", "−3e1", "4%", "1 000")] == [1234.5, -2, -30, 4, 1000]
     assert cells.number("-1.234,5", comma=True) == -1234.5 and not cells.is_number("1,5", False)
 

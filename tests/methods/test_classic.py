@@ -20,7 +20,7 @@ from helpers import (
 from scipy import integrate, special, stats
 
 import jaxdisc as jd
-from jaxdisc.grids import quadrature
+from jaxdisc.base import quadrature
 
 KOPECKY_SUEN = PUBLISHED["kopecky_suen_tables_2_and_5"]
 

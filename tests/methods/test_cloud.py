@@ -14,7 +14,7 @@ from var_population import random_var
 import jaxdisc as jd
 from jaxdisc.base.programs import on_host
 from jaxdisc.cli import command
-from jaxdisc.methods.maxent import api, cloud_points
+from jaxdisc.methods.maxent import api, cloud
 from jaxdisc.solver import ridge
 
 COEFS = np.array([[[0.6, 0.1], [-0.1, 0.4]], [[0.2, 0], [0.1, -0.2]]])
@@ -214,8 +214,8 @@ def test_one_lag_switches_to_a_cloud_and_lags_only_point_to_it(monkeypatch):
 
 def test_searching_some_cells_leaves_the_rows_priors_unbiased(monkeypatch):
     """With more cells than are searched, a row's weighted successors still have the shock's mean and variance."""
-    monkeypatch.setattr(cloud_points, "_SUCCESSOR_CELLS", 24)
-    half, successors, log_weights = on_host(cloud_points.place, 0.8 * np.eye(3), 8192, 100)
+    monkeypatch.setattr(cloud, "_SUCCESSOR_CELLS", 24)
+    half, successors, log_weights = on_host(cloud.place, 0.8 * np.eye(3), 8192, 100)
     shocks = (np.r_[half, -half][successors] - 0.8 * half[:, None]) / 0.6
     p = np.asarray(jax.nn.softmax(log_weights - (shocks**2).sum(2) / 2))[:2000]
     close(np.einsum("rk,rkd->d", p, shocks[:2000] ** 2) / 2000, 1, 0.03)

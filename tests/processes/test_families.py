@@ -8,7 +8,7 @@ from scipy import special, stats
 from scipy.linalg import solve_discrete_lyapunov
 
 import jaxdisc as jd
-from jaxdisc.base.bessel import log_scaled_bessel
+from jaxdisc.processes.cir import log_scaled_bessel
 
 
 def mixture_moments():

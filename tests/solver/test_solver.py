@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 import jaxdisc as jd
 from jaxdisc.solver import newton
 from jaxdisc.solver.match import Problem, count_matched, match_powers
-from jaxdisc.solver.start import from_prior
+from jaxdisc.solver.newton import from_prior
 
 
 @cache

@@ -9,15 +9,13 @@ from jax import Array
 
 from jaxdisc.base import loops
 from jaxdisc.base.programs import program
+from jaxdisc.base.quadrature import gauss_legendre
 from jaxdisc.chain.chain import Chain
-from jaxdisc.grids.named import normal_quantiles
-from jaxdisc.grids.quadrature import gauss_legendre
-from jaxdisc.methods.assemble import assemble
+from jaxdisc.methods.assemble import Frame, assemble, axis_sizes, frame_for
 from jaxdisc.methods.classic.applicability import classic
-from jaxdisc.methods.frame import Frame, frame_for
-from jaxdisc.methods.sizes import axis_sizes
 from jaxdisc.processes.markov import MarkovProcess
-from jaxdisc.shocks.shock import STANDARD_NORMAL
+from jaxdisc.processes.nodes import normal_quantiles
+from jaxdisc.processes.shocks import STANDARD_NORMAL
 
 _NODES = 96
 

@@ -5,8 +5,7 @@ from functools import wraps
 from typing import Any, cast
 
 from jaxdisc.base.errors import Function, with_usage_advice
-from jaxdisc.methods.frame import within_memory
-from jaxdisc.methods.single import is_single, single_point
+from jaxdisc.methods.assemble import is_single, single_point, within_memory
 from jaxdisc.processes.linear import is_gaussian
 from jaxdisc.processes.markov import MarkovProcess, require_process
 from jaxdisc.processes.var import VAR

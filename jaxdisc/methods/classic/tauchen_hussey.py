@@ -9,13 +9,11 @@ from jaxdisc.base.checks import one_of
 from jaxdisc.base.linalg import dot
 from jaxdisc.base.programs import program
 from jaxdisc.chain.chain import Chain
-from jaxdisc.grids.named import gauss_hermite
-from jaxdisc.methods.assemble import all_points, assemble, fill
+from jaxdisc.methods.assemble import Frame, all_points, assemble, axis_sizes, fill, frame_for
 from jaxdisc.methods.classic.applicability import classic
-from jaxdisc.methods.frame import Frame, frame_for
-from jaxdisc.methods.sizes import axis_sizes
 from jaxdisc.processes.linear import prepared
 from jaxdisc.processes.markov import Conditional, MarkovProcess
+from jaxdisc.processes.nodes import gauss_hermite
 
 
 @program("building the chain", static=2)

@@ -25,9 +25,15 @@ from jaxdisc.base.limits import checked_moments
 from jaxdisc.base.progress import waiting
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout, checked_mesh
-from jaxdisc.grids import named
-from jaxdisc.methods.frame import require_frame_room, within_memory
-from jaxdisc.methods.maxent import cloud_api, pinning, review
+from jaxdisc.methods.assemble import (
+    axis_sizes,
+    axis_spans,
+    is_single,
+    require_frame_room,
+    single_point,
+    within_memory,
+)
+from jaxdisc.methods.maxent import review
 from jaxdisc.methods.maxent.build import (
     INVALID,
     MATCHED,
@@ -36,10 +42,20 @@ from jaxdisc.methods.maxent.build import (
     Request,
     SolverOptions,
     build,
+    distribution_errors,
     floor_rules,
 )
 from jaxdisc.methods.maxent.choose import Chosen, choose
-from jaxdisc.methods.maxent.cloud import Cloud
+from jaxdisc.methods.maxent.cloud import (
+    FEWEST_STATES,
+    Cloud,
+    choose_cloud,
+    cloud_advice,
+    cloud_chain,
+    cloud_obstacle,
+    cloud_shortfall,
+    reviewed_cloud,
+)
 from jaxdisc.methods.maxent.grid import (
     Grid,
     GridSpec,
@@ -48,22 +64,21 @@ from jaxdisc.methods.maxent.grid import (
     OwnStates,
     anchored,
     free_axes,
+    held_still,
     own_points,
+    require_fixable,
     with_spans,
 )
-from jaxdisc.methods.maxent.reference import distribution_errors
 from jaxdisc.methods.maxent.size import DEFAULT_STATES, DEFAULT_TOL, Goal, Search, Trial, fit
-from jaxdisc.methods.single import is_single, single_point
-from jaxdisc.methods.sizes import axis_sizes, axis_spans
 from jaxdisc.processes.by_variable import ByVariable, by_variable
-from jaxdisc.processes.joint import JointProcess
 from jaxdisc.processes.linear import is_rotatable, prepared
-from jaxdisc.processes.markov import MarkovProcess, require_process
+from jaxdisc.processes.markov import JointProcess, MarkovProcess, require_process
+from jaxdisc.processes.nodes import NAMES, ON_INTERVAL
 
 # A cloud's rows are samples, which leaves it a distribution error of more than this. One with less room than this
 # is no rival to a tensor grid.
 _CLOUD_FLOOR, _LEAST_ROOM = 0.04, 0.1
-_NAMES = ("auto", *named.NAMES, "product", "cloud")
+_NAMES = ("auto", *NAMES, "product", "cloud")
 
 
 @within_memory
@@ -135,9 +150,7 @@ def maxent(
         }
         unused["fallback"] = None if options.nearest else fallback
         with waiting("discretizing"):
-            return cloud_api.reviewed_chain(
-                process, *_cloud(process, grid, max_states, moments, unused, mesh), mesh
-            )
+            return reviewed_cloud(process, *_cloud(process, grid, max_states, moments, unused, mesh), mesh)
     if is_product:
         process, grid = by_variable(process), "auto"
     elif isinstance(grid, Grid) and grid._given and len(grid.shape) == len(process.axes):
@@ -218,14 +231,14 @@ def fit_grid(
     process, moments = require_process(process), checked_moments(moments)
     structure = process._structure
     if fixed:
-        pinning.require_fixable(process, grid)
+        require_fixable(process, grid)
     if one_of("grid", grid, ("auto", "product", "cloud")) == "product":
         process = by_variable(process)
     with waiting("choosing the grid"):
         if grid == "cloud":
             unused = {"n": n, "distribution_tol": distribution_tol, "tol": tol}
             found, reduction = _cloud(process, grid, max_states, moments, unused)
-            warn(cloud_api.shortfall(process, found.shape[0], reduction), MomentWarning)
+            warn(cloud_shortfall(process, found.shape[0], reduction), MomentWarning)
         elif goal := _checked_goal(process, distribution_tol, tol, max_states, n=n):
             trial = _sized(process, goal, SolverOptions(moments, True))
             found = trial.grid
@@ -234,7 +247,7 @@ def fit_grid(
         else:
             found = choose(process, _checked_sizes(process, n, moments), moments).grid
     if fixed:
-        found = pinning.held_still(process, found, moments)
+        found = held_still(process, found, moments)
     elif isinstance(process, ByVariable):
         found = found._replace(_given=tuple(axis.given for axis in process.axes))
     if not fixed and grid != "cloud":
@@ -266,7 +279,7 @@ def _cloud(
             "jit, vmap and grad, and jd.maxent(process, grid=grid) inside."
         )
     with jax.core.eval_context():
-        return cloud_api.choose_cloud(process, DEFAULT_STATES if max_states is None else max_states, mesh)
+        return choose_cloud(process, DEFAULT_STATES if max_states is None else max_states, mesh)
 
 
 def published(chain: Chain, by_variable: bool = False) -> Chain:
@@ -307,7 +320,7 @@ def _sized(
         if miss and may_switch and (better := _better_cloud(process, goal, best, mesh)):
             best, miss = better
         elif miss and not (may_switch and best):
-            miss += cloud_api.advice(process)
+            miss += cloud_advice(process)
     if best is None or (miss and not goal.lenient):
         raise ValueError(miss)
     warn(miss, MomentWarning)
@@ -319,16 +332,12 @@ def _better_cloud(
 ) -> tuple[Trial, str] | None:
     """A cloud with less distribution error than the best tensor grid, and the warning that goes with it."""
     rival = max(best.distribution) if best else math.inf
-    if (
-        cloud_api.obstacle(process)
-        or rival <= _CLOUD_FLOOR
-        or (goal.max_states or 0) < cloud_api.FEWEST_STATES
-    ):
+    if cloud_obstacle(process) or rival <= _CLOUD_FLOOR or (goal.max_states or 0) < FEWEST_STATES:
         return None
-    cloud, reduction = cloud_api.choose_cloud(process, goal.max_states, mesh)
+    cloud, reduction = choose_cloud(process, goal.max_states, mesh)
     if best and reduction.room < _LEAST_ROOM:
         return None
-    chain, miss = cloud_api.cloud_chain(process, cloud, mesh)
+    chain, miss = cloud_chain(process, cloud, mesh)
     errors = distribution_errors(chain, chain._stationary().law, process).tolist()
     if not max(errors) < rival:
         return None
@@ -336,7 +345,7 @@ def _better_cloud(
     message = (
         f"No tensor grid within {goal.max_states:,} states is as good as a point cloud, so the chain is one. Its "
         f"distribution error is {max(errors):.2g}, and not {goal.distribution_tol:g}. "
-        f"Its covariance is exact. {cloud_api.shortfall(process, chain.n_states, reduction, miss or 0) or more}"
+        f"Its covariance is exact. {cloud_shortfall(process, chain.n_states, reduction, miss or 0) or more}"
     )
     return Trial(cloud, Built(chain, MATCHED), distribution=tuple(errors)), message  # type: ignore[arg-type]
 
@@ -397,7 +406,7 @@ def _ready(process: MarkovProcess, n: Any, mesh: Any) -> MarkovProcess:
         try:
             require_frame_room(layout, [()] * len(layout.shape), process)
         except ValueError as error:
-            raise ValueError(f"{error}{cloud_api.advice(process)}") from None
+            raise ValueError(f"{error}{cloud_advice(process)}") from None
     return prepared(process)
 
 
@@ -432,7 +441,7 @@ def _require_suitable(process: MarkovProcess, name: str, span: Any) -> None:
             f"grid={name!r} could leave the support of {type(process).__name__}: use 'auto' or one of "
             f"{', '.join(map(repr, process.grids))}."
         )
-    if name not in named.ON_INTERVAL and not any(axis.always_even for axis in process.axes):
+    if name not in ON_INTERVAL and not any(axis.always_even for axis in process.axes):
         _refuse_span(span)
 
 

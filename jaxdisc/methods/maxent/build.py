@@ -14,23 +14,36 @@ import jax
 from jax import Array
 from jax.sharding import PartitionSpec, auto_axes
 
-from jaxdisc.base.arrays import xp
+from jaxdisc.base.arrays import to_device, xp
 from jaxdisc.base.checks import Rule, all_hold
 from jaxdisc.base.linalg import epsilon
-from jaxdisc.base.programs import program
-from jaxdisc.base.tracing import explicit_axes
+from jaxdisc.base.programs import explicit_axes, program
+from jaxdisc.base.quadrature import Nodes
 from jaxdisc.chain.chain import Chain
-from jaxdisc.chain.layout import Layout, unravel
-from jaxdisc.chain.tabulate import Rows, along_rows, over_states, tabulate
-from jaxdisc.grids.quadrature import Nodes
-from jaxdisc.methods.assemble import all_points, assemble, dense_chain, each_row, fill
-from jaxdisc.methods.frame import Frame, dense_frame, drops_only_rounding, frame_for
-from jaxdisc.methods.maxent.grid import GridSpec, OwnAxes
+from jaxdisc.chain.layout import Layout, Rows, along_rows, over_states, tabulate, unravel
+from jaxdisc.methods import measure
+from jaxdisc.methods.assemble import (
+    Frame,
+    all_points,
+    assemble,
+    axis_sizes,
+    dense_chain,
+    dense_frame,
+    drops_only_rounding,
+    each_row,
+    fill,
+    frame_for,
+)
+from jaxdisc.methods.maxent.grid import GridSpec, Named, OwnAxes, free_axes
 from jaxdisc.processes.linear import LinearProcess, is_gaussian, is_rotatable, prepared
-from jaxdisc.processes.markov import Conditional, MarkovProcess
-from jaxdisc.shocks.shock import Shock
-from jaxdisc.solver import batch, table
+from jaxdisc.processes.markov import Conditional, MarkovProcess, Population
+from jaxdisc.processes.shocks import Shock
+from jaxdisc.solver import batch
 from jaxdisc.solver.match import Problem, Row, count_matched, match_features
+
+# ---
+# From a process and a grid to a chain: pose the dual problem of each row, solve them all, and assemble the factors.
+
 
 # Every row matches all its moments, some row does not, or the chain is NaN.
 MATCHED, SHORT, INVALID = range(3)
@@ -223,8 +236,8 @@ def route_for(frame: Frame, moments: int, request: Request) -> Route:
         count = sum(rows[k] for k in group)
         if whole and count + sum(batched.values()) <= _MOST_ROWS:
             batched |= {k: rows[k] for k in group}
-        elif shifts and moments <= 2 and count >= table.FEWEST_ROWS:
-            tabled[tuple(group)] = table.table_size(count)
+        elif shifts and moments <= 2 and count >= batch.FEWEST_ROWS:
+            tabled[tuple(group)] = batch.table_size(count)
     served = [*batched, *(k for group in tabled for k in group)]
     return Route(mirrored, batched, tabled, [k for k in frame.free if k not in served])
 
@@ -285,7 +298,7 @@ def _from_table(
     def local(shift: _Shift, duals: Array, means: list[Array]) -> list[Row]:
         count, dims = _distinct(means[0].size, mirrored), means[0].shape
         flat, block = xp.concatenate([x.reshape(-1)[:count] for x in means]), max(frame.block // size, 8)
-        rows = table.match_shifted(nearest, block, partial(_pose_shifted, moments), shift, duals, flat)
+        rows = batch.match_shifted(nearest, block, partial(_pose_shifted, moments), shift, duals, flat)
         return [_unfolded(rows, k * count, dims, size, mirrored) for k in range(len(means))]
 
     sharded = len(means[0]) > 1
@@ -303,7 +316,7 @@ def _solve_rows(
 
     parts = [_batch_of(frame, moments, placed, floor, k, count) for k, count in route.batched.items()]
     for group, size in route.tabled.items():
-        entries = table.table_means(shifts[group].nodes.points, size)
+        entries = batch.table_means(shifts[group].nodes.points, size)
         parts.append(xp.stop_gradient(jax.vmap(partial(_pose_shifted, moments, shifts[group]))(entries)))
     few: Any = parts and batch.solve(nearest, [x._replace(targets=x.targets + poison) for x in parts])
 
@@ -431,3 +444,56 @@ def short_rows_weighed(built: Built, process: MarkovProcess, grid: GridSpec) -> 
     weights = xp.where(chain._matched < chain.moments, weights / weights.sum(), 0).reshape(layout.rows)
     error = sum((weights * x).sum() for each in built.misses or () for x in each[:2])
     return xp.asarray([weights.sum(), error], chain.dtype)
+
+
+# --- The true moments and law of a process, with a fine chain standing in where they have no closed form.
+
+
+REFERENCE_POINTS = 201
+# A chain that stands in for the stationary law has one of these sizes on each axis, so that searches share it.
+_SIZES = (25, 61, 101, REFERENCE_POINTS, 401, 801, 1601, 3201)
+# The most probabilities that it may store.
+_MOST_ENTRIES = 2**25
+
+
+def reference_chain(process: MarkovProcess) -> Chain:
+    """A fine chain of a scalar process."""
+    return to_device(
+        build(SolverOptions(2, True), Request(process, Named((REFERENCE_POINTS,), (None,)))).chain
+    )
+
+
+def true_moments(process: MarkovProcess) -> Population | None:
+    """The moments, or `None` for a process in several variables that does not know them."""
+    true = measure.closed_form(process)
+    if true is None and len(process.axes) == 1:
+        chain = reference_chain(process)
+        return measure.measure(chain, chain.stationary(), process).moments
+    return true
+
+
+def _finer_law(process: MarkovProcess, shape: tuple[int, ...]) -> measure.Law | None:
+    """The stationary law of a chain with over half as many points again on each axis, unless that is too large."""
+    free = free_axes(process)
+    own = (
+        [shape[k] for k in free]
+        if len(shape) == len(process.axes)
+        else [math.prod(shape) ** (1 / len(free))] * len(free)
+    )
+    least = REFERENCE_POINTS if len(free) == 1 and not process._lag_columns else 0
+    sizes = axis_sizes(
+        process, [next((x for x in _SIZES if x >= max(1.5 * n, least)), 2**20) for n in own], 1
+    )
+    spec = Named(sizes, (None,) * len(free))
+    given = max(math.prod(sizes[g] for g in (k, *x.given, *x.parents)) for k, x in enumerate(process.axes))
+    if (math.prod(sizes) ** 2 if spec.is_joint(process) else given) > _MOST_ENTRIES:
+        return None
+    chain = build(SolverOptions(2, True), Request(process, spec)).chain
+    return chain.states, chain._stationary().law
+
+
+def distribution_errors(chain: Chain, law: Array, process: MarkovProcess) -> Array:
+    """`distribution_error.errors` of a chain with this stationary law."""
+    return measure.distribution_errors(
+        chain, law, process, None if process._has_stationary_law else _finer_law(process, chain.shape)
+    )

@@ -15,12 +15,10 @@ from jaxdisc.base.limits import format_bytes, limits
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.chain.chain import Chain
 from jaxdisc.methods import measure
-from jaxdisc.methods.maxent.build import Built, short_rows_weighed
+from jaxdisc.methods.assemble import axis_sizes
+from jaxdisc.methods.maxent.build import Built, distribution_errors, short_rows_weighed, true_moments
 from jaxdisc.methods.maxent.grid import Grid, GridSpec
-from jaxdisc.methods.maxent.reference import distribution_errors, true_moments
-from jaxdisc.methods.maxent.size import Goal, Search, Trial
-from jaxdisc.methods.maxent.spacing import SpacingRule
-from jaxdisc.methods.sizes import axis_sizes
+from jaxdisc.methods.maxent.size import Goal, Search, SpacingRule, Trial
 from jaxdisc.processes.by_variable import ByVariable
 from jaxdisc.processes.linear import LinearProcess, is_gaussian, prepared
 from jaxdisc.processes.markov import MarkovProcess

@@ -12,7 +12,7 @@ from jax import Array
 from jaxdisc.base import loops
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.linalg import by_precision, dot, epsilon, plane_rotation
-from jaxdisc.methods.maxent.following import is_triangular
+from jaxdisc.methods.maxent.grid import is_triangular
 from jaxdisc.processes.linear import LinearSystem
 
 # Steps with a wanted root as the shift, before shifts are read off the matrix.

@@ -1,0 +1,303 @@
+"""Calibration and estimation by gradient."""
+
+import math
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdisc.analysis.grid_checks import observe
+from jaxdisc.analysis.inference import Inference, by_parameter, inference_at, likelihood_errors, whitening
+from jaxdisc.analysis.parameters import Parametrization
+from jaxdisc.analysis.targets import Targets
+from jaxdisc.base.checks import enforce, positive, whole
+from jaxdisc.base.errors import ConvergenceWarning, warn
+from jaxdisc.base.linalg import by_precision, dot, epsilon
+from jaxdisc.base.programs import unchecked
+from jaxdisc.base.progress import progress_bar, waiting
+
+# A stretch of steps between two looks at the progress aims to last this long.
+_STRETCH_SECONDS = 0.5
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The result of `jd.calibrate`.
+
+    Attributes:
+        params: The best parameters found, in the structure that you passed.
+        loss: The loss there.
+        status: "converged", "unsuited", "max_steps", "stalled" or "nan".
+        message: What happened, and what to try next.
+        history: The loss at each step.
+        runs: With several starts, the result of each.
+        j_statistic: With `target_cov`, the loss, which is Hansen's J. If the model is right, it is chi-squared, with as
+            many degrees of freedom as there are more targets than free parameters. Otherwise it is `None`.
+    """
+
+    params: Any
+    loss: float
+    status: str
+    message: str
+    history: Array = field(repr=False)
+    runs: tuple["Calibration", ...] = field(default=(), repr=False)
+    _errors: Callable[[], Any] | None = field(default=None, repr=False, compare=False)
+    j_statistic: float | None = field(default=None, repr=False)
+    _inference: Inference | None = field(default=None, repr=False, compare=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_errors": None}
+
+    def standard_errors(self) -> Any:
+        """The standard errors, in the structure and the units of `params`. A fixed parameter gets zero.
+
+        With `target_cov` they are those of the method of moments, and come from the Jacobian of the moments.
+        Without targets, the loss must be a negative log-likelihood, summed over the data, and they come from its
+        Hessian. It warns if nodes that move with the parameters have made that Hessian unreliable.
+        """
+        if self._inference is not None:
+            return self._inferred(self._inference, self._inference.errors)
+        if self._errors is None:
+            raise ValueError(
+                "Standard errors need target_cov or a negative log-likelihood, and this result matched targets "
+                "without one or was read from a file: pass jd.calibrate the targets' covariance as target_cov=, or a "
+                "function that returns -jd.log_likelihood(...)."
+            )
+        self._warn_unless_converged()
+        return self._errors()
+
+    def sensitivity(self) -> Any:
+        """The derivative of the estimates in the targets, for a calibration with `target_cov`.
+
+        It has the structure of `params`, and each leaf has one more last dimension, over the flattened targets.
+        A fixed parameter gets zero. It comes from the Jacobian of the moments, so it leaves out a term that is
+        proportional to the misses.
+        """
+        if self._inference is None:
+            raise ValueError(
+                "sensitivity() needs the targets' covariance: pass jd.calibrate both targets= and target_cov=."
+            )
+        return self._inferred(self._inference, self._inference.sensitivity)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the gradient vanished, on a grid that suits. That is a local minimum, which may miss the targets."""
+        return self.status == "converged"
+
+    def _warn_unless_converged(self) -> None:
+        if not self.converged:
+            cause = (
+                "rest on a grid that does not suit" if self.status == "unsuited" else "are not at an optimum"
+            )
+            warn(f"These standard errors or sensitivities {cause}. {self.message}", ConvergenceWarning)
+
+    def _inferred(self, inference: Inference, rows: Array | None) -> Any:
+        if rows is None:
+            raise ValueError(inference.obstacle)
+        self._warn_unless_converged()
+        if self.converged:
+            warn(inference.caveat, ConvergenceWarning)
+        return by_parameter(self.params, rows)
+
+
+def _message(status: str, steps: int, loss: float, matching: bool, weighted: bool) -> str:
+    if status == "nan" and not math.isfinite(loss):
+        return "The loss or its gradient is NaN or infinite at the start: call the function there to see why."
+    text = {
+        "converged": f"Converged in {steps} steps.",
+        "max_steps": f"Not converged after {steps} steps: raise max_steps, or restart from these parameters.",
+        "stalled": f"Stalled after {steps} steps with a gradient that is not zero: the loss may have a kink or a "
+        "jump here, or the steps are too small. Pin the grid with jd.fit_grid, or try other starts.",
+        "nan": f"The loss or its gradient became NaN after {steps} steps, and these are the last good parameters: "
+        "add constraints, or take smaller steps.",
+    }[status]
+    if weighted:
+        return f"{text} The J statistic is {loss:.3g}."
+    return f"{text} The targets are missed by {math.sqrt(loss):.1e} (relative)." if matching else text
+
+
+def _doubted(run: Calibration, doubts: list[str]) -> Calibration:
+    """The run, with what a plain call doubts about its grid."""
+    if not doubts:
+        return run
+    advice = (
+        f"{' '.join(doubts)} Pin the grid again at these parameters with jd.fit_grid, with more points if it needs "
+        "them, and restart from there."
+    )
+    if not run.converged:
+        return replace(run, message=f"{run.message} {advice}")
+    opening = (
+        f"The gradient vanished after {len(run.history)} steps, but the grid does not suit these parameters."
+    )
+    return replace(run, status="unsuited", message=f"{opening} {advice}")
+
+
+def _checked(function: Callable[[Any], Any], runs: list[Calibration], ends: list[Array]) -> list[Calibration]:
+    """The runs, after one plain call at each distinct point where some came to rest."""
+    seen: list[tuple[Array, list[str]]] = []
+
+    def doubts_at(params: Any, end: Array) -> list[str]:
+        for other, doubts in seen:
+            if (jnp.abs(end - other) <= 1e-4 * (1 + jnp.abs(end))).all():
+                return doubts
+        seen.append((end, observe(function, params).doubts))
+        return seen[-1][1]
+
+    return [
+        _doubted(run, doubts_at(run.params, end)) if run.status in ("converged", "stalled") else run
+        for run, end in zip(runs, ends, strict=True)
+    ]
+
+
+def _best(runs: list[Calibration], rounding: float) -> Calibration:
+    """The run with the least loss. Among those that tie with it, one whose gradient vanished is preferred."""
+    lowest = min(run.loss for run in runs)
+    near = lowest + rounding**0.75 * (1 + abs(lowest))
+    return min(
+        runs, key=lambda run: (not (run.status in ("converged", "unsuited") and run.loss <= near), run.loss)
+    )
+
+
+def _posed(
+    function: Callable[[Any], Any], space: Parametrization, goal: Targets | None, whiten: Array | None
+) -> tuple[Callable[[Array], Array], Callable[[Array], Inference] | None]:
+    """The loss at an unconstrained vector, and if the targets have a covariance, the inference there."""
+    if goal is not None and whiten is not None:
+
+        @jax.jit
+        def misses(point: Array) -> Array:
+            return goal.misses(function(space.to_params(point)), point.dtype)
+
+        return jax.jit(lambda x: (dot(whiten, misses(x)) ** 2).sum()), inference_at(
+            misses, space, goal, whiten
+        )
+
+    @jax.jit
+    def loss(point: Array) -> Array:
+        result = function(space.to_params(point))
+        value = result if goal is None else (goal.errors(result) ** 2).sum()
+        if not isinstance(value, Array | float) or jnp.ndim(value):
+            raise TypeError(
+                "The function must return one number, or you must pass targets= for what it returns."
+            )
+        return jnp.asarray(value, point.dtype)
+
+    return loss, None
+
+
+def _descend(
+    loss: Callable[[Array], Array],
+    points: Array,
+    optimizer: Any,
+    max_steps: int,
+    tol: float,
+    progress: bool | None,
+) -> list[Any]:
+    """The last state of the descent from each row of `points`."""
+    from jaxdisc.analysis import descent
+
+    stepper, several = descent.Stepper.of(optimizer, points[0]), len(points) > 1
+
+    def each(step: Callable[..., Any], *axes: int | None) -> Any:
+        return jax.jit(jax.vmap(step, axes) if several else step)
+
+    begin = each(partial(descent.begin, stepper.optimizer, max_steps=max_steps), 0)
+    state = begin(points if several else points[0])
+    stretch_of = each(partial(descent.advance, loss, stepper, tol), 0, None)
+
+    def advance(state: descent.Descent, until: int) -> descent.Descent:
+        with jax.numpy_dtype_promotion("standard"):  # optax's own counters mix dtypes
+            return stretch_of(state, until)
+
+    with waiting("compiling the loss"):
+        state = advance(state, 0)
+    with progress_bar(max_steps, "calibrate", progress) as report:
+        done, stretch = 0, 1
+        while done < max_steps and descent.RUNNING in state.status.reshape(-1).tolist():
+            clock, done = time.perf_counter(), min(done + stretch, max_steps)
+            state = advance(state, done)
+            report(done, f"loss {min(state.best.loss.reshape(-1).tolist()):.3g}")
+            stretch = min(4 * stretch, math.ceil(stretch * _STRETCH_SECONDS / (time.perf_counter() - clock)))
+    beyond = advance(begin(each(partial(descent.downhill, tol), 0)(state)), 1).last
+    state = state._replace(status=each(partial(descent.verdict, tol), 0, 0)(state, beyond))
+    return [jax.tree.map(lambda x, k=k: x[k], state) for k in range(len(points))] if several else [state]
+
+
+def calibrate(
+    function: Callable[[Any], Any],
+    params: Any,
+    *,
+    targets: Mapping[str, Any] | None = None,
+    target_cov: Any = None,
+    constraints: Mapping[str, Any] | None = None,
+    fixed: Iterable[str] | Mapping[str, Any] = (),
+    starts: Sequence[Any] = (),
+    optimizer: Any = None,
+    max_steps: int = 500,
+    tol: float | None = None,
+    progress: bool | None = None,
+) -> Calibration:
+    """Minimize a loss, or match named moments, over a pytree of parameters.
+
+    It ends with one plain call of the function, at the result. If a grid does not suit the process or the data there,
+    the status is "unsuited", with a warning. A `jax.jit` inside the function hides its grids from that check.
+
+    Args:
+        function: Takes the parameters and returns the loss; with `targets`, it returns a chain or a
+            dictionary of moments.
+        params: The starting point: a dictionary, a process, or any other pytree.
+        targets: Values for a chain's "mean", "std", "variance", "cov", "autocov", "autocorr", "skewness" or
+            "kurtosis", where "autocorr(4)" names a lag; or for the keys of your own dictionary.
+        target_cov: The covariance of the targets' sampling errors, with each target flattened, in the order of
+            `targets`. The raw misses are then weighed by its inverse, and the result has `standard_errors()`,
+            `j_statistic` and `sensitivity()`.
+        constraints: For a parameter's name: "free", "positive", "persistence", "probability", "simplex",
+            "covariance", "stationary", or `(low, high)`. Names that processes use, such as "rho", "sigma",
+            "coefs", "cov" and "weights", get their natural constraint by default.
+        fixed: The names of parameters to hold, or a dictionary from names to boolean masks.
+        starts: More starting points, which run beside the first by `vmap`. The best result is returned.
+        optimizer: Any optax optimizer. The default is `optax.lbfgs(memory_size=30)`.
+        max_steps: The most steps to take.
+        tol: It stops when five steps in a row move no unconstrained number `x` by more than
+            `tol * (1 + abs(x))`, or leave the loss unchanged. The default is 1e-9 in float64 and 1e-6 in float32.
+        progress: Whether to show a progress bar. By default a long run does.
+
+    Example:
+        >>> def chain(params):
+        ...     return jd.rouwenhorst(jd.AR1(**params), 5)
+        >>> found = jd.calibrate(chain, {"rho": 0.5, "sigma": 1.0}, targets={"autocorr": 0.8, "std": 0.5})
+        >>> print(found.status, f"{found.params['rho']:.6f} {found.params['sigma']:.6f}")
+        converged 0.800000 0.300000
+    """
+    # Importing optax takes a noticeable time, which only those who calibrate should pay.
+    from jaxdisc.analysis.descent import STATUSES
+
+    # A loss of NaN is a status here, and the optimizers mark unused memory with NaN and infinity.
+    with unchecked():
+        space, max_steps = Parametrization(params, constraints or {}, fixed), whole("max_steps", max_steps, 1)
+        goal = None if targets is None else Targets(targets)
+        points = jnp.stack([space.to_vector(start) for start in (params, *starts)])
+        whiten = None if target_cov is None else whitening(target_cov, goal, points.dtype)
+        tol = by_precision(points, 1e-9, 1e-6) if tol is None else tol
+        enforce([positive("tol", tol)])
+        loss, infer = _posed(function, space, goal, whiten)
+        ends = _descend(loss, points, optimizer, max_steps, tol, progress)
+        to_params = jax.jit(space.to_params)
+
+        def result(end: Any) -> Calibration:
+            status, steps, value = STATUSES[int(end.status)], int(end.steps), float(end.best.loss)
+            message = _message(status, steps, value, goal is not None, infer is not None)
+            errors = partial(likelihood_errors, function, loss, space, end.best.x) if goal is None else None
+            run = Calibration(to_params(end.best.x), value, status, message, end.history[:steps], (), errors)
+            return run if infer is None else replace(run, j_statistic=value, _inference=infer(end.best.x))
+
+        runs = _checked(function, [result(end) for end in ends], [end.best.x for end in ends])
+    best = _best(runs, epsilon(points))
+    if best.status == "unsuited":
+        warn(best.message, ConvergenceWarning)
+    return replace(best, runs=tuple(runs)) if starts else best

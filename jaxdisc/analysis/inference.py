@@ -1,0 +1,281 @@
+"""Inference for the method of moments, from the Jacobian of the moments alone.
+
+With `G` that Jacobian and `W` the inverse of the targets' covariance, the estimates have the covariance
+`(G' W G)^-1`, and move with the targets by `(G' W G)^-1 G' W`.
+"""
+
+from collections.abc import Callable
+from itertools import combinations, pairwise
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxdisc.analysis.grid_checks import have_same_nodes, observe
+from jaxdisc.analysis.parameters import Parametrization
+from jaxdisc.analysis.targets import Targets
+from jaxdisc.base.checks import as_array, enforce, finite
+from jaxdisc.base.errors import ConvergenceWarning, warn
+from jaxdisc.base.linalg import by_precision, cholesky, diagonal, dot, epsilon, solve_lower, zero_pivot
+from jaxdisc.base.programs import unchecked
+from jaxdisc.base.progress import waiting
+
+# --- The standard errors of maximum likelihood, from the curvature of the loss.
+#
+# Where a grid's nodes move with the parameters and the data stay put, the log-likelihood has a ripple. The ripple is
+# low but short, so it can dominate the Hessian. Differences over a standard error average a slight one away. A deep
+# one holds the estimate in a trough that looks smooth from inside, so only the filter's own measure of it shows it.
+
+
+# The share by which the standard errors from differences may differ from the Hessian's.
+_AGREEMENT = 0.05
+# Heights of the ripple, in units of log-likelihood. On AR(1)s with noise, differences began to miss standard errors
+# that were 20% off above the first, and none was 1% off below the second.
+_DEEP, _SLIGHT = 3e-3, 1e-6
+_REMEDY = "hold the nodes still with jd.fit_grid(..., fixed=True), and estimate again"
+
+
+def _second_differences(loss: Callable[[Array], Array], point: Array, steps: Array) -> Array:
+    """The Hessian in the basis of the rows of `steps`, from values of the loss that far away."""
+    middle, size = float(loss(point)), len(steps)
+
+    def bend(step: Array) -> float:
+        return float(loss(point + step)) + float(loss(point - step)) - 2 * middle
+
+    found = [[0.0] * size for _ in range(size)]
+    for i in range(size):
+        found[i][i] = bend(steps[i])
+    for i, j in combinations(range(size), 2):
+        # Scaled like this, the diagonal steps are as long as the others.
+        along, across = (bend((steps[i] + sign * steps[j]) / 2**0.5) for sign in (1, -1))
+        found[i][j] = found[j][i] = (along - across) / 2
+    return jnp.asarray(found, point.dtype)
+
+
+def unit_steps(hessian: Array, directions: Array) -> Array | None:
+    """Rows that are uncorrelated steps of one standard error, or `None` if the loss does not curve up."""
+    hessian = dot(directions, hessian, directions.T)
+    root = cholesky(hessian)
+    curves_up = (diagonal(root) ** 2 > 1000 * epsilon(hessian) * diagonal(hessian)).all()
+    return solve_lower(root, directions) if curves_up else None
+
+
+def is_rippled(
+    loss: Callable[[Array], Array], point: Array, steps: Array, slopes: Array, height: float | None
+) -> bool:
+    """Whether a ripple of this height, if it is known, spoils the standard errors of `unit_steps`."""
+    if height is not None and height > _DEEP:
+        return True
+    moves = dot(steps, slopes.T)
+    errors = jnp.linalg.norm(moves, axis=0)
+    allowed = _AGREEMENT + 16 * epsilon(point) * abs(float(loss(point)))
+    lengths = (0.5, 1) if height is not None and height < _SLIGHT else (0.5, 1, 2)
+    curvatures = [_second_differences(loss, point, length * steps) / length**2 for length in lengths]
+    for near, far in pairwise(curvatures):
+        # Differences of a smooth loss err by the square of the step, which this extrapolation removes.
+        curvature = (4 * near - far) / 3
+        others = jnp.linalg.norm(solve_lower(cholesky(curvature), moves), axis=0)
+        if jnp.isfinite(curvature).all() and not (jnp.abs(errors - others) <= allowed * others).all():
+            return True
+    return False
+
+
+def likelihood_errors(
+    function: Callable[[Any], Any], loss: Callable[[Array], Array], space: Parametrization, point: Array
+) -> Any:
+    """The delta method, from the Hessian in the unconstrained vector."""
+    with unchecked():
+        params = space.to_params(point)
+        slopes, directions = space.tangents(point)
+        with waiting("differentiating the loss twice"):
+            steps = unit_steps(jax.jit(jax.hessian(loss))(point), directions)
+        # Unequal shifts move the shares of a simplex too.
+        shift = 1e-2 / jnp.arange(1, len(point) + 1, dtype=point.dtype) ** 0.5
+        here = observe(function, params)
+        may_move = here.nodes is None or not have_same_nodes(
+            here, observe(function, space.to_params(point + shift))
+        )
+        if steps is None:
+            raise ValueError(
+                "The loss is flat or curves down in some direction, so there are no standard errors: a parameter may "
+                "not be identified, or be at a bound. Hold it with fixed=."
+                + f" If a filter's grid moves with the parameters, {_REMEDY}."
+                * may_move
+            )
+        with waiting("checking the curvature"):
+            rippled = may_move and is_rippled(loss, point, steps, slopes, here.ripple)
+    if rippled:
+        warn(
+            "These standard errors may be far off, since the loss ripples around the estimate. A likelihood does when "
+            f"its grid moves with the parameters: {_REMEDY}.",
+            ConvergenceWarning,
+        )
+    return ravel_pytree(params)[1](jnp.linalg.norm(dot(steps, slopes.T), axis=0))
+
+
+# --- Inference for the method of moments, from the Jacobian of the moments alone.
+
+
+# At a minimum inside the constraints, the linearized fit stays put. One that moves this many standard errors is not.
+_HELD_BACK = 0.05
+
+
+class Inference(NamedTuple):
+    """What the Jacobian says of an estimate. It holds no function, so it can be pickled.
+
+    Attributes:
+        errors: The standard error of each entry of the flattened parameters.
+        sensitivity: Their derivatives in the flattened targets, one row for each.
+        obstacle: Why there are neither, if so.
+        caveat: Why they should be doubted, if so.
+    """
+
+    errors: Array | None = None
+    sensitivity: Array | None = None
+    obstacle: str | None = None
+    caveat: str | None = None
+
+
+def whitening(target_cov: Any, goal: Targets | None, dtype: Any) -> Array:
+    """The inverse of the checked covariance's Cholesky factor, which makes the misses uncorrelated, of variance one."""
+    if goal is None:
+        raise ValueError("target_cov was given without targets: pass targets= too, or leave target_cov out.")
+    cov, size, order = (
+        as_array("target_cov", target_cov),
+        len(goal.flat(dtype)),
+        ", ".join(map(str, goal.keys)),
+    )
+    labels = list(getattr(target_cov, "columns", ()))
+    if set(labels) == set(goal.keys) and labels != goal.keys:
+        raise ValueError(
+            f"target_cov has its columns in another order than targets: put both in the order {order}."
+        )
+    if cov.shape != (size, size) and not cov.size == size == 1:
+        raise ValueError(
+            f"target_cov has shape {cov.shape}: pass ({size}, {size}), with a row for each number in targets, in the "
+            f"order {order}. For independent targets, pass jnp.diag(variances)."
+        )
+    enforce([finite("target_cov", cov)])
+    cov = cov.reshape(size, size)
+    if not (diagonal(cov) > 0).all():
+        row = int(diagonal(cov).argmin())
+        raise ValueError(
+            f"target_cov is not positive definite, since its entry [{row}, {row}] is {float(cov[row, row]):.8g}: give "
+            "every target a variance above zero."
+        )
+    stds = jnp.sqrt(diagonal(cov))
+    correlation = cov / stds[:, None] / stds[None]
+    if (asymmetry := jnp.abs(correlation - correlation.T)).max() > by_precision(cov, 1e-6, 1e-4):
+        i, j = divmod(int(asymmetry.argmax()), size)
+        raise ValueError(
+            f"target_cov is not symmetric, since its entry [{i}, {j}] is {float(cov[i, j]):.8g} and [{j}, {i}] is "
+            f"{float(cov[j, i]):.8g}: pass the covariance itself, and not a factor of it."
+        )
+    root = jnp.linalg.cholesky(correlation)
+    if not (diagonal(root) ** 2 > zero_pivot(cov)).all():
+        least = float(jnp.linalg.eigvalsh(correlation)[0])
+        raise ValueError(
+            f"target_cov is not positive definite: its correlations have the eigenvalue {least:.2g}. Correct it, or "
+            "drop the targets that follow from others, such as one half of a symmetric matrix, by returning a "
+            "dictionary of the rest."
+        )
+    return jax.scipy.linalg.solve_triangular(root, jnp.diag(1 / stds), lower=True).astype(dtype)
+
+
+def _jacobian(misses: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:
+    """A function for the Jacobian of the misses and their values, which compiles once for all runs."""
+    forward, reverse = (
+        jax.jit(mode(lambda x: (misses(x),) * 2, has_aux=True)) for mode in (jax.jacfwd, jax.jacrev)
+    )
+
+    def jacobian(point: Array) -> tuple[Array, Array]:
+        with waiting("differentiating the moments"):
+            try:
+                return forward(point)
+            except TypeError:  # A function with a custom_vjp has no forward derivative.
+                return reverse(point)
+
+    return jacobian
+
+
+@jax.jit
+def _without_rounding(jacobian: Array, point: Array, targets: Array) -> Array:
+    """The Jacobian, with zeros in the columns that move no moment by more than its rounding error."""
+    effects = jnp.abs(jacobian) * (1 + jnp.abs(point))[None]
+    sizes = jnp.maximum(effects.max(1), jnp.abs(targets))
+    matters = (effects > by_precision(point, 1e-9, 1e-5) * sizes[:, None]).any(0)
+    return jnp.where(matters[None], jacobian, 0)
+
+
+def _named(space: Parametrization, chosen: Array) -> str:
+    """The names of the chosen entries of the flattened parameters, apart from fixed ones."""
+    pairs = zip(space.free_labels(), chosen.tolist(), strict=True)
+    return ", ".join(label for label, is_chosen in pairs if label and is_chosen)
+
+
+@jax.jit
+def _linearized(
+    slopes: Array, directions: Array, whiten: Array, jacobian: Array, misses: Array
+) -> tuple[Array, Array, Array, Array]:
+    """For each entry: its standard error and sensitivity, and whether it is not identified or is held back."""
+    weighted = dot(whiten, jacobian, directions.T)
+    # With columns of length one, the rank does not depend on the parameters' units.
+    lengths = jnp.linalg.norm(weighted, axis=0, keepdims=True)
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    slopes = dot(slopes, directions.T) / lengths
+    # Rows of zeros make room for every direction that too few targets leave unseen.
+    padded = jnp.pad(weighted / lengths, ((0, max(len(directions) - len(misses), 0)), (0, 0)))
+    left, values, right = jnp.linalg.svd(padded, full_matrices=False)
+    moves, is_seen = dot(slopes, right.T), values[None] > by_precision(values, 1e-7, 1e-4)
+    # An entry that has reached its bound has no slope, and counts as unseen too.
+    unseen = jnp.linalg.norm(jnp.where(is_seen, 0, moves), axis=1) >= 1e-3 * jnp.linalg.norm(moves, axis=1)
+    response = dot(jnp.where(is_seen, moves / values[None], 0), left[: len(misses)].T)
+    errors, sensitivity = jnp.linalg.norm(response, axis=1), dot(response, whiten)
+    return errors, sensitivity, unseen, jnp.abs(dot(sensitivity, misses)) > _HELD_BACK * errors
+
+
+def _infer(space: Parametrization, whiten: Array, point: Array, jacobian: Array, misses: Array) -> Inference:
+    errors, sensitivity, unseen, held_back = _linearized(*space.tangents(point), whiten, jacobian, misses)
+    if names := _named(space, unseen):
+        return Inference(
+            obstacle=f"The targets do not identify {names}: some change there leaves every moment as it is, or is "
+            "stopped by a bound. Add a target that responds to it, or hold a parameter with fixed=."
+        )
+    held = _named(space, held_back)
+    caveat = (
+        f"A constraint binds, since the targets ask for other values of {held}. This inference ignores it: widen the "
+        "constraint, or hold its parameter with fixed=."
+    )
+    return Inference(errors, sensitivity, caveat=caveat if held else None)
+
+
+def inference_at(
+    misses: Callable[[Array], Array], space: Parametrization, goal: Targets, whiten: Array
+) -> Callable[[Array], Inference]:
+    """A function from an unconstrained vector to the inference there. `misses` gives the raw differences."""
+    differentiate = _jacobian(misses)
+
+    def at(point: Array) -> Inference:
+        jacobian, values = differentiate(point)
+        if not (jnp.isfinite(jacobian).all() and jnp.isfinite(values).all()):
+            return Inference(
+                obstacle="The moments or their derivatives are not finite at these parameters: call the function there "
+                "to see why."
+            )
+        return _infer(
+            space, whiten, point, _without_rounding(jacobian, point, goal.flat(point.dtype)), values
+        )
+
+    return at
+
+
+def by_parameter(params: Any, rows: Array) -> Any:
+    """Rows for the flattened parameters, in the structure of `params`."""
+    leaves, structure = jax.tree.flatten(params)
+    parts, start = [], 0
+    for leaf in leaves:
+        parts.append(rows[start : start + leaf.size].reshape(leaf.shape + rows.shape[1:]))
+        start += leaf.size
+    return jax.tree.unflatten(structure, parts)

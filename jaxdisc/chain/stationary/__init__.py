@@ -1,1 +1,0 @@
-"""The stationary law. `solve.py` picks the method."""

@@ -1,1 +1,0 @@
-"""Calibration by gradient, and the likelihood."""

@@ -1,1 +1,0 @@
-"""Nodes and weights, bases, and the automatic choice among them."""

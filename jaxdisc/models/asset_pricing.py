@@ -1,0 +1,218 @@
+"""Gabaix's model of variable rare disasters."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdisc.base import loops
+from jaxdisc.base.checks import Rule, as_array, as_scalars, finite, positive, whole
+from jaxdisc.base.linalg import dot, solve
+from jaxdisc.base.tree import Parameters
+from jaxdisc.chain.chain import Chain, require_chain
+from jaxdisc.chain.valuation import finite_price, price
+from jaxdisc.methods.distribution import Distribution
+from jaxdisc.models.interpolation import chebyshev_basis, chebyshev_nodes, interpolate
+from jaxdisc.processes.linear import LinearProcess, LinearSystem
+from jaxdisc.processes.resilience import Resilience
+
+# --- The Lucas tree.
+
+
+_LUCAS_REMEDY = "Lower beta, the persistence or the variance of growth, or bring gamma closer to 1"
+_system_of = jax.jit(lambda process: process.system())
+
+
+class LucasTree(Parameters):
+    """A claim to dividends, priced by an agent with constant relative risk aversion.
+
+    The price-dividend ratio solves `V = beta E[exp(d' - gamma c') (V' + 1)]`, where `c` and `d` are the log
+    growth of consumption and of dividends. An infinite price is an error, or NaN under tracing.
+
+    Args:
+        beta: The discount factor.
+        gamma: The relative risk aversion.
+        consumption: Which state variable is `c`.
+        dividend: Which is `d`. By default the tree pays aggregate consumption.
+
+    Example:
+        >>> growth = jd.AR1(rho=0.49, unconditional_std=0.029, mean=0.018)
+        >>> tree = jd.models.LucasTree(beta=0.95, gamma=2)
+        >>> on_chain, true = tree.price_dividend(jd.maxent(growth, 9), at=0.03), tree.closed_form(growth, 0.03)
+        >>> print(f"{on_chain:.5f} {true:.5f}")
+        14.01864 14.01864
+    """
+
+    data = ("beta", "gamma")
+    static = ("consumption", "dividend")
+
+    def __init__(self, *, beta: Any, gamma: Any, consumption: int = 0, dividend: int | None = None) -> None:
+        self.beta, self.gamma = as_scalars(beta=beta, gamma=gamma)
+        self.consumption = whole("consumption", consumption, 0)
+        self.dividend = self.consumption if dividend is None else whole("dividend", dividend, 0)
+        self.check()
+
+    def rules(self) -> Iterable[Rule]:
+        return positive("beta", self.beta), finite("gamma", self.gamma)
+
+    def _exponent(self, states: Array) -> Array:
+        """`d - gamma c`, for states along the last axis."""
+        if max(self.consumption, self.dividend) >= states.shape[-1]:
+            raise ValueError(
+                f"consumption={self.consumption} and dividend={self.dividend} must name state variables, and "
+                f"there are {states.shape[-1]}, counted from 0."
+            )
+        return (states[..., self.dividend] - self.gamma * states[..., self.consumption]).astype(states.dtype)
+
+    def price_dividend(self, chain: Chain, at: Any = None, *, degree: int = 7) -> Array:
+        """The ratio at each state of a chain, or at other points by `interpolate` with this `degree`."""
+        states = require_chain(chain).states.reshape(chain.n_states, -1)
+        discount = (self.beta * jnp.exp(self._exponent(states))).astype(chain.dtype)
+        ratio = price(chain, chain.expect(discount), jnp.ones_like(discount), discount, _LUCAS_REMEDY)
+        return ratio if at is None else interpolate(chain, ratio, at, degree=degree)
+
+    @staticmethod
+    def _linear(process: Any) -> LinearSystem:
+        if not isinstance(process, LinearProcess) or any(axis.size for axis in process.axes):
+            raise TypeError(f"process={process!r} has no such solution: pass an AR1, an AR or a VAR.")
+        return _system_of(process)
+
+    def closed_form(self, process: LinearProcess, at: Any, *, terms: int = 4000) -> Array:
+        """The true ratio: Burnside's series for a Gaussian VAR, and Tsionas's for an AR with any shock that
+        has a moment generating function.
+
+        After `terms` terms the series is geometric to high accuracy, and its tail is summed as such.
+        """
+        system = self._linear(process)
+        points = as_array("at", at, system.dtype)
+        points = points[..., None] if system.scalar else points
+        if points.shape[-1:] != system.mean.shape:
+            raise ValueError(
+                f"at has shape {points.shape}: pass points of {len(system.mean)} variables, one per row."
+            )
+        ratio, converges = self._series(
+            system, points.reshape(-1, len(system.mean)), whole("terms", terms, 1)
+        )
+        return finite_price(ratio.reshape(points.shape[:-1]), converges, _LUCAS_REMEDY)
+
+    @partial(jax.jit, static_argnums=3)
+    def _series(self, system: LinearSystem, points: Array, terms: int) -> tuple[Array, Array]:
+        shock = system.shock
+        first, drift = self._exponent(system.transform.T), jnp.log(self.beta) + self._exponent(system.mean)
+
+        def log_growth(loading: Array) -> Array:
+            """The log of a term's ratio to the last, given its exposure to the shocks."""
+            t = dot(system._shock_cov(), loading)[: system.size] / jnp.where(shock.std > 0, shock.std, 1)
+            return drift + (shock.log_mgf(t) - t * shock.mean).sum()
+
+        def extend(loading: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            slope = dot(loading, system.coefs)
+            return first + slope, (log_growth(loading), slope)
+
+        growths, slopes = loops.scan(extend, first, None, terms)[1]
+        limit = solve(jnp.eye(len(first), dtype=first.dtype) - system.coefs.T, first)
+        rate = log_growth(limit)
+        y = solve(system.axes_in_units, (points - system.mean[None]).T)
+        series = jnp.exp(jnp.cumsum(growths)[:, None] + dot(slopes, y)).sum(0)
+        tail = jnp.exp(growths.sum() + dot(limit - first, y)) / jnp.expm1(-rate)
+        return series + tail, rate < 0
+
+    def projection(
+        self, process: LinearProcess, at: Any, *, n: int = 9, span: float | None = None, nodes: int = 21
+    ) -> Array:
+        """The ratio for an AR(1) by Chebyshev collocation, a baseline that uses no chain.
+
+        Args:
+            process: An AR(1) whose shock is normal or a mixture.
+            at: The points at which to give the ratio.
+            n: The number of polynomials.
+            span: The half-width of their interval, in standard deviations. The default is `sqrt(n - 1)`.
+            nodes: The number of Gaussian quadrature nodes for the shock.
+        """
+        system, n = self._linear(process), whole("n", n, 2)
+        if len(system.mean) > 1:
+            raise TypeError(
+                f"process={process!r} has several state variables: the projection takes an AR(1)."
+            )
+        self.closed_form(process, system.mean[0] if system.scalar else system.mean, terms=1)
+        half = system.std[0] * system.transform[0, 0] * ((n - 1) ** 0.5 if span is None else span)
+        shocks, weights, _ = Distribution.gaussian_quadrature(system.shock.astype(system.dtype), nodes)  # type: ignore[arg-type]
+        shocks = (shocks - system.shock.mean) / system.shock.std * system.transform[0, 0]
+        now = chebyshev_nodes(n, system.dtype)
+        ahead = system.coefs[0, 0] * now[:, None] + shocks[None] / half
+        discount = (
+            self.beta * weights[None] * jnp.exp(self._exponent((system.mean[0] + half * ahead)[..., None]))
+        )
+        equations = chebyshev_basis(now, n) - (discount[..., None] * chebyshev_basis(ahead, n)).sum(1)
+        points = (as_array("at", at, system.dtype) - system.mean[0]) / half
+        return dot(chebyshev_basis(points, n), solve(equations, discount.sum(1)))
+
+
+# --- Gabaix's model of variable rare disasters.
+
+
+_DISASTER_REMEDY = "Raise time_preference, or lower dividend_growth or the resilience"
+
+
+class RareDisasters(Parameters):
+    """A stock whose resilience `H` to disasters varies over time.
+
+    The cum-dividend price-dividend ratio solves `V = 1 + exp(dividend_growth - delta) (1 + H) E[V']`, with
+    `delta = time_preference + gamma * growth`. The defaults are an annual calibration.
+
+    Args:
+        time_preference: The rate of time preference.
+        gamma: The relative risk aversion.
+        growth: The growth rate of consumption between disasters.
+        dividend_growth: That of dividends.
+
+    Example:
+        >>> model, process = jd.models.RareDisasters(), jd.Resilience()
+        >>> chain = jd.maxent(process, 15)
+        >>> bool(jnp.allclose(model.price_dividend(chain), model.closed_form(process, chain.states), rtol=1e-10))
+        True
+    """
+
+    data = ("time_preference", "gamma", "growth", "dividend_growth")
+
+    def __init__(
+        self,
+        *,
+        time_preference: Any = 0.0657,
+        gamma: Any = 4.0,
+        growth: Any = 0.025,
+        dividend_growth: Any = 0.025,
+    ) -> None:
+        values = as_scalars(
+            time_preference=time_preference, gamma=gamma, growth=growth, dividend_growth=dividend_growth
+        )
+        self.time_preference, self.gamma, self.growth, self.dividend_growth = values
+        self.check()
+
+    def rules(self) -> Iterable[Rule]:
+        return [finite(name, getattr(self, name)) for name in self.data]
+
+    def _discount(self, dtype: Any) -> Array:
+        return jnp.exp(
+            jnp.asarray(self.dividend_growth - self.time_preference - self.gamma * self.growth, dtype)
+        )
+
+    def price_dividend(self, chain: Chain, at: Any = None, *, degree: int = 7) -> Array:
+        """The ratio at each state of a chain whose first variable is `H`, or at other points by `interpolate`."""
+        resilience = require_chain(chain).states.reshape(chain.n_states, -1)[:, 0]
+        ones = jnp.ones_like(resilience)
+        ratio = price(chain, ones, self._discount(chain.dtype) * (1 + resilience), ones, _DISASTER_REMEDY)
+        return ratio if at is None else interpolate(chain, ratio, at, degree=degree)
+
+    def closed_form(self, process: Resilience, at: Any) -> Array:
+        """The true ratio, which is linear in `H`."""
+        if not isinstance(process, Resilience):
+            raise TypeError(f"process={process!r} has no such solution: pass a jd.Resilience.")
+        discount = self._discount(process.dtype)
+        factor = discount * (1 + process.center)
+        slope = discount / (1 - factor * jnp.exp(-process.phi))
+        ratio = (1 + slope * (as_array("at", at, process.dtype) - process.center)) / (1 - factor)
+        return finite_price(ratio, factor < 1, _DISASTER_REMEDY)

@@ -1,1 +1,0 @@
-"""Accuracy reports, comparisons and plots."""

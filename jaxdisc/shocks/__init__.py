@@ -1,1 +1,0 @@
-"""Laws on the line, which drive processes: one file per family."""
