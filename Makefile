@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint gpu-check notebooks refresh-notebooks benchmark papers
+.PHONY: run test lint docs gpu-check notebooks refresh-notebooks benchmark papers
 
 run: .venv/.runtime
 	$(BIN)/python -m jaxdisc $(ARGS)
@@ -13,6 +13,9 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.dev
+	PATH="$(CURDIR)/$(BIN):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs $(or $(ARGS),build)
 
 gpu-check:
 	PYTHON=$(PYTHON) gpu_check/run $(ARGS)

@@ -44,9 +44,13 @@ def _script(call: str) -> str:
     return f"{_START}print(({call}).stationary())"
 
 
+def _port_script(name: str) -> str:
+    arguments = ", ".join(str(VARS[name][key]) for key in ("intercept", "coefs", "cov"))
+    return f"import discretization; discretization.discrete_var({arguments}, 9)"
+
+
 def processes() -> Iterator[Row]:
     """The median of three, taken in turns so that a busy moment hits both sides. Each ends with the stationary law."""
-    arguments = ", ".join(str(VARS["gospodinov_lkhagvasuren"][key]) for key in ("intercept", "coefs", "cov"))
     two, command = _var("gospodinov_lkhagvasuren"), "import runpy; runpy.run_module('jaxdisc')"
     fat_tailed = "jd.AR(coefs=[0.9], shock=jd.StudentT(df=5, std=0.1))"
     against_port = {
@@ -55,13 +59,14 @@ def processes() -> Iterator[Row]:
         "Three US series, no size": (_script(f"jd.maxent({_var('us_unemployment_inflation_rate')})"), 1.5),
         "Four US series, no size": (_script(f"jd.maxent({_var('us4x1')})"), 4),
         "AR(1) with Student's t shocks, no size": (_script(f"jd.maxent({fat_tailed})"), 2.5),
-        "`cycle`, which has no exact grid, n 9": (_script(f"jd.maxent({_var('cycle')}, 9)"), 3),
         "`python -m jaxdisc`": (command, 2.5),
         "`python -m jaxdisc`, run again": (command, None),
     }
     scripts = [
         "import quantecon; quantecon.markov.rouwenhorst(9, 0.9, 0.1).stationary_distributions",
-        f"import discretization; discretization.discrete_var({arguments}, 9)",
+        _port_script("gospodinov_lkhagvasuren"),
+        _port_script("cycle"),
+        _script(f"jd.maxent({_var('cycle')}, 9)"),
         _START,
         _script("jd.maxent(jd.AR1(rho=0.9, sigma=0.1), 9)"),
         *(script for script, _ in against_port.values()),
@@ -72,11 +77,14 @@ def processes() -> Iterator[Row]:
     for _ in range(_RUNS):
         with tempfile.TemporaryDirectory() as cache:
             runs.append([fresh_process(x, env=os.environ | {"XDG_CACHE_HOME": cache})[0] for x in scripts])
-    quantecon, port, imports, ar1, *others = np.median(runs, axis=0)
+    quantecon, port, hard_port, hard, imports, ar1, *others = np.median(runs, axis=0)
     yield Row("Importing JAX and jaxdisc", duration(imports))
     yield _ratio("AR(1), n 9", ar1, "QuantEcon's Rouwenhorst", quantecon, 0.8)
     for (label, (_, target)), seconds in zip(against_port.items(), others, strict=True):
         yield _ratio(label, seconds, "port, two variables, n 9", port, target)
+    yield _ratio(
+        "A cyclical two-variable VAR with no exact grid, n 9", hard, "port, the same VAR", hard_port, 3
+    )
 
 
 def within_a_process() -> Iterator[Row]:

@@ -77,6 +77,10 @@ def against_port() -> Iterator[Row]:
         ours = timed(lambda process=process, n=n: jd.maxent(process, n, grid="even"))
         theirs = once(lambda process=process, n=n: port.discrete_var(*port_arguments(process), n))[0]
         yield faster(label, ours, "port", theirs, target)
+    hard = named_var("cycle")
+    theirs = once(lambda: port.discrete_var(*port_arguments(hard), 9))[0]
+    label = "A cyclical two-variable VAR with no exact grid, on the automatic grid, n 9"
+    yield faster(label, timed(lambda: jd.maxent(hard, 9)), "port, the same VAR", theirs, None)
     for label, process in (("AR(1)", jd.AR1(rho=0.9, sigma=0.1)), ("Two-variable VAR", cases[0][1])):
         yield Row(
             f"{label} on the automatic grid, n 9", str(timed(lambda process=process: jd.maxent(process, 9)))

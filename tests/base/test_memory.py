@@ -162,12 +162,12 @@ def test_the_command_goes_on_after_a_process_that_is_too_large(tmp_path, capsys,
 UNDER_A_CAP = """
 import resource, sys, jax, jaxdisc as jd
 from jax._src import xla_bridge
-from jaxdisc.base import memory
+from jaxdisc.base import limits
 from jaxdisc.cli.command import main
 
 assert not xla_bridge.backends_are_initialized()
 jax.devices()
-cap = memory._in_use("VmSize") + 3 * 2**30
+cap = limits._in_use("VmSize") + 3 * 2**30
 resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
 assert jd.limits.chain_bytes < cap / 2
 sys.exit(main([sys.argv[1], "--no-cache", "--max-gib", "100"]))

@@ -1,0 +1,108 @@
+"""What MkDocs needs beyond the pages in docs/, which stay plain Markdown.
+
+The README becomes the first page, each notebook becomes a page with its saved outputs, and each section of
+reference.md gets a page of docstrings. Equations become MathML, so the site loads nothing from elsewhere.
+"""
+
+import base64
+import html
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File, Files
+
+import jaxdisc as jd
+
+ROOT = Path(__file__).parent.parent
+# Each public name, with the path that it is imported by.
+PUBLIC = {name: f"jaxdisc.{name}" for name in jd.__all__ if name != "models"}
+PUBLIC |= {name: f"jaxdisc.models.{name}" for name in jd.models.__all__}
+
+Generated = Iterator[tuple[str, str | bytes]]
+
+
+def _first_page() -> Generated:
+    text = (ROOT / "README.md").read_text(encoding="utf-8")
+    yield (
+        "index.md",
+        text.replace("](docs/", "](").replace("](notebooks)", "](notebooks/1-getting-started.md)"),
+    )
+
+
+def _notebook(path: Path) -> Generated:
+    """A notebook's page, its pictures, and the notebook itself for download."""
+    blocks = []
+    for number, cell in enumerate(json.loads(path.read_text(encoding="utf-8"))["cells"]):
+        source = "".join(cell["source"])
+        if cell["cell_type"] == "markdown":
+            blocks.append(source)
+            continue
+        # The cell that installs jaxdisc is of use only inside the notebook.
+        if 'SOURCE = ""' in source:
+            continue
+        blocks.append(f"```python\n{source}\n```")
+        for output in cell["outputs"]:
+            data = output.get("data", {})
+            if "image/png" in data:
+                picture = f"{path.stem}-{number}-{len(blocks)}.png"
+                yield f"notebooks/{picture}", base64.b64decode("".join(data["image/png"]))
+                blocks.append(f"![The plot that the code above draws]({picture})")
+            else:
+                printed = "".join(output.get("text") or data["text/plain"])
+                blocks.append(f"```text\n{printed.rstrip()}\n```")
+    blocks.append(f"[Download this notebook]({path.name}) to run it in Jupyter or Colab.")
+    yield f"notebooks/{path.stem}.md", "\n\n".join(blocks)
+    yield f"notebooks/{path.name}", path.read_bytes()
+
+
+def _names_in_code(text: str) -> list[str]:
+    """The words between backticks, in order."""
+    return [word for code in re.findall("`([^`]+)`", text) for word in re.findall(r"\w+", code)]
+
+
+def _entry(name: str, reference: str) -> str:
+    """The directive that documents one name. Of a class, it shows only the members that the reference lists."""
+    value = getattr(jd, name, None) or getattr(jd.models, name)
+    options: dict[str, Any] = {}
+    if isinstance(value, type):
+        listed = _names_in_code(re.sub(r"\w+=", "", reference))
+        options["members"] = [member for member in dict.fromkeys(listed) if hasattr(value, member)] or False
+        options["merge_init_into_class"] = "Args:" in (value.__doc__ or "")
+    return f"::: {PUBLIC[name]}\n    options: {json.dumps(options)}"
+
+
+def _reference_pages() -> Generated:
+    """A page for each section of reference.md, with the names that are first mentioned there."""
+    reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    remaining = set(PUBLIC)
+    for section in reference.split("\n## ")[1:]:
+        title = section.split("\n")[0]
+        names = [name for name in dict.fromkeys(_names_in_code(section)) if name in remaining]
+        remaining -= set(names)
+        entries = [_entry(name, reference) for name in names]
+        yield f"api/{title.lower().replace(' ', '-')}.md", "\n\n".join([f"# {title}", *entries])
+    if remaining:
+        raise ValueError(f"docs/reference.md does not list {', '.join(sorted(remaining))}.")
+
+
+def on_files(files: Files, config: Any) -> Files:
+    """Add the pages that have no file in docs/."""
+    notebooks = [_notebook(path) for path in sorted((ROOT / "notebooks").glob("*.ipynb"))]
+    for generated in (_first_page(), _reference_pages(), *notebooks):
+        for path, content in generated:
+            files.append(File.generated(config, path, content=content))
+    return files
+
+
+def on_page_content(content: str, **_: Any) -> str:
+    """Turn the equations that arithmatex has marked into MathML."""
+
+    def typeset(match: re.Match[str]) -> str:
+        return convert(html.unescape(match["latex"]), display="block" if match["tag"] == "div" else "inline")
+
+    marked = r'<(?P<tag>div|span) class="arithmatex">\\[(\[](?P<latex>.*?)\\[)\]]</(?P=tag)>'
+    return re.sub(marked, typeset, content, flags=re.DOTALL)
