@@ -86,7 +86,7 @@ _DEBTS = np.linspace(0, 0.4, 101)
 
 
 def sovereign_default(log_income: np.ndarray, matrix: np.ndarray, cap: float) -> np.ndarray:
-    """Defaults per period of access to credit, mean debt over income, and the mean spread in those periods.
+    """Defaults per period with access to credit, mean debt over income, and the spread's mean and deviation in those periods.
 
     Risk aversion is 2. A country in default has its income up to `cap`, and regains access with no debt.
     """
@@ -119,7 +119,9 @@ def sovereign_default(log_income: np.ndarray, matrix: np.ndarray, cap: float) ->
     paying = mass * repays / (mass * repays).sum()
     spread = np.where(choice > 0, 1 / np.maximum(price[states, choice], 1e-9) - 1 - _RATE, 0)
     defaults = (mass * ~repays).sum() / mass.sum()
-    return np.array([defaults, (paying * _DEBTS / income[:, None]).sum(), (paying * spread).sum()])
+    mean_spread = (paying * spread).sum()
+    deviation = np.sqrt((paying * (spread - mean_spread) ** 2).sum())
+    return np.array([defaults, (paying * _DEBTS / income[:, None]).sum(), mean_spread, deviation])
 
 
 def arellano() -> Iterator[Row]:
@@ -129,7 +131,8 @@ def arellano() -> Iterator[Row]:
     density = stats.norm.pdf(x, _RHO * x[:, None], _SIGMA)
     truth = np.array([sovereign_default(x, density / density.sum(1, keepdims=True), cap) for cap in caps])
     yield Row(
-        "Arellano: the reference's default rate, debt and spread", ", ".join(f"{x:.3%}" for x in truth[2])
+        "Arellano: the reference's default rate, debt, spread and its deviation",
+        ", ".join(f"{x:.3%}" for x in truth[2]),
     )
     for n in (21, 51, 101):
         errors = {}
@@ -139,7 +142,7 @@ def arellano() -> Iterator[Row]:
                 [sovereign_default(np.asarray(chain.states), np.asarray(chain.P), x) for x in caps]
             )
             errors[name] = np.sqrt(((found / truth - 1) ** 2).mean(0))
-        for k, what in enumerate(("default rate", "debt", "spread")):
+        for k, what in enumerate(("default rate", "debt", "spread", "spread's deviation")):
             yield _row(
                 f"Arellano, n {n}: error of the {what}", {name: x[k] for name, x in errors.items()}, ".1%"
             )

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import os
 import pkgutil
 import re
@@ -59,3 +60,29 @@ def test_every_public_name_is_in_the_reference():
     members = [name for name in dir(jd.Chain) if not name.startswith("_") and name not in ("data", "static")]
     for name in (*jd.__all__, *jd.models.__all__, *members):
         assert re.search(rf"[`.]{name}\b", reference), name
+
+
+def public_callables():
+    """Each public function, constructor and method, with the docstring that should describe its arguments."""
+    reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    for owner in (jd, jd.models):
+        for name in owner.__all__:
+            value = getattr(owner, name)
+            if inspect.isfunction(value) or (inspect.isclass(value) and f"`{name}(" in reference):
+                yield name, value
+            for member in dir(value) if inspect.isclass(value) else ():
+                method = getattr(value, member)
+                is_ours = getattr(method, "__module__", "").startswith("jaxdisc")
+                if is_ours and inspect.isroutine(method) and re.search(rf"[`.]{member}[`(]", reference):
+                    yield f"{name}.{member}", method
+
+
+def test_every_public_argument_is_described():
+    missing = []
+    for name, value in public_callables():
+        described = inspect.getdoc(value) or ""
+        arguments = set(inspect.signature(value).parameters) - {"self"}
+        missing += [
+            f"{name}({x})" for x in arguments if not re.search(rf"^ +\**{x}:", described, re.MULTILINE)
+        ]
+    assert not missing

@@ -209,7 +209,8 @@ def test_a_chain_on_a_mesh_is_unpickled_on_one_device():
     process = jd.VAR(coefs=[[0.5, 0.1], [0, 0.4]], cov=np.eye(2))
     chain = jd.maxent(process, 5, mesh=jax.sharding.Mesh(np.array(jax.devices()), "states"))
     back = pickle.loads(pickle.dumps(chain))
-    assert all(len(x.devices()) == 1 for x in jax.tree.leaves(back)) and copy.copy(chain)._layout.mesh
+    assert all(len(x.devices()) == 1 for x in jax.tree.leaves(back))
+    assert len(copy.copy(chain).factors[0].devices()) == 4
     for name in ("P", "states", "matched"):
         close(getattr(back, name), getattr(chain, name), 1e-15)
     stack = pickle.loads(pickle.dumps(jax.tree.map(lambda x: jnp.stack([x, x]), chain)))

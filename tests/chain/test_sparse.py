@@ -1,5 +1,6 @@
 """Sparse chains, against the dense NumPy matrix of the same rows."""
 
+import json
 from functools import cache
 
 import jax
@@ -81,11 +82,13 @@ def test_short_and_long_paths_follow_the_rows():
     close(np.bincount(short[:, 1], minlength=2503) / 1200, matrix[7], 0.05)
 
 
-def test_joining_chains(monkeypatch):
+def test_joining_chains(monkeypatch, tmp_path):
     (chain, matrix), other = example(12), jd.Chain.from_matrix([[0.9, 0.1], [0.3, 0.7]])
     joint = jd.Chain.product(other, chain)
     close(joint.P, np.kron(other.P, matrix), 1e-15)
-    assert joint._layout.sparse and joint._announced == 0.25
+    assert "24 successors each" in repr(joint)
+    joint.save(tmp_path / "joint.npz")
+    assert json.loads(str(np.load(tmp_path / "joint.npz")["about"]))["announced"] == 0.25
     chance = np.linspace(0.1, 0.6, 12)
     expected = (matrix[:, :, None] * np.column_stack([1 - chance, chance])).reshape(12, 24).repeat(2, 0)
     close(chain.with_discrete(chance).P, expected, 1e-15)

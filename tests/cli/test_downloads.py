@@ -25,17 +25,16 @@ def text(header, *columns):
 
 @pytest.fixture
 def run(tmp_path, capsys, monkeypatch):
-    """Run the command as far as the fit. It gives the status, what was printed, and the series that was fitted."""
+    """Run the command. It gives the status, what was printed, and the series that was fitted."""
     seen, fit = [], jd.VAR.fit
-    monkeypatch.setattr(command.VAR, "fit", lambda series, lags: seen.append(series) or fit(series, lags))
-    monkeypatch.setattr(command, "_one", lambda *_: 0)
+    monkeypatch.setattr(jd.VAR, "fit", lambda series, lags: seen.append(series) or fit(series, lags))
 
     def call(content, *flags):
         path = content
         if isinstance(content, str):
             (path := tmp_path / "data.csv").write_text(content, encoding="utf-8")
         seen.clear()
-        status = command.main([str(path), *flags, "--no-cache"])
+        status = command.main([str(path), *flags, "--n", "3", "--no-compare", "--no-cache"])
         return status, "".join(capsys.readouterr()), seen[0] if seen else None
 
     return call

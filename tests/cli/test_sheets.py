@@ -3,6 +3,7 @@
 import io
 import struct
 import zipfile
+from contextlib import redirect_stderr
 
 import numpy as np
 import pytest
@@ -30,14 +31,24 @@ def month(k):
     return 200007 + k + 88 * ((k + 6) // 12)
 
 
+class Fitting(Exception):
+    """Stops the command, with the series that it was about to fit."""
+
+
 def read(path, *flags):
-    """The series that the command would fit."""
-    seen = []
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(command.VAR, "fit", lambda series, lags: seen.append(series))
-        patch.setattr(command, "_described", str)
-        command._read(command.make_parser().parse_args([str(path), *flags]))
-    return seen[0]
+    """The series that the command would fit, or a ValueError with what it printed in refusing."""
+
+    def stop(series, lags):
+        raise Fitting(series)
+
+    with pytest.MonkeyPatch.context() as patch, redirect_stderr(io.StringIO()) as errors:
+        patch.setattr(jd.VAR, "fit", stop)
+        try:
+            status = command.main([str(path), *flags, "--no-cache"])
+        except Fitting as fitting:
+            return fitting.args[0]
+    assert status == 2
+    raise ValueError(errors.getvalue())
 
 
 ANNUAL = "\n Annual Factors: January-December\n,a,b\n2001,1,2\n2002,3,1\n"
@@ -164,9 +175,10 @@ def test_a_ragged_file_is_bad_input(tmp_path, capsys):
 def test_the_command_names_a_gap_and_what_it_passed_over(tmp_path, capsys):
     text = dated("n,year", lambda k: f"{k},{1981 + k + 17 * (k > 11)}")
     (tmp_path / "a.csv").write_text("A title\n\n# a comment\n" + text + "Source: here\nand there")
-    with pytest.warns(UserWarning, match="jump from 1992 to 2010"):
-        close(read(tmp_path / "a.csv").values[13:], DATA[12:])
-    printed = capsys.readouterr().out
+    close(read(tmp_path / "a.csv").values[13:], DATA[12:])
+    assert command.main([str(tmp_path / "a.csv"), "--n", "3", "--no-compare", "--no-cache"]) == 0
+    printed, warned = capsys.readouterr()
+    assert "jump from 1992 to 2010" in warned
     assert (
         "Read 24 periods" in printed
         and "passed over lines 1, 3, 29-30" in printed

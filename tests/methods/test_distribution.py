@@ -169,15 +169,17 @@ def test_every_family_reaches_the_default(name):
 
 
 def test_the_stationary_law_under_regimes_against_a_simulation():
-    system, rng = FAMILIES["regimes"]().system(), np.random.default_rng(0)
+    process, rng = FAMILIES["regimes"](), np.random.default_rng(0)
     x, wild = np.zeros(400_000), rng.random(400_000) < 0.25
     for _ in range(15):
         x, wild = (
             0.5 * x + (1 + wild) * rng.normal(size=len(x)),
             rng.random(len(x)) < np.where(wild, 0.7, 0.1),
         )
-    found = system._stationary_characteristic(jnp.array([[0.7, 2.0]]))
-    close(found, np.exp(1j * (0.7 * x + 2 * (wild - 0.25))).mean(), 4e-3)
+    chain = jd.maxent(process, distribution_tol=1e-4)
+    assert jd.accuracy(chain, process).distribution_error <= 1e-4
+    found = np.asarray(chain.stationary()) @ np.exp(1j * (np.asarray(chain.states) @ [0.7, 2.0]))
+    close(found, np.exp(1j * (0.7 * x + 2 * (1 + wild))).mean(), 4e-3)
 
 
 def test_limits_on_the_states(monkeypatch):

@@ -31,16 +31,16 @@ BLOOM = regimes(0.95, [[0.974, 0.026], [0.06, 0.94]], [0.051, 0.051 * 4.1])
 @pytest.mark.parametrize(
     ("name", "tol", "states"),
     [
-        ("cycle", 1e-2, 196),
+        ("cycle", 1e-2, 225),
         ("cycle", 1e-6, 576),
-        ("correlated_shocks", 1e-4, 108),
-        ("us_growth_unemployment_rate", 1e-6, 6321),
+        ("correlated_shocks", 1e-4, 33),
+        ("us_growth_unemployment_rate", 1e-6, 195),
     ],
 )
 def test_a_var_reaches_its_tolerance_on_few_states(name, tol, states):
     process = named_var(name)
     chain = jd.maxent(process, tol=tol)
-    assert chain.n_states <= 1.25 * states and jd.accuracy(chain, process).error <= tol
+    assert chain.n_states <= 1.1 * states and jd.accuracy(chain, process).error <= tol
     assert (
         cov_error(chain, process) <= tol
         and np.asarray(chain.stationary()) @ var_shock_errors(chain, process) < 3 * tol
@@ -50,11 +50,11 @@ def test_a_var_reaches_its_tolerance_on_few_states(name, tol, states):
 def test_max_states_is_kept_to_and_a_tolerance_beyond_it_says_what_can_be_reached(monkeypatch):
     process, cycle = named_var("us_growth_unemployment_rate"), named_var("cycle")
     chain = jd.maxent(process, max_states=729)
-    assert chain.n_states <= 729 and jd.accuracy(chain, process).error <= 0.08
+    assert chain.n_states <= 729 and jd.accuracy(chain, process).error <= 1e-12
     with pytest.warns(jd.MomentWarning):
         chain = jd.maxent(cycle, max_states=81)
     error = jd.accuracy(chain, cycle).error
-    assert chain.n_states <= 81 and error < 0.15
+    assert chain.n_states <= 81 and error < 0.08
     with pytest.raises(ValueError, match=f"within max_states=81: the least error found is {error:.2g}"):
         jd.maxent(cycle, tol=1e-6, max_states=81)
     monkeypatch.setattr(jd.limits, "chain_bytes", 2 * 15**3 * 8 + 15**2 * 20)
@@ -122,11 +122,21 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize("name", FAMILIES)
-def test_other_families_reach_a_tolerance(name):
+@pytest.mark.parametrize(
+    ("name", "states"),
+    [
+        ("lags", 16),
+        ("volatility", 9),
+        ("CIR", 3),
+        ("life cycle", 15),
+        ("life cycle from one point", 15),
+        ("resilience", 13),
+    ],
+)
+def test_other_families_reach_a_tolerance(name, states):
     process, truth = FAMILIES[name][0](), FAMILIES[name][1]
     chain = jd.maxent(process, tol=1e-3)
-    assert jd.accuracy(chain, process).error <= 1e-3 and chain.n_states < 200
+    assert jd.accuracy(chain, process).error <= 1e-3 and chain.n_states <= states
     if truth:
         (P, x), (mean, std, variance) = arrays(chain), truth(process, arrays(chain)[1])
         law, (first, second) = stationary_by_numpy(P), shock_moments(chain, mean, std)
@@ -156,7 +166,7 @@ def unit_moments(x):
 
 @pytest.mark.parametrize(
     ("process", "n", "most"),
-    [(BLOOM, 7, 0.15), (BLOOM, 15, 0.03), (regimes(0.9, [[0.9, 0.1], [0.1, 0.9]], [0.05, 0.3]), 7, 0.08)],
+    [(BLOOM, 7, 3e-3), (BLOOM, 15, 1e-12), (regimes(0.9, [[0.9, 0.1], [0.1, 0.9]], [0.05, 0.3]), 7, 3e-4)],
 )
 def test_regimes_keep_the_levels_variance(process, n, most):
     with quiet():
@@ -179,7 +189,7 @@ def test_the_warnings_call_mends_the_chain():
 
 # Venezuela and Argentina, converted from Fernández-Villaverde et al. (2011).
 @pytest.mark.parametrize(
-    ("values", "most"), [((0.94, 0.001865, 0.91, 0.64), 0.03), ((0.97, 0.020402, 0.94, 0.92), 0.15)]
+    ("values", "most"), [((0.94, 0.001865, 0.91, 0.64), 1e-5), ((0.97, 0.020402, 0.94, 0.92), 3e-5)]
 )
 def test_wild_volatility_keeps_the_mean_variance_and_the_levels(values, most):
     rho, sigma, vol_rho, vol_sigma = values

@@ -162,8 +162,15 @@ def test_a_lag_or_a_regime_is_not_income(tmp_path):
         jd.RegimeVAR(var=jd.VAR(coefs=[[0.5]], cov=[[0.04]]), volatility=scales), 7, grid="even"
     )
     companion = jd.tauchen(jd.VAR(coefs=[[0, 1], [0.2, 0.5]], cov=[[0, 0], [0, 0.04]]), 5)
-    assert (companion._auxiliary, jd.Chain.product(JOBS, arma)._auxiliary) == ((0,), (2,))
     model = Savings(beta=0.95, gamma=2, r=0.02)
+
+    def assert_income_is_the_product_of(chain, columns):
+        levels = chain.with_states(np.exp(chain.states))
+        expected = levels.stationary() @ np.asarray(levels.states)[:, columns].prod(1)
+        close(model.solve(levels).aggregate_income, expected, 1e-12)
+
+    assert_income_is_the_product_of(companion, [1])
+    assert_income_is_the_product_of(jd.Chain.product(JOBS, arma), [0, 1])
     close(model.solve(jd.to_levels(arma)).aggregate_assets, 1.062, 5e-4)
     close(model.solve(jd.to_levels(regimes)).aggregate_income, 1, 1e-14)
     for chain in (arma, regimes):
@@ -173,7 +180,8 @@ def test_a_lag_or_a_regime_is_not_income(tmp_path):
         np.savez(
             tmp_path / "old.npz", **arrays | {"about": str(arrays["about"]).replace("auxiliary", "other")}
         )
-        assert jd.load(tmp_path / "c.npz")._auxiliary == jd.load(tmp_path / "old.npz")._auxiliary == (1,)
+        assert_income_is_the_product_of(jd.load(tmp_path / "c.npz"), [0])
+        assert_income_is_the_product_of(jd.load(tmp_path / "old.npz"), [0])
     with pytest.raises(ValueError, match="pass income="):
         model.solve(jd.Chain.fit(["in", "out", "in", "in"]))
 

@@ -1,4 +1,5 @@
 import re
+import warnings
 
 import jax
 import numpy as np
@@ -307,12 +308,21 @@ def gap_between_schemes(rho, vol_rho, vol_sigma):
 )
 def test_the_papers_scheme_says_how_far_it_is_from_the_realized_variance(rho, vol_rho, vol_sigma):
     parameters = {"rho": rho, "sigma": 0.1, "vol_rho": vol_rho, "vol_sigma": vol_sigma}
-    stated = re.search(r"about (\S+) .*realized=True", jd.StochasticVolatility(**parameters)._caveat())
-    close(float(stated[1]), gap_between_schemes(rho, vol_rho, vol_sigma), rtol=0.3)
-    assert jd.StochasticVolatility(**parameters, realized=True)._caveat() is None
+
+    def stated_gaps(**changes):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            jd.maxent(jd.StochasticVolatility(**parameters | changes), distribution_tol=0.5)
+        return re.findall(
+            r"papers' scheme.* about (\S+) .*realized=True", "\n".join(str(x.message) for x in caught)
+        )
+
+    (stated,) = stated_gaps()
+    close(float(stated), gap_between_schemes(rho, vol_rho, vol_sigma), rtol=0.3)
+    assert not stated_gaps(realized=True)
     for small in (0, 0.001):
         assert gap_between_schemes(rho, vol_rho, small) < 1e-3
-        assert jd.StochasticVolatility(**parameters | {"vol_sigma": small})._caveat() is None
+        assert not stated_gaps(vol_sigma=small)
 
 
 @pytest.mark.parametrize("parameters", [(0.2, 0.04, 0.2, 0.25), (2, 0.04, 0.6, 1), (1, 1, 0.1, 1)])

@@ -66,7 +66,10 @@ BAD = [
     (lambda: jd.maxent(jd.VAR(coefs=HALF, cov=EYE), 10**5), r"10,000,000,000 states.*chain_bytes"),
     (lambda: jd.tauchen(AR1, 9, span="wide"), "span='wide' is unknown"),
     (lambda: jd.tauchen_hussey(AR1, 9, base="x"), "base='x' is unknown"),
-    (lambda: jd.rouwenhorst(jd.VAR(coefs=[[0.5, 0.1], [0, 0.5]], cov=EYE), 5), "does not apply.*gospodinov_lkhagvasuren"),
+    (
+        lambda: jd.rouwenhorst(jd.VAR(coefs=[[0.5, 0.1], [0, 0.5]], cov=EYE), 5),
+        "does not apply.*gospodinov_lkhagvasuren",
+    ),
     (lambda: jd.tauchen(jd.CIR(kappa=1, theta=1, sigma=1, dt=1), 5), "one that does: maxent"),
     (lambda: jd.rouwenhorst_asymmetric(5, p=1, q=0.5), "p=1"),
     (lambda: jd.GaussianMixture(weights=[0.5, 0.6], means=[0, 1], stds=[1, 1]), "weights=.*sum to one"),
