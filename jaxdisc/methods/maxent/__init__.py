@@ -1,1 +1,14 @@
-"""The maximum-entropy method. Start at `api.py`; docs/development.md leads through the rest."""
+"""The maximum-entropy method of Farmer and Toda (2017). docs/maxent.md describes it for users.
+
+Start at `maxent` in `api.py`, whose module docstring follows a call to its chain. Then read:
+
+    build.py    From a process and a grid to a chain. This is the method itself.
+    grid.py     The kinds of grid, each of which places the nodes of a process.
+    choose.py   The automatic grid for a given number of points on each axis.
+    size.py     The number of points, for a tolerance or a budget of states.
+    review.py   The wording of the warnings and errors about a chain that falls short.
+    schur.py    The bases in which a VAR's coefficients are triangular.
+    cloud.py    Scattered points in place of a tensor grid, for a large Gaussian VAR.
+
+The dual problem of a single row is solved in `jaxdisc.solver`.
+"""

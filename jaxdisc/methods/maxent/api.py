@@ -1,7 +1,16 @@
-"""The maximum-entropy method of Farmer, Tanaka and Toda: its arguments, its warnings and its errors.
+"""`maxent` and `fit_grid`: the arguments, warnings and errors of the method of Farmer and Toda (2017).
 
-Everything below this file returns a status. `review.py` puts that into words, and only here is it raised or given as a
-warning.
+`maxent` checks its arguments, and then takes one of three ways to a chain:
+
+1. The user gave `n` or a grid. `_chain_of_given_size` turns that into a `GridSpec` (`grid.py`), with a search if the
+   grid is automatic and has no closed form (`choose.py`). `build` then solves the rows on it (`build.py`).
+2. The user gave a tolerance, a budget of states, or no size at all, each of which is a `Goal`. `_chain_for_goal` has
+   `fit` build and measure chains until one meets it (`size.py`).
+3. The user asked for a cloud, which `cloud.py` chooses and builds.
+
+The code that chooses and builds a tensor grid's chain may be traced, so it returns a status when rows fall short.
+`review.py` puts that into words, and only here is it raised or given as a warning. `fit_grid` takes the same three
+ways, but returns the grid. The two public functions come first, and their steps follow.
 """
 
 import math
@@ -75,10 +84,13 @@ from jaxdisc.processes.linear import is_rotatable, prepared
 from jaxdisc.processes.markov import JointProcess, MarkovProcess, require_process
 from jaxdisc.processes.nodes import NAMES, ON_INTERVAL
 
-# A cloud's rows are samples, which leaves it a distribution error of more than this. One with less room than this
-# is no rival to a tensor grid.
-_CLOUD_FLOOR, _LEAST_ROOM = 0.04, 0.1
-_NAMES = ("auto", *NAMES, "product", "cloud")
+_GRID_NAMES = ("auto", *NAMES, "product", "cloud")
+# Two moments, and the nearest value for one that cannot be matched. Trial chains and clouds have no other options.
+_DEFAULT_OPTIONS = SolverOptions(moments=2, nearest=True)
+# A cloud's rows are samples, which leaves it a distribution error of more than this.
+_CLOUD_FLOOR = 0.04
+# A cloud whose reduction has less `room` than this is no rival to a tensor grid.
+_LEAST_ROOM = 0.1
 
 
 @within_memory
@@ -99,11 +111,17 @@ def maxent(
 ) -> Chain:
     """Discretize a process so that its conditional moments are exact.
 
-    Each row is the distribution on the grid that is closest, in Kullback-Leibler divergence, to the
-    true conditional density among those with the true conditional moments.
+    Each row `p` is the distribution on the grid that is closest, in Kullback-Leibler divergence, to the true
+    conditional density `q`, among those with the true conditional moments (Farmer and Toda, 2017):
+
+        minimize sum_j p_j log(p_j / q_j)   subject to   sum_j p_j = 1,   sum_j p_j T(x_j) = E[T(x') | x]
+
+    Here `x_j` are the nodes, and `T` lists the first `moments` powers of the shock.
 
     With no size, the chain has a distribution error of at most 1e-3, or else is the best within 20,000 states and comes
     with a warning. For a large VAR with one lag, that may be a cloud.
+
+    Outside tracing, an error that matters gives one `jd.MomentWarning`.
 
     Args:
         process: Any process.
@@ -126,72 +144,66 @@ def maxent(
         prior_floor: The least prior weight of a node. The authors use 1e-8, with `fallback="drop"`.
         mesh: Devices to spread the states over.
 
-    Outside tracing, an error that matters gives one `jd.MomentWarning`.
-
     Example:
         >>> chain = jd.maxent(jd.AR1(rho=0.99, sigma=0.1))
         >>> print(chain.n_states, f"{chain.autocov(1) / chain.cov():.10f}")
         33 0.9900000000
     """
-    process, moments = require_process(process), checked_moments(moments)
+    process = require_process(process)
+    moments = checked_moments(moments)
     if isinstance(grid, Grid) and grid._structure:
         process = process._structured_as(grid._structure)
-    own, is_product = process, isinstance(grid, str) and grid == "product"
-    options = SolverOptions(moments, one_of("fallback", fallback, ("nearest", "drop")) == "nearest")
+    nearest = one_of("fallback", fallback, ("nearest", "drop")) == "nearest"
+    options = SolverOptions(moments, nearest)
     floor = _checked_floor(prior_floor, process)
     enforce(process.moment_rules(moments))
-    if _is_cloud(grid):
+
+    if isinstance(grid, Cloud) or _is_named(grid, "cloud"):
         unused = {
             "n": n,
             "distribution_tol": distribution_tol,
             "tol": tol,
             "span": span,
             "prior_floor": floor,
+            "fallback": None if nearest else fallback,
         }
-        unused["fallback"] = None if options.nearest else fallback
         with waiting("discretizing"):
-            return reviewed_cloud(process, *_cloud(process, grid, max_states, moments, unused, mesh), mesh)
+            cloud, reduction = _cloud(process, grid, max_states, moments, unused, mesh)
+            return reviewed_cloud(process, cloud, reduction, mesh)
+
+    # A product grid is the automatic grid of the same VAR, restated so that its variables are drawn in turn.
+    original = process
+    is_product = _is_named(grid, "product")
     if is_product:
-        process, grid = by_variable(process), "auto"
+        process = by_variable(process)
+        grid = "auto"
     elif isinstance(grid, Grid) and grid._given and len(grid.shape) == len(process.axes):
         process = by_variable(process, grid._given, getattr(grid, "_frame", None))
-    chosen = None if isinstance(grid, str) and grid == "auto" else grid
-    goal = _checked_goal(process, distribution_tol, tol, max_states, n=n, span=span, grid=chosen)
+
+    users_grid = None if _is_named(grid, "auto") else grid
+    goal = _checked_goal(process, distribution_tol, tol, max_states, n=n, span=span, grid=users_grid)
     if is_single(n) and isinstance(grid, str):
         return single_point(process, "maxent")
+
     with waiting("discretizing"):
         if goal is None:
-            # Choosing and building share the algebra of a VAR, which a trace would otherwise hold twice.
-            ready = _ready(process, n, mesh) if isinstance(grid, str) else process
-            spec, tried = _resolve(ready, n, grid, span, options)
-            reusable = (
-                tried
-                and options == (2, True)
-                and floor is mesh is None
-                and tried.chain.n_states <= thresholds.DENSE
-            )
-            built = tried if tried and reusable else build(options, Request(ready, spec, floor), mesh)
+            spec, built = _chain_of_given_size(process, n, grid, span, options, floor, mesh)
+            # An axis with a single point has no shock to match.
+            needs_review = 1 not in built.chain.shape
         else:
-            spec, built, *_ = _sized(process, goal, options, floor, mesh)
-        # A chain that met a tolerance has been measured, and one with a single point has no shock to match.
-        switched_off = goal is None and 1 in built.chain.shape
-        if not (goal and (goal.tol or goal.distribution_tol)) and not switched_off:
-            _review(built, process, spec, is_automatic=chosen is None and span is None)
+            trial = _chain_for_goal(process, goal, options, floor, mesh)
+            spec, built = trial.grid, trial.built
+            # A chain that was held to a tolerance has been measured already.
+            needs_review = not (goal.tol or goal.distribution_tol)
+        if needs_review:
+            _review(built, process, spec, is_automatic=users_grid is None and span is None)
     if goal and goal.distribution_tol and not is_ignored(MomentWarning):
-        warn(own._caveat(), MomentWarning)
-    has_own_axes = is_product or (isinstance(spec, OwnAxes) and is_rotatable(own))
-    has_own_axes |= process is not own and getattr(spec, "_frame", None) is None
-    return published(built.chain, has_own_axes)
+        warn(original._caveat(), MomentWarning)
 
-
-def _review(built: Built, process: MarkovProcess, grid: GridSpec, is_automatic: bool) -> None:
-    """Give one warning if a concrete chain's rows fall short by an amount that matters, or its grid has no tails."""
-    if (status := checked_status(built, process)) is None or is_ignored(MomentWarning):
-        return
-    short = review.short_rows(built, process, grid) if status == SHORT else None
-    narrow = review.narrow_grid(built.chain, process, grid) if is_automatic else None
-    outgrown = review.outgrown_grid(built.chain, process, grid) if is_collecting() else None
-    warn_of_grid(" ".join(filter(None, (short, narrow, outgrown))) or None, MomentWarning)
+    # The chain's axes are a VAR's own variables on these grids too. A fixed grid with a frame has rotated axes.
+    is_users_product = isinstance(spec, OwnAxes) and is_rotatable(original)
+    is_pinned_product = process is not original and getattr(spec, "_frame", None) is None
+    return published(built.chain, by_variable=is_product or is_users_product or is_pinned_product)
 
 
 @within_memory
@@ -228,35 +240,267 @@ def fit_grid(
         >>> jd.maxent(jd.AR1(rho=0.91, sigma=0.1), 9, grid=grid)
         Chain(maxent, 9 states, float64, 2 moments matched in all rows)
     """
-    process, moments = require_process(process), checked_moments(moments)
+    process = require_process(process)
+    moments = checked_moments(moments)
     structure = process._structure
     if fixed:
         require_fixable(process, grid)
     if one_of("grid", grid, ("auto", "product", "cloud")) == "product":
         process = by_variable(process)
+
     with waiting("choosing the grid"):
         if grid == "cloud":
             unused = {"n": n, "distribution_tol": distribution_tol, "tol": tol}
             found, reduction = _cloud(process, grid, max_states, moments, unused)
             warn(cloud_shortfall(process, found.shape[0], reduction), MomentWarning)
         elif goal := _checked_goal(process, distribution_tol, tol, max_states, n=n):
-            trial = _sized(process, goal, SolverOptions(moments, True))
+            trial = _chain_for_goal(process, goal, SolverOptions(moments, nearest=True))
             found = trial.grid
             if goal.distribution_tol:
                 found = found._replace(_reached=max(*trial.distribution, goal.distribution_tol))
         else:
-            found = choose(process, _checked_sizes(process, n, moments), moments).grid
+            shape = _checked_sizes(process, n, moments)
+            found = choose(process, shape, moments).grid
+
+    # The grid keeps what `maxent` will need to place its nodes for other parameters, which may be traced.
     if fixed:
         found = held_still(process, found, moments)
-    elif isinstance(process, ByVariable):
-        found = found._replace(_given=tuple(axis.given for axis in process.axes))
-    if not fixed and grid != "cloud":
-        found = anchored(prepared(process), found, moments)
+    else:
+        if isinstance(process, ByVariable):
+            found = found._replace(_given=tuple(axis.given for axis in process.axes))
+        if grid != "cloud":
+            found = anchored(prepared(process), found, moments)
     return to_device(found._replace(_structure=structure))
 
 
-def _is_cloud(grid: Any) -> bool:
-    return isinstance(grid, Cloud) or (isinstance(grid, str) and grid == "cloud")
+# --- The arguments ---
+
+
+def _is_named(grid: Any, name: str) -> bool:
+    """Whether `grid` is this name. It may be an array, which `==` alone would compare entry by entry."""
+    return isinstance(grid, str) and grid == name
+
+
+def _checked_goal(
+    process: MarkovProcess, distribution_tol: Any, tol: Any, max_states: Any, **others: Any
+) -> Goal | None:
+    """The goal, or `None` if the user gave the size. `others` are the arguments that a goal replaces."""
+    limits = {"distribution_tol": distribution_tol, "tol": tol, "max_states": max_states}
+    limit_name = next((key for key, value in limits.items() if value is not None), None)
+    given = [key for key, value in others.items() if value is not None]
+
+    if given and limit_name:
+        raise ValueError(
+            f"{limit_name} chooses the grid and its points, but {given[0]}={show(others[given[0]])} was given too: "
+            "pass one."
+        )
+    if given == ["span"]:
+        raise TypeError("n=None: with span, pass the points per axis as n.")
+    if isinstance(others.get("grid"), str) and "n" not in given:
+        one_of("grid", others["grid"], _GRID_NAMES)
+        raise TypeError(
+            f"grid={others['grid']!r} needs n, the points per axis: pass it, as in jd.maxent(process, 9, "
+            f"grid={others['grid']!r}), or leave grid out to have both chosen."
+        )
+    if given:
+        return None
+
+    if is_traced(process, distribution_tol, tol):
+        chooser = limit_name or "With no n, maxent"
+        argument = f", {limit_name}=..." if limit_name else ""
+        raise TypeError(
+            f"{chooser} chooses the chain's shape, which cannot depend on traced values: call "
+            f"grid = jd.fit_grid(process{argument}) outside jit, vmap and grad, and "
+            "jd.maxent(process, grid=grid) inside."
+        )
+    if limit_name is None:
+        return _default_goal(process)
+    for key in ("distribution_tol", "tol"):
+        if limits[key] is not None:
+            limits[key] = float(as_scalar(key, limits[key]))
+            enforce([positive(key, limits[key])])
+    most_states = None if max_states is None else whole("max_states", max_states, 1)
+    return Goal(limits["tol"], limits["distribution_tol"], most_states)
+
+
+def _default_goal(process: MarkovProcess) -> Goal:
+    """The goal of a call with no size. A chain that is a dense matrix gets fewer states, as it is slow to solve."""
+    has_joint_rows = not getattr(process, "separable", True)
+    is_drawn_in_turn = isinstance(process, ByVariable) and any(axis.given for axis in process.axes)
+    is_dense = len(process.axes) == 1 or has_joint_rows or is_drawn_in_turn
+    max_states = thresholds.DENSE if is_dense else DEFAULT_STATES
+    return Goal(distribution_tol=DEFAULT_TOL, max_states=max_states, lenient=True)
+
+
+def _checked_floor(value: Any, process: MarkovProcess) -> Any:
+    """The floor, or `None` for zero."""
+    if type(value) is float and value == 0:
+        return None
+    floor = as_scalar("prior_floor", value, process.dtype)
+    enforce(floor_rules(floor))
+    return floor if is_traced(floor) or float(floor) else None
+
+
+def _checked_sizes(process: MarkovProcess, n: Any, moments: int) -> tuple[int, ...]:
+    """The points per axis, which must leave room for the moments."""
+    return axis_sizes(process, n, moments + 1, f" to match moments={moments}")
+
+
+# --- A chain whose size the user gave ---
+
+
+def _chain_of_given_size(
+    process: MarkovProcess, n: Any, grid: Any, span: Any, options: SolverOptions, floor: Any, mesh: Any
+) -> tuple[GridSpec, Built]:
+    """The grid that these arguments of `maxent` stand for, and the chain on it."""
+    if isinstance(grid, str):
+        # Choosing and building share the algebra of a VAR, which a trace would otherwise hold twice.
+        process = _prepared_if_it_fits(process, n, mesh)
+        spec, tried = _named_grid(process, n, grid, span, options.moments)
+        # The search may have built this very chain as a trial.
+        has_defaults = options == _DEFAULT_OPTIONS and floor is None and mesh is None
+        if tried and has_defaults and tried.chain.n_states <= thresholds.DENSE:
+            return spec, tried
+    else:
+        spec = _supplied_grid(process, n, grid, span, options.moments)
+    return spec, build(options, Request(process, spec, floor), mesh)
+
+
+def _prepared_if_it_fits(process: MarkovProcess, n: Any, mesh: Any) -> MarkovProcess:
+    """The process, prepared. A VAR whose states alone pass the limit on memory is refused before that work."""
+    if is_rotatable(process) and n is not None:
+        layout = Layout.of(axis_sizes(process, n, 1), checked_mesh(mesh))
+        try:
+            require_frame_room(layout, [()] * len(layout.shape), process)
+        except ValueError as error:
+            raise ValueError(f"{error}{cloud_advice(process)}") from None
+    return prepared(process)
+
+
+def _named_grid(process: MarkovProcess, n: Any, grid: str, span: Any, moments: int) -> Chosen:
+    """The grid with this name. Only an automatic one may need a search."""
+    name = one_of("grid", grid, _GRID_NAMES)
+    switched_off = is_sequence(n) and not is_traced(n) and any(size == 1 for size in n)
+    # One point switches a shock off. Every other axis must have room for the moments.
+    sizes_to_check = [moments + 1 if size == 1 else size for size in n] if switched_off else n
+    shape = _checked_sizes(process, sizes_to_check, moments)
+    if name != "auto":
+        _require_suitable(process, name, span)
+    if switched_off:
+        shape = axis_sizes(process, n, 1)
+    spec = Named(shape, axis_spans(process, span), name)
+
+    is_var = isinstance(process, ByVariable) or is_rotatable(process)
+    needs_search = is_var or (bool(process.volatile_axes) and span is None)
+    if name != "auto" or switched_off or not needs_search:
+        return Chosen(spec)
+    chosen = choose(process, shape, moments)
+    return chosen if span is None else Chosen(with_spans(chosen.grid, spec.spans))
+
+
+def _require_suitable(process: MarkovProcess, name: str, span: Any) -> None:
+    """Refuse a named grid that could leave the process's support, or a span that the grid cannot use."""
+    if name not in process.grids:
+        raise ValueError(
+            f"grid={name!r} could leave the support of {type(process).__name__}: use 'auto' or one of "
+            f"{', '.join(map(repr, process.grids))}."
+        )
+    if name not in ON_INTERVAL and not any(axis.always_even for axis in process.axes):
+        _refuse_span(span)
+
+
+def _refuse_span(span: Any) -> None:
+    if span is not None:
+        raise ValueError(f"span={show(span)} has no meaning on this grid: leave it out, or use grid='even'.")
+
+
+def _supplied_grid(process: MarkovProcess, n: Any, grid: Any, span: Any, moments: int) -> GridSpec:
+    """A result of `fit_grid` or the user's own points, which `n` must agree with."""
+    spec = (
+        _pinned_grid(process, grid, moments) if isinstance(grid, Grid) else _own_grid(process, grid, moments)
+    )
+    _refuse_span(span)
+    if n is None:
+        return spec
+    if isinstance(spec, OwnStates):
+        count = spec.shape[0]
+        if whole("n", n, 2) != count:
+            raise ValueError(f"n={n!r}, but grid has {count} points: pass n={count}, or leave n out.")
+    elif axis_sizes(process, n, 1) != spec.shape:
+        raise ValueError(f"n={show(n)}, but grid has {spec.shape} points: pass that n, or leave n out.")
+    return spec
+
+
+def _pinned_grid(process: MarkovProcess, grid: Grid, moments: int) -> Grid:
+    """A result of `fit_grid`, which must suit this kind of process and have room for the moments."""
+    is_product = bool(grid._given)
+    is_rotated = grid.rotation is not None and not is_product
+    is_same_kind = is_rotated == is_rotatable(process) and is_product == isinstance(process, ByVariable)
+    if len(grid.shape) != len(process.axes) or not is_same_kind:
+        raise ValueError(
+            f"grid={grid!r} was fitted to another kind of process: call jd.fit_grid on this one."
+        )
+    # An axis that never moves has one point.
+    sizes = [grid.shape[k] for k in free_axes(process)]
+    _checked_sizes(process, [moments + 1 if n == 1 else n for n in sizes], moments)
+    return grid
+
+
+def _own_grid(process: MarkovProcess, grid: Any, moments: int) -> GridSpec:
+    """The grid of the user's own points, which are either those of each axis or whole states."""
+    points = own_points(process, grid)
+    spec: GridSpec
+    if isinstance(points, tuple):
+        spec = OwnAxes(_checked_sizes(process, tuple(map(len, points)), moments), points)
+    else:
+        spec = OwnStates(points)
+    enforce(spec.rules())
+    if spec.is_joint(process) and not isinstance(process, JointProcess):
+        raise ValueError(
+            f"{type(process).__name__} cannot be discretized on an arbitrary set of points: "
+            "pass one array of points per axis, or a named grid."
+        )
+    return spec
+
+
+# --- A chain for a tolerance or a budget ---
+
+
+def _chain_for_goal(
+    process: MarkovProcess, goal: Goal, options: SolverOptions, floor: Any = None, mesh: Any = None
+) -> Trial:
+    """The chain for a goal. A miss is an error, or a warning if the user stated no goal."""
+    best = None
+    fewest_states = math.prod(axis_sizes(process, options.moments + 1, 1))
+    # The process is concrete, so its chains are too, even if the caller is inside a trace.
+    with jax.core.eval_context():
+        # A hopeless size is refused before any algebra is done.
+        if fewest_states > min(goal.max_states or math.inf, 2**31):
+            miss: str | None = review.none_found(goal, fewest_states)
+        else:
+            search = Search(process, goal, options, floor, mesh)
+            best = fit(search)
+            if best:
+                checked_status(best.built, process)
+            miss = review.missed_goal(search, best)
+
+        if miss:
+            # A call with all the defaults may get a cloud in place of a tensor grid. Others are only told of clouds.
+            has_defaults = goal.lenient and options == _DEFAULT_OPTIONS and floor is None
+            may_switch = has_defaults and not process._lag_columns and not isinstance(process, ByVariable)
+            better = _better_cloud(process, goal, best, mesh) if may_switch else None
+            if better:
+                best, miss = better
+            elif not (may_switch and best):
+                miss += cloud_advice(process)
+
+    if best is None or (miss and not goal.lenient):
+        raise ValueError(miss)
+    warn(miss, MomentWarning)
+    return best
+
+
+# --- Clouds ---
 
 
 def _cloud(
@@ -264,7 +508,8 @@ def _cloud(
 ) -> tuple[Any, Any]:
     """A cloud, and the reduction behind it unless it was pinned. `unused` are the arguments that it has no use for."""
     pinned = isinstance(grid, Cloud)
-    unused |= {"moments": None if moments == 2 else moments, "max_states": max_states if pinned else None}
+    unused["moments"] = None if moments == 2 else moments
+    unused["max_states"] = max_states if pinned else None
     for name, value in unused.items():
         if value is not None:
             size = "is pinned" if pinned else "max_states sets"
@@ -282,13 +527,44 @@ def _cloud(
         return choose_cloud(process, DEFAULT_STATES if max_states is None else max_states, mesh)
 
 
-def published(chain: Chain, by_variable: bool = False) -> Chain:
-    """The chain in JAX's arrays, with any stationary law that a search has found."""
-    moved = to_device(chain)
-    if by_variable:
-        moved = moved._replace(_layout=replace(moved._layout, by_variable=True))
-    vars(moved)["_laws"] = vars(chain).get("_laws", {})
-    return moved
+def _better_cloud(
+    process: MarkovProcess, goal: Goal, best: Trial | None, mesh: Any
+) -> tuple[Trial, str] | None:
+    """A cloud with less distribution error than the best tensor grid, and the warning that goes with it."""
+    tensor_error = max(best.distribution) if best else math.inf
+    if cloud_obstacle(process) or tensor_error <= _CLOUD_FLOOR or (goal.max_states or 0) < FEWEST_STATES:
+        return None
+    cloud, reduction = choose_cloud(process, goal.max_states, mesh)
+    if best and reduction.room < _LEAST_ROOM:
+        return None
+    chain, miss = cloud_chain(process, cloud, mesh)
+    errors = distribution_errors(chain, chain._stationary().law, process).tolist()
+    if not max(errors) < tensor_error:
+        return None
+    shortfall = cloud_shortfall(process, chain.n_states, reduction, miss or 0)
+    advice = shortfall or "To see whether it matters, use jd.refine."
+    message = (
+        f"No tensor grid within {goal.max_states:,} states is as good as a point cloud, so the chain is one. Its "
+        f"distribution error is {max(errors):.2g}, and not {goal.distribution_tol:g}. "
+        f"Its covariance is exact. {advice}"
+    )
+    return Trial(cloud, Built(chain, MATCHED), distribution=tuple(errors)), message  # type: ignore[arg-type]
+
+
+# --- Handing the chain to the user ---
+
+
+def _review(built: Built, process: MarkovProcess, grid: GridSpec, is_automatic: bool) -> None:
+    """Give one warning if a concrete chain's rows fall short by an amount that matters, or its grid has no tails."""
+    status = checked_status(built, process)
+    if status is None or is_ignored(MomentWarning):
+        return
+    short = review.short_rows(built, process, grid) if status == SHORT else None
+    narrow = review.narrow_grid(built.chain, process, grid) if is_automatic else None
+    outgrown = review.outgrown_grid(built.chain, process, grid) if is_collecting() else None
+    doubts = [doubt for doubt in (short, narrow, outgrown) if doubt]
+    if doubts:
+        warn_of_grid(" ".join(doubts), MomentWarning)
 
 
 def checked_status(built: Built, process: MarkovProcess) -> int | None:
@@ -296,196 +572,20 @@ def checked_status(built: Built, process: MarkovProcess) -> int | None:
     if is_traced(built.status, built.chain):
         return None
     # Reading a result whose allocation failed can hang, where waiting for it raises.
-    if (status := jax.block_until_ready(built).status.item()) == INVALID:
+    status = jax.block_until_ready(built).status.item()
+    if status == INVALID:
         process.check()
         raise ValueError(process.explain_nan(built.chain.states, built.chain.moments))
     return status
 
 
-def _sized(
-    process: MarkovProcess, goal: Goal, options: SolverOptions, floor: Any = None, mesh: Any = None
-) -> Trial:
-    """The chain for a goal. A miss is an error, or a warning if the user stated no goal."""
-    best, fewest = None, math.prod(axis_sizes(process, options.moments + 1, 1))
-    with jax.core.eval_context():
-        # A hopeless size is refused before any algebra is done.
-        if fewest > min(goal.max_states or math.inf, 2**31):
-            miss: str | None = review.none_found(goal, fewest)
-        else:
-            if best := fit(search := Search(process, goal, options, floor, mesh)):
-                checked_status(best.built, process)
-            miss = review.missed_goal(search, best)
-        may_switch = goal.lenient and options == (2, True) and floor is None and not process._lag_columns
-        may_switch &= not isinstance(process, ByVariable)
-        if miss and may_switch and (better := _better_cloud(process, goal, best, mesh)):
-            best, miss = better
-        elif miss and not (may_switch and best):
-            miss += cloud_advice(process)
-    if best is None or (miss and not goal.lenient):
-        raise ValueError(miss)
-    warn(miss, MomentWarning)
-    return best
+def published(chain: Chain, by_variable: bool = False) -> Chain:
+    """The chain in JAX's arrays, with any stationary law that a search has found.
 
-
-def _better_cloud(
-    process: MarkovProcess, goal: Goal, best: Trial | None, mesh: Any
-) -> tuple[Trial, str] | None:
-    """A cloud with less distribution error than the best tensor grid, and the warning that goes with it."""
-    rival = max(best.distribution) if best else math.inf
-    if cloud_obstacle(process) or rival <= _CLOUD_FLOOR or (goal.max_states or 0) < FEWEST_STATES:
-        return None
-    cloud, reduction = choose_cloud(process, goal.max_states, mesh)
-    if best and reduction.room < _LEAST_ROOM:
-        return None
-    chain, miss = cloud_chain(process, cloud, mesh)
-    errors = distribution_errors(chain, chain._stationary().law, process).tolist()
-    if not max(errors) < rival:
-        return None
-    more = "To see whether it matters, use jd.refine."
-    message = (
-        f"No tensor grid within {goal.max_states:,} states is as good as a point cloud, so the chain is one. Its "
-        f"distribution error is {max(errors):.2g}, and not {goal.distribution_tol:g}. "
-        f"Its covariance is exact. {cloud_shortfall(process, chain.n_states, reduction, miss or 0) or more}"
-    )
-    return Trial(cloud, Built(chain, MATCHED), distribution=tuple(errors)), message  # type: ignore[arg-type]
-
-
-def _checked_goal(
-    process: MarkovProcess, distribution_tol: Any, tol: Any, max_states: Any, **others: Any
-) -> Goal | None:
-    """The goal, unless the user gave the size. `others` are the arguments that a goal replaces."""
-    limits = {"distribution_tol": distribution_tol, "tol": tol, "max_states": max_states}
-    name = next((key for key, value in limits.items() if value is not None), None)
-    given = [key for key, value in others.items() if value is not None]
-    if name is None and given == ["span"]:
-        raise TypeError("n=None: with span, pass the points per axis as n.")
-    if name is None and isinstance(others.get("grid"), str) and "n" not in given:
-        one_of("grid", others["grid"], _NAMES)
-        raise TypeError(
-            f"grid={others['grid']!r} needs n, the points per axis: pass it, as in jd.maxent(process, 9, "
-            f"grid={others['grid']!r}), or leave grid out to have both chosen."
-        )
-    if name is None and given:
-        return None
-    if given:
-        raise ValueError(
-            f"{name} chooses the grid and its points, but {given[0]}={show(others[given[0]])} was given too: pass one."
-        )
-    if is_traced(process, distribution_tol, tol):
-        raise TypeError(
-            f"{name or 'With no n, maxent'} chooses the chain's shape, which cannot depend on traced values: call "
-            f"grid = jd.fit_grid(process{f', {name}=...' if name else ''}) outside jit, vmap and grad, and "
-            "jd.maxent(process, grid=grid) inside."
-        )
-    if name is None:
-        # A chain that is a dense matrix takes too long to solve past that size.
-        dense = len(process.axes) == 1 or not getattr(process, "separable", True)
-        dense |= isinstance(process, ByVariable) and any(axis.given for axis in process.axes)
-        return Goal(None, DEFAULT_TOL, thresholds.DENSE if dense else DEFAULT_STATES, lenient=True)
-    for key in ("distribution_tol", "tol"):
-        if limits[key] is not None:
-            limits[key] = float(as_scalar(key, limits[key]))
-            enforce([positive(key, limits[key])])
-    most = None if max_states is None else whole("max_states", max_states, 1)
-    return Goal(limits["tol"], limits["distribution_tol"], most)
-
-
-def _checked_floor(value: Any, process: MarkovProcess) -> Any:
-    """The floor, or `None` for zero."""
-    if type(value) is float and value == 0:
-        return None
-    floor = as_scalar("prior_floor", value, process.dtype)
-    enforce(floor_rules(floor))
-    return floor if is_traced(floor) or float(floor) else None
-
-
-def _ready(process: MarkovProcess, n: Any, mesh: Any) -> MarkovProcess:
-    """The process, prepared. A VAR whose states alone pass the limit on memory is refused before that work."""
-    if is_rotatable(process) and n is not None:
-        layout = Layout.of(axis_sizes(process, n, 1), checked_mesh(mesh))
-        try:
-            require_frame_room(layout, [()] * len(layout.shape), process)
-        except ValueError as error:
-            raise ValueError(f"{error}{cloud_advice(process)}") from None
-    return prepared(process)
-
-
-def _resolve(process: MarkovProcess, n: Any, grid: Any, span: Any, options: SolverOptions) -> Chosen:
-    """The grid that these arguments of `maxent` stand for."""
-    if not isinstance(grid, str):
-        return Chosen(_given(process, n, grid, span, options.moments))
-    name, fewest = one_of("grid", grid, _NAMES), options.moments + 1
-    switched_off = is_sequence(n) and not is_traced(n) and any(x == 1 for x in n)
-    # One point switches a shock off. Every other axis must have room for the moments.
-    others = [fewest if x == 1 else x for x in n] if switched_off else n
-    shape = _checked_sizes(process, others, options.moments)
-    if name != "auto":
-        _require_suitable(process, name, span)
-    spec = Named(axis_sizes(process, n, 1) if switched_off else shape, axis_spans(process, span), name)
-    needs_search = isinstance(process, ByVariable) or is_rotatable(process)
-    needs_search |= bool(process.volatile_axes) and span is None
-    if name != "auto" or switched_off or not needs_search:
-        return Chosen(spec)
-    chosen = choose(process, shape, options.moments)
-    return chosen if span is None else Chosen(with_spans(chosen.grid, spec.spans))
-
-
-def _refuse_span(span: Any) -> None:
-    if span is not None:
-        raise ValueError(f"span={show(span)} has no meaning on this grid: leave it out, or use grid='even'.")
-
-
-def _require_suitable(process: MarkovProcess, name: str, span: Any) -> None:
-    if name not in process.grids:
-        raise ValueError(
-            f"grid={name!r} could leave the support of {type(process).__name__}: use 'auto' or one of "
-            f"{', '.join(map(repr, process.grids))}."
-        )
-    if name not in ON_INTERVAL and not any(axis.always_even for axis in process.axes):
-        _refuse_span(span)
-
-
-def _given(process: MarkovProcess, n: Any, grid: Any, span: Any, moments: int) -> GridSpec:
-    """A result of `fit_grid` or the user's own points, which `n` must agree with."""
-    spec = _pinned(process, grid, moments) if isinstance(grid, Grid) else _own(process, grid, moments)
-    _refuse_span(span)
-    if n is not None and isinstance(spec, OwnStates):
-        if whole("n", n, 2) != (count := spec.shape[0]):
-            raise ValueError(f"n={n!r}, but grid has {count} points: pass n={count}, or leave n out.")
-    elif n is not None and axis_sizes(process, n, 1) != spec.shape:
-        raise ValueError(f"n={show(n)}, but grid has {spec.shape} points: pass that n, or leave n out.")
-    return spec
-
-
-def _pinned(process: MarkovProcess, grid: Grid, moments: int) -> Grid:
-    is_rotated = grid.rotation is not None and not grid._given
-    kind = (is_rotated, bool(grid._given)) == (is_rotatable(process), isinstance(process, ByVariable))
-    if len(grid.shape) != len(process.axes) or not kind:
-        raise ValueError(
-            f"grid={grid!r} was fitted to another kind of process: call jd.fit_grid on this one."
-        )
-    # An axis that never moves has one point.
-    sizes = [grid.shape[k] for k in free_axes(process)]
-    _checked_sizes(process, [moments + 1 if n == 1 else n for n in sizes], moments)
-    return grid
-
-
-def _own(process: MarkovProcess, grid: Any, moments: int) -> GridSpec:
-    points = own_points(process, grid)
-    spec: GridSpec
-    if isinstance(points, tuple):
-        spec = OwnAxes(_checked_sizes(process, tuple(map(len, points)), moments), points)
-    else:
-        spec = OwnStates(points)
-    enforce(spec.rules())
-    if spec.is_joint(process) and not isinstance(process, JointProcess):
-        raise ValueError(
-            f"{type(process).__name__} cannot be discretized on an arbitrary set of points: "
-            "pass one array of points per axis, or a named grid."
-        )
-    return spec
-
-
-def _checked_sizes(process: MarkovProcess, n: Any, moments: int) -> tuple[int, ...]:
-    """The points per axis, which must leave room for the moments."""
-    return axis_sizes(process, n, moments + 1, f" to match moments={moments}")
+    `by_variable` marks a chain whose axes are the user's variables, so that it has a grid for each.
+    """
+    moved = to_device(chain)
+    if by_variable:
+        moved = moved._replace(_layout=replace(moved._layout, by_variable=True))
+    vars(moved)["_laws"] = vars(chain).get("_laws", {})
+    return moved
