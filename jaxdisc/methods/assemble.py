@@ -1,4 +1,17 @@
-"""The step from the rows of each axis to a chain, which every method shares."""
+"""The steps that every method shares, from the user's `n` to a `Chain`.
+
+A chain on a tensor grid stores one factor for each axis, and its transition probabilities are their product:
+
+    P(y, y') = prod_k p_k(y'_k | y)
+
+A method only has to say where the points of an axis lie, and how a conditional law becomes a row of its factor. It
+takes these steps, which are also the order of this file:
+
+1. `axis_sizes` and `axis_spans` check the user's `n` and `span`, and spread them over the axes.
+2. `frame_for` decides which axes each factor depends on, and refuses a chain that would not fit in memory.
+3. `fill` computes the rows of the free axes, which are those that are neither a lag nor a given chain.
+4. `assemble` adds the other factors and the states.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -48,22 +61,44 @@ from jaxdisc.processes.linear import is_rotatable
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, system_of
 from jaxdisc.solver.algebra import entry
 
-# --- The user's `n` and `span`, checked and spread over the axes.
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+# The most probabilities that the host works on.
+_HOST_ENTRIES = 2**23
+# How many rows a traced function takes at a time.
+_TRACED_ROWS = 2048
+
+
+# --- The user's `n` and `span` ---
 
 
 def axis_sizes(process: MarkovProcess, n: Any, least: int, reason: str = "") -> tuple[int, ...]:
-    """The number of points on every axis, from one number, one per free axis, or one per axis."""
+    """The number of points on every axis, from one number, one per free axis, or one per axis.
+
+    A free axis needs at least `least` points, and `reason` goes into the error if it has fewer.
+    """
     axes = process.axes
+    # The commonest call needs none of the checks below.
     if type(n) is int and least <= n < 2**31 and len(axes) == 1 and axes[0].free:
         return (n,)
-    free = sum(axis.free for axis in axes)
-    full = is_sequence(n) and len(n) == len(axes) != free
-    own = [x for x, axis in zip(n, axes, strict=True) if axis.free] if full else per_axis("n", n, free)
-    counts = [whole("n", count, least, reason) for count in own]
+
+    n_free = sum(axis.free for axis in axes)
+    lists_fixed_axes = is_sequence(n) and len(n) == len(axes) and len(axes) != n_free
+    if lists_fixed_axes:
+        requested: Sequence[Any] = [x for x, axis in zip(n, axes, strict=True) if axis.free]
+    else:
+        requested = per_axis("n", n, n_free)
+    counts = [whole("n", count, least, reason) for count in requested]
+
     sizes: list[int] = []
     for axis in axes:
-        sizes.append(counts.pop(0) if axis.free else axis.size or sizes[axis.lag_of or 0])
-    if full and list(n) != sizes:
+        if axis.free:
+            sizes.append(counts.pop(0))
+        elif axis.size:
+            sizes.append(axis.size)
+        else:
+            sizes.append(sizes[axis.lag_of or 0])
+    if lists_fixed_axes and list(n) != sizes:
         raise ValueError(
             f"n={show(n)} does not fit: a lag has the same points as its variable, so pass {sizes}."
         )
@@ -79,14 +114,14 @@ def axis_spans(process: MarkovProcess, span: Any) -> tuple[Array | None, ...]:
         raise ValueError(
             f"span={show(span)} has no meaning for {type(process).__name__}, whose bounds set the grid: leave it out."
         )
-    single = not is_sequence(span)
-    values = [
-        None if single and not axis.takes_span else x
-        for axis, x in zip(free, per_axis("span", span, len(free)), strict=True)
-    ]
-    spans = tuple(None if x is None else as_scalar("span", x, process.dtype) for x in values)
+    # A single number applies only to the axes that take a span.
+    is_per_axis = is_sequence(span)
+    spans: list[Array | None] = []
+    for axis, value in zip(free, per_axis("span", span, len(free)), strict=True):
+        applies = value is not None and (is_per_axis or axis.takes_span)
+        spans.append(as_scalar("span", value, process.dtype) if applies else None)
     enforce(positive("span", x) for x in spans if x is not None)
-    return spans
+    return tuple(spans)
 
 
 def spans_valid(spans: Sequence[Array | float | None]) -> Array:
@@ -94,17 +129,17 @@ def spans_valid(spans: Sequence[Array | float | None]) -> Array:
     return all_hold(positive("span", x) for x in spans if x is not None)
 
 
-# --- The shapes of a chain that is to be built: which axes each factor depends on, and whether it fits in memory.
-
-
-Method = TypeVar("Method", bound=Callable[..., Any])
-
-# The most probabilities that the host works on.
-_HOST_ENTRIES = 2**23
+# --- The frame of a chain ---
 
 
 class Frame(NamedTuple):
-    """The static shape of a chain to be built."""
+    """The static shape of a chain to be built.
+
+    Attributes:
+        layout: The points per axis, and how the rows are spread over devices.
+        axes: The process's axes, perhaps with fewer parents where coefficients are zero.
+        block: How many numbers to work on at once.
+    """
 
     layout: Layout
     axes: tuple[Axis, ...]
@@ -112,6 +147,7 @@ class Frame(NamedTuple):
 
     @property
     def free(self) -> list[int]:
+        """The axes whose points and rows the method chooses."""
         return [k for k, axis in enumerate(self.axes) if axis.free]
 
     @property
@@ -122,20 +158,28 @@ class Frame(NamedTuple):
 
     def rows(self, k: int) -> tuple[int, ...]:
         """The dimensions of factor `k`, without its last."""
-        return (
-            *self.layout.dims(self.axes[k].parents),
-            *(self.layout.shape[g] for g in self.layout.given[k]),
-        )
+        parent_dims = self.layout.dims(self.axes[k].parents)
+        given_dims = (self.layout.shape[g] for g in self.layout.given[k])
+        return (*parent_dims, *given_dims)
 
 
 @program("finding the zero coefficients", host=lambda process, _: process._is_own)
 def _couplings(process: MarkovProcess, grid: Any) -> Array:
-    coefs = (system_of(process) if grid is None else grid.system(process)).coefs
-    return ~(xp.abs(coefs) <= negligible(coefs))
+    """Which coefficients are more than rounding error, in the grid's coordinates. A NaN counts as such."""
+    system = system_of(process) if grid is None else grid.system(process)
+    return ~(xp.abs(system.coefs) <= negligible(system.coefs))
+
+
+def _used_parents(k: int, axis: Axis, used: list[list[bool]]) -> list[int]:
+    """The parents of axis `k`, without those on which its coefficient is zero."""
+    if not axis.free:
+        return list(axis.parents)
+    return [j for j in axis.parents if j >= len(used) or used[k][j]]
 
 
 @lru_cache(maxsize=256)
 def _layout(shape: tuple[int, ...], axes: tuple[Axis, ...], mesh: Any) -> Layout:
+    """The layout of these axes. An axis with no shock is stored as a lottery, unless it has two points or fewer."""
     lotteries = tuple(k for k, axis in enumerate(axes) if axis.shockless and shape[k] > 2)
     return Layout(shape, tuple(axis.given for axis in axes), mesh, lotteries=lotteries)
 
@@ -153,13 +197,11 @@ def frame_for(process: MarkovProcess, shape: tuple[int, ...], mesh: Any = None, 
     axes = process.axes
     layout = _layout(shape, axes, checked_mesh(mesh))
     if layout.n_states > thresholds.DENSE and is_rotatable(process):
-        couplings, keep = _couplings(process, grid), None
+        couplings = _couplings(process, grid)
+        keep = None
         if not is_traced(couplings):
             used = couplings.tolist()
-            keep = [
-                [j for j in axis.parents if not axis.free or j >= len(used) or used[k][j]]
-                for k, axis in enumerate(axes)
-            ]
+            keep = [_used_parents(k, axis, used) for k, axis in enumerate(axes)]
         elif grid is not None and grid.reach:
             # Two roots may turn complex as the parameters move, and then an axis depends on the next one too.
             keep = [list(range(min(k + 2, len(axes)))) for k in range(len(axes))]
@@ -177,24 +219,36 @@ def drops_only_rounding(frame: Frame, system: Any) -> Array:
     return (xp.where(unused, xp.abs(system.coefs), 0) <= 4 * negligible(system.coefs)).all()
 
 
+# --- Whether a chain fits in memory ---
+
+
 def _sharers(mesh: Any) -> int:
     """How many of a mesh's devices draw on this machine's own memory."""
-    own = () if mesh is None else mesh.devices.flat
-    return max(sum(x.platform == "cpu" and x.process_index == jax.process_index() for x in own), 1)
+    if mesh is None:
+        return 1
+    local_cpus = sum(
+        x.platform == "cpu" and x.process_index == jax.process_index() for x in mesh.devices.flat
+    )
+    return max(local_cpus, 1)
 
 
 def _bytes_at(process: MarkovProcess, mesh: Any, n: Any) -> float:
     """The most that a chain with these points holds on a device, whichever coefficients are zero."""
-    shape, axes = axis_sizes(process, n, 1), process.axes
+    shape = axis_sizes(process, n, 1)
+    # States are counted in 32-bit integers.
     if math.prod(shape) >= 2**31:
         return math.inf
-    layout, parents = Layout(shape, tuple(x.given for x in axes), mesh), tuple(x.parents for x in axes)
+    layout = Layout(shape, tuple(axis.given for axis in process.axes), mesh)
+    parents = tuple(axis.parents for axis in process.axes)
     if not getattr(process, "separable", True):
-        layout, parents = Layout.of((layout.n_states,), mesh), ((0,),)
+        # Such a process has no factors, and is stored as a dense matrix.
+        layout = Layout.of((layout.n_states,), mesh)
+        parents = ((0,),)
     return chain_bytes(layout, parents, process.dtype.itemsize)
 
 
 def _fitting_n(process: MarkovProcess, mesh: Any, room: float) -> str:
+    """A sentence that names the largest `n` whose chain fits in `room` bytes."""
     n = largest(lambda n: _bytes_at(process, mesh, n) <= room, 2**31 - 1)
     return f"n={n} would fit." if n > 2 else "Even n=3 may not fit."
 
@@ -202,9 +256,8 @@ def _fitting_n(process: MarkovProcess, mesh: Any, room: float) -> str:
 def require_frame_room(layout: Layout, parents: Sequence[tuple[int, ...]], process: MarkovProcess) -> None:
     """Refuse a chain whose states and factors would pass the limit."""
     needed = chain_bytes(layout, tuple(parents), process.dtype.itemsize)
-    require_room(
-        layout.n_states, needed, "n", partial(_fitting_n, process, layout.mesh), _sharers(layout.mesh)
-    )
+    advice = partial(_fitting_n, process, layout.mesh)
+    require_room(layout.n_states, needed, "n", advice, _sharers(layout.mesh))
 
 
 def dense_frame(n_states: int, dtype: Any, mesh: Any = None) -> Frame:
@@ -215,7 +268,8 @@ def dense_frame(n_states: int, dtype: Any, mesh: Any = None) -> Frame:
         return chain_bytes(Layout.of((count,), mesh), ((0,),), dtype.itemsize)
 
     def fitting(room: float) -> str:
-        return f"{largest(lambda count: needed(count) <= room, n_states):,} states in all would fit."
+        most = largest(lambda count: needed(count) <= room, n_states)
+        return f"{most:,} states in all would fit."
 
     require_room(n_states, needed(n_states), "n", fitting, _sharers(mesh))
     return Frame(Layout.of((n_states,), mesh), (Axis((0,)),), block_elements())
@@ -230,7 +284,9 @@ def within_memory(method: Method) -> Method:
             return (
                 f"A chain of {format_bytes(room / 2)} should fit: lower max_states, or jd.limits.chain_bytes."
             )
-        return f"{_fitting_n(process, None, min(room, _bytes_at(process, None, n) / 2))} Lower n."
+        # This `n` has just failed, so the advice is for at most half of its bytes.
+        room = min(room, _bytes_at(process, None, n) / 2)
+        return f"{_fitting_n(process, None, room)} Lower n."
 
     @wraps(method)
     def guarded(*arguments: Any, **options: Any) -> Any:
@@ -244,11 +300,7 @@ def within_memory(method: Method) -> Method:
     return cast(Method, guarded)
 
 
-# --- The step from the rows of each axis to a chain, which every method shares.
-
-
-# How many rows a traced function takes at a time.
-_TRACED_ROWS = 2048
+# --- From rows to a chain ---
 
 
 def each_row(
@@ -263,26 +315,32 @@ def each_row(
         return map_blocks(partial(function, *static, (process, shared)), rows, _TRACED_ROWS)
     if process._in_numpy:
         return function(*static, (process, shared), jax.tree.map(lambda x: x.reshape(len(x), -1), rows))
-    return in_blocks(function, static, (process, shared), rows, 32 if len(process.axes) == 1 else 256)
+    block = 32 if len(process.axes) == 1 else 256
+    return in_blocks(function, static, (process, shared), rows, block)
 
 
 def _state_at(given: tuple[MarkovProcess, tuple], values: list[Array]) -> Array:
-    return given[0].to_state(values)
+    system, _ = given
+    return system.to_state(values)
 
 
 @program(static=1, host=lambda _, system: system._is_own)
 def _transitions(k: int, system: MarkovProcess) -> Array:
+    """The matrix of the given chain on axis `k`."""
     return xp.asarray(system.transitions(k), system.dtype)
 
 
 def all_points(system: MarkovProcess, free_points: Sequence[Array]) -> list[Array]:
     """The points of every axis: a lag shares its variable's, and a given chain counts its states."""
-    waiting, points = list(free_points), []
+    waiting = list(free_points)
+    points = []
     for axis in system.axes:
         if axis.free:
             points.append(waiting.pop(0))
+        elif axis.size:
+            points.append(xp.arange(axis.size, dtype=system.dtype))
         else:
-            points.append(xp.arange(axis.size, dtype=system.dtype) if axis.size else points[axis.lag_of or 0])
+            points.append(points[axis.lag_of or 0])
     return points
 
 
@@ -333,33 +391,54 @@ def assemble(
     moments: int = 0,
     matched: Array | int = 0,
 ) -> Chain:
-    """A chain from the factors of the free axes. Unless `valid`, it is all NaN with nothing matched.
+    """A chain from the factors of the free axes.
 
-    `matched` broadcasts to the layout's rows.
+    Args:
+        frame: The chain's static shape.
+        system: The process, in the coordinates of the axes.
+        points: The points of every axis.
+        factors: The factor of each free axis, by the axis's number.
+        valid: Whether the parameters are valid. If not, the chain is all NaN with nothing matched.
+        method: The method's name.
+        names: The variables' names.
+        moments: How many conditional moments the method aims for.
+        matched: How many each row has. It broadcasts to the layout's rows.
     """
-    layout, dtype = frame.layout, points[0].dtype
-
+    layout = frame.layout
+    dtype = points[0].dtype
     indices = along_rows(layout, [xp.arange(n, dtype=xp.int32) for n in layout.shape])
 
     def fixed(k: int, source: int | None) -> Array:
         """The factor of a given chain, or of a lag of the axis `source`."""
-        matrix = _transitions(k, system) if source is None else xp.eye(layout.shape[k], dtype=dtype)
-        now = indices[k if source is None else source][tuple(map(slice, frame.rows(k)[: len(layout.rows)]))]
+        if source is None:
+            matrix = _transitions(k, system)
+            now = indices[k]
+        else:
+            # A lag moves for certain to the point at which its source is now.
+            matrix = xp.eye(layout.shape[k], dtype=dtype)
+            now = indices[source]
+        parent_dims = frame.rows(k)[: len(layout.rows)]
+        now = now[tuple(slice(length) for length in parent_dims)]
         now = now.reshape(now.shape + (1,) * len(layout.given[k]))
         return xp.broadcast_to(matrix.astype(dtype)[now], (*frame.rows(k), layout.shape[k]))
 
     factors = factors | {k: fixed(k, axis.lag_of) for k, axis in enumerate(frame.axes) if not axis.free}
     poison = xp.where(valid, 1, xp.nan).astype(dtype)
     placed = [layout.place(poison * factors[k], len(factors[k]) > 1) for k in range(len(points))]
+
     if xp.on_host:
         values = [x.ravel() for x in xp.broadcast_arrays(*along_rows(layout, points))]
         states = poison * each_row(_state_at, (), system, (), values)
     else:
         states = over_states(layout, points, lambda values: poison * system.to_state(values))
     matched = xp.broadcast_to(xp.where(valid, matched, 0).astype(xp.int32), layout.rows).reshape(-1)
+    matched = layout.place(matched, True)
+
     # A given chain that comes last may have several columns.
-    discrete = tuple(k for k in range(states.size // len(states)) if frame.axes[min(k, len(points) - 1)].size)
-    matched, age = layout.place(matched, True), system._age_axis
+    n_columns = states.size // len(states)
+    last_axis = len(points) - 1
+    discrete = tuple(k for k in range(n_columns) if frame.axes[min(k, last_axis)].size)
+    age = system._age_axis
     auxiliary = tuple(sorted({*system._auxiliary, *discrete} - {age}))  # type: ignore[type-var]
     labels = (method, moments, names, discrete, age)
     return Chain(replace(layout, age=age), placed, states, matched, *labels, auxiliary=auxiliary)
@@ -378,13 +457,13 @@ def dense_chain(
     """As `assemble`, from a matrix with one row per state and per row of padding."""
     poison = xp.where(valid, 1, xp.nan).astype(matrix.dtype)
     matched = xp.broadcast_to(xp.where(valid, matched, 0).astype(xp.int32), layout.rows)
-    matrix, states, matched = (
-        layout.place(x, True) for x in (poison * matrix, layout.pad(poison * states), matched)
-    )
+    matrix = poison * matrix
+    states = layout.pad(poison * states)
+    matrix, states, matched = (layout.place(x, True) for x in (matrix, states, matched))
     return Chain(layout, [matrix], states, matched, method, moments, names)
 
 
-# --- The chain with one point on each axis, which switches the shocks off.
+# --- One point on each axis, which switches the shocks off ---
 
 
 def is_single(n: Any) -> bool:
@@ -392,11 +471,14 @@ def is_single(n: Any) -> bool:
     if type(n) is int:
         return n == 1
     counts = list(n) if is_sequence(n) else [n]
-    return bool(counts) and not is_traced(counts) and all(x is not True and x == 1 for x in counts)
+    if not counts or is_traced(counts):
+        return False
+    # `True` equals one, but is not a count.
+    return all(x is not True and x == 1 for x in counts)
 
 
 @program("building the chain", static=2)
-def _build(frame: Frame, method: str, process: MarkovProcess) -> Chain:
+def _build_single_point(frame: Frame, method: str, process: MarkovProcess) -> Chain:
     system = process.system()
     points = all_points(system, [jnp.full(1, system.middle(k), system.dtype) for k in frame.free])
     factors = {k: jnp.ones((*frame.rows(k), 1), system.dtype) for k in frame.free}
@@ -405,4 +487,5 @@ def _build(frame: Frame, method: str, process: MarkovProcess) -> Chain:
 
 def single_point(process: MarkovProcess, method: str) -> Chain:
     """The chain that stays at the process's mean. Ages and regimes still move."""
-    return _build(frame_for(process, axis_sizes(process, 1, 1)), method, process)
+    frame = frame_for(process, axis_sizes(process, 1, 1))
+    return _build_single_point(frame, method, process)

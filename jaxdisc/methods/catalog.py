@@ -1,4 +1,4 @@
-"""Every method by name."""
+"""Every method by name, for callers that are given the method as a string."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,9 @@
-"""Many processes at once: by `vmap` in blocks, so that memory stays bounded, over devices, and with progress."""
+"""One function applied to a batch of processes or parameters.
+
+A plain `jax.vmap` holds the work of every member in memory at once. `sweep` maps a block of members at a time, so that
+memory stays bounded, and can share the members among devices. A long batch is also cut into pieces of several blocks,
+each of which is one call of a compiled program, so that progress can be shown between them.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -30,7 +35,8 @@ def _on_member(function: Callable[..., Any]) -> Any:
 def _block_for(function: Callable[..., Any], batch: tuple) -> int:
     """How many members to work on at once, if each takes as many numbers as its result."""
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype, weak_type=x.weak_type), batch)
-    size = sum(math.prod(x.shape) for x in jax.tree.leaves(_on_member(function).eval_shape(one)))
+    result = _on_member(function).eval_shape(one)
+    size = sum(math.prod(x.shape) for x in jax.tree.leaves(result))
     return max(block_elements() // max(size, _LEAST_SIZE), 1)
 
 
@@ -38,45 +44,55 @@ def _block_for(function: Callable[..., Any], batch: tuple) -> int:
 def _piece(function: Callable[..., Any], layout: Layout, block: int, batch: tuple, start: int) -> Any:
     """The results for the members from `start` on, as many as the layout has states."""
     last = len(jax.tree.leaves(batch)[0]) - 1
+    # Places past the end of the batch repeat its last member.
     own = jnp.minimum(start + jnp.arange(layout.rows[0], dtype=jnp.int32), last)
     run = layout.on_each_device(
         lambda members: map_blocks(_on_member(function), members, block), (True,), True
     )
-    return jax.tree.map(lambda x: x[: layout.n_states], run(jax.tree.map(lambda x: x[own], batch)))
+    results = run(jax.tree.map(lambda x: x[own], batch))
+    return jax.tree.map(lambda x: x[: layout.n_states], results)
 
 
 @program("sweeping", static=1)
 def _joined(layout: Layout, pieces: Sequence[Any]) -> Any:
-    """The first results of these pieces."""
+    """The results of these pieces in one stack, without the repeats that fill up the last piece."""
 
     def join(*parts: jax.Array) -> jax.Array:
-        return layout.place(layout.pad(jnp.concatenate(parts)[: layout.n_states]), True)[: layout.n_states]
+        stacked = jnp.concatenate(parts)[: layout.n_states]
+        return layout.place(layout.pad(stacked), True)[: layout.n_states]
 
     return jax.tree.map(join, *pieces)
 
 
+def _divide_up(count: int, size: int) -> int:
+    """`count / size`, rounded up."""
+    return -(-count // size)
+
+
 def _run(function: Callable[..., Any], batch: tuple, layout: Layout, block: int) -> Any:
     """The stacked results, for a layout with a state for each member."""
-    members, devices = layout.n_states, layout.devices
-    blocks = -(-members // (block * devices))
+    members = layout.n_states
+    devices = layout.devices
+    blocks = _divide_up(members, block * devices)
     if blocks == 1 or not is_eager():
         return _piece(function, layout, block, batch, 0)
-    count = -(-blocks // -(-blocks // _PIECES))
-    size = -(-members // (count * devices)) * devices
+    # The pieces are equally large, so that they share one compiled program.
+    blocks_per_piece = _divide_up(blocks, _PIECES)
+    n_pieces = _divide_up(blocks, blocks_per_piece)
+    size = _divide_up(members, n_pieces * devices) * devices
     pieces: list[Any] = []
     for start in counted(range(0, members, size), "sweep", members):
         pieces.append(_piece(function, Layout.of((size,), layout.mesh), block, batch, start))
-        # The device has this piece to work on while the host waits for the last.
+        # The device has this piece to work on while the host waits for the one before.
         jax.block_until_ready(pieces[-2:-1])
     return _joined(layout, pieces)
 
 
 def _is_members(node: Any) -> bool:
     """Whether a node lists the members of one array, and is not a container of several."""
-    return isinstance(node, range) or (
-        isinstance(node, list)
-        and all(isinstance(x, Number | list) or getattr(x, "shape", None) == () for x in node)
-    )
+    if isinstance(node, list):
+        return all(isinstance(x, Number | list) or getattr(x, "shape", None) == () for x in node)
+    return isinstance(node, range)
 
 
 def _as_members(leaf: Any) -> Any:
@@ -103,19 +119,20 @@ def sweep(
         >>> chains.P.shape
         (100, 5, 5)
     """
-    batch = jax.tree.map(
-        _as_members, tuple(jnp.asarray(x) if isinstance(x, list) else x for x in batch), is_leaf=_is_members
-    )
+    batch = tuple(jnp.asarray(x) if isinstance(x, list) else x for x in batch)
+    batch = jax.tree.map(_as_members, batch, is_leaf=_is_members)
     lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(batch)}
-    if len(lengths) != 1 or lengths & {(), (0,)}:
+    has_no_members = () in lengths or (0,) in lengths
+    if len(lengths) != 1 or has_no_members:
         raise ValueError(
             f"The batch has leading dimensions {sorted(lengths)}: give every array the same length."
         )
     layout = Layout.of(lengths.pop(), checked_mesh(mesh))
-    block = block if block is None else whole("block", block, 1)
+    if block is not None:
+        block = whole("block", block, 1)
     # A batch that is sharded over explicit axes brings its mesh along.
     meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(batch)]
-    with jax.sharding.use_abstract_mesh(
-        next((x for x in meshes if x.explicit_axes), jax.sharding.get_abstract_mesh())
-    ):
+    explicit = [x for x in meshes if x.explicit_axes]
+    abstract_mesh = explicit[0] if explicit else jax.sharding.get_abstract_mesh()
+    with jax.sharding.use_abstract_mesh(abstract_mesh):
         return _run(function, batch, layout, block or _block_for(function, batch))
