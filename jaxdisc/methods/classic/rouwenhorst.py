@@ -1,4 +1,11 @@
-"""Rouwenhorst's method."""
+"""Rouwenhorst's (1995) method, in which the state counts how many of `n - 1` two-state chains are high.
+
+Each of them stays where it is with probability `(1 + rho) / 2`. On an even grid over `sqrt(n - 1)` standard deviations,
+their sum has the conditional mean and variance of the AR(1) exactly, however persistent it is (Kopecky and Suen, 2010).
+
+A row is therefore the law of the number of successes in independent trials. The first section computes that law, which
+Gospodinov and Lkhagvasuren's method uses too. The symmetric chain and the asymmetric one follow.
+"""
 
 import math
 from collections.abc import Sequence
@@ -29,7 +36,7 @@ from jaxdisc.methods.classic.applicability import classic
 from jaxdisc.processes.markov import MarkovProcess
 from jaxdisc.processes.var import VAR
 
-# --- Rows that count successes in independent trials, as Rouwenhorst's do.
+# --- Counting successes in independent trials ---
 
 
 @jax.checkpoint
@@ -40,9 +47,12 @@ def successes(trials: tuple[Array, Array]) -> Array:
     """
 
     def add(law: Array, trial: tuple[Array, Array]) -> tuple[Array, None]:
-        return law * trial[1] + jnp.pad(law[:-1], (1, 0)) * trial[0], None
+        success, failure = trial
+        return law * failure + jnp.pad(law[:-1], (1, 0)) * success, None
 
-    law = loops.scan(add, jnp.zeros(len(trials[0]) + 1, trials[0].dtype).at[0].set(1), trials)[0]
+    chances, _ = trials
+    none_yet = jnp.zeros(len(chances) + 1, chances.dtype).at[0].set(1)
+    law, _ = loops.scan(add, none_yet, trials)
     return law / law.sum()
 
 
@@ -51,13 +61,16 @@ def two_state_trials(
 ) -> tuple[Array, Array]:
     """The trials of `n - 1` two-state chains of which `index` are high.
 
-    `stay_low` and `stay_high` are the chances of staying and of leaving.
+    A success is to be high in the next period. `stay_low` and `stay_high` each hold the chances of staying and of
+    leaving.
     """
     high = jnp.arange(n - 1, dtype=index.dtype) < index
-    return jnp.where(high, stay_high[0], stay_low[1]), jnp.where(high, stay_high[1], stay_low[0])
+    low_stays, low_leaves = stay_low
+    high_stays, high_leaves = stay_high
+    return jnp.where(high, high_stays, low_leaves), jnp.where(high, high_leaves, low_stays)
 
 
-# --- Rouwenhorst's method.
+# --- The chain of an AR(1) ---
 
 
 def rouwenhorst_points(system: MarkovProcess, k: int, n: int) -> Array:
@@ -85,7 +98,9 @@ def _build(frame: Frame, process: MarkovProcess) -> Chain:
     system = process.system()
     points = all_points(system, [rouwenhorst_points(system, k, frame.layout.shape[k]) for k in frame.free])
     factors = rouwenhorst_factors(frame, system, points, frame.free)
-    return assemble(frame, system, points, factors, process.valid(), "rouwenhorst", process.names, 2, 2)
+    return assemble(
+        frame, system, points, factors, process.valid(), "rouwenhorst", process.names, moments=2, matched=2
+    )
 
 
 @classic
@@ -96,15 +111,23 @@ def rouwenhorst(process: MarkovProcess, n: Any) -> Chain:
     is the extension of Fella, Gallipoli and Pan, with a grid and a persistence for each age. A VAR whose `coefs`
     and `cov` are diagonal gives the product of the chains of its AR(1)s.
 
+    Args:
+        process: An AR(1), or a process whose axes are each an AR(1).
+        n: The number of points per axis: an integer, or one per axis.
+
     Example:
         >>> print(jd.rouwenhorst(jd.AR1(rho=0.9, sigma=0.1), 3).stationary())
         [0.25 0.5  0.25]
     """
     sizes = axis_sizes(process, n, 2)
-    if isinstance(process, VAR) and len(sizes) > 1 and (parts := process._independent_parts()):
+    parts = process._independent_parts() if isinstance(process, VAR) and len(sizes) > 1 else None
+    if parts:
         chains = [rouwenhorst(part, size) for part, size in zip(parts, sizes, strict=True)]
         return Chain.product(*chains)._replace(names=process.names)
     return _build(frame_for(process, sizes), process)
+
+
+# --- Unequal chances of staying low and staying high ---
 
 
 def _rules(p: Array, q: Array, half_width: Array, center: Array) -> list[Rule]:
@@ -115,14 +138,14 @@ def _rules(p: Array, q: Array, half_width: Array, center: Array) -> list[Rule]:
 
 @program("building the chain", static=1)
 def _build_asymmetric(frame: Frame, p: Array, q: Array, half_width: Array, center: Array) -> Chain:
-    n, dtype = frame.layout.n_states, float_dtype(p)
+    n = frame.layout.n_states
+    dtype = float_dtype(p)
     p, q = jnp.asarray(p, dtype), jnp.asarray(q, dtype)
     rows = Rows((0,), lambda now, _: two_state_trials(now[0], n, (p, 1 - p), (q, 1 - q)))
     matrix = tabulate(frame.layout, {0: rows}, frame.block, successes)[0]
     states = center + half_width * unit_interval(n, dtype)
-    return dense_chain(
-        frame.layout, matrix, states, all_hold(_rules(p, q, half_width, center)), "rouwenhorst", None
-    )
+    valid = all_hold(_rules(p, q, half_width, center))
+    return dense_chain(frame.layout, matrix, states, valid, "rouwenhorst", None)
 
 
 def rouwenhorst_asymmetric(n: int, *, p: Any, q: Any, half_width: Any = 1.0, center: Any = 0.0) -> Chain:
@@ -144,4 +167,5 @@ def rouwenhorst_asymmetric(n: int, *, p: Any, q: Any, half_width: Any = 1.0, cen
     """
     values = as_scalars(p=p, q=q, half_width=half_width, center=center)
     enforce(_rules(*values))
-    return _build_asymmetric(dense_frame(whole("n", n, 2), float_dtype(values)), *values)
+    frame = dense_frame(whole("n", n, 2), float_dtype(values))
+    return _build_asymmetric(frame, *values)

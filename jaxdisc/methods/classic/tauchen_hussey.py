@@ -1,4 +1,12 @@
-"""Tauchen and Hussey's method: Gauss-Hermite nodes, weighted by the conditional density."""
+"""Tauchen and Hussey's (1991) method: Gauss-Hermite nodes, weighted by the conditional density.
+
+With `x` and `w` the nodes and weights of a normal base law of density `g`, and `f` the conditional density,
+
+    P[i, j] is proportional to w[j] * f(x[j] | x[i]) / g(x[j])
+
+The usual base law is as narrow as the shock, which gives a persistent process too short a grid. Flodén (2008) proposes
+a wider one.
+"""
 
 from typing import Any
 
@@ -21,6 +29,7 @@ def _build(frame: Frame, base: str, process: Any) -> Chain:
     system = process.system()
 
     def base_std(k: int) -> Array:
+        """The standard deviation of the base law on axis `k`."""
         _, std, shock_std = system.scales(k)
         rho = dot(system.coefs[k], system.cov[:, k]) / std**2
         weight = {"conditional": 1, "unconditional": 0, "floden": 0.5 + rho / 4}[base]
@@ -33,7 +42,8 @@ def _build(frame: Frame, base: str, process: Any) -> Chain:
     points = all_points(system, [axis.points for axis in nodes])
 
     def row(k: int, law: Conditional) -> Array:
-        return jax.nn.softmax(law.shock.log_density((points[k] - law.mean) / law.std) + nodes[k].log_weights)
+        shocks = (points[k] - law.mean) / law.std
+        return jax.nn.softmax(law.shock.log_density(shocks) + nodes[k].log_weights)
 
     factors = fill(frame, system, points, row)
     return assemble(frame, system, points, factors, process.valid(), "tauchen_hussey", process.names)
@@ -55,4 +65,5 @@ def tauchen_hussey(process: MarkovProcess, n: Any, *, base: str = "conditional")
         [-1.7321  0.      1.7321]
     """
     frame = frame_for(process, axis_sizes(process, n, 2))
-    return _build(frame, one_of("base", base, ("conditional", "unconditional", "floden")), prepared(process))
+    base = one_of("base", base, ("conditional", "unconditional", "floden"))
+    return _build(frame, base, prepared(process))
