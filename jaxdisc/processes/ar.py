@@ -1,4 +1,9 @@
-"""The AR(p) with any shock."""
+"""The AR(p) and the ARMA(p, q), with any shock.
+
+Both become a `LinearSystem` in companion form. It has one axis with a shock, and every other axis is a lag, which
+shifts exactly on the grid. The ARMA is a moving sum of an AR(p), so it has the same dynamics and differs in the map
+from the axes to the user's state. Read `AR` first.
+"""
 
 from collections.abc import Iterable
 from typing import Any, ClassVar
@@ -17,16 +22,20 @@ from jaxdisc.processes.linear import LinearProcess, LinearSystem, lag_axes, stat
 from jaxdisc.processes.markov import Axis
 from jaxdisc.processes.shocks import GaussianMixture, Normal, Shock, require_shock
 
-# --- The AR(p) with any shock.
+# --- The AR(p) ---
 
 
 @program("checking the process", host=always)
 def _radius(coefs: Array) -> Array:
-    return xp.abs(coefs[0]) if len(coefs) == 1 else spectral_radius(companion(coefs[:, None, None]))
+    """The largest modulus of a root."""
+    if len(coefs) == 1:
+        return xp.abs(coefs[0])
+    return spectral_radius(companion(coefs[:, None, None]))
 
 
 @program(host=in_numpy)
 def _mean_from(process: "AR", intercept: Array) -> Array:
+    """The unconditional mean that this intercept implies."""
     return (intercept + process._drift) / (1 - process.coefs.sum())
 
 
@@ -51,20 +60,28 @@ class AR(LinearProcess):
     data: ClassVar[tuple[str, ...]] = ("coefs", "shock", "mean")
 
     def __init__(self, *, coefs: Any, shock: Shock, mean: Any = None, intercept: Any = None) -> None:
-        place, level = location(mean, intercept)
+        level_name, level = location(mean, intercept)
         dtype = float_dtype(coefs, require_shock("shock", shock), level)
-        self.coefs, self.shock = as_vector("coefs", coefs, dtype), shock.astype(dtype)
+        self.coefs = as_vector("coefs", coefs, dtype)
+        self.shock = shock.astype(dtype)
         if self.coefs.ndim != 1 or not self.coefs.size:
             raise ValueError(f"coefs has shape {self.coefs.shape}: pass one number per lag, or use jd.VAR.")
-        self.mean = as_scalar(place, level, dtype)
-        enforce([finite(place, self.mean)])
+        # An intercept stands in for the mean until the coefficients are known to be stationary.
+        self.mean = as_scalar(level_name, level, dtype)
+        enforce([finite(level_name, self.mean)])
         self.check()
         if mean is None:
             self.mean = to_device(_mean_from(self, self.mean))
 
     @classmethod
     def fit(cls, data: Any, lags: int = 1, *, bandwidth: Any = None) -> "AR":
-        """Least squares on a series, with a kernel estimate of the residuals as the shock."""
+        """Fit a series by least squares, with a kernel estimate of the residuals as the shock.
+
+        Args:
+            data: A list, an array, or a column of pandas or polars. Dates order it; without them the oldest is first.
+            lags: The number of lags.
+            bandwidth: The kernel's width, in standard deviations of the residuals. The default is Silverman's rule.
+        """
         coefs, intercept, _, residuals, _ = least_squares(read_sample("data", data), lags)
         shock = GaussianMixture.from_sample(residuals, bandwidth=bandwidth)
         return cls(coefs=coefs[:, 0, 0], shock=shock, intercept=intercept[0])
@@ -77,7 +94,8 @@ class AR(LinearProcess):
             result: A fitted `AutoReg`, `ARIMA` or `SARIMAX` with no moving average. Lags may be skipped or seasonal.
         """
         found = read_ar(result)
-        return cls(shock=Normal(std=found.pop("std")), **found)
+        shock = Normal(std=found.pop("std"))
+        return cls(shock=shock, **found)
 
     def rules(self) -> Iterable[Rule]:
         yield finite("coefs", self.coefs)
@@ -114,12 +132,11 @@ class AR(LinearProcess):
         lags = len(self.coefs)
         mean = xp.full(lags, self.mean, self.dtype)
         transform = self.shock.std * xp.eye(lags, dtype=self.dtype)
-        return LinearSystem(
-            companion(self.coefs[:, None, None]), mean, transform, self.shock, self.axes, lags == 1
-        )
+        coefs = companion(self.coefs[:, None, None])
+        return LinearSystem(coefs, mean, transform, self.shock, self.axes, scalar=lags == 1)
 
 
-# --- The ARMA(p, q) with any shock.
+# --- The ARMA(p, q) ---
 
 
 class ARMA(AR):
@@ -146,16 +163,23 @@ class ARMA(AR):
 
     def __init__(self, *, coefs: Any, ma: Any, shock: Shock, mean: Any = None, intercept: Any = None) -> None:
         dtype = float_dtype(coefs, ma, shock, mean, intercept)
-        self.ma, coefs = as_vector("ma", ma, dtype), as_array("coefs", coefs, dtype)
+        self.ma = as_vector("ma", ma, dtype)
+        coefs = as_array("coefs", coefs, dtype)
         if self.ma.ndim != 1:
             raise ValueError(f"ma has shape {self.ma.shape}: pass one number per lag of the shock.")
-        super().__init__(
-            coefs=coefs if coefs.size else xp.zeros(1, dtype), shock=shock, mean=mean, intercept=intercept
-        )
+        if not coefs.size:
+            coefs = xp.zeros(1, dtype)
+        super().__init__(coefs=coefs, shock=shock, mean=mean, intercept=intercept)
 
     @classmethod
     def fit(cls, data: Any, lags: int = 1, *, bandwidth: Any = None) -> AR:
-        """An ARMA cannot be fitted by least squares."""
+        """Raise `TypeError`, because an ARMA cannot be fitted by least squares. Use `from_statsmodels` instead.
+
+        Args:
+            data: Not used.
+            lags: Not used.
+            bandwidth: Not used.
+        """
         raise TypeError(
             "ARMA has no fit: estimate it with statsmodels' ARIMA, and use jd.ARMA.from_statsmodels."
         )
@@ -168,7 +192,8 @@ class ARMA(AR):
             result: A fitted `ARIMA`, `SARIMAX` or `AutoReg`. Lags may be skipped or seasonal.
         """
         found = read_arma(result)
-        return cls(shock=Normal(std=found.pop("std")), **found)
+        shock = Normal(std=found.pop("std"))
+        return cls(shock=shock, **found)
 
     def rules(self) -> Iterable[Rule]:
         return *super().rules(), finite("ma", self.ma)
@@ -180,7 +205,9 @@ class ARMA(AR):
     @property
     def axes(self) -> tuple[Axis, ...]:
         lags = self.coefs.shape[-1]
-        first, *rest = lag_axes((1,) * max(lags, self.ma.shape[-1] + 1))
+        size = max(lags, self.ma.shape[-1] + 1)
+        first, *rest = lag_axes((1,) * size)
+        # Lags that only the moving average needs do not move `u`.
         return first._replace(parents=tuple(range(lags))), *rest
 
     @property
@@ -192,8 +219,11 @@ class ARMA(AR):
         return False
 
     def system(self) -> LinearSystem:
-        size, identity = len(self.axes), xp.eye(len(self.axes), dtype=self.dtype)
-        coefs = companion(xp.pad(self.coefs, (0, size - len(self.coefs)))[:, None, None])
-        sums = xp.pad(self.ma[None], ((0, size - 1), (1, size - 1 - len(self.ma))))
-        transform = self.shock.std * (identity + sums)
-        return LinearSystem(coefs, self.mean * identity[0], transform, self.shock, self.axes, False)
+        size = len(self.axes)
+        identity = xp.eye(size, dtype=self.dtype)
+        padded = xp.pad(self.coefs, (0, size - len(self.coefs)))
+        coefs = companion(padded[:, None, None])
+        # The first row is `(0, ma[0], ma[1], ...)`, which adds the lags of `u` to `x`. The other rows are zero.
+        moving_sum = xp.pad(self.ma[None], ((0, size - 1), (1, size - 1 - len(self.ma))))
+        transform = self.shock.std * (identity + moving_sum)
+        return LinearSystem(coefs, self.mean * identity[0], transform, self.shock, self.axes, scalar=False)

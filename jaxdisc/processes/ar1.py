@@ -1,4 +1,10 @@
-"""The Gaussian AR(1)."""
+"""The Gaussian AR(1), the simplest family.
+
+    x' - mean = rho * (x - mean) + sigma * e
+
+Methods see it as a `LinearSystem` with the one axis `(x - mean) / sigma`. So this file only reads and checks the
+parameters, in each of the forms in which users have them.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -56,10 +62,14 @@ class AR1(LinearProcess):
                 "Pass exactly one of sigma= (the innovation's standard deviation) and unconditional_std= "
                 f"(that of the process); got sigma={sigma!r} and unconditional_std={unconditional_std!r}."
             )
-        spread, scale = ("unconditional_std", unconditional_std) if sigma is None else ("sigma", sigma)
-        place, level = location(mean, intercept)
-        self.rho, scale, level = as_scalars(**{"rho": rho, spread: scale, place: level})
-        enforce([inside_unit("rho", self.rho), not_negative(spread, scale), finite(place, level)])
+        # Each of `scale` and `level` can be given in two ways, and an error names the one that was used.
+        if sigma is None:
+            scale_name, scale = "unconditional_std", unconditional_std
+        else:
+            scale_name, scale = "sigma", sigma
+        level_name, level = location(mean, intercept)
+        self.rho, scale, level = as_scalars(**{"rho": rho, scale_name: scale, level_name: level})
+        enforce([inside_unit("rho", self.rho), not_negative(scale_name, scale), finite(level_name, level)])
         self.sigma = scale * ((1 - self.rho) * (1 + self.rho)) ** 0.5 if sigma is None else scale
         self.mean = level if intercept is None else level / (1 - self.rho)
 
@@ -143,4 +153,4 @@ class AR1(LinearProcess):
 
     def system(self) -> LinearSystem:
         rho, sigma, mean = (xp.full((1, 1), x, self.dtype) for x in (self.rho, self.sigma, self.mean))
-        return LinearSystem(rho, mean[0], sigma, STANDARD_NORMAL, self.axes, True)
+        return LinearSystem(rho, mean[0], sigma, STANDARD_NORMAL, self.axes, scalar=True)

@@ -1,4 +1,12 @@
-"""A nonparametric process, estimated from a series."""
+"""A nonparametric process, estimated from a series.
+
+We fit the line `x[t+1] = intercept + slope * x[t] + residual[t]`. From a state `x`, the shock is a mixture with one
+normal component for each residual, whose weight is proportional to
+
+    exp(-((x - x[t]) / (bandwidth * std)) ** 2 / 2),
+
+where `std` is the standard deviation of the series. So the shock's law changes with the state, as it does in the data.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -18,11 +26,15 @@ from jaxdisc.processes.shocks import GaussianMixture, silverman
 
 @program(host=always)
 def _padded(past: Array, residuals: Array) -> tuple[Array, Array, Array]:
-    """Both columns, filled up with copies of their last period, and each period's share, which is zero for a copy."""
+    """Both columns, filled up with copies of their last period, and each period's share, which is zero for a copy.
+
+    Series of similar lengths then have one shape, and share their compiled programs.
+    """
     count = len(past)
     index = xp.arange(padded_length(count))
-    own = xp.minimum(index, count - 1)
-    return past[own, 0], residuals[own, 0], (index < count).astype(past.dtype) / count
+    period = xp.minimum(index, count - 1)
+    shares = (index < count).astype(past.dtype) / count
+    return past[period, 0], residuals[period, 0], shares
 
 
 class KernelProcess(MarkovProcess):
@@ -49,18 +61,20 @@ class KernelProcess(MarkovProcess):
         coefs, intercept, past, residuals, _ = least_squares(read_sample("data", data), 1)
         self.past, self.residuals, self.shares = to_device(_padded(past, residuals))
         self.slope, self.intercept = to_device((coefs[0, 0, 0], intercept[0]))
-        self.bandwidth = as_scalar(
-            "bandwidth", silverman(len(past) + 1) if bandwidth is None else bandwidth, past.dtype
-        )
+        if bandwidth is None:
+            bandwidth = silverman(len(past) + 1)
+        self.bandwidth = as_scalar("bandwidth", bandwidth, past.dtype)
         self.check()
 
     def rules(self) -> Iterable[Rule]:
-        yield from (finite("data", self.past), positive("bandwidth", self.bandwidth))
+        yield finite("data", self.past)
+        yield positive("bandwidth", self.bandwidth)
         remedy = "is not inside (-1, 1), so the series does not look stationary: difference or detrend it"
         yield Rule(abs(self.slope) < 1, "The autocorrelation of data", self.slope, remedy)
 
     def __repr__(self) -> str:
-        count = "<traced>" if is_traced(used := self.shares > 0) else int(used.sum(-1).max()) + 1
+        used = self.shares > 0
+        count = "<traced>" if is_traced(used) else int(used.sum(-1).max()) + 1
         return f"KernelProcess({count} observations)"
 
     @property
@@ -68,17 +82,22 @@ class KernelProcess(MarkovProcess):
         return True
 
     def scales(self, k: int) -> Scales:
-        return Scales((self.shares * self.past).sum(), self._std(self.past), self._std(self.residuals))
+        mean = (self.shares * self.past).sum()
+        return Scales(mean, self._std(self.past), self._std(self.residuals))
 
     def _std(self, values: Array) -> Array:
-        return xp.sqrt((self.shares * (values - (self.shares * values).sum()) ** 2).sum())
+        """The standard deviation of a column, without its padding."""
+        mean = (self.shares * values).sum()
+        return xp.sqrt((self.shares * (values - mean) ** 2).sum())
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         _, std, shock_std = self.scales(k)
         # Beyond the data, the residuals are those at its edge.
-        distances = (xp.clip(now[0], *extremes(self.past)) - self.past) / (self.bandwidth * std)
+        within_data = xp.clip(now[0], *extremes(self.past))
+        distances = (within_data - self.past) / (self.bandwidth * std)
         weights = xp.softmax(xp.where(self.shares > 0, -(distances**2) / 2, -xp.inf))
         center = (weights * self.residuals).sum()
+        # Smoothing adds variance, which this factor takes out again.
         shrink = (1 + self.bandwidth**2) ** -0.5
         means = center + shrink * (self.residuals - center)
         stds = xp.full_like(weights, shrink * self.bandwidth * shock_std)

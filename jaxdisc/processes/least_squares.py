@@ -1,4 +1,9 @@
-"""Fit an autoregression."""
+"""Fit an autoregression by least squares, for every family that can be estimated from a series.
+
+    x[t] = intercept + coefs[0] @ x[t-1] + ... + coefs[p-1] @ x[t-p] + residual[t]
+
+Periods whose lags reach across a gap in the data are left out. The fit is differentiable in the data.
+"""
 
 from typing import NamedTuple
 
@@ -12,7 +17,15 @@ from jaxdisc.inputs.series import unbroken
 
 
 class Fit(NamedTuple):
-    """The coefficients `(p, K, K)` and the intercept, with the regressors `(N, p K)`, the residuals and their `cov`."""
+    """A regression of `K` variables on `p` lags, over `N` periods.
+
+    Attributes:
+        coefs: `(p, K, K)`, with one equation to a row.
+        intercept: `(K,)`.
+        past: The regressors, `(N, p K)`.
+        residuals: `(N, K)`.
+        cov: The covariance of the residuals, `(K, K)`.
+    """
 
     coefs: Array
     intercept: Array
@@ -23,18 +36,29 @@ class Fit(NamedTuple):
 
 def _lagged(series: Array, lags: int) -> tuple[Array, Array]:
     """The lags `(N, p K)` and the values `(N, K)` of each period that has its lags, and so follows no gap."""
-    series, lags = series.reshape(len(series), -1), whole("lags", lags, 1)
-    (length, size), rows = series.shape, unbroken(series, lags)
+    series = series.reshape(len(series), -1)
+    lags = whole("lags", lags, 1)
+    length, size = series.shape
+    rows = unbroken(series, lags)
     count = length - lags if rows is None else len(rows)
-    if (lacking := size * (lags + 1) + 1 - count) > 0:
-        have = f"{length} rows" if rows is None else f"{count} moves outside its gaps"
-        needed = lacking + (length if rows is None else count)
+    # Each equation has `size * lags + 1` coefficients, and a covariance of full rank takes `size` more periods.
+    lacking = size * (lags + 1) + 1 - count
+    if lacking > 0:
+        if rows is None:
+            have = f"{length} rows"
+            needed = lacking + length
+        else:
+            have = f"{count} moves outside its gaps"
+            needed = lacking + count
         raise ValueError(
             f"data has {have}, too few for {size} variables and lags={lags}: pass at least {needed}, with one row per "
             "period."
         )
     past = xp.concatenate([series[lags - lag : length - lag] for lag in range(1, lags + 1)], axis=1)
-    return (past, series[lags:]) if rows is None else (past[rows], series[lags:][rows])
+    now = series[lags:]
+    if rows is None:
+        return past, now
+    return past[rows], now[rows]
 
 
 def least_squares(series: Array, lags: int) -> Fit:
@@ -42,10 +66,14 @@ def least_squares(series: Array, lags: int) -> Fit:
     if is_plain() and not xp.on_host:
         return on_host(least_squares, series, whole("lags", lags, 1))
     past, now = _lagged(series, lags)
-    size, freedom = now.shape[1], len(now) - past.shape[1] - 1
-    regressors, targets = (x - x.mean(0, keepdims=True) for x in (past, now))
+    size = now.shape[1]
+    freedom = len(now) - past.shape[1] - 1
+    regressors = past - past.mean(0, keepdims=True)
+    targets = now - now.mean(0, keepdims=True)
+    # The diagonal of `r` is what is left of each regressor after the earlier ones, and must exceed rounding error.
     r = xp.linalg.qr(xp.stop_gradient(regressors), mode="r")
-    collinear = (xp.abs(xp.diagonal(r)) <= 64 * epsilon(r) * xp.sqrt((past**2).sum(0))).any()
+    rounding = 64 * epsilon(r) * xp.sqrt((past**2).sum(0))
+    collinear = (xp.abs(xp.diagonal(r)) <= rounding).any()
     if not is_traced(collinear) and collinear:
         raise ValueError("data has a column that is constant or that the others determine: drop it.")
     # The factor only preconditions, because the derivative of `qr` multiplies at reduced precision.
@@ -54,4 +82,5 @@ def least_squares(series: Array, lags: int) -> Fit:
     intercept = now.mean(0) - dot(past.mean(0), slopes)
     coefs = slopes.reshape(-1, size, size).transpose(0, 2, 1)
     residuals = targets - dot(regressors, slopes)
-    return Fit(coefs, intercept, past, residuals, dot(residuals.T, residuals) / freedom)
+    cov = dot(residuals.T, residuals) / freedom
+    return Fit(coefs, intercept, past, residuals, cov)

@@ -24,7 +24,7 @@ from jaxdisc.processes.by_regime import (
     stacked,
 )
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population, checked_names
-from jaxdisc.processes.nodes import UNBOUNDED, Scales, spans
+from jaxdisc.processes.nodes import UNBOUNDED, Scales, bounded_spans
 from jaxdisc.processes.shocks import STANDARD_NORMAL, Normal, Shock, require_shock
 
 # --- An AR(1) whose parameters depend on age.
@@ -222,7 +222,7 @@ class LifeCycleAR1(MarkovProcess):
         if room is None:
             return span, span
         # What the lower end gives up, the upper one gains, so that the lowest rows can keep their variance.
-        below, above = spans(span, span, span, room, 1 / self.scales(k).shock_std, moments)
+        below, above = bounded_spans(span, span, span, room, 1 / self.scales(k).shock_std, moments)
         return below, xp.maximum(above, 2 * span - below)
 
     def persistence(self, k: int, now: Sequence[Array]) -> Array:

@@ -1,4 +1,15 @@
-"""Linear processes in whitened coordinates, which AR1, AR and VAR all reduce to."""
+"""Linear processes in whitened coordinates, which AR1, AR and VAR all reduce to.
+
+For `x' = b + B x + e` with mean `mu`, take a `C` with `C C' = Var(e)`, and let `y = inv(C) (x - mu)`. Then
+
+    y' = A y + shocks,    A = inv(C) B C,
+
+and the shocks are independent with variance one. So each axis of `y` can be discretized by itself, given the current
+state (Farmer and Toda, 2017).
+
+The first section works out which state variables are lags, since those shift exactly and need no grid of their own.
+The second has `LinearSystem`, which is the equation above. The third extends it to fewer shocks than variables.
+"""
 
 import math
 import operator
@@ -20,13 +31,13 @@ from jaxdisc.processes.nodes import (
     UNBOUNDED,
     Scales,
     balanced_span,
+    bounded_spans,
     finest_bend,
-    spans,
     spans_for_linear_moves,
 )
 from jaxdisc.processes.shocks import STANDARD_NORMAL, Normal, Shock, wave
 
-# --- Which of a VAR's state variables are lags of others.
+# --- Which state variables are lags ---
 
 
 class Lags(NamedTuple):
@@ -47,6 +58,7 @@ class Lags(NamedTuple):
 
     @property
     def current(self) -> tuple[int, ...]:
+        """The state variables that are not lags."""
         return self.variables[: self.counts[0]]
 
     @property
@@ -56,16 +68,16 @@ class Lags(NamedTuple):
 
     @property
     def axes(self) -> tuple[Axis, ...]:
+        """The axes in the order of `variables`."""
         return lag_axes(self.counts, self.shockless)
 
 
 @cache
 def lag_axes(counts: tuple[int, ...], shockless: tuple[int, ...] = ()) -> tuple[Axis, ...]:
     """The axes of groups of these sizes. The first group is free, and each later one lags the one before."""
-    axes = [
-        Axis(tuple(range(sum(counts))), autoregressive=counts == (1,), shockless=k in shockless)
-        for k in range(counts[0])
-    ]
+    everything = tuple(range(sum(counts)))
+    is_ar1 = counts == (1,)
+    axes = [Axis(everything, autoregressive=is_ar1, shockless=k in shockless) for k in range(counts[0])]
     for depth, count in enumerate(counts[1:]):
         start = sum(counts[:depth])
         axes += [Axis((k,), lag_of=k) for k in range(start, start + count)]
@@ -74,10 +86,12 @@ def lag_axes(counts: tuple[int, ...], shockless: tuple[int, ...] = ()) -> tuple[
 
 def variable_pulls(slopes: Array, axes: tuple[Axis, ...]) -> Array:
     """Absolute slopes on the free axes, in the last dimension, with those on each one's lags added to its own."""
-    own: list[int] = []
+    # For each axis, this is the free axis of which it is a lag, or else itself.
+    origins: list[int] = []
     for k, axis in enumerate(axes[: slopes.shape[-1]]):
-        own.append(k if axis.lag_of is None else own[axis.lag_of])
-    return dot(xp.abs(slopes), xp.eye(max(own) + 1, dtype=slopes.dtype)[xp.asarray(own)])
+        origins.append(k if axis.lag_of is None else origins[axis.lag_of])
+    membership = xp.eye(max(origins) + 1, dtype=slopes.dtype)[xp.asarray(origins)]
+    return dot(xp.abs(slopes), membership)
 
 
 def regular_lags(size: int, lags: int) -> Lags:
@@ -88,26 +102,31 @@ def regular_lags(size: int, lags: int) -> Lags:
 def detect_lags(coefs: list[list[float]], cov: list[list[float]]) -> Lags:
     """Read the lags off a companion form: variables with no shock whose equation copies another variable."""
     size = len(coefs)
-    copies = {
-        row.index(1): k
-        for k, row in enumerate(coefs)
-        if not any(cov[k]) and not any(line[k] for line in cov) and sorted(row) == [0] * (size - 1) + [1]
-    }
+    # This maps a variable to the one that is its lag.
+    copies = {}
+    for k, row in enumerate(coefs):
+        has_shock = any(cov[k]) or any(line[k] for line in cov)
+        if not has_shock and sorted(row) == [0] * (size - 1) + [1]:
+            copies[row.index(1)] = k
+    # A history is a variable followed by its lags.
     histories = [[k] for k in range(size) if k not in copies.values()]
     for history in histories:
         while history[-1] in copies:
             history.append(copies[history[-1]])
     if sum(map(len, histories)) != size:
+        # Some variables copy each other in a circle, so we take none as a lag.
         return regular_lags(size, 1)
     histories.sort(key=len, reverse=True)
-    groups = [
-        [history[depth] for history in histories if depth < len(history)]
-        for depth in range(len(histories[0]))
-    ]
-    return Lags(tuple(k for group in groups for k in group), tuple(map(len, groups)))
+    variables: list[int] = []
+    counts = []
+    for depth in range(len(histories[0])):
+        group = [history[depth] for history in histories if depth < len(history)]
+        variables += group
+        counts.append(len(group))
+    return Lags(tuple(variables), tuple(counts))
 
 
-# --- Linear processes in whitened coordinates, which AR1, AR and VAR all reduce to.
+# --- The whitened system ---
 
 
 # How many past shocks enter a stationary law with their own distribution.
@@ -123,7 +142,8 @@ def stationarity(radius: Array, coefs: Array) -> Rule:
         "below 1. Difference or detrend the data"
     )
     bound = 1 - 4 * epsilon(radius)
-    return Rule((radius if is_traced(radius) else radius.item()) < bound, "coefs", coefs, remedy)
+    modulus = radius if is_traced(radius) else radius.item()
+    return Rule(modulus < bound, "coefs", coefs, remedy)
 
 
 class LinearProcess(MarkovProcess):
@@ -131,7 +151,8 @@ class LinearProcess(MarkovProcess):
 
     #: Whether the state moves only the mean of an axis's law.
     shifts: ClassVar[bool] = True
-    _has_stationary_law = _portable = True
+    _has_stationary_law = True
+    _portable = True
 
     @property
     def axes(self) -> tuple[Axis, ...]:
@@ -169,11 +190,14 @@ class LinearSystem(LinearProcess):
     Attributes:
         cov: The stationary covariance of `y`.
         scalar: Whether the user's state is a number rather than a vector.
+        sound: Whether the parameters of the process that it stands in for are valid. `prepared` sets it.
     """
 
     data: ClassVar[tuple[str, ...]] = ("coefs", "cov", "mean", "transform", "shock", "sound")
     static = ("_axes", "scalar", "_columns", *_KEPT)
-    _is_affine = _spans_follow = _is_homoskedastic = True
+    _is_affine = True
+    _spans_follow = True
+    _is_homoskedastic = True
     names: Any = None
     gaussian: Any = False
     rotatable: Any = False
@@ -182,9 +206,17 @@ class LinearSystem(LinearProcess):
     def __init__(
         self, coefs: Array, mean: Array, transform: Array, shock: Shock, axes: tuple[Axis, ...], scalar: bool
     ) -> None:
-        self.coefs, self.mean, self.transform, self.shock = coefs, mean, transform, shock
-        self._axes, self.scalar = axes, scalar
-        self.names, self.gaussian, self.rotatable, self.has_tails = None, False, False, False
+        self.coefs = coefs
+        self.mean = mean
+        self.transform = transform
+        self.shock = shock
+        self._axes = axes
+        self.scalar = scalar
+        # `prepared` copies these from the process.
+        self.names = None
+        self.gaussian = False
+        self.rotatable = False
+        self.has_tails = False
         self.sound: Any = None
         # The column of the state that each axis stands for.
         self._columns = tuple(range(len(axes)))
@@ -233,7 +265,9 @@ class LinearSystem(LinearProcess):
         return solve(self.axes_in_units.T, dot(self.axes_in_units, self.coefs).T).T
 
     def _shock_cov(self) -> Array:
-        return xp.diag((xp.arange(len(self.coefs)) < self.size).astype(self.coefs.dtype))
+        """The covariance of the axes' shocks: a diagonal of ones, with zeros for the axes that have none."""
+        is_free = xp.arange(len(self.coefs)) < self.size
+        return xp.diag(is_free.astype(self.coefs.dtype))
 
     def _shock_loadings(self) -> Array:
         """How the user's state responds to each axis's independent shock."""
@@ -241,12 +275,15 @@ class LinearSystem(LinearProcess):
 
     def _constants(self) -> Array:
         """Which free axes never move, because no shock reaches them or their variable."""
-        return (diagonal(self.cov)[: self.size] < 0.5) | (self.transform == 0).all()
+        unreached = diagonal(self.cov)[: self.size] < 0.5
+        switched_off = (self.transform == 0).all()
+        return unreached | switched_off
 
     def rotated(self, rotation: Array) -> Self:
         """The same process on other axes. Every lag turns with the current values."""
         basis = block_diagonal([rotation] * (len(self.coefs) // self.size))
-        coefs, cov = (dot(basis.T, matrix, basis) for matrix in (self.coefs, self.cov))
+        coefs = dot(basis.T, self.coefs, basis)
+        cov = dot(basis.T, self.cov, basis)
         return self._replace(coefs=coefs, cov=cov, transform=dot(self.transform, basis))
 
     def narrowed(self, axes: tuple[Axis, ...]) -> Self:
@@ -262,8 +299,11 @@ class LinearSystem(LinearProcess):
         return Scales(0 * one, xp.sqrt(self.cov[k, k]), one)
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
-        terms = (self.coefs[k, j] * now[j] for j in self._axes[k].parents if j < len(self.coefs))
-        return Conditional(sum(terms, xp.zeros((), self.coefs.dtype)), 1.0, self.shock)
+        # A subclass may have a parent beyond the linear axes, such as a regime.
+        parents = [j for j in self._axes[k].parents if j < len(self.coefs)]
+        terms = (self.coefs[k, j] * now[j] for j in parents)
+        mean = sum(terms, xp.zeros((), self.coefs.dtype))
+        return Conditional(mean, 1.0, self.shock)
 
     def persistence(self, k: int, now: Sequence[Array]) -> Array:
         return self.coefs[k, k]
@@ -280,7 +320,8 @@ class LinearSystem(LinearProcess):
         """The papers' box: the same on every axis, scaled by the least variance in any direction."""
         size = self.size
         variance = self.cov[0, 0] if size == 1 else smallest_eigenvalue(self.cov[:size, :size])
-        half = xp.sqrt(variance) * ((n - 1) ** 0.5 if span is None else span)
+        half_in_stds = (n - 1) ** 0.5 if span is None else span
+        half = xp.sqrt(variance) * half_in_stds
         return -half, half
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
@@ -290,20 +331,24 @@ class LinearSystem(LinearProcess):
             balanced_span(shape[k], self.std[k], moments, 1, smoothness * tail, spacing)
             for tail in self.shock.reach()
         )
-        if (room := self.room_below(k)) is None:
+        room = self.room_below(k)
+        if room is None:
             return below, above
         normal = balanced_span(shape[k], self.std[k], moments)
-        return spans(below, above, normal, room, self.std[k], moments)
+        return bounded_spans(below, above, normal, room, self.std[k], moments)
 
     def auto_bend(self, k: int, below: Array, above: Array) -> Array | None:
         if isinstance(self.shock, Normal) or self.shock.lowest() is not None:
             return None
+        # A normal's two reaches sum to 2, so only clearly longer tails bend the grid.
         heavy = xp.clip(sum(self.shock.reach()) - 2.2, 0, 1)
+        # The furthest conditional mean, plus one shock deviation, lies this share of the way to the grid's end.
         share = xp.abs(self.coefs[k]).sum() + 1 / (xp.minimum(below, above) * self.std[k])
         return heavy * finest_bend(share)
 
     def room_below(self, k: int) -> Array | None:
-        if (lowest := self.shock.lowest()) is None:
+        lowest = self.shock.lowest()
+        if lowest is None:
             return None
         # Without a negative coefficient, the lowest shock for ever is the worst that can happen.
         room = -lowest / (1 - self.coefs[k].sum()) / self.std[k]
@@ -312,8 +357,9 @@ class LinearSystem(LinearProcess):
     def log_weight(self, values: Sequence[Array]) -> Array:
         identity = xp.eye(len(self.cov), dtype=self.cov.dtype)
         precision = 1 / self.cov if len(self.cov) == 1 else solve(self.cov, identity)
-        count = range(len(self.cov))
-        terms = [values[i] * sum(precision[i, j] * values[j] for j in count) for i in count]
+        indices = range(len(self.cov))
+        # The quadratic form is written out, because each of the values may be a column of states.
+        terms = [values[i] * sum(precision[i, j] * values[j] for j in indices) for i in indices]
         return -sum(terms[1:], terms[0]) / 2
 
     def conditional_moments(self, state: Array) -> tuple[Array, Array]:
@@ -322,12 +368,10 @@ class LinearSystem(LinearProcess):
 
     def _characteristic(self, state: Array, frequencies: Array) -> Array:
         loadings = dot(frequencies, self._shock_loadings())
-        shocks = [
-            self.shock._characteristic(loadings[:, k])
-            for k, x in enumerate(self._axes)
-            if x.free and not x.shockless
-        ]
-        return wave(dot(self.conditional_moments(state)[0] - state, frequencies.T)) * math.prod(shocks)
+        shocked = [k for k, axis in enumerate(self._axes) if axis.free and not axis.shockless]
+        shocks = [self.shock._characteristic(loadings[:, k]) for k in shocked]
+        mean, _ = self.conditional_moments(state)
+        return wave(dot(mean - state, frequencies.T)) * math.prod(shocks)
 
     def _axis_values(self, state: Array) -> list[Array]:
         inverse = solve(self.axes_in_units, xp.eye(len(self.coefs), dtype=state.dtype))
@@ -339,25 +383,39 @@ class LinearSystem(LinearProcess):
     def _stationary_characteristic(self, frequencies: Array) -> Array:
         """`E[exp(i t . (x - mean))]`: a product over the past shocks, of which the distant ones sum to a normal."""
 
+        # The loop carries how many shocks are done, their product, and the frequencies `t` on the state before them.
         def earlier(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             count, total, t = carry
             shocks = self.shock._characteristic(dot(t, responses).ravel()).reshape(len(t), -1)
             return count + responses.shape[1], total * shocks.prod(1), dot(t, power)
 
         def matters(carry: tuple[Array, Array, Array]) -> Array:
-            return (carry[0] < PAST_SHOCKS) & (xp.abs(carry[2]).max() > 1e-9)
+            count, _, t = carry
+            return (count < PAST_SHOCKS) & (xp.abs(t).max() > 1e-9)
 
-        total, t = wave(0 * frequencies[:, 0]), dot(frequencies, self.transform)
+        total = wave(0 * frequencies[:, 0])
+        t = dot(frequencies, self.transform)
         if not isinstance(self.shock, Normal):
-            # The shocks are taken 32 at a time, by the state's responses to them.
-            responses, power = xp.eye(len(self.coefs), 1, dtype=self.dtype), self.coefs
+            # The shocks are taken 32 at a time, by the state's responses to them. Five doublings give those.
+            responses = xp.eye(len(self.coefs), 1, dtype=self.dtype)
+            power = self.coefs
             for _ in range(5):
-                responses, power = xp.concatenate([responses, dot(power, responses)], 1), dot(power, power)
+                responses = xp.concatenate([responses, dot(power, responses)], 1)
+                power = dot(power, power)
             _, total, t = loops.while_loop(matters, earlier, (xp.int32(0), total, t))
-        return total * STANDARD_NORMAL._characteristic(xp.sqrt(xp.abs((dot(t, self.cov) * t).sum(1))))
+        return total * self._normal_characteristic(t)
+
+    def _normal_characteristic(self, t: Array) -> Array:
+        """`E[exp(i t . y)]` for each row of `t`, if `y` were normal with its stationary covariance."""
+        variances = (dot(t, self.cov) * t).sum(1)
+        return STANDARD_NORMAL._characteristic(xp.sqrt(xp.abs(variances)))
 
     def _cumulants(self, order: int) -> Array:
-        """Each variable's standardized cumulant per unit of the single shock's, from its responses to that power."""
+        """Each variable's standardized cumulant of this order, per unit of the single shock's.
+
+        Cumulants of independent shocks add up, so it is the sum over all horizons of the variable's impulse response
+        to the power `order`. We sum that as a tensor over the axes, and each step doubles the horizons it covers.
+        """
 
         def double(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             total, power = carry
@@ -367,14 +425,16 @@ class LinearSystem(LinearProcess):
             return total + moved, dot(power, power)
 
         start = xp.pad(xp.ones((1,) * order, self.dtype), (0, len(self.coefs) - 1))
-        total = loops.fori_loop(0, 40, double, (start, self.coefs))[0]
-        rows = self.transform / xp.sqrt(diagonal(dot(self.transform, self.cov, self.transform.T)))[:, None]
+        total, _ = loops.fori_loop(0, 40, double, (start, self.coefs))
+        stds = xp.sqrt(diagonal(dot(self.transform, self.cov, self.transform.T)))
+        rows = self.transform / stds[:, None]
         return loops.vmap(lambda row: dot(total, *[row] * order), rows)
 
     def population(self) -> Population:
         cov = dot(self.transform, self.cov, self.transform.T)
         autocov = dot(self.transform, self.coefs, self.cov, self.transform.T)
-        skewness, kurtosis = xp.zeros_like(self.mean), xp.full_like(self.mean, 3)
+        skewness = xp.zeros_like(self.mean)
+        kurtosis = xp.full_like(self.mean, 3)
         if not isinstance(self.shock, Normal):
             _, _, third, fourth = self.shock.standard_moments(4)
             skewness = third * self._cumulants(3)
@@ -389,9 +449,11 @@ def _population(process: LinearProcess) -> Population:
 
 @program("whitening the process", host=in_numpy)
 def _prepare(process: LinearProcess) -> LinearSystem:
-    return process.system()._replace(
-        sound=process.valid(), **{name: getattr(process, name) for name in _KEPT}
-    )
+    """The process's system, with what it needs to stand in for the process."""
+    system = process.system()
+    sound = process.valid()
+    kept = {name: getattr(process, name) for name in _KEPT}
+    return system._replace(sound=sound, **kept)
 
 
 def prepared(process: Any) -> Any:
@@ -404,10 +466,13 @@ def prepared(process: Any) -> Any:
     if not is_eager():
         return _prepare(process)
     leaves, structure = jax.tree.flatten(process)
-    known = process.__dict__.get("_prepared")
-    if known is None or known[0] != structure or not all(map(operator.is_, leaves, known[1])):
-        known = process.__dict__["_prepared"] = structure, leaves, _prepare(process)
-    return known[2]
+    if "_prepared" in process.__dict__:
+        known_structure, known_leaves, system = process.__dict__["_prepared"]
+        if known_structure == structure and all(map(operator.is_, leaves, known_leaves)):
+            return system
+    system = _prepare(process)
+    process.__dict__["_prepared"] = structure, leaves, system
+    return system
 
 
 def is_gaussian(process: MarkovProcess) -> bool:
@@ -420,11 +485,9 @@ def is_rotatable(process: MarkovProcess) -> bool:
     return isinstance(process, LinearProcess) and process.rotatable
 
 
-# --- A VAR with fewer shocks than variables.
-#
+# --- A VAR with fewer shocks than variables ---
 # A variable whose innovation the earlier ones determine gets an axis with no shock of its own. Its next value is
-# known
-# from the current state, and a row draws it from the two nearest nodes.
+# known from the current state, and a row draws it from the two nearest nodes.
 
 
 # A shock counts as none below this share of the variance that other shocks bring to its variable in one period.
@@ -433,52 +496,88 @@ NEGLIGIBLE = 1e-5
 
 def known_entries(given: Any, array: Array) -> Any:
     """An array's entries as lists. Under `jit` they are NaN, except those that were `given` as plain numbers."""
-    if is_traced(array) and is_traced(array := xp.stop_gradient(array)):
-        if isinstance(given, list | tuple):
-            return [known_entries(x, part) for x, part in zip(given, array, strict=True)]
-        if is_traced(given):
-            return [known_entries(given, part) for part in array] if array.ndim else math.nan
+    if is_traced(array):
+        # Under `grad` alone, this gives back the concrete values.
+        array = xp.stop_gradient(array)
+    if not is_traced(array):
+        return array.tolist()
+    if isinstance(given, list | tuple):
+        return [known_entries(entry, part) for entry, part in zip(given, array, strict=True)]
+    if not is_traced(given):
         return given.tolist() if hasattr(given, "tolist") else given
-    return array.tolist()
+    if array.ndim:
+        return [known_entries(given, part) for part in array]
+    return math.nan
 
 
 def without_own_shock(
     coefs: list[list[float]], cov: list[list[float]], order: Sequence[int], tol: float
 ) -> tuple[int, ...]:
-    """The places in `order` where a Cholesky factorization meets a zero pivot, or a negligible shock."""
-    rest, found = {i: {j: cov[i][j] for j in order} for i in order}, []
+    """The places in `order` where a Cholesky factorization meets a zero pivot, or a negligible shock.
+
+    Entries that are not known are NaN, and never count as zero. If no variable has a shock, the result is empty: that
+    process is switched off, and not singular.
+    """
+    # This is the covariance of the shocks that are still to come, given those before them.
+    rest = {i: {j: cov[i][j] for j in order} for i in order}
+
+    def vanishes(k: int, row: dict[int, float]) -> bool:
+        """Whether what is left of shock `k` has no variance, and no covariance with the later shocks."""
+        inflow = sum(coefs[k][i] * cov[i][j] * coefs[k][j] for i in order for j in order)
+        if abs(cov[k][k]) < NEGLIGIBLE * inflow:
+            share, variance = NEGLIGIBLE, inflow
+        else:
+            share, variance = tol, cov[k][k]
+        for j in (k, *rest):
+            other_variance = variance if j == k else cov[j][j]
+            is_small = row[j] == 0 or abs(row[j]) <= share * abs(variance * other_variance) ** 0.5
+            if not is_small:
+                return False
+        return True
+
+    def eliminate(k: int, row: dict[int, float]) -> None:
+        """Condition the later shocks on shock `k`. Exact zeros are skipped, so that a NaN does not spread."""
+        correlated = [i for i in rest if row[i]]
+        for i in correlated:
+            for j in order:
+                if row[j]:
+                    rest[i][j] -= row[i] * row[j] / row[k]
+
+    found = []
     for place, k in enumerate(order):
         row = rest.pop(k)
-        inflow = sum(coefs[k][i] * cov[i][j] * coefs[k][j] for i in order for j in order)
-        faint = abs(cov[k][k]) < NEGLIGIBLE * inflow
-        share, own = (NEGLIGIBLE, inflow) if faint else (tol, cov[k][k])
-        if all(
-            row[j] == 0 or abs(row[j]) <= share * abs(own * (own if j == k else cov[j][j])) ** 0.5
-            for j in (k, *rest)
-        ):
+        if vanishes(k, row):
             found.append(place)
         elif row[k]:
-            for i in filter(row.get, rest):
-                rest[i] = {j: x - (row[j] and row[i] * row[j] / row[k]) for j, x in rest[i].items()}
+            eliminate(k, row)
     return tuple(found) if len(found) < len(order) else ()
 
 
 class SingularSystem(LinearSystem):
     """A linear system where some free axes have no shock. Those are scaled to a stationary variance of one."""
 
-    shifts = _spans_follow = _is_homoskedastic = False
+    shifts = False
+    _spans_follow = False
+    _is_homoskedastic = False
 
     def _shock_cov(self) -> Array:
-        return xp.diag(xp.asarray([x.free and not x.shockless for x in self._axes], self.coefs.dtype))
+        has_shock = [axis.free and not axis.shockless for axis in self._axes]
+        return xp.diag(xp.asarray(has_shock, self.coefs.dtype))
 
     def standardized(self, variances: Array) -> "SingularSystem":
         """The system with that scaling, given the variance of each free axis's variable in the units of its axis."""
+        # The floor keeps the scale positive on an axis that never moves.
         least = xp.maximum(epsilon(variances) * variances, xp.finfo(variances.dtype).tiny ** 0.5)
         stds = xp.sqrt(xp.maximum(diagonal(self.cov)[: self.size], least))
-        each: list[Array] = []
-        for k, x in enumerate(self._axes):
-            each.append(stds[k] if x.shockless else xp.ones_like(stds[0]) if x.free else each[x.lag_of or 0])
-        scale = xp.stack(each)
+        by_axis: list[Array] = []
+        for k, axis in enumerate(self._axes):
+            if axis.shockless:
+                by_axis.append(stds[k])
+            elif axis.lag_of is None:
+                by_axis.append(xp.ones_like(stds[0]))
+            else:
+                by_axis.append(by_axis[axis.lag_of])
+        scale = xp.stack(by_axis)
         return self._replace(
             coefs=self.coefs * scale[None] / scale[:, None],
             cov=self.cov / scale[None] / scale[:, None],
@@ -487,8 +586,8 @@ class SingularSystem(LinearSystem):
 
     @property
     def std(self) -> Array:
-        own = self._shock_cov().sum(0)[: self.size] > 0
-        return xp.sqrt(xp.where(own, diagonal(self.cov)[: self.size], 1))
+        has_shock = self._shock_cov().sum(0)[: self.size] > 0
+        return xp.sqrt(xp.where(has_shock, diagonal(self.cov)[: self.size], 1))
 
     def scales(self, k: int) -> Scales:
         return super().scales(k)._replace(std=self.std[k])
@@ -498,19 +597,30 @@ class SingularSystem(LinearSystem):
         return law._replace(std=xp.zeros_like(law.mean)) if self._axes[k].shockless else law
 
     def interval(self, k: int, n: int, span: Array | None) -> tuple[Array, Array]:
-        half = self.std[k] * (self.auto_spans(k, (n,) * self.size, 2)[0] if span is None else span)
+        if span is None:
+            span, _ = self.auto_spans(k, (n,) * self.size, 2)
+        half = self.std[k] * span
         return -half, half
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
+        # In stationary standard deviations, the system is a single linear move with no drift.
         pulls = variable_pulls(self.coefs[: self.size], self._axes) * self.std[None] / self.std[:, None]
         shocks = (diagonal(self._shock_cov())[: self.size] / self.std)[None]
-        span = spans_for_linear_moves(shape[: self.size], moments, pulls[None], 0 * shocks, shocks)[k]
+        drifts = 0 * shocks
+        span = spans_for_linear_moves(shape[: self.size], moments, pulls[None], drifts, shocks)[k]
         return span, span
 
     def log_weight(self, values: Sequence[Array]) -> Array:
-        return -sum((values[k] / self.std[k]) ** 2 for k in range(self.size)) / xp.asarray(2, self.dtype)
+        squares = sum((values[k] / self.std[k]) ** 2 for k in range(self.size))
+        return -squares / xp.asarray(2, self.dtype)
 
     def _rounding_gains(self) -> Array:
-        unit = xp.eye(self.size, len(self.coefs), dtype=self.dtype)
-        added = loops.vmap(lambda x: diagonal(lyapunov(self.coefs, xp.diag(x)))[: self.size], unit)
-        return (added / self.std[None] ** 2).max(1) * (1 - diagonal(self._shock_cov())[: self.size])
+        def stationary_variances(shock_variances: Array) -> Array:
+            return diagonal(lyapunov(self.coefs, xp.diag(shock_variances)))[: self.size]
+
+        # Row `k` is what a unit of variance on axis `k` adds to each free axis. The worst share counts.
+        units = xp.eye(self.size, len(self.coefs), dtype=self.dtype)
+        added = loops.vmap(stationary_variances, units)
+        worst = (added / self.std[None] ** 2).max(1)
+        shockless = 1 - diagonal(self._shock_cov())[: self.size]
+        return worst * shockless

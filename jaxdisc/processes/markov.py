@@ -1,4 +1,16 @@
-"""The one interface between processes and methods."""
+"""The one interface between processes and methods.
+
+A process describes its state as a few *axes*, in coordinates of its own choosing. Each axis moves by a law on the line,
+
+    next value = mean + std * z,
+
+where `z` is a standardized shock. The law may depend on the current state and on the next value of another axis.
+Methods ask for nothing else, so a new family is one subclass of `MarkovProcess`, and a chain can be stored as one small
+factor for each axis.
+
+Read `Axis`, `Conditional` and `MarkovProcess` first. The second section derives the defaults of that class from the
+laws of the axes. The last is for processes that give the law of their whole next state at once.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -18,120 +30,7 @@ from jaxdisc.base.tree import Parameters, in_numpy
 from jaxdisc.processes.nodes import GridRules
 from jaxdisc.processes.shocks import STANDARD_NORMAL, Shock, wave
 
-# --- Expectations over a process's next state, from the laws of its axes alone.
-
-
-# The next state is a centre plus, for each of these, a vector times an independent standardized shock.
-Moves = list[tuple[Array, Shock]]
-
-
-def _state(system: Any, values: Sequence[Array]) -> Array:
-    return jnp.atleast_1d(system.to_state(list(values)))
-
-
-def _expect(system: Any, state: Array, function: Callable[[Array, Moves], Any]) -> Any:
-    """The mean of `function(centre, moves)`, over the axes that have to be summed or integrated numerically.
-
-    Those are the finite ones, those that another is given, and all of them if the state is not linear in the axes.
-    """
-    axes, now, dtype = system.axes, system._axis_values(state), state.dtype
-    given = {g for axis in axes for g in axis.given}
-    summed = [k for k, x in enumerate(axes) if x.size or (x.free and (k in given or not system._is_affine))]
-    known = {k: now[x.lag_of] for k, x in enumerate(axes) if x.lag_of is not None}
-
-    def law_of(k: int, ahead: dict[int, Array]) -> Any:
-        return system.conditional(k, now, [ahead[g] for g in axes[k].given])
-
-    def over(rest: list[int], ahead: dict[int, Array]) -> Any:
-        if not rest:
-            laws = {k: law_of(k, ahead) for k in range(len(axes)) if k not in ahead}
-            means = [jnp.asarray(laws[k].mean, dtype) if k in laws else ahead[k] for k in range(len(axes))]
-
-            def moved(k: int, z: Array) -> Array:
-                return _state(system, [*means[:k], means[k] + laws[k].std * z, *means[k + 1 :]])
-
-            slopes = (jax.jacfwd(partial(moved, k))(jnp.zeros((), dtype)) for k in laws)
-            return function(
-                _state(system, means), [(x, law.shock) for x, law in zip(slopes, laws.values(), strict=True)]
-            )
-        if axes[k := rest[0]].size:
-            points = jnp.arange(axes[k].size, dtype=dtype)
-            weights = jnp.asarray(system.transitions(k), dtype)[now[k].astype(jnp.int32)]
-        else:
-            law = law_of(k, ahead)
-            z, weights = law.shock._rule(dtype, len(summed) > 2)
-            points = law.mean + law.std * z
-        results = jax.vmap(lambda x: over(rest[1:], ahead | {k: x}))(points)
-
-        def average(x: Array) -> Array:
-            own = weights.reshape(-1, *[1] * (x.ndim - 1))
-            return jnp.where(own > 0, own.astype(x.dtype) * x, 0).sum(0)
-
-        return jax.tree.map(average, results)
-
-    return over(sorted(summed, key=lambda k: len(axes[k].given)), known)
-
-
-def characteristic(system: Any, state: Array, frequencies: Array) -> Array:
-    """`E[exp(i t . (x' - x))]` given the state `x`, for each row `t` of `frequencies`."""
-
-    def given(center: Array, moves: Moves) -> Array:
-        total = wave(dot(frequencies, center - state))
-        for slope, shock in moves:
-            total *= shock._characteristic(dot(frequencies, slope))
-        return total
-
-    return _expect(system, state, given)
-
-
-def moments(system: Any, state: Array) -> tuple[Array, Array]:
-    """The mean and the covariance of the next state."""
-    mean = _expect(system, state, lambda center, _: center)
-
-    def squares(center: Array, moves: Moves) -> Any:
-        return sum(jnp.outer(x, x) for x in (center - mean, *(x for x, _ in moves)))
-
-    return mean, _expect(system, state, squares)
-
-
-def axis_values(system: Any, state: Array) -> list[Array]:
-    """The inverse of `to_state`: by Newton's method on the continuous axes, for each value of the finite ones."""
-    axes, dtype = system.axes, state.dtype
-    continuous = [k for k, x in enumerate(axes) if not x.size]
-    middles: list[Any] = []
-    for k in continuous:
-        middles.append(system.middle(k) if axes[k].free else middles[continuous.index(axes[k].lag_of)])
-    start = jnp.asarray(middles, dtype)
-
-    def invert(labels: Array) -> tuple[Array, Array]:
-        def values(x: Array) -> list[Array]:
-            own, finite = iter(x), iter(labels)
-            return [next(finite if axis.size else own) for axis in axes]
-
-        # Each variable is measured against its slope at the start, so that units do not matter.
-        unit = jnp.abs(jax.jacfwd(lambda x: _state(system, values(x)))(start)).sum(1)
-
-        def gap(x: Array) -> Array:
-            return (_state(system, values(x)) - state) / jnp.where(unit > 0, unit, 1)
-
-        def step(_: Array, x: Array) -> Array:
-            slopes = jax.jacfwd(gap)(x)
-            gram = dot(slopes.T, slopes)
-            ridge = jnp.diag(jnp.where(diagonal(gram) > 0, epsilon(x) * diagonal(gram), 1))
-            direction = solve(gram + ridge, dot(gap(x), slopes))
-            options = x[None] - jnp.exp2(-jnp.arange(12, dtype=dtype))[:, None] * direction[None]
-            return options[jnp.nanargmin((jax.vmap(gap)(options) ** 2).sum(1))]
-
-        found = loops.fori_loop(0, 20, step, start)
-        return jnp.stack(values(found)), (gap(found) ** 2).sum()
-
-    found, gaps = jax.vmap(invert)(
-        jnp.asarray(list(product(*(range(x.size) for x in axes if x.size))), dtype)
-    )
-    return list(found[jnp.nanargmin(gaps)])
-
-
-# --- The one interface between processes and methods.
+# --- The interface ---
 
 
 class Axis(NamedTuple):
@@ -165,7 +64,13 @@ class Axis(NamedTuple):
 
 
 class Conditional(NamedTuple):
-    """The law of an axis's next value: `mean + std * z`, where `z` is `shock` standardized."""
+    """The law of an axis's next value: `mean + std * z`, where `z` is `shock` standardized.
+
+    Attributes:
+        mean: The conditional mean.
+        std: The conditional standard deviation.
+        shock: The shape of the law, whose own mean and standard deviation are ignored. The default is normal.
+    """
 
     mean: Array
     std: Any
@@ -173,7 +78,15 @@ class Conditional(NamedTuple):
 
 
 class Population(NamedTuple):
-    """The stationary moments of the `K` state variables, with `autocov` at lag one."""
+    """The stationary moments of the `K` state variables.
+
+    Attributes:
+        mean: The means, `(K,)`.
+        cov: The covariance matrix, `(K, K)`.
+        autocov: The covariance of the next state, in the rows, with the current one, `(K, K)`.
+        skewness: Each variable's standardized third moment, `(K,)`.
+        kurtosis: Each variable's standardized fourth moment, `(K,)`. It is 3 for a normal law.
+    """
 
     mean: Array
     cov: Array
@@ -197,7 +110,7 @@ class MarkovProcess(Parameters, GridRules):
     _has_stationary_law: Any = False
     # What was read off concrete parameters and cannot be seen under jit. A pinned grid carries it to `_structured_as`.
     _structure: Any = None
-    # The columns of a chain's states that are measured against it.
+    # The columns of a chain's states that are measured against the process.
     _measured = slice(None)
 
     @property
@@ -208,12 +121,14 @@ class MarkovProcess(Parameters, GridRules):
     @property
     def _lag_columns(self) -> Any:
         """The columns of the state that are lags."""
-        return tuple(k for k, x in enumerate(self.axes) if x.lag_of is not None)
+        return tuple(k for k, axis in enumerate(self.axes) if axis.lag_of is not None)
 
     @property
     def _auxiliary(self) -> tuple[int, ...]:
-        """Those and the column of a log variance."""
-        return (*self._lag_columns, *[self.log_variance_axis or 0] * (self.log_variance_axis is not None))
+        """The columns of the state that are lags or a log variance."""
+        if self.log_variance_axis is None:
+            return tuple(self._lag_columns)
+        return (*self._lag_columns, self.log_variance_axis)
 
     @property
     def _is_affine(self) -> Any:
@@ -234,51 +149,87 @@ class MarkovProcess(Parameters, GridRules):
         return self
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
-        """The law of axis `k`, given the current value of every axis and the next value of its `given`."""
+        """The law of an axis's next value.
+
+        Args:
+            k: The index of the axis.
+            now: The current value of every axis.
+            ahead: The next value of each axis in its `given`.
+        """
         raise NotImplementedError
 
     def transitions(self, k: int) -> Array:
-        """The transition matrix of an axis with a `size`. The values on that axis are 0, 1, ..."""
+        """The transition matrix of an axis with a `size`. The values on that axis are 0, 1, ...
+
+        Args:
+            k: The index of the axis.
+        """
         raise NotImplementedError
 
     def to_state(self, values: Sequence[Array]) -> Array:
-        """A state in the user's units, from its value on every axis."""
+        """A state in the user's units.
+
+        Args:
+            values: Its value on every axis.
+        """
         return values[0] if len(values) == 1 else xp.stack(list(values))
 
     def persistence(self, k: int, now: Sequence[Array]) -> Array:
-        """The slope of an `autoregressive` axis's next value in its current one."""
+        """The slope of an `autoregressive` axis's next value in its current one.
+
+        Args:
+            k: The index of the axis.
+            now: The current value of every axis.
+        """
         raise NotImplementedError
 
     def log_weight(self, values: Sequence[Array]) -> Array | None:
-        """Roughly the stationary log density, if known. Some families weigh their rows by it to place their nodes."""
+        """Roughly the stationary log density, if known. Some families weigh their rows by it to place their nodes.
+
+        Args:
+            values: A state's value on every axis.
+        """
         return None
 
     def explain_nan(self, states: Array, moments: int) -> str:
-        """The error message for a chain that came out as NaN on these states."""
+        """The error message for a chain that came out as NaN.
+
+        Args:
+            states: The chain's states.
+            moments: How many moments its rows were to match.
+        """
         return (
             f"The conditional density or one of the first {moments} moments of {type(self).__name__} is NaN "
             "on this grid: keep the grid inside the process's support, or use float64."
         )
 
     def moment_rules(self, count: int) -> Iterable[Rule]:
-        """The conditions for `count` conditional moments to exist."""
+        """The conditions for the conditional moments to exist.
+
+        Args:
+            count: How many moments are needed.
+        """
         return ()
 
     def conditional_moments(self, state: Array) -> tuple[Array, Array]:
-        """The mean `(K,)` and covariance `(K, K)` of the next state, from one of shape `(K,)`."""
-        return moments(self, state)
+        """The mean `(K,)` and covariance `(K, K)` of the next state.
+
+        Args:
+            state: The current state in the user's units, `(K,)`.
+        """
+        return _next_moments(self, state)
 
     def _characteristic(self, state: Array, frequencies: Array) -> Array:
         """`E[exp(i t . (x' - x))]` given the state `x`, for each row `t` of `frequencies`."""
-        return characteristic(self, state, frequencies)
+        return _next_characteristic(self, state, frequencies)
 
     def _axis_values(self, state: Array) -> list[Array]:
         """The inverse of `to_state`."""
         is_identity = type(self).to_state is MarkovProcess.to_state
-        return list(state) if is_identity else axis_values(self, state)
+        return list(state) if is_identity else _invert_to_state(self, state)
 
     def _spread(self, k: int, law: Conditional) -> Array:
-        """How many times its shock an axis's standard deviation is, given its law at the middle of the grid."""
+        """An axis's standard deviation over that of its shock. `law` is its law at the middle of the grid."""
         _, std, shock_std = self.scales(k)
         return xp.asarray(std / shock_std, self.dtype)
 
@@ -288,7 +239,8 @@ class MarkovProcess(Parameters, GridRules):
 
     def _rounding_gains(self) -> Array:
         """For each free axis with no shock, the stationary variance that a unit of variance in its rows adds."""
-        return xp.asarray([5 * x.shockless for x in self.axes if x.free], self.dtype)
+        gains = [5 if axis.shockless else 0 for axis in self.axes if axis.free]
+        return xp.asarray(gains, self.dtype)
 
     def population(self) -> Population | None:
         """The true stationary moments, or `None` if they have no closed form."""
@@ -317,15 +269,174 @@ def checked_names(names: Any, size: int) -> tuple[str, ...] | None:
     """One distinct name per variable, as text."""
     if names is None:
         return None
-    names = (
-        (str(names),) if isinstance(names, str) or not isinstance(names, Iterable) else tuple(map(str, names))
-    )
+    is_single = isinstance(names, str) or not isinstance(names, Iterable)
+    names = (str(names),) if is_single else tuple(map(str, names))
     if len(names) != size or len(set(names)) != size:
         raise ValueError(f"names={names!r} does not fit {size} variables: pass one distinct name for each.")
     return names
 
 
-# --- Processes that can be discretized on any set of points, one dual over the whole next state to a row.
+def default_names(size: int) -> tuple[str, ...]:
+    """The names `x1`, `x2`, ... of variables that the user did not name."""
+    return tuple(f"x{k + 1}" for k in range(size))
+
+
+# --- Defaults that follow from the laws of the axes ---
+
+# The next state is a center plus, for each of these pairs, the vector times an independent standardized shock.
+Moves = list[tuple[Array, Shock]]
+
+
+def _state(system: Any, values: Sequence[Array]) -> Array:
+    """The state with these values on the axes, as a vector even if there is one variable."""
+    return jnp.atleast_1d(system.to_state(list(values)))
+
+
+def _expect(system: Any, state: Array, function: Callable[[Array, Moves], Any]) -> Any:
+    """The mean of `function(center, moves)`, over the axes that have to be summed or integrated numerically.
+
+    Those are the finite ones, those that another is given, and all of them if the state is not linear in the axes.
+    The shocks of the other axes reach `function` as `moves`, so that it can integrate them in closed form.
+    """
+    axes = system.axes
+    now = system._axis_values(state)
+    dtype = state.dtype
+    given = {earlier for axis in axes for earlier in axis.given}
+
+    def is_summed(k: int) -> bool:
+        if axes[k].size:
+            return True
+        return axes[k].free and (k in given or not system._is_affine)
+
+    summed = [k for k in range(len(axes)) if is_summed(k)]
+    lags = {k: now[axis.lag_of] for k, axis in enumerate(axes) if axis.lag_of is not None}
+
+    # Below, `ahead` holds the next values that are settled so far, by axis.
+    def law_of(k: int, ahead: dict[int, Array]) -> Any:
+        return system.conditional(k, now, [ahead[earlier] for earlier in axes[k].given])
+
+    def evaluate(ahead: dict[int, Array]) -> Any:
+        """Call `function` with each remaining axis at its mean, and with the state's slope in that axis's shock."""
+        laws = {k: law_of(k, ahead) for k in range(len(axes)) if k not in ahead}
+        means = [jnp.asarray(laws[k].mean, dtype) if k in laws else ahead[k] for k in range(len(axes))]
+
+        def moved(k: int, z: Array) -> Array:
+            values = list(means)
+            values[k] = means[k] + laws[k].std * z
+            return _state(system, values)
+
+        center = _state(system, means)
+        moves = []
+        for k, law in laws.items():
+            slope = jax.jacfwd(partial(moved, k))(jnp.zeros((), dtype))
+            moves.append((slope, law.shock))
+        return function(center, moves)
+
+    def sum_over(remaining: list[int], ahead: dict[int, Array]) -> Any:
+        """Average over the next value of the first remaining axis, and within that over the others."""
+        if not remaining:
+            return evaluate(ahead)
+        k, *later = remaining
+        if axes[k].size:
+            points = jnp.arange(axes[k].size, dtype=dtype)
+            matrix = jnp.asarray(system.transitions(k), dtype)
+            weights = matrix[now[k].astype(jnp.int32)]
+        else:
+            law = law_of(k, ahead)
+            # The rules multiply across axes, so three or more take coarse ones.
+            coarse = len(summed) > 2
+            z, weights = law.shock._rule(dtype, coarse)
+            points = law.mean + law.std * z
+        results = jax.vmap(lambda point: sum_over(later, ahead | {k: point}))(points)
+
+        def average(values: Array) -> Array:
+            column = weights.reshape((-1,) + (1,) * (values.ndim - 1))
+            return jnp.where(column > 0, column.astype(values.dtype) * values, 0).sum(0)
+
+        return jax.tree.map(average, results)
+
+    # An axis that is given another comes after it.
+    in_order = sorted(summed, key=lambda k: len(axes[k].given))
+    return sum_over(in_order, lags)
+
+
+def _next_characteristic(system: Any, state: Array, frequencies: Array) -> Array:
+    """`E[exp(i t . (x' - x))]` given the state `x`, for each row `t` of `frequencies`."""
+
+    def given(center: Array, moves: Moves) -> Array:
+        total = wave(dot(frequencies, center - state))
+        for slope, shock in moves:
+            total *= shock._characteristic(dot(frequencies, slope))
+        return total
+
+    return _expect(system, state, given)
+
+
+def _next_moments(system: Any, state: Array) -> tuple[Array, Array]:
+    """The mean and the covariance of the next state."""
+    mean = _expect(system, state, lambda center, _: center)
+
+    def squares(center: Array, moves: Moves) -> Any:
+        slopes = [slope for slope, _ in moves]
+        return sum(jnp.outer(vector, vector) for vector in (center - mean, *slopes))
+
+    return mean, _expect(system, state, squares)
+
+
+def _invert_to_state(system: Any, state: Array) -> list[Array]:
+    """The value of `state` on every axis.
+
+    For each combination of values on the finite axes, we solve for the continuous ones by Newton's method. The
+    combination that comes closest to `state` wins.
+    """
+    axes = system.axes
+    dtype = state.dtype
+    continuous = [k for k, axis in enumerate(axes) if not axis.size]
+    middles: list[Any] = []
+    for k in continuous:
+        if axes[k].free:
+            middles.append(system.middle(k))
+        else:
+            middles.append(middles[continuous.index(axes[k].lag_of)])
+    start = jnp.asarray(middles, dtype)
+
+    def invert(labels: Array) -> tuple[Array, Array]:
+        """The best values on all axes with these `labels` on the finite ones, and their squared distance."""
+
+        def values(x: Array) -> list[Array]:
+            continuous_values = iter(x)
+            finite_values = iter(labels)
+            return [next(finite_values if axis.size else continuous_values) for axis in axes]
+
+        # Each variable is measured against its slope at the start, so that units do not matter.
+        unit = jnp.abs(jax.jacfwd(lambda x: _state(system, values(x)))(start)).sum(1)
+
+        def gap(x: Array) -> Array:
+            return (_state(system, values(x)) - state) / jnp.where(unit > 0, unit, 1)
+
+        def step(_: Array, x: Array) -> Array:
+            slopes = jax.jacfwd(gap)(x)
+            gram = dot(slopes.T, slopes)
+            # The ridge keeps the equations solvable where an axis does not move the state.
+            ridge = jnp.diag(jnp.where(diagonal(gram) > 0, epsilon(x) * diagonal(gram), 1))
+            direction = solve(gram + ridge, dot(gap(x), slopes))
+            # We take the best of the full step and its halvings.
+            lengths = jnp.exp2(-jnp.arange(12, dtype=dtype))
+            options = x[None] - lengths[:, None] * direction[None]
+            distances = (jax.vmap(gap)(options) ** 2).sum(1)
+            return options[jnp.nanargmin(distances)]
+
+        found = loops.fori_loop(0, 20, step, start)
+        return jnp.stack(values(found)), (gap(found) ** 2).sum()
+
+    finite_ranges = [range(axis.size) for axis in axes if axis.size]
+    combinations = jnp.asarray(list(product(*finite_ranges)), dtype)
+    found, gaps = jax.vmap(invert)(combinations)
+    return list(found[jnp.nanargmin(gaps)])
+
+
+# --- Processes with a joint law ---
+# These can be discretized on any set of points. Each row is then one dual problem over the whole next state.
 
 
 class Joint(NamedTuple):
@@ -351,11 +462,21 @@ class JointProcess(MarkovProcess):
         return True
 
     def orders(self, moments: int) -> int:
-        """How many orders `joint` has, if it is asked for this many moments."""
+        """How many orders of features `joint` has.
+
+        Args:
+            moments: How many moments it is asked for.
+        """
         return moments
 
     def joint(self, now: Array, points: Array, moments: int) -> Joint:
-        """The law of the next state on `points` of shape `(J, K)`, from `now`. Both are in the user's units."""
+        """The law of the next state on a set of points.
+
+        Args:
+            now: The current state in the user's units, `(K,)`.
+            points: The possible next states in the same units, `(J, K)`.
+            moments: How many moments to match.
+        """
         raise NotImplementedError
 
 
@@ -367,7 +488,8 @@ def power_features(
     Order two holds every cross product. Higher orders hold each variable's own power.
     """
     size = len(z)
-    features, orders = list(z), [1] * size
+    features = list(z)
+    orders = [1] * size
     if moments > 1:
         pairs = [(i, j) for i in range(size) for j in range(i + 1)]
         features += [z[i] * z[j] - float(i == j) for i, j in pairs]

@@ -1,7 +1,17 @@
-"""Where the grid of each axis goes. These defaults suit a law that is roughly normal; a family overrides the rest."""
+"""Where the grid of each axis goes.
+
+A grid that is too narrow cuts off the tails. One that is too wide has nodes so far apart that a row cannot match its
+variance. The rules here weigh the two, and state the result as a *span*: the distance from the center to an end, in
+unconditional standard deviations. The *bend* says how much closer the nodes are at the center than at the ends.
+
+Start with `GridRules` at the end, which every process inherits. Its defaults suit a law that is roughly normal, and a
+family overrides the rest. The sections before it are its tools: the named grids of Farmer and Toda (2017), spans in
+closed form, a search for spans on which every row is feasible, and grids for a support with a lower end.
+"""
 
 import math
 from collections.abc import Callable
+from itertools import product
 from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
@@ -11,7 +21,7 @@ from jaxdisc.base.arrays import xp
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.base.quadrature import Nodes, unit_interval
 
-# --- The grids of the papers, on one axis.
+# --- The grids of the papers, on one axis ---
 
 
 ON_INTERVAL = ("even", "gauss-legendre", "clenshaw-curtis")
@@ -19,7 +29,13 @@ NAMES = ("even", "quantile", "gauss-hermite", "gauss-legendre", "clenshaw-curtis
 
 
 class Scales(NamedTuple):
-    """Where an axis lives: its unconditional mean and standard deviation, and that of its shock."""
+    """Where an axis lives, in its own coordinates.
+
+    Attributes:
+        center: Its unconditional mean.
+        std: Its unconditional standard deviation.
+        shock_std: The standard deviation of its shock.
+    """
 
     center: Array
     std: Array
@@ -30,8 +46,10 @@ def on_interval(name: str, low: Array, high: Array, n: int, dtype: Any) -> Nodes
     """One of the rules in `ON_INTERVAL`. Weights average one."""
     if name == "even":
         return quadrature.even(low, high, n, dtype)
-    rule = (quadrature.gauss_legendre if name == "gauss-legendre" else quadrature.clenshaw_curtis)(n, dtype)
-    return Nodes((low + high) / 2 + (high - low) / 2 * rule.points, rule.log_weights + math.log(n))
+    make_rule = quadrature.gauss_legendre if name == "gauss-legendre" else quadrature.clenshaw_curtis
+    rule = make_rule(n, dtype)
+    points = (low + high) / 2 + (high - low) / 2 * rule.points
+    return Nodes(points, rule.log_weights + math.log(n))
 
 
 def normal_quantiles(numerators: Array, denominator: int) -> Array:
@@ -42,6 +60,7 @@ def normal_quantiles(numerators: Array, denominator: int) -> Array:
 
 def quantile(scales: Scales, n: int, dtype: Any) -> Nodes:
     """The medians of `n` cells that are equally likely under a normal law."""
+    # The quantiles of 1 / 2n, 2 / 2n, ... are by turns the median of a cell and the edge between two.
     marks = scales.center + scales.std * normal_quantiles(xp.arange(1, 2 * n, dtype=dtype), 2 * n)
     return quadrature.cells(marks[::2])._replace(edges=marks[1::2])
 
@@ -49,18 +68,22 @@ def quantile(scales: Scales, n: int, dtype: Any) -> Nodes:
 def gauss_hermite(center: Array, std: Array, n: int, dtype: Any) -> Nodes:
     """The Gaussian rule of a normal law, reweighted to integrate against any density."""
     rule = quadrature.gauss_hermite(n, dtype)
-    return Nodes(center + std * rule.points, rule.log_weights + (rule.points**2 + math.log(2 * math.pi)) / 2)
+    points = center + std * rule.points
+    minus_log_density = (rule.points**2 + math.log(2 * math.pi)) / 2
+    return Nodes(points, rule.log_weights + minus_log_density)
 
 
-# --- The automatic half-width of one axis, in closed form.
+# --- Spans and bends in closed form ---
 
 
 # The widest spacing, in standard deviations, on which a row can have a normal's kurtosis.
 NORMAL_SPACING = math.sqrt(3)
 # Equal exponents would make this pi. Aliasing has the larger constant in front, which calls for less.
 _BALANCE = 2.5
-# From this many points on, an axis has them crowded at the center, as closely as on an even grid with this span.
-MANY_POINTS, _CENTRAL_SPAN = 50, 4.2
+# From this many points on, an axis has them crowded at the center.
+MANY_POINTS = 50
+# They are then as close there as on an even grid with this span.
+_CENTRAL_SPAN = 4.2
 
 
 def balanced_span(
@@ -88,6 +111,7 @@ def balanced_span(
         tails: How many times further than a normal's the tails reach, times how smooth the density is.
         spacing: The widest spacing, in shock standard deviations.
     """
+    # This is the span at which the nodes are exactly `spacing` apart.
     finest = min_std * (n - 1) * spacing / 2 / ratio
     balanced = xp.minimum(xp.sqrt(_BALANCE * (n - 1) * min_std * tails / ratio), finest)
     floor = min_std * xp.sqrt(xp.asarray(n - 1, balanced.dtype))
@@ -121,18 +145,24 @@ def crowded_axis(n: int, std: Array, own: Array, pull: Array) -> tuple[Array, Ar
     """
 
     def judge(bend: Array) -> tuple[Array, Array, Array]:
+        """The span for this bend, whether the last nodes are too far apart, and whether the end row has room."""
         span = _CENTRAL_SPAN * xp.sinh(bend) / bend
+        # These are `h`, and the least and the greatest `d`, in shock deviations.
         spacing = span * std * (1 - xp.sinh(bend * (n - 3) / (n - 1)) / xp.sinh(bend))
-        least, most = (1 - own) * span * std - pull, (1 - own) * span * std + pull
+        reversion = (1 - own) * span * std
+        least, most = reversion - pull, reversion + pull
         too_coarse = (spacing > 1.9) & (most * spacing > 1)
-        return span, too_coarse, (least > 0) & (least * (spacing + least / 2) > 1)
+        has_room = (least > 0) & (least * (spacing + least / 2) > 1)
+        return span, too_coarse, has_room
 
     def is_past(bend: Array) -> Array:
         span, too_coarse, has_room = judge(bend)
-        return too_coarse | (has_room & (span > 6.5 * max(n / 100, 1) ** 0.2))
+        wide_enough = span > 6.5 * max(n / 100, 1) ** 0.2
+        return too_coarse | (has_room & wide_enough)
 
     low, high = loops.bisect(is_past, 0 * std + 0.5, 0 * std + 6, 24)
-    bend = xp.where(judge(high)[1], low, high)
+    _, high_is_too_coarse, _ = judge(high)
+    bend = xp.where(high_is_too_coarse, low, high)
     span, too_coarse, has_room = judge(bend)
     return span, bend, has_room & ~too_coarse
 
@@ -153,22 +183,30 @@ def spans_for_linear_moves(
         stds: `(M, K)`, the shocks' standard deviations.
         tails: How many times further than a normal's each axis's tails may reach.
     """
-    n, identity = xp.asarray(sizes, stds.dtype), xp.eye(len(sizes), dtype=stds.dtype)
-    own, others = xp.minimum((pulls * identity[None]).sum(2), 1 - 1e-6), pulls * (1 - identity[None])
-    shocked, kept = (stds > 0).any(0), 1 - own**2
+    n = xp.asarray(sizes, stds.dtype)
+    identity = xp.eye(len(sizes), dtype=stds.dtype)
+    # An axis's slope on itself is kept below one, as the formulas divide by `1 - own**2`.
+    own = xp.minimum((pulls * identity[None]).sum(2), 1 - 1e-6)
+    others = pulls * (1 - identity[None])
+    shocked = (stds > 0).any(0)
+    renewed = 1 - own**2
     min_std = xp.where(stds > 0, stds, 1).min(0)
     start = balanced_span(n, 1 / min_std, moments)
+
     # An axis that moves by itself has each mean close to a node, and then wider spacing does no harm.
-    alone = xp.where(
-        others.sum(2) + drifts < 1e-4, xp.minimum(stds * xp.sqrt((n[None] - 1) / kept), start[None]), 0
-    )
-    spaced = xp.maximum((0.99 if moments < 3 else 0.84) * (n[None] - 1) * stds, alone)
+    moves_alone = others.sum(2) + drifts < 1e-4
+    span_alone = xp.minimum(stds * xp.sqrt((n[None] - 1) / renewed), start[None])
+    alone = xp.where(moves_alone, span_alone, 0)
+    # The spacing stays just under 2 shock deviations, or just under `NORMAL_SPACING` for higher moments.
+    half_spacing = 0.99 if moments < 3 else 0.84
+    spaced = xp.maximum(half_spacing * (n[None] - 1) * stds, alone)
     # Where the two conditions conflict, cutting the tails is worse than a little extra variance.
     least = xp.minimum(xp.sqrt(n - 1), 0.56 * xp.log(n) + 1.35)
     # For long tails the spacing may stay wide for longer, but it must still shrink as the points grow.
     normal = xp.maximum(1.5 * start, 6)
     far = xp.clip(1.8 * (n - 1) ** 0.75 * min_std, normal, xp.maximum(tails, 1) * normal)
-    most = xp.clip(xp.where(stds > 0, spaced, xp.inf).min(0), least, far)
+    spaced_for_all = xp.where(stds > 0, spaced, xp.inf).min(0)
+    most = xp.clip(spaced_for_all, least, far)
     most = xp.where(shocked, most, xp.sqrt(2 * xp.log(n)) + 0.5)
 
     def widen(spans: Array) -> Array:
@@ -176,7 +214,9 @@ def spans_for_linear_moves(
         needed = 1.001 * least_half_width(own, pull, stds**2)
         return xp.minimum(xp.maximum(spans, needed.max(0)), most)
 
-    return loops.settle(widen, xp.where(shocked, xp.minimum(start, most), 1), 30)
+    # Widening one axis pulls harder on the others, so we repeat until the spans settle.
+    initial = xp.where(shocked, xp.minimum(start, most), 1)
+    return loops.settle(widen, initial, 30)
 
 
 def widest_spacing(skewness: Array, kurtosis: Array, dtype: Any) -> Array:
@@ -185,13 +225,18 @@ def widest_spacing(skewness: Array, kurtosis: Array, dtype: Any) -> Array:
     A product of two factors `(z - a)(z - a - step)`, with each `a` a node, is nowhere negative on the grid.
     So its expectation must not be negative, and away from the grid's ends nothing else is needed.
     """
+    # The three dimensions are the spacing, the place of the first pair of nodes, and the distance to the second.
     steps = NORMAL_SPACING * xp.linspace(0.4, 1, 25, dtype=dtype)
     step = steps[:, None, None]
     a = xp.linspace(-2, 1, 25, dtype=dtype)[None, :, None] - step / 2
     b = a + step * xp.arange(1, 6, dtype=dtype)[None, None]
-    (p, q), (r, s) = ((2 * x + step, x * (x + step)) for x in (a, b))
-    fails = (kurtosis - (p + r) * xp.abs(skewness) + (q + s + p * r) + q * s).min((1, 2)) < -1e-3
-    return xp.where(fails.any(), steps[xp.maximum(fails.argmax() - 1, 0)], steps[-1])
+    # The factors are `z^2 - p z + q` and `z^2 - r z + s`.
+    p, q = 2 * a + step, a * (a + step)
+    r, s = 2 * b + step, b * (b + step)
+    expectation = kurtosis - (p + r) * xp.abs(skewness) + (q + s + p * r) + q * s
+    fails = expectation.min((1, 2)) < -1e-3
+    before_first_failure = xp.maximum(fails.argmax() - 1, 0)
+    return xp.where(fails.any(), steps[before_first_failure], steps[-1])
 
 
 def finest_bend(share: Array) -> Array:
@@ -202,10 +247,13 @@ def finest_bend(share: Array) -> Array:
     return 2.05 * xp.maximum(xp.log(0.577 / share), 0) ** 0.72
 
 
-# --- Adjust the spans of one axis until its rows can match their mean and variance.
+# --- The search for spans on which every row can match its mean and variance ---
 
 
+# The multiples of the guess that are tried.
 _FACTORS = (1.0, 0.92, 1.08, 0.84, 0.75, 0.65, 0.55)
+# A weighted error below this counts as none.
+_NO_ERROR = 1e-13
 
 
 def feasible_spans(
@@ -219,15 +267,20 @@ def feasible_spans(
         guess: The span with the best tails, or one for each side.
         symmetric: Whether to keep the two spans equal.
     """
-    pairs = [(a, b) for a in _FACTORS for b in _FACTORS if a == b or not symmetric]
-    factors = xp.asarray(
-        sorted(pairs, key=lambda pair: abs(pair[0] - 1) + 1.1 * abs(pair[1] - 1)), guess.dtype
-    )
+
+    def distance_from_guess(pair: tuple[float, float]) -> float:
+        below, above = pair
+        return abs(below - 1) + 1.1 * abs(above - 1)
+
+    pairs = [(factor, factor) for factor in _FACTORS] if symmetric else list(product(_FACTORS, _FACTORS))
+    factors = xp.asarray(sorted(pairs, key=distance_from_guess), guess.dtype)
     candidates = xp.broadcast_to(guess, factors.shape) * factors
 
     def error(spans: Array) -> Array:
         points, means, stds, log_weights = rows(*spans)
         above = xp.clip(xp.searchsorted(points, means), 1, len(points) - 1)
+        # A row has the least variance on the two nodes around its mean, and the most on the two ends. Over the true
+        # variance, the first must be below one and the second above it.
         least = (means - points[above - 1]) * (points[above] - means) / stds**2
         most = (means - points[0]) * (points[-1] - means) / stds**2
         margin = by_precision(guess, 1e-6, 1e-3)
@@ -235,28 +288,33 @@ def feasible_spans(
         return (xp.softmax(log_weights) * misses).sum()
 
     # The host takes the candidates one at a time, so it first tries the one that usually wins.
-    if xp.on_host and error(candidates[0]) < 1e-13:
+    if xp.on_host and error(candidates[0]) < _NO_ERROR:
         return candidates[0, 0], candidates[0, 1]
     errors = loops.vmap(error, candidates)
-    below, above = candidates[xp.argmin(xp.where(errors < 1e-13, 0, errors))]
+    # Feasible candidates tie at zero, so the first of them wins, which is the nearest to the guess.
+    best = xp.argmin(xp.where(errors < _NO_ERROR, 0, errors))
+    below, above = candidates[best]
     return below, above
 
 
-# --- The automatic grid of an axis whose support has a lower end, in standard deviations from its mean.
+# --- An axis whose support has a lower end ---
+# Everything is in standard deviations from the mean. The support ends `room` below the mean, and `ratio` is the axis's
+# standard deviation over its shock's.
 
 
 # The room that stands for none: no grid reaches this far.
 UNBOUNDED = 1e4
 
 
-def _shape(room: Array) -> Array:
+def _log_std(room: Array) -> Array:
     """The log standard deviation of the lognormal law whose end lies this far below its mean."""
     return xp.sqrt(xp.log1p(room**-2))
 
 
-def _quantile(room: Array, normal: Array | float) -> Array:
-    shape = _shape(room)
-    return room * xp.expm1(shape * (normal - shape / 2))
+def _lognormal_quantile(room: Array, normal: Array | float) -> Array:
+    """The quantile of that lognormal law which corresponds to this value of a standard normal."""
+    log_std = _log_std(room)
+    return room * xp.expm1(log_std * (normal - log_std / 2))
 
 
 def _skew(ratio: Array) -> Array:
@@ -264,30 +322,31 @@ def _skew(ratio: Array) -> Array:
     return 1 / (1 + (100 * (ratio - 1)) ** 2)
 
 
-def spans(
+def bounded_spans(
     below: Array, above: Array, normal: Array, room: Array, ratio: Array, moments: int
 ) -> tuple[Array, Array]:
     """Spans for an even grid, moved towards those that are `normal` in the log, and kept inside the support."""
     skew = xp.where(room < UNBOUNDED, _skew(ratio), 0)
     # The weight of a moment of this order lies that many log deviations up.
-    top = _quantile(room, xp.maximum(normal, 1 + max(moments, 2) * _shape(room)))
-    bottom = -_quantile(room, -normal)
-    return xp.minimum(below + skew * (bottom - below), 0.999 * room), above * (top / above) ** skew
+    top = _lognormal_quantile(room, xp.maximum(normal, 1 + max(moments, 2) * _log_std(room)))
+    bottom = -_lognormal_quantile(room, -normal)
+    moved_below = xp.minimum(below + skew * (bottom - below), 0.999 * room)
+    moved_above = above * (top / above) ** skew
+    return moved_below, moved_above
 
 
-def nodes(n: int, below: Array, above: Array, room: Array, ratio: Array) -> Nodes:
-    """Nodes that are even in the log of the distance from the end, or less bent for a persistent axis.
-
-    `ratio` is the axis's standard deviation over its shock's.
-    """
+def _bounded_nodes(n: int, below: Array, above: Array, room: Array, ratio: Array) -> Nodes:
+    """Nodes that are even in the log of the distance from the end, or less bent for a persistent axis."""
     below = xp.minimum(below, room * (1 - 1e-5))
+    # Measuring the distance from a point this far beyond the end straightens the grid.
     slack = room * (1 / _skew(ratio) - 1)
     bend = xp.maximum(xp.log1p((above + below) / (room - below + slack)), 1e-6)
     t = bend * (unit_interval(n, room.dtype) + 1) / 2
-    return Nodes((above + below) * xp.expm1(t) / xp.expm1(bend) - below, t - bend / 2)
+    points = (above + below) * xp.expm1(t) / xp.expm1(bend) - below
+    return Nodes(points, t - bend / 2)
 
 
-# --- Where the grid of each axis goes. These defaults suit a law that is roughly normal; a family overrides the rest.
+# --- The hooks of a process ---
 
 
 class GridRules:
@@ -307,15 +366,28 @@ class GridRules:
     dtype: Any
 
     def scales(self, k: int) -> Scales:
-        """Where axis `k` lives."""
+        """Where an axis lives.
+
+        Args:
+            k: The index of the axis.
+        """
         raise NotImplementedError
 
     def middle(self, k: int) -> Array:
-        """Where the axis's only node goes if it has just one."""
+        """Where an axis's only node goes if it has just one.
+
+        Args:
+            k: The index of the axis.
+        """
         return self.scales(k).center
 
     def from_points(self, k: int, points: Array) -> Array:
-        """The user's own points for axis `k`, in the coordinates of that axis."""
+        """The user's own points for an axis, in the coordinates of that axis.
+
+        Args:
+            k: The index of the axis.
+            points: The points in the user's units.
+        """
         return points
 
     def accepts_axis_points(self) -> bool:
@@ -323,35 +395,73 @@ class GridRules:
         return True
 
     def interval(self, k: int, n: int, span: Array | None) -> tuple[Array, Array]:
-        """The ends of a named grid on axis `k`."""
+        """The ends of a named grid.
+
+        Args:
+            k: The index of the axis.
+            n: Its number of points.
+            span: The half-width in unconditional standard deviations, or `None` for the papers' `sqrt(n - 1)`.
+        """
         center, std, _ = self.scales(k)
         half = std * (math.sqrt(n - 1) if span is None else span)
         return center - half, center + half
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
-        """How far the automatic grid reaches below and above the center, in standard deviations."""
+        """How far the automatic grid reaches below and above the center, in standard deviations.
+
+        Args:
+            k: The index of the axis.
+            shape: The number of points on each axis.
+            moments: How many moments the rows must match.
+        """
         _, std, shock_std = self.scales(k)
         span = balanced_span(shape[k], std / shock_std, moments)
         return span, span
 
     def auto_bend(self, k: int, below: Array, above: Array) -> Array | None:
-        """The bend of the automatic grid with these spans, as in `bent_nodes`, or `None` for `auto_nodes`."""
+        """The bend of the automatic grid, as in `bent_nodes`, or `None` for `auto_nodes`.
+
+        Args:
+            k: The index of the axis.
+            below: The span below the center, in standard deviations.
+            above: The span above it.
+        """
         return None
 
     def bent_nodes(self, k: int, n: int, below: Array, above: Array, bend: Array) -> Nodes:
-        """Nodes that are `cosh(bend)` times as far apart at the ends as at the center."""
+        """Nodes that are `cosh(bend)` times as far apart at the ends as at the center.
+
+        Args:
+            k: The index of the axis.
+            n: Its number of points.
+            below: The span below the center, in standard deviations.
+            above: The span above it.
+            bend: How strongly the nodes crowd at the center.
+        """
         center, std, _ = self.scales(k)
         unit = quadrature.bent(below, above, bend, n)
         return unit._replace(points=center + std * unit.points)
 
     def room_below(self, k: int) -> Array | None:
-        """How many standard deviations below its center the axis's support ends, or `None` if it never does."""
+        """How many standard deviations below its center an axis's support ends, or `None` if it never does.
+
+        Args:
+            k: The index of the axis.
+        """
         return None
 
     def auto_nodes(self, k: int, n: int, below: Array, above: Array) -> Nodes:
-        """The automatic grid with these spans."""
-        (center, std, shock_std), room = self.scales(k), self.room_below(k)
+        """The nodes of the automatic grid. They are even, unless the support has a lower end.
+
+        Args:
+            k: The index of the axis.
+            n: Its number of points.
+            below: The span below the center, in standard deviations.
+            above: The span above it.
+        """
+        center, std, shock_std = self.scales(k)
+        room = self.room_below(k)
         if room is None:
             return quadrature.even(center - below * std, center + above * std, n, self.dtype)
-        unit = nodes(n, below, above, room, std / shock_std)
+        unit = _bounded_nodes(n, below, above, room, std / shock_std)
         return unit._replace(points=center + std * unit.points)

@@ -20,18 +20,21 @@ _REFIT = "Fit the process to data of that frequency instead"
 
 @program(static=1, host=always)
 def ar1_at_step(fraction: Fraction | None, step: Array, rho: Array, sigma: Array) -> tuple[Array, Array]:
-    """The `rho` and `sigma` of an AR(1) seen every `step` periods."""
+    """The `rho` and `sigma` of an AR(1) seen every `step` periods. `fraction` is `step` as a ratio, if one is known."""
+    # A negative number has a real power only if the denominator is odd.
     is_real = fraction is not None and fraction.denominator % 2 == 1
     if xp.on_host and rho < 0 and not is_real:
         raise ValueError(
             f"rho={show(rho)} is negative, so it has no real power {show(step)}: no AR(1) with that period agrees "
             f"with this one. {_REFIT}."
         )
-    if fraction is not None and fraction.denominator == 1 and fraction > 1:
+    if fraction == 1:
+        power = rho
+    elif fraction is not None and fraction.denominator == 1 and fraction > 1:
         power = rho**fraction.numerator
     else:
         sign = (-1.0) ** fraction.numerator if fraction is not None and is_real else xp.nan
-        power = rho if fraction == 1 else xp.where(rho < 0, sign, 1) * xp.abs(rho) ** step
+        power = xp.where(rho < 0, sign, 1) * xp.abs(rho) ** step
     # This form of (1 - rho^(2 step)) / (1 - rho^2) keeps its digits for a root near one.
     logarithm = 2 * xp.log(xp.where(rho == 0, 0.5, xp.abs(rho)))
     share = xp.where(rho == 0, 1, xp.expm1(step * logarithm) / xp.expm1(logarithm))
@@ -41,16 +44,24 @@ def ar1_at_step(fraction: Fraction | None, step: Array, rho: Array, sigma: Array
 @program(host=always)
 def ar1_of_diffusion(kappa: Array, sigma: Array, dt: Array) -> tuple[Array, Array]:
     """The `rho` and `sigma` of an Ornstein-Uhlenbeck process seen at intervals of `dt`."""
-    return xp.exp(-kappa * dt), sigma * xp.sqrt(-xp.expm1(-2 * kappa * dt) / (2 * kappa))
+    rho = xp.exp(-kappa * dt)
+    std = sigma * xp.sqrt(-xp.expm1(-2 * kappa * dt) / (2 * kappa))
+    return rho, std
 
 
 def _over_whole_periods(coefs: Array, cov: Array, count: int) -> tuple[Array, Array]:
-    """The shocks of `count` periods add up. Nothing is subtracted, so a singular covariance keeps its zeros."""
+    """The `coefs` and `cov` over `count` periods, by repeated squaring.
+
+    The shocks of those periods add up. Nothing is subtracted, so a singular covariance keeps its zeros.
+    """
     if count == 1:
         return coefs, cov
-    power, total = _over_whole_periods(coefs, cov, count // 2)
-    power, total = dot(power, power), total + dot(power, total, power.T)
-    return (dot(coefs, power), cov + dot(coefs, total, coefs.T)) if count % 2 else (power, total)
+    half_power, half_total = _over_whole_periods(coefs, cov, count // 2)
+    power = dot(half_power, half_power)
+    total = half_total + dot(half_power, half_total, half_power.T)
+    if count % 2:
+        return dot(coefs, power), cov + dot(coefs, total, coefs.T)
+    return power, total
 
 
 @program(static=1, host=always)
@@ -61,8 +72,10 @@ def var_at_step(fraction: Fraction | None, step: Array, coefs: Array, cov: Array
     # Each variable is measured in its own standard deviations, so that the tolerances do not depend on units.
     variances = xp.stop_gradient(diagonal(lyapunov(coefs, cov)))
     stds = xp.sqrt(xp.where(variances > 0, variances, 1))
-    ratios, products = stds[:, None] / stds[None], stds[:, None] * stds[None]
-    coefs, cov = coefs / ratios, cov / products
+    ratios = stds[:, None] / stds[None]
+    products = stds[:, None] * stds[None]
+    coefs = coefs / ratios
+    cov = cov / products
     power = real_power(coefs, step, fraction)
     if xp.on_host and xp.isnan(power).any():
         raise ValueError(f"No VAR has step={show(step)}, because coefs {why_no_power(coefs)}. {_REFIT}.")
