@@ -86,7 +86,7 @@ _DEBTS = np.linspace(0, 0.4, 101)
 
 
 def sovereign_default(log_income: np.ndarray, matrix: np.ndarray, cap: float) -> np.ndarray:
-    """Defaults per period with access to credit, mean debt over income, and the spread's mean and deviation in those periods.
+    """The default rate, debt over income, and the spread's mean and deviation, in periods with access to credit.
 
     Risk aversion is 2. A country in default has its income up to `cap`, and regains access with no debt.
     """
