@@ -33,6 +33,7 @@ plugins:
             separate_signature: true
             line_length: 90
             show_bases: false
+            show_labels: false
             show_root_full_path: false
             show_root_heading: true
             show_source: false
@@ -49,7 +50,7 @@ markdown_extensions:
 
 # hooks.py adds the first page, the notebooks and the pages under api/.
 nav:
-  - jaxdisc: index.md
+  - Overview: index.md
   - Getting started:
       - Start here: start.md
       - How to choose: choosing.md

@@ -6,10 +6,13 @@ reference.md gets a page of docstrings. Equations become MathML, so the site loa
 
 import base64
 import html
+import inspect
 import json
 import re
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 from latex2mathml.converter import convert
@@ -64,13 +67,23 @@ def _names_in_code(text: str) -> list[str]:
     return [word for code in re.findall("`([^`]+)`", text) for word in re.findall(r"\w+", code)]
 
 
+def _members(cls: type, reference: str) -> list[str]:
+    """The methods and properties that the reference lists beside a class. Its fields are in its own docstring."""
+    rows = [row for row in reference.split("\n") if cls.__name__ in _names_in_code(row)]
+    if cls is jd.Chain:
+        rows = reference.split("| member of `Chain`")[1].split("\n\n")[:1]
+    listed = dict.fromkeys(_names_in_code(re.sub(r"\w+=", " ", "\n".join(rows))))
+    is_member = (FunctionType, classmethod, staticmethod, property, cached_property)
+    return [name for name in listed if isinstance(inspect.getattr_static(cls, name, None), is_member)]
+
+
 def _entry(name: str, reference: str) -> str:
-    """The directive that documents one name. Of a class, it shows only the members that the reference lists."""
+    """The directive that has mkdocstrings document one name."""
     value = getattr(jd, name, None) or getattr(jd.models, name)
     options: dict[str, Any] = {}
     if isinstance(value, type):
-        listed = _names_in_code(re.sub(r"\w+=", "", reference))
-        options["members"] = [member for member in dict.fromkeys(listed) if hasattr(value, member)] or False
+        options["members"] = _members(value, reference) or False
+        # A class of results has no arguments, since users do not construct it.
         options["merge_init_into_class"] = "Args:" in (value.__doc__ or "")
     return f"::: {PUBLIC[name]}\n    options: {json.dumps(options)}"
 
@@ -102,7 +115,11 @@ def on_page_content(content: str, **_: Any) -> str:
     """Turn the equations that arithmatex has marked into MathML."""
 
     def typeset(match: re.Match[str]) -> str:
-        return convert(html.unescape(match["latex"]), display="block" if match["tag"] == "div" else "inline")
+        display = "block" if match["tag"] == "div" else "inline"
+        mathml = convert(html.unescape(match["latex"]), display=display)
+        if "\\" in mathml:
+            raise ValueError(f"The equation {match['latex']} has a command that cannot be typeset.")
+        return mathml
 
     marked = r'<(?P<tag>div|span) class="arithmatex">\\[(\[](?P<latex>.*?)\\[)\]]</(?P=tag)>'
     return re.sub(marked, typeset, content, flags=re.DOTALL)
