@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+# --- The functions that differ between NumPy and JAX ---
+
 
 def _special(name: str) -> Callable[[Any], Any]:
     """A function of `scipy.special`, which is slow to import and which most calls never need."""
@@ -24,12 +26,13 @@ def _special(name: str) -> Callable[[Any], Any]:
 
 
 def _logsumexp(x: np.ndarray, axis: int = -1) -> np.ndarray:
+    """`log(sum(exp(x)))`, with the largest term taken out so that nothing overflows."""
     top = np.nan_to_num(x.max(axis, keepdims=True), neginf=0)
     return np.log(np.exp(x - top).sum(axis)) + top.squeeze(axis)
 
 
 def _solve(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-    """NumPy raises for a singular matrix, where JAX gives NaN."""
+    """`np.linalg.solve`, except that a singular matrix gives NaN, as it does in JAX."""
     try:
         return np.linalg.solve(matrix, rhs)
     except np.linalg.LinAlgError:
@@ -37,12 +40,18 @@ def _solve(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
 
 
 def _window(array: np.ndarray, start: int, count: int, axis: int = 0) -> np.ndarray:
+    """A view of `count` rows from `start` on, or of as many columns if `axis` is 1."""
     return array[:, start : start + count] if axis else array[start : start + count]
 
 
 def _overwrite(array: np.ndarray, new: np.ndarray, start: int, axis: int = 0) -> np.ndarray:
+    """Write `new` over the window that begins at `start`, in place."""
     _window(array, start, new.shape[axis], axis)[...] = new
     return array
+
+
+def _overwrite_traced(array: Any, new: Any, start: Any, axis: int = 0) -> Any:
+    return lax.dynamic_update_slice_in_dim(array, new, start, axis, allow_negative_indices=False)
 
 
 # For each name, the function on the host and the one in JAX. `window` slices rows or columns from a traced start.
@@ -61,17 +70,18 @@ _EXTRAS: dict[str, tuple[Any, Any]] = {
     "stop_gradient": (lambda x: x, lax.stop_gradient),
     "barrier": (lambda x: x, lax.optimization_barrier),
     "window": (_window, partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)),
-    "overwrite": (
-        _overwrite,
-        lambda array, new, start, axis=0: lax.dynamic_update_slice_in_dim(
-            array, new, start, axis, allow_negative_indices=False
-        ),
-    ),
+    "overwrite": (_overwrite, _overwrite_traced),
     # NumPy's own takes five times as long on a few numbers.
     "clip": (lambda x, low, high: np.minimum(np.maximum(x, low), high), jnp.clip),
 }
+
+
+# --- The namespace `xp` ---
+
+# What `xp` holds on the host.
 _ON_HOST = {name: value for name, value in vars(np).items() if not name.startswith("_")}
-_ON_HOST |= {name: pair[0] for name, pair in _EXTRAS.items()} | {"linalg": np.linalg, "on_host": True}
+_ON_HOST |= {name: in_numpy for name, (in_numpy, _) in _EXTRAS.items()}
+_ON_HOST |= {"linalg": np.linalg, "on_host": True}
 
 
 class _Namespace(threading.local):
@@ -80,7 +90,10 @@ class _Namespace(threading.local):
     on_host = False
 
     def __getattr__(self, name: str) -> Any:
-        return _EXTRAS[name][1] if name in _EXTRAS else getattr(jnp, name)
+        if name not in _EXTRAS:
+            return getattr(jnp, name)
+        _, in_jax = _EXTRAS[name]
+        return in_jax
 
 
 xp: Any = _Namespace()
@@ -107,23 +120,28 @@ def off_host() -> Iterator[None]:
         vars(xp).update(_ON_HOST)
 
 
+# --- Moving arrays between the two ---
+
+
 def to_host(tree: Any, dtype: Any) -> Any:
-    """A pytree with NumPy's arrays for JAX's. A number with no floating type of its own takes `dtype`."""
+    """The pytree with JAX's arrays turned into NumPy's. A float with no precision of its own takes `dtype`."""
 
     def convert(leaf: Any) -> Any:
         if type(leaf) is float:
             return dtype.type(leaf)
         if not isinstance(leaf, jax.Array):
             return leaf
-        return np.asarray(leaf, dtype if leaf.weak_type and leaf.dtype.kind == "f" else None)
+        is_weak_float = leaf.weak_type and leaf.dtype.kind == "f"
+        return np.asarray(leaf, dtype if is_weak_float else None)
 
     return jax.tree.map(convert, tree)
 
 
 def to_device(tree: Any, device: Any = None) -> Any:
-    """A pytree with JAX's arrays for NumPy's. Whatever is handed to a user goes through here."""
+    """The pytree with NumPy's arrays turned into JAX's. Whatever is handed to a user goes through here."""
     leaves, structure = jax.tree.flatten(tree)
     places = [k for k, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray | np.generic)]
-    for k, array in zip(places, jax.device_put([leaves[k] for k in places], device), strict=True):
+    moved = jax.device_put([leaves[k] for k in places], device)
+    for k, array in zip(places, moved, strict=True):
         leaves[k] = array
     return jax.tree.unflatten(structure, leaves)
