@@ -1,9 +1,15 @@
-"""Keep compiled programs on disk, so that a later run does not compile them again."""
+"""Keep compiled programs on disk, so that a later run does not compile them again.
+
+JAX has a persistent cache, and `enable_cache` turns it on. The rest of this file looks after its folder. The entries
+are machine code, so the folder must be private to the user and to one kind of processor. It is also kept to a limited
+size, and cleared of damaged entries.
+"""
 
 import hashlib
 import os
 import platform
 import re
+import stat
 import sys
 from contextlib import suppress
 from importlib import import_module
@@ -17,12 +23,16 @@ from jax.experimental.compilation_cache import compilation_cache
 
 # Past this size, the oldest programs are removed.
 _MOST_BYTES = 2**29
+# The level of XLA's log at which only fatal errors are written.
 _FATAL = 3
+# The first bytes of anything that Zstandard has compressed.
 _ZSTANDARD = bytes.fromhex("28b52ffd")
 
 
 def _user_folder() -> Path:
-    if os.path.isabs(named := os.environ.get("XDG_CACHE_HOME", "")):
+    """The folder in which this system keeps a user's caches."""
+    named = os.environ.get("XDG_CACHE_HOME", "")
+    if os.path.isabs(named):
         return Path(named)
     if sys.platform == "win32":
         return Path(os.environ.get("LOCALAPPDATA") or Path.home() / "AppData/Local")
@@ -33,20 +43,25 @@ def _machine() -> str:
     """A name for this kind of processor. Machine code for another, in a shared home folder, could crash."""
     about = platform.processor() if sys.platform != "linux" else ""
     with suppress(OSError):
-        first = Path("/proc/cpuinfo").read_text().split("\n\n")[0]
-        about = "".join(re.findall(r"^(?:model name|flags|Features|CPU part).*", first, re.MULTILINE))
-    return f"{platform.machine()}-{hashlib.sha256(about.encode()).hexdigest()[:12]}"
+        first_core = Path("/proc/cpuinfo").read_text().split("\n\n")[0]
+        about = "".join(re.findall(r"^(?:model name|flags|Features|CPU part).*", first_core, re.MULTILINE))
+    digest = hashlib.sha256(about.encode()).hexdigest()
+    return f"{platform.machine()}-{digest[:12]}"
 
 
 def _is_private(folder: Path) -> bool:
     """Whether no one else can put code there."""
     status = folder.stat()
-    return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+    if not hasattr(os, "getuid"):
+        return True
+    others_may_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    return status.st_uid == os.getuid() and not others_may_write
 
 
 def _is_whole(entry: bytes) -> bool:
     """Whether an entry can be decompressed. JAX uses Zstandard where that is installed, and zlib elsewhere."""
-    for name in ("compression.zstd", "zstandard") if entry.startswith(_ZSTANDARD) else ("zlib",):
+    modules = ("compression.zstd", "zstandard") if entry.startswith(_ZSTANDARD) else ("zlib",)
+    for name in modules:
         try:
             return bool(import_module(name).decompress(entry))
         except ImportError:
@@ -58,26 +73,29 @@ def _is_whole(entry: bytes) -> bool:
 
 def _tidy(folder: Path) -> None:
     """Remove the oldest entries past the limit, and damaged ones, which JAX would never write again."""
+    # The stamp's time is that of the last check, so only entries that have changed since then are read.
     stamp = folder / "verified"
-    since = stamp.stat().st_mtime if stamp.exists() else 0
+    last_check = stamp.stat().st_mtime if stamp.exists() else 0
     stamp.touch()
-    entries = sorted(((x.stat(), x) for x in folder.glob("*-cache")), key=lambda pair: -pair[0].st_mtime)
+    statuses = {path: path.stat() for path in folder.glob("*-cache")}
+    newest_first = sorted(statuses, key=lambda path: -statuses[path].st_mtime)
     total = 0
-    for status, path in entries:
+    for path in newest_first:
+        status = statuses[path]
         total += status.st_size
-        changed = max(status.st_mtime, status.st_ctime) >= since
+        changed = max(status.st_mtime, status.st_ctime) >= last_check
         if total > _MOST_BYTES or (changed and not _is_whole(path.read_bytes())):
             path.unlink()
 
 
 def _log_is_noise() -> bool:
-    """Whether XLA's log is as JAX sets it, and only a CPU can write to it. Asking JAX would start its backends."""
+    """Whether XLA's log may be silenced: the user has not set its level, and only a CPU can write to it."""
     config: Any = jax.config
+    # We look for installed plugins, because asking JAX for its devices would start its backends.
     accelerated = config.jax_platforms != "cpu" and any(map(find_spec, ("jax_plugins", "libtpu")))
-    asked = (
-        config.jax_logging_level not in (None, "NOTSET") or os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") != "1"
-    )
-    return not (accelerated or asked)
+    set_in_jax = config.jax_logging_level not in (None, "NOTSET")
+    set_in_environment = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") != "1"
+    return not (accelerated or set_in_jax or set_in_environment)
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
@@ -96,7 +114,8 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     chosen = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
     if folder is not None or not chosen:
         try:
-            path = (_user_folder() / "jaxdisc" if folder is None else Path(folder).expanduser()) / _machine()
+            parent = _user_folder() / "jaxdisc" if folder is None else Path(folder).expanduser()
+            path = parent / _machine()
             path.mkdir(0o700, parents=True, exist_ok=True)
             if not _is_private(path):
                 return None
@@ -108,7 +127,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
         jax.config.update("jax_compilation_cache_dir", chosen)
         compilation_cache.reset_cache()
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if _log_is_noise():
+    if _log_is_noise() and hasattr(jaxlib.utils, "absl_set_min_log_level"):
         # Each load logs harmless differences between XLA's settings as errors. Real ones are raised.
-        getattr(jaxlib.utils, "absl_set_min_log_level", int)(_FATAL)
+        jaxlib.utils.absl_set_min_log_level(_FATAL)
     return Path(chosen)
