@@ -1,4 +1,11 @@
-"""Turn what users type into arrays and numbers, or into an error that names the cause."""
+"""Turn what users type into arrays and numbers, or into an error that names the cause.
+
+A value may be concrete or traced, and only a concrete one can be inspected. So shapes and types are checked at once,
+while a condition on a value is a `Rule`: it raises an error if the value is concrete, and makes the output NaN if not.
+
+Checks run on every call, and for a small chain they could cost more than building it. That is why several functions
+begin with a short cut for the common case. The sections inspect values, convert them, check options, and state rules.
+"""
 
 import difflib
 import math
@@ -15,20 +22,29 @@ from jax.core import Tracer
 
 from jaxdisc.base.arrays import xp
 
-# Checks run on every call, and for a small chain they would cost more than building it.
-_LEAVES = jax.tree_util.default_registry.flatten
+# This gives a pytree's leaves and structure, as `jax.tree.flatten` does, but without the cost of its wrappers.
+_flatten = jax.tree_util.default_registry.flatten
+# Whole numbers must stay below this.
 _LARGEST = 10**18
 _FLOAT32, _FLOAT64 = jnp.dtype("float32"), jnp.dtype("float64")
+# A message shows at most this many entries of a list, and this many characters of a value.
+_SHOWN_ENTRIES = 12
+_SHOWN_CHARACTERS = 200
+
+
+# --- Inspecting values ---
 
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be inspected."""
-    return any(isinstance(leaf, Tracer) for leaf in _LEAVES(trees)[0])
+    leaves, _ = _flatten(trees)
+    return any(isinstance(leaf, Tracer) for leaf in leaves)
 
 
 def committed_device(*trees: Any) -> Any:
     """The device that a leaf is committed to, so that results must go there too, or `None`."""
-    for leaf in _LEAVES(trees)[0]:
+    leaves, _ = _flatten(trees)
+    for leaf in leaves:
         committed = not isinstance(leaf, float | Tracer) and getattr(leaf, "committed", False)
         if committed and len(leaf.devices()) == 1:
             return leaf.device if isinstance(leaf.device, jax.Device) else None
@@ -42,19 +58,35 @@ def show(value: Any) -> str:
 
     def text(item: Any) -> str:
         if isinstance(item, list):
-            return "[" + ", ".join(text(entry) for entry in item[:12]) + (", ...]" if item[12:] else "]")
+            entries = [text(entry) for entry in item[:_SHOWN_ENTRIES]]
+            if len(item) > _SHOWN_ENTRIES:
+                entries.append("...")
+            return f"[{', '.join(entries)}]"
         return f"{item:.8g}" if isinstance(item, float) else repr(item)
 
     line = text(value.tolist() if hasattr(value, "tolist") else value)
-    return line if len(line) <= 200 else line[:197] + "..."
+    if len(line) <= _SHOWN_CHARACTERS:
+        return line
+    return line[: _SHOWN_CHARACTERS - 3] + "..."
+
+
+def is_sequence(value: Any) -> bool:
+    """Whether a value holds several entries, and not just one number."""
+    return isinstance(value, list | tuple | range) or bool(getattr(value, "shape", ()))
+
+
+# --- Converting values ---
 
 
 def plain(value: Any) -> Any:
     """An array for a pandas, polars, sparse or masked value, with NaN for what is missing. Others are unchanged."""
     if isinstance(value, np.ma.MaskedArray):
-        kind = value.dtype.kind
-        floating = value if kind == "f" else value.astype(float if kind in "iub" else object)
-        return np.ma.filled(floating, np.nan)
+        # The array needs a type that can hold NaN. Integers and booleans become floats.
+        if value.dtype.kind in "iub":
+            value = value.astype(float)
+        elif value.dtype.kind != "f":
+            value = value.astype(object)
+        return np.ma.filled(value, np.nan)
     if hasattr(value, "toarray"):
         return value.toarray()
     if not hasattr(value, "to_numpy"):
@@ -67,6 +99,7 @@ def plain(value: Any) -> Any:
 
 @cache
 def _float_size(dtype: Any) -> int:
+    """The bytes of a floating dtype, and zero for any other."""
     return dtype.itemsize if jnp.issubdtype(dtype, jnp.floating) else 0
 
 
@@ -75,22 +108,34 @@ def float_dtype(*values: Any) -> Any:
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         return _FLOAT32
     widest = 0
-    for leaf in _LEAVES(values)[0]:
-        if not isinstance(leaf, float) or hasattr(leaf, "dtype"):
-            leaf = leaf if isinstance(leaf, np.ndarray | np.generic | Array) else plain(leaf)
-            if hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False):
-                widest = max(widest, _float_size(leaf.dtype))
+    leaves, _ = _flatten(values)
+    for leaf in leaves:
+        is_python_float = isinstance(leaf, float) and not hasattr(leaf, "dtype")
+        if is_python_float:
+            continue
+        if not isinstance(leaf, np.ndarray | np.generic | Array):
+            leaf = plain(leaf)
+        if hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False):
+            widest = max(widest, _float_size(leaf.dtype))
     return _FLOAT32 if 0 < widest <= 4 else _FLOAT64
+
+
+def _is_not_real(leaf: Any) -> bool:
+    """Whether a leaf is plainly something other than real numbers."""
+    if leaf is None or isinstance(leaf, str | bytes | bool | complex):
+        return True
+    # These are NumPy's kinds for complex numbers, bytes, text, dates and durations.
+    dtype = getattr(leaf, "dtype", None)
+    return getattr(dtype, "kind", "f") in "cSUMm"
 
 
 def as_array(name: str, value: Any, dtype: Any = None) -> Array:
     """A list, NumPy, JAX or pandas value as a floating array."""
     nested = isinstance(value, list | tuple) and is_sequence(next(iter(value), 0))
     value = jax.tree.map(plain, value) if nested else plain(value)
-    for leaf in jax.tree.leaves(value, is_leaf=lambda leaf: leaf is None):
-        kind = getattr(getattr(leaf, "dtype", None), "kind", "f")
-        if leaf is None or isinstance(leaf, str | bytes | bool | complex) or kind in "cSUMm":
-            raise TypeError(f"{name}={show(value)} is not made of real numbers: pass numbers.")
+    leaves = jax.tree.leaves(value, is_leaf=lambda leaf: leaf is None)
+    if any(map(_is_not_real, leaves)):
+        raise TypeError(f"{name}={show(value)} is not made of real numbers: pass numbers.")
     try:
         if is_traced(value):
             return jnp.asarray(value, dtype or float_dtype(value))
@@ -126,7 +171,8 @@ def as_scalar(name: str, value: Any, dtype: Any = None) -> Array:
         return value  # type: ignore[return-value]
     stays_on_host = dtype == float_dtype() and not is_traced(value) and committed_device(value) is None
     is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
-    if not (stays_on_host and is_number and abs(value) < 2**63):
+    converts_directly = stays_on_host and is_number and abs(value) < 2**63
+    if not converts_directly:
         value = as_array(name, value, dtype)
         if value.ndim:
             raise ValueError(
@@ -143,7 +189,7 @@ def as_scalars(**values: Any) -> list[Array]:
 
 
 def whole(name: str, value: Any, least: int, reason: str = "") -> int:
-    """A whole number that fixes a shape, and so cannot be traced."""
+    """A whole number that fixes a shape, and so cannot be traced. `reason` follows "is too small" in that error."""
     if type(value) is int and least <= value < _LARGEST:
         return value
     if is_traced(value):
@@ -161,9 +207,7 @@ def whole(name: str, value: Any, least: int, reason: str = "") -> int:
     return int(value)
 
 
-def is_sequence(value: Any) -> bool:
-    """Whether a value holds several entries rather than one number."""
-    return isinstance(value, list | tuple | range) or bool(getattr(value, "shape", ()))
+# --- Checking options ---
 
 
 def per_axis(name: str, value: Any, count: int) -> list[Any]:
@@ -180,12 +224,13 @@ def per_axis(name: str, value: Any, count: int) -> list[Any]:
 
 
 def one_of(name: str, value: Any, options: Sequence[str]) -> str:
-    """A name from a fixed list."""
+    """The value, if it is one of the options. Otherwise the error suggests the closest one."""
     if isinstance(value, str) and value in options:
         return value
     close = difflib.get_close_matches(str(value).lower(), options, 1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    raise ValueError(f"{name}={value!r} is unknown: use one of {', '.join(map(repr, options))}.{hint}")
+    listed = ", ".join(map(repr, options))
+    raise ValueError(f"{name}={value!r} is unknown: use one of {listed}.{hint}")
 
 
 def location(mean: Any, intercept: Any) -> tuple[str, Any]:
@@ -195,11 +240,23 @@ def location(mean: Any, intercept: Any) -> tuple[str, Any]:
             f"mean={show(mean)} and intercept={show(intercept)} were both given: pass one, since each "
             "determines the other."
         )
-    return ("mean", 0.0 if mean is None else mean) if intercept is None else ("intercept", intercept)
+    if intercept is not None:
+        return "intercept", intercept
+    return "mean", 0.0 if mean is None else mean
+
+
+# --- Rules on the values of parameters ---
 
 
 class Rule(NamedTuple):
-    """A condition on a parameter: an error if it fails on concrete values, NaN output if on traced ones."""
+    """A condition on a parameter. If it fails, a concrete value raises an error, and a traced one gives NaN output.
+
+    Attributes:
+        holds: Whether the condition is met. It may be traced.
+        name: The parameter's name.
+        value: The value to show in the error.
+        remedy: The rest of the error's sentence, after `name=value`.
+    """
 
     holds: Any
     name: str
@@ -208,28 +265,29 @@ class Rule(NamedTuple):
 
 
 def _everywhere(holds: Any) -> Any:
+    """Whether a condition holds for every entry. It may be an array or a single truth value."""
     return holds.all() if getattr(holds, "ndim", 0) else holds
 
 
 def finite(name: str, value: Any) -> Rule:
-    """No NaN and no infinity."""
+    """The rule that a value holds no NaN and no infinity."""
     return Rule(_everywhere(abs(value) < math.inf), name, value, "is not finite: remove NaN and infinity")
 
 
 def positive(name: str, value: Any) -> Rule:
-    """Finite and above zero."""
+    """The rule that a value is finite and above zero."""
     holds = _everywhere((value > 0) & (value < math.inf))
     return Rule(holds, name, value, "must be positive and finite: pass a value above zero")
 
 
 def not_negative(name: str, value: Any) -> Rule:
-    """The size of a shock, which may be switched off."""
+    """The rule for the size of a shock, which is finite, and may be zero to switch the shock off."""
     holds = _everywhere((value >= 0) & (value < math.inf))
     return Rule(holds, name, value, "must be positive and finite, or zero to switch the shock off")
 
 
 def inside_unit(name: str, value: Any) -> Rule:
-    """The persistence of a stationary process."""
+    """The rule for the persistence of a stationary process, `|value| < 1`."""
     remedy = (
         "must lie strictly between -1 and 1, or the process is not stationary: for a unit root, "
         "difference the series or use jd.LifeCycleAR1"
