@@ -1,4 +1,8 @@
-"""The warnings that jaxdisc gives, and its answer to a call that is written as in another library."""
+"""The warnings that jaxdisc gives, and its answer to a call that is written as in another library.
+
+A warning points at the user's own line. Callers inside the package can ignore or collect warnings for the length of a
+block. That state is kept in context variables, because Python's warning filters are shared by all threads.
+"""
 
 import inspect
 import sys
@@ -15,8 +19,12 @@ from jaxdisc.base.progress import waiting
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE = str(Path(__file__).parent.parent)
+# The category that `ignoring` drops, and the list that `doubts_about_grids` fills, while those blocks are in force.
 _IGNORED: ContextVar[type[Warning] | None] = ContextVar("ignored", default=None)
 _COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+# --- Warnings ---
 
 
 class MomentWarning(UserWarning):
@@ -34,14 +42,16 @@ def warn(message: str | None, category: type[Warning] = UserWarning) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     waiting.erase()
     warnings.warn(message, category, stacklevel=level)
 
 
 def warn_of_grid(message: str | None, category: type[Warning]) -> None:
     """Warn that a grid does not suit its process or its data, unless a caller is collecting such doubts."""
-    if (doubts := _COLLECTED.get()) is None:
+    doubts = _COLLECTED.get()
+    if doubts is None:
         warn(message, category)
     elif message is not None:
         doubts.append(message)
@@ -65,7 +75,7 @@ def is_collecting() -> bool:
 
 @contextmanager
 def ignoring(category: type[Warning]) -> Iterator[None]:
-    """A block in which `is_ignored` holds. Unlike a warning filter, it leaves other threads alone."""
+    """A block in which `warn` drops this category. Unlike a warning filter, it leaves other threads alone."""
     token = _IGNORED.set(category)
     try:
         yield
@@ -75,12 +85,19 @@ def ignoring(category: type[Warning]) -> Iterator[None]:
 
 def is_ignored(category: type[Warning]) -> bool:
     """Whether every such warning is dropped, so that the work behind one can be spared."""
-    if category is _IGNORED.get() or is_collecting():
-        return category is _IGNORED.get()
+    if category is _IGNORED.get():
+        return True
+    if is_collecting():
+        return False
+    # The first filter for the category decides. One that ignores only some messages or places is passed over.
     for action, message, kind, module, line in warnings.filters:
-        if issubclass(category, kind) and not (action == "ignore" and (message or module or line)):
+        ignores_only_some = action == "ignore" and (message or module or line)
+        if issubclass(category, kind) and not ignores_only_some:
             return action == "ignore"
     return False
+
+
+# --- Calls that do not fit a signature ---
 
 
 def with_usage_advice(function: Function) -> Function:
@@ -91,6 +108,7 @@ def with_usage_advice(function: Function) -> Function:
         try:
             return function(*arguments, **options)
         except TypeError as error:
+            # If the arguments did not fit, the function never started, so the traceback ends in this frame.
             if error.__traceback__ is None or error.__traceback__.tb_next is not None:
                 raise
             raise TypeError(_advice(function, str(error), options)) from None
@@ -99,13 +117,15 @@ def with_usage_advice(function: Function) -> Function:
 
 
 def _advice(function: Callable[..., Any], cause: str, options: dict[str, Any]) -> str:
+    """Python's complaint `cause`, then the right way to call, and a hint if the mistake is a known one."""
     parameters = [x for x in inspect.signature(function).parameters.values() if x.name != "self"]
-    name, names = function.__qualname__.removesuffix(".__init__"), [x.name for x in parameters]
-    call = ", ".join(x.name + "=" * (x.kind is x.KEYWORD_ONLY) for x in parameters)
+    names = [x.name for x in parameters]
+    name = function.__qualname__.removesuffix(".__init__")
+    call = ", ".join(f"{x.name}=" if x.kind is x.KEYWORD_ONLY else x.name for x in parameters)
     text = f"{cause.replace('.__init__', '')}: write jd.{name}({call})."
     if "tol" in options and "tol" not in names and "rtol" in names:
         return f"{text} For tol, pass rtol=, which is relative."
-    if names[:1] == ["process"]:
+    if names and names[0] == "process":
         return f"{text} The process comes first, as in jd.{name}(jd.AR1(rho=0.9, sigma=0.1), 7)."
     if "mu" in options and "mean" in names:
         constant = ", or intercept= if it is the constant" if "intercept" in names else ""
