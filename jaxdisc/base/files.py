@@ -13,7 +13,11 @@ from typing import BinaryIO
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A stream whose content replaces `path` once the block ends without an error."""
+    """A stream whose content replaces `path` once the block ends without an error.
+
+    It writes to a hidden draft in the same folder, which is then renamed. So an interrupted write leaves the old file
+    as it was.
+    """
     target = path.resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(
@@ -33,7 +37,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def optional(module: str, purpose: str) -> ModuleType:
-    """Import a package that jaxdisc does not require."""
+    """Import a package that jaxdisc does not require. If it is missing, the error says that `purpose` needs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
