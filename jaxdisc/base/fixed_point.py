@@ -1,4 +1,12 @@
-"""The fixed point of a contraction, differentiated implicitly."""
+"""The fixed point `x = F(x)` of a contraction, differentiated implicitly.
+
+`fixed_point` finds it by iteration, and `extrapolated` makes a slow iteration faster. The derivative does not go
+through the iterations. For a change `dF` in the map, it solves
+
+    (I - F'(x)) dx = dF
+
+with `krylov.solve`, which needs only products with the Jacobian `F'(x)`.
+"""
 
 from collections.abc import Callable
 
@@ -8,12 +16,20 @@ from jax import Array, lax
 from jaxdisc.base import krylov, loops
 from jaxdisc.base.linalg import by_precision, diagonal, dot, epsilon, solve
 
-_MAX_STEPS, _MAX_FASTER_STEPS = 20_000, 300
-_STRIDES, _STRIDE = 7, 7
+# The most steps of the plain iteration, and of a faster one, each of whose steps does the work of many.
+_MAX_STEPS = 20_000
+_MAX_FASTER_STEPS = 300
+# Before each jump, `extrapolated` takes `_STRIDES` strides of `_STRIDE` plain steps.
+_STRIDES = 7
+_STRIDE = 7
 
 
 def extrapolated(update: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """Many steps of a slow contraction, then a jump by reduced-rank extrapolation if that leaves it less to do."""
+    """A faster map with the same fixed point as the slow contraction `update`.
+
+    It takes many plain steps, and then jumps by reduced-rank extrapolation: to the combination of the recent iterates
+    whose next move would be smallest if the map were linear. It keeps the jump only if that leaves less to do.
+    """
 
     def stride(x: Array, _: None) -> tuple[Array, Array]:
         after = loops.fori_loop(0, _STRIDE, lambda _, x: update(x), x)
@@ -21,16 +37,22 @@ def extrapolated(update: Callable[[Array], Array]) -> Callable[[Array], Array]:
 
     def faster(start: Array) -> Array:
         last, moves = loops.scan(stride, start, None, _STRIDES)
+
+        # Regress the last move on the changes between moves, with a ridge at the level of rounding.
         # The first stride is left out: it only damps what the last jump stirred up.
         scale = jnp.abs(moves[-1]).max()
         changes = jnp.diff(moves[1:], axis=0) / scale
         gram = dot(changes, changes.T)
         gram += 10 * epsilon(gram) * jnp.diag(diagonal(gram))
-        jump = last - dot(solve(gram, dot(changes, moves[-1] / scale)), moves[2:]).reshape(last.shape)
+        weights = solve(gram, dot(changes, moves[-1] / scale))
+        jump = last - dot(weights, moves[2:]).reshape(last.shape)
+
+        # Take one more step from the jump and from the last iterate, and keep the one that moves less.
         pair = jnp.stack([jump, last])
         stepped = lax.map(update, pair)
-        left = ((stepped - pair) ** 2).reshape(2, -1).sum(1)
-        return jnp.where(left[0] < left[1], stepped[0], stepped[1])
+        squared_moves = ((stepped - pair) ** 2).reshape(2, -1).sum(1)
+        jump_is_better = squared_moves[0] < squared_moves[1]
+        return jnp.where(jump_is_better, stepped[0], stepped[1])
 
     return faster
 
@@ -43,25 +65,35 @@ def fixed_point(
 ) -> Array:
     """The `x` with `update(x) = x`, or NaN if iteration does not find it.
 
-    `faster` may stand in for `update` in the iteration, if it has the same fixed point. It may stop once a step
-    changes `x` by the share `enough`.
+    `faster` may stand in for `update` in the iteration, if it has the same fixed point. The iteration stops once a step
+    changes `x` by no more than the share `enough`, or by no more than a tolerance that suits the dtype.
     """
-    tolerance, most = by_precision(start, 1e-13, 2e-6), _MAX_FASTER_STEPS if faster else _MAX_STEPS
+    tolerance = by_precision(start, 1e-13, 2e-6)
     enough = max(enough, tolerance)
+    advance = faster or update
+    most_steps = _MAX_FASTER_STEPS if faster else _MAX_STEPS
 
     def iterate(_: Callable[[Array], Array], start: Array) -> Array:
         def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            new = (faster or update)(state[0])
-            return new, jnp.abs(new - state[0]).max() / jnp.abs(new).max(), state[2] + 1
+            x, _, steps = state
+            new = advance(x)
+            change = jnp.abs(new - x).max() / jnp.abs(new).max()
+            return new, change, steps + 1
+
+        def goes_on(state: tuple[Array, Array, Array]) -> Array:
+            _, change, steps = state
+            return (change > enough) & (steps < most_steps)
 
         first = (start, jnp.ones((), start.dtype), jnp.int32(0))
-        x, change, _ = loops.while_loop(lambda state: (state[1] > enough) & (state[2] < most), step, first)
+        x, change, _ = loops.while_loop(goes_on, step, first)
         return jnp.where(change <= enough, x, jnp.nan)
 
     def tangent(linear: Callable[[Array], Array], y: Array) -> Array:
-        flat = krylov.solve(
-            lambda x: linear(x.reshape(y.shape)).reshape(-1), y.reshape(-1), tolerance, _MAX_STEPS
-        )
-        return flat.reshape(y.shape)
+        """The `x` with `linear(x) = y`, where `linear` multiplies by `I - F'`."""
+
+        def on_vectors(x: Array) -> Array:
+            return linear(x.reshape(y.shape)).reshape(-1)
+
+        return krylov.solve(on_vectors, y.reshape(-1), tolerance, _MAX_STEPS).reshape(y.shape)
 
     return lax.custom_root(lambda x: x - update(x), lax.stop_gradient(start), iterate, tangent)
