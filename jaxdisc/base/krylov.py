@@ -2,6 +2,8 @@
 
 BiCGSTAB is quick on chains that mix slowly, but can wander on those that drift or cycle, where plain steps of the
 chain never do harm. So whenever it stops gaining, plain steps take over for a while, and each gets longer turns.
+
+`iterate` alternates between the two, and `solve` adds the implicit derivative and a test of convergence.
 """
 
 from collections.abc import Callable
@@ -38,7 +40,7 @@ class System(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """An iterate, its true residual, and the products that are left."""
+    """An iterate, the size of its true residual, and the number of products that may still be spent."""
 
     x: Array
     residual: Array
@@ -46,11 +48,14 @@ class Solution(NamedTuple):
 
 
 def noise(like: Array, seed: int) -> Array:
-    """Fixed pseudo-random numbers of mean zero and variance one, in the shape of a vector."""
+    """Fixed pseudo-random numbers of mean zero and variance one, in the shape of the vector `like`."""
+    # Each index is hashed by shifts and multiplications, which give the same bits in NumPy and in JAX.
     bits = xp.arange(len(like), dtype=xp.uint32) + xp.uint32(seed * 0x9E3779B9 % 2**32)
     for multiplier in (0x7FEB352D, 0x846CA68B):
         bits = (bits ^ (bits >> 16)) * xp.uint32(multiplier)
-    return (((bits ^ (bits >> 16)) >> 8).astype(like.dtype) * 2.0**-23 - 1) * 3**0.5
+    # The top 24 bits, which a float32 holds exactly, make a uniform number on [-1, 1). Its variance is a third.
+    bits = (bits ^ (bits >> 16)) >> 8
+    return (bits.astype(like.dtype) * 2.0**-23 - 1) * 3**0.5
 
 
 def _inner(x: Array, y: Array) -> Array:
@@ -63,7 +68,10 @@ def norm(x: Array) -> Array:
 
 
 class _Search(NamedTuple):
-    """The state of BiCGSTAB. `idle` counts the products since `best` was found."""
+    """The state of BiCGSTAB.
+
+    `overlap` is the residual's inner product with the shadow. `idle` counts the products since `best` was found.
+    """
 
     best: Solution
     x: Array
@@ -74,62 +82,108 @@ class _Search(NamedTuple):
 
 
 def _bicgstab(system: System, start: Solution, residual: Array, patience: Array) -> Solution:
-    """The best iterate, with an estimate of its residual."""
+    """Run BiCGSTAB until it has spent `patience` products without a gain, or has reached half of the goal.
+
+    Returns the best iterate, with an estimate of its residual. The estimate comes from a recurrence, and can drift
+    away from the true residual.
+    """
     operator, _, size, goal = system
 
     def step(state: _Search) -> _Search:
         best, x, residual, direction, overlap, idle = state
         # A random shadow avoids the breakdowns that a chain's structure causes.
-        shadow, image = noise(x, 1), operator(direction)
-        along = overlap / _inner(shadow, image)
-        half = residual - along * image
-        turned = operator(half)
-        length = _inner(turned, turned)
-        across = _inner(turned, half) / xp.where(length > 0, length, 1)
-        x, residual = x + along * direction + across * half, half - across * turned
-        following, estimate = _inner(shadow, residual), size(residual)
-        direction = residual + following / overlap * along / across * (direction - across * image)
+        shadow = noise(x, 1)
+
+        # The first half of the step goes along the direction, until the residual is orthogonal to the shadow.
+        image = operator(direction)
+        alpha = overlap / _inner(shadow, image)
+        half = residual - alpha * image
+
+        # The second half goes along that residual, by the length that leaves the smallest one.
+        half_image = operator(half)
+        squared_norm = _inner(half_image, half_image)
+        omega = _inner(half_image, half) / xp.where(squared_norm > 0, squared_norm, 1)
+        x = x + alpha * direction + omega * half
+        residual = half - omega * half_image
+
+        next_overlap = _inner(shadow, residual)
+        estimate = size(residual)
+        beta = next_overlap / overlap * alpha / omega
+        direction = residual + beta * (direction - omega * image)
+
         better = (estimate < best.residual / 2) | (estimate <= goal(x) / 2)
         best = Solution(
-            xp.where(better, x, best.x), xp.where(better, estimate, best.residual), best.budget - 2
+            x=xp.where(better, x, best.x),
+            residual=xp.where(better, estimate, best.residual),
+            budget=best.budget - 2,
         )
-        idle = xp.where(better, 0, xp.where(xp.isfinite(estimate), idle + 2, patience))
-        return _Search(best, x, residual, direction, following, idle)
+        # A breakdown uses up all the patience at once.
+        idle = xp.where(xp.isfinite(estimate), idle + 2, patience)
+        idle = xp.where(better, 0, idle)
+        return _Search(best, x, residual, direction, next_overlap, idle)
 
     def goes_on(state: _Search) -> Array:
-        return (
-            (state.idle < patience) & (state.best.budget > 2) & (state.best.residual > goal(state.best.x) / 2)
-        )
+        best = state.best
+        return (state.idle < patience) & (best.budget > 2) & (best.residual > goal(best.x) / 2)
 
-    first = _Search(start, start.x, residual, residual, _inner(noise(residual, 1), residual), xp.int32(0))
+    overlap = _inner(noise(residual, 1), residual)
+    first = _Search(start, start.x, residual, direction=residual, overlap=overlap, idle=xp.int32(0))
     return loops.while_loop(goes_on, step, first).best
+
+
+class _Turn(NamedTuple):
+    """The state of `iterate` between turns. A turn takes some plain steps, and then runs BiCGSTAB.
+
+    Attributes:
+        solution: The iterate, with the last true residual that was measured.
+        plain_steps: How many plain steps the next turn begins with.
+        patience: How many products BiCGSTAB may then go without a gain.
+        claimed: Whether BiCGSTAB's own estimate says that it reached the goal.
+        done: Whether to stop.
+    """
+
+    solution: Solution
+    plain_steps: Array
+    patience: Array
+    claimed: Array
+    done: Array
 
 
 def iterate(system: System, budget: Array) -> Solution:
     """Iterate from the right-hand side until the goal, the floor that rounding sets, or the end of the budget."""
     operator, rhs, size, goal = system
 
-    def turn(carry: tuple) -> tuple:
-        before, plain, patience, claimed, _ = carry
-        plain = xp.clip(plain, 0, before.budget - 1)
+    def plain_step(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Step zero does not move, and only measures the true residual.
+        x, residual = state
+        x = x + xp.where(number > 0, _DAMPING * residual, 0)
+        return x, rhs - operator(x)
 
-        def step(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            x = state[0] + xp.where(number > 0, _DAMPING * state[1], 0)
-            return x, rhs - operator(x)
+    def turn(state: _Turn) -> _Turn:
+        before, plain_steps, patience, claimed, _ = state
+        plain_steps = xp.clip(plain_steps, 0, before.budget - 1)
+        x, residual = loops.fori_loop(xp.int32(0), plain_steps + 1, plain_step, (before.x, before.x))
+        now = Solution(x, size(residual), before.budget - plain_steps - 1)
 
-        x, residual = loops.fori_loop(xp.int32(0), plain + 1, step, (before.x, before.x))
-        now = Solution(x, size(residual), before.budget - plain - 1)
-        floored = claimed & ~(now.residual < before.residual / 2)
-        done = ~(now.residual > goal(x)) | floored | (now.budget <= 0)
+        # If BiCGSTAB claimed the goal but the true residual has not even halved, rounding allows no better.
+        # The comparisons are negated so that NaN ends the iteration too.
+        at_floor = claimed & ~(now.residual < before.residual / 2)
+        at_goal = ~(now.residual > goal(x))
+        done = at_goal | at_floor | (now.budget <= 0)
+
         found = _bicgstab(system, now, residual, xp.where(done, 0, patience))
         claimed = found.residual <= goal(found.x) / 2
         gained = claimed | (found.residual < now.residual / 100)
-        patience = xp.where(gained, patience, 2 * patience)
-        return found._replace(residual=now.residual), xp.where(gained, 0, patience), patience, claimed, done
 
-    start, no = Solution(rhs, xp.full((), xp.inf, rhs.dtype), budget), xp.asarray(False)
-    first = (start, xp.int32(0), xp.int32(_PATIENCE), no, no)
-    return loops.while_loop(lambda carry: ~carry[-1], turn, first)[0]
+        # After a turn with little gain, both methods get longer turns.
+        patience = xp.where(gained, patience, 2 * patience)
+        plain_steps = xp.where(gained, 0, patience)
+        return _Turn(found._replace(residual=now.residual), plain_steps, patience, claimed, done)
+
+    start = Solution(rhs, xp.full((), xp.inf, rhs.dtype), budget)
+    no = xp.asarray(False)
+    first = _Turn(start, plain_steps=xp.int32(0), patience=xp.int32(_PATIENCE), claimed=no, done=no)
+    return loops.while_loop(lambda state: ~state.done, turn, first).solution
 
 
 def solve(operator: Operator, rhs: Array, tol: float, max_products: int) -> Array:
@@ -147,7 +201,10 @@ def solve(operator: Operator, rhs: Array, tol: float, max_products: int) -> Arra
             return tol * (norm(rhs) + norm(x))
 
         x, residual, _ = iterate(System(operator, rhs, norm, goal), xp.int32(max_products))
-        return xp.where(residual <= 8 * xp.maximum(1, 4 * epsilon(x) / tol) * goal(x), x * scale, xp.nan)
+        # The iteration may stop at the floor that rounding sets, so a residual a little above the goal is accepted.
+        slack = 8 * xp.maximum(1, 4 * epsilon(x) / tol)
+        return xp.where(residual <= slack * goal(x), x * scale, xp.nan)
 
     # An operator with loops in it can be transposed only once it has been linearized.
-    return lax.custom_linear_solve(jax.linearize(operator, xp.zeros_like(rhs))[1], rhs, run, run)
+    _, linear = jax.linearize(operator, xp.zeros_like(rhs))
+    return lax.custom_linear_solve(linear, rhs, run, run)
