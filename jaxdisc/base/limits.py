@@ -1,4 +1,11 @@
-"""Adjustable size limits, and block sizes that suit the backend."""
+"""Adjustable size limits, and block sizes that suit the backend.
+
+A tensor grid grows so fast that a small change in `n` can exhaust the machine. So a chain that would not fit is
+refused before anything is allocated, with advice on a size that would.
+
+The first section finds out how much memory there is. The second has `jd.limits`, whose defaults follow from that, and
+the block sizes. The third refuses a chain that is too large, and explains an allocation that fails all the same.
+"""
 
 import ctypes
 import math
@@ -14,31 +21,35 @@ import jax
 
 from jaxdisc.base.checks import whole
 
-# --- How much memory the default device has, and how much of it this process has left.
-#
+# --- How much memory the default device has, and how much this process has left ---
 # Every source is optional, since no system has them all.
-
 
 GIB = 2**30
 # What a machine or a device is taken to have if it does not say.
 _ASSUMED = 16 * GIB
 # The addresses that JAX's threads and libraries reserve, which `ulimit -v` counts although they hold nothing.
 _RESERVED = 1.5 * GIB
-_STATUS, _GROUPS, _GROUP_ROOT = Path("/proc/self/status"), Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# Where Linux reports a process's use of memory, the control groups that it is in, and their limits.
+_STATUS = Path("/proc/self/status")
+_GROUPS = Path("/proc/self/cgroup")
+_GROUP_ROOT = Path("/sys/fs/cgroup")
 
 
 def _physical() -> float:
+    """The bytes of memory that are installed."""
     with suppress(AttributeError, OSError, ValueError):
         if sys.platform == "win32":
             kib = ctypes.c_ulonglong()
             ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kib))
             return 1024 * kib.value or _ASSUMED
-        if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:
+        pages = os.sysconf("SC_PHYS_PAGES")
+        if pages > 0:
             return pages * os.sysconf("SC_PAGE_SIZE")
     return _ASSUMED
 
 
 def _lines(path: Path) -> list[str]:
+    """The lines of a file, or none if it cannot be read."""
     try:
         return path.read_text(encoding="utf-8", errors="replace").splitlines()
     except OSError:
@@ -48,10 +59,13 @@ def _lines(path: Path) -> list[str]:
 def _group_limits() -> Iterator[int]:
     """The limits of this process's control group and of those above it, as a container or a scheduler sets them."""
     for line in _lines(_GROUPS):
-        controllers, _, group = line.partition(":")[2].partition(":")
+        # A line reads `number:controllers:group`. Version 2 of control groups names no controllers.
+        _, _, rest = line.partition(":")
+        controllers, _, group = rest.partition(":")
         if controllers and "memory" not in controllers.split(","):
             continue
-        folder, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        folder = "memory" if controllers else ""
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
         own = Path(group.lstrip("/"))
         for level in (own, *own.parents):
             yield from (int(x) for x in _lines(_GROUP_ROOT / folder / level / name) if x.isdecimal())
@@ -59,21 +73,27 @@ def _group_limits() -> Iterator[int]:
 
 @cache
 def _machine() -> float:
+    """The bytes of memory that the machine and its control groups allow."""
     return min([_physical(), *_group_limits()])
 
 
 def _ulimit(name: str) -> float:
+    """The soft limit on a resource such as `RLIMIT_AS`, or infinity if there is none."""
     if sys.platform == "win32":
         return math.inf
     import resource
 
-    soft = resource.getrlimit(getattr(resource, name))[0]
+    soft, _ = resource.getrlimit(getattr(resource, name))
     return math.inf if soft == resource.RLIM_INFINITY else soft
 
 
 def _in_use(field: str, otherwise: float = 0) -> float:
-    found = (1024 * int(line.split()[1]) for line in _lines(_STATUS) if line.startswith(f"{field}:"))
-    return next(found, otherwise)
+    """The bytes that Linux reports for this process in a field such as `VmRSS`."""
+    for line in _lines(_STATUS):
+        if line.startswith(f"{field}:"):
+            kib = int(line.split()[1])
+            return 1024 * kib
+    return otherwise
 
 
 def platform() -> str:
@@ -96,7 +116,8 @@ def capacity() -> float:
     if platform() != "cpu":
         return _accelerator().get("bytes_limit") or _ASSUMED
     addresses = _ulimit("RLIMIT_AS")
-    return min(_machine(), _ulimit("RLIMIT_DATA"), max(addresses - _RESERVED, addresses / 8))
+    usable_addresses = max(addresses - _RESERVED, addresses / 8)
+    return min(_machine(), _ulimit("RLIMIT_DATA"), usable_addresses)
 
 
 def unused() -> float:
@@ -112,26 +133,30 @@ def unused() -> float:
 
 def is_exhausted(error: BaseException) -> bool:
     """Whether an error is a failed allocation. JAX reports one under several types."""
+    if isinstance(error, MemoryError):
+        return True
     signs = ("resource_exhausted", "out of memory", "bad_alloc", "cannot allocate memory")
     is_from_jax = isinstance(error, RuntimeError) or str(error).startswith("RESOURCE_EXHAUSTED")
-    return isinstance(error, MemoryError) or (is_from_jax and any(x in str(error).lower() for x in signs))
+    return is_from_jax and any(sign in str(error).lower() for sign in signs)
 
 
-# --- Adjustable size limits, and block sizes that suit the backend.
-
+# --- The limits and the block sizes ---
 
 # The program grows with the cube of this number, and float64 cannot tell higher powers apart anyway.
 MOST_MOMENTS = 20
+# How many probabilities are worked on at once, by default, on a CPU and on an accelerator.
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**17, 2**24
-# At its peak a build holds up to this many times the chain, besides what the compiler and the blocks take.
-_PEAK, _WORKSPACE = 2.25, GIB / 2
-# A smaller chain is not worth a look at the memory in use.
-_SLIGHT = 2**24
+# At its peak a build holds up to this many times the chain.
+_PEAK = 2.25
+# The bytes that the compiler and the blocks take besides.
+_WORKSPACE = GIB / 2
 
 
 def _buildable(room: float) -> int:
     """The bytes of the largest chain whose build fits in this room."""
-    return int(max(room - _WORKSPACE, room / 4, 0) / _PEAK)
+    # However little room there is, a quarter of it counts as available.
+    available = max(room - _WORKSPACE, room / 4, 0)
+    return int(available / _PEAK)
 
 
 class Limits:
@@ -168,10 +193,9 @@ class Limits:
         self._dense_bytes = count
 
     def __repr__(self) -> str:
-        fields = (
-            f"{name}={getattr(self, name)}" for name in ("chain_bytes", "dense_bytes", "block_elements")
-        )
-        return f"Limits({', '.join(fields)})"
+        names = ("chain_bytes", "dense_bytes", "block_elements")
+        fields = ", ".join(f"{name}={getattr(self, name)}" for name in names)
+        return f"Limits({fields})"
 
 
 limits = Limits()
@@ -186,7 +210,18 @@ def block_elements() -> int:
 
 def for_accelerator() -> bool:
     """Whether blocks are nearer to an accelerator's than to a CPU's. Wide steps then beat short, sequential ones."""
+    # The dividing line is the geometric mean of the two defaults.
     return block_elements() ** 2 > _CPU_BLOCK * _ACCELERATOR_BLOCK
+
+
+# --- Refusing what is too large ---
+
+# A chain with no more bytes than this is not worth a look at the memory in use.
+_SLIGHT = 2**24
+# States are numbered in 32 bits.
+_MOST_STATES = 2**31 - 1
+# Advice names a size that fits in this share of the room, so that it stays true after the process has grown a little.
+_MARGIN = 0.9
 
 
 def format_bytes(count: float) -> str:
@@ -199,8 +234,9 @@ def format_bytes(count: float) -> str:
 
 
 def checked_moments(moments: Any) -> int:
-    """The number of moments to match."""
-    if (count := whole("moments", moments, 1)) > MOST_MOMENTS:
+    """The user's number of moments to match, which must be whole and within the limit."""
+    count = whole("moments", moments, 1)
+    if count > MOST_MOMENTS:
         raise ValueError(
             f"moments={count} is past the limit of {MOST_MOMENTS}: models rarely need more than 4."
         )
@@ -208,17 +244,22 @@ def checked_moments(moments: Any) -> int:
 
 
 def largest(fits: Callable[[int], bool], most: int) -> int:
-    """The largest whole number up to `most` that fits, or zero."""
+    """The largest whole number up to `most` that fits, found by bisection. It is zero if none does."""
     low, high = 0, most + 1
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if fits(middle) else (low, middle)
+        if fits(middle):
+            low = middle
+        else:
+            high = middle
     return low
 
 
 def _room_now(sharers: int) -> float:
-    """The bytes of the largest chain that can be built beside what the process holds. An assigned limit stands."""
-    if (limit := limits.chain_bytes) != _buildable(capacity()):
+    """The bytes of the largest chain that can be built beside what the process holds."""
+    limit = limits.chain_bytes
+    if limit != _buildable(capacity()):
+        # The user has assigned this limit, so it stands whatever is in use.
         return limit
     return min(limit, _buildable(unused()) / sharers)
 
@@ -240,7 +281,7 @@ def require_room(
         sharers: How many of its devices draw on the same memory.
     """
     limit = limits.chain_bytes
-    if needed <= min(limit, _SLIGHT) and n_states < 2**31:
+    if needed <= min(limit, _SLIGHT) and n_states <= _MOST_STATES:
         return
     room = _room_now(sharers)
     if needed > limit:
@@ -249,15 +290,18 @@ def require_room(
     elif needed > room:
         cause = f"but the memory that this process has left can build only {format_bytes(room)}"
         remedy = ", delete arrays that you no longer need, or give the process more memory"
-    elif n_states >= 2**31:
-        cause, remedy = "but states are numbered in 32 bits", ""
+    elif n_states > _MOST_STATES:
+        cause = "but states are numbered in 32 bits"
+        remedy = ""
     else:
         return
-    # The margin keeps the advice true after the process has grown a little.
-    room *= 0.9
-    fits = (
-        fitting(room) if fitting else f"{min(int(n_states * room / needed), 2**31 - 1):,} states would fit."
-    )
+
+    room *= _MARGIN
+    if fitting:
+        fits = fitting(room)
+    else:
+        states_that_fit = min(int(n_states * room / needed), _MOST_STATES)
+        fits = f"{states_that_fit:,} states would fit."
     raise ValueError(
         f"This grid has {n_states:,} states and needs at least {format_bytes(needed)} per device, {cause}. "
         f"{fits} Lower {size_name}{remedy}."
@@ -266,7 +310,8 @@ def require_room(
 
 def room_after_failure() -> float:
     """The bytes of a chain that should fit, once an allocation has shown the limits to be too high."""
-    return min(limits.chain_bytes, 0.9 * _buildable(min(capacity(), unused())))
+    room = min(capacity(), unused())
+    return min(limits.chain_bytes, _MARGIN * _buildable(room))
 
 
 @contextmanager
@@ -275,7 +320,8 @@ def explaining_exhaustion(advice: Callable[[], str]) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        # An inner block has explained its own error, and knew more.
-        if not is_exhausted(error) or (type(error) is MemoryError and error.__cause__):
+        # If an inner block has explained the error already, its advice stands, since it knew more.
+        is_explained = type(error) is MemoryError and error.__cause__
+        if not is_exhausted(error) or is_explained:
             raise
         raise MemoryError(f"There is not enough memory. {advice()}") from error
