@@ -1,8 +1,12 @@
-"""Linear algebra on small matrices that lowers for every backend and has derivatives."""
+"""Linear algebra on small matrices that lowers for every backend and has derivatives.
+
+JAX's own routines do not always serve. Its products round on accelerators, some factorizations are missing on some
+backends, and the derivative of an eigendecomposition is not finite at ties. The versions here are written against `xp`,
+so they also run on the host. The sections are helpers, linear systems, the dynamics of a VAR, and rotations.
+"""
 
 from collections.abc import Sequence
 from functools import partial, reduce
-from itertools import accumulate
 
 import jax
 from jax import Array, lax
@@ -17,9 +21,19 @@ _SMALL = 16
 _LARGEST_KRONECKER = 10
 
 
+# --- Products, precision and indexing ---
+
+
 def dot(*matrices: Array) -> Array:
     """The product of matrices at full precision; `@` rounds to bfloat16 on TPU and to TF32 on GPU."""
     return reduce(xp.matmul, matrices)
+
+
+def small_products(left: Array, right: Array) -> Array:
+    """`left @ right` for stacks of tiny matrices. A trace writes it out, which is quicker than XLA's product."""
+    if xp.on_host:
+        return left @ right
+    return (left[..., None] * right[..., None, :, :]).sum(-2)
 
 
 def epsilon(x: Array) -> float:
@@ -54,7 +68,8 @@ def read(table: Array, index: Array) -> Array:
 
 def diagonal(matrix: Array) -> Array:
     """The diagonal of a square matrix, or of each in a stack, as a slice, which compiles sooner than `diagonal`."""
-    flat, stride = matrix.reshape(*matrix.shape[:-2], -1), matrix.shape[-1] + 1
+    flat = matrix.reshape(*matrix.shape[:-2], -1)
+    stride = matrix.shape[-1] + 1
     return flat[..., ::stride] if xp.on_host else lax.slice_in_dim(flat, 0, None, stride, -1)
 
 
@@ -62,14 +77,21 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
     """Square blocks along a diagonal."""
     if len(blocks) == 1:
         return blocks[0]
-    ends = list(accumulate(map(len, blocks)))
-    return xp.concatenate(
-        [xp.pad(x, ((0, 0), (end - len(x), ends[-1] - end))) for x, end in zip(blocks, ends, strict=True)]
-    )
+    size = sum(map(len, blocks))
+    rows = []
+    before = 0
+    for block in blocks:
+        after = size - before - len(block)
+        rows.append(xp.pad(block, ((0, 0), (before, after))))
+        before += len(block)
+    return xp.concatenate(rows)
 
 
-# LAPACK's versions of the next few cost a first call more to load than these do to compile, and a batch of tiny
-# matrices more to run.
+# --- Factorizations and linear systems ---
+# These are written out because, in a first call, loading LAPACK takes longer than compiling them. LAPACK is also
+# slower on a batch of tiny matrices.
+
+
 @program(static=1, host=if_there)
 def _cholesky(semidefinite: bool, matrix: Array) -> Array:
     """The lower Cholesky factor of a small symmetric matrix. It holds NaN unless the matrix is positive definite.
@@ -78,15 +100,21 @@ def _cholesky(semidefinite: bool, matrix: Array) -> Array:
     """
     if len(matrix) > 2 * _SMALL and not (semidefinite or xp.on_host):
         return xp.linalg.cholesky(matrix)
-    index, rest, columns = xp.arange(len(matrix)), (matrix + matrix.T) / 2, []
+    index = xp.arange(len(matrix))
+    # `rest` is the part of the matrix that the columns so far do not explain.
+    rest = (matrix + matrix.T) / 2
+    columns = []
     for k in range(len(matrix)):
         used = rest[k, k] > zero_pivot(matrix) * matrix[k, k] if semidefinite else True
-        columns.append(xp.where(used & (index >= k), rest[k] / xp.sqrt(xp.where(used, rest[k, k], 1)), 0))
-        rest = rest - columns[-1][:, None] * columns[-1][None]
+        pivot = xp.where(used, rest[k, k], 1)
+        column = xp.where(used & (index >= k), rest[k] / xp.sqrt(pivot), 0)
+        columns.append(column)
+        rest = rest - column[:, None] * column[None]
     return xp.stack(columns, 1)
 
 
-cholesky, semidefinite_root = partial(_cholesky, False), partial(_cholesky, True)
+cholesky = partial(_cholesky, False)
+semidefinite_root = partial(_cholesky, True)
 
 
 def zero_pivot(matrix: Array) -> float:
@@ -107,19 +135,27 @@ def solve_lower(lower: Array, rhs: Array) -> Array:
 @jax.jit
 def _eliminate(matrix: Array, rhs: Array) -> Array:
     """Gauss-Jordan elimination with partial pivoting, for `rhs` of shape `(K, M)`."""
-    index = xp.arange(len(matrix), dtype=xp.int32)[:, None]
+    size = len(matrix)
+    index = xp.arange(size, dtype=xp.int32)[:, None]
+
+    def row_of(table: Array, k: Array) -> Array:
+        return lax.dynamic_slice_in_dim(table, k, 1, axis=0, allow_negative_indices=False)
+
+    def column_of(table: Array, k: Array) -> Array:
+        return lax.dynamic_slice_in_dim(table, k, 1, axis=1, allow_negative_indices=False)
 
     def clear(k: Array, table: Array) -> Array:
-        column = lax.dynamic_slice_in_dim(table, k, 1, 1, allow_negative_indices=False)
-        best = lax.argmax(xp.where(index >= k, xp.abs(column), -1)[:, 0], 0, xp.int32)
-        pivot, own = (lax.dynamic_slice_in_dim(table, i, 1, allow_negative_indices=False) for i in (best, k))
-        table = xp.where(index == best, own, table)
-        pivot = pivot / lax.dynamic_slice_in_dim(pivot, k, 1, 1, allow_negative_indices=False)
-        column = lax.dynamic_slice_in_dim(table, k, 1, 1, allow_negative_indices=False)
-        return xp.where(index == k, pivot, table - column * pivot)
+        # The pivot is the largest entry of column `k` on or below the diagonal. Its row trades places with row `k`.
+        candidates = xp.where(index >= k, xp.abs(column_of(table, k)), -1)
+        best = lax.argmax(candidates[:, 0], 0, xp.int32)
+        pivot_row = row_of(table, best)
+        table = xp.where(index == best, row_of(table, k), table)
+        pivot_row = pivot_row / column_of(pivot_row, k)
+        return xp.where(index == k, pivot_row, table - column_of(table, k) * pivot_row)
 
     table = lax.concatenate([matrix, rhs], 1)
-    return loops.fori_loop(xp.int32(0), xp.int32(len(matrix)), clear, table)[:, len(matrix) :]
+    table = loops.fori_loop(xp.int32(0), xp.int32(size), clear, table)
+    return table[:, size:]
 
 
 def solve(matrix: Array, rhs: Array) -> Array:
@@ -129,23 +165,30 @@ def solve(matrix: Array, rhs: Array) -> Array:
 
 @jax.custom_jvp
 def _solve(matrix: Array, rhs: Array) -> Array:
+    """`solve` when it is traced."""
     columns = rhs.reshape(len(rhs), -1)
     if len(matrix) <= _SMALL:
         return _eliminate(matrix, columns).reshape(rhs.shape)
     # A TPU has no LU factorization in float64.
-    own = {"tpu": _eliminate} if matrix.dtype == xp.float64 else {}
-    return lax.platform_dependent(matrix, columns, default=xp.solve, **own).reshape(rhs.shape)
+    on_tpu = {"tpu": _eliminate} if matrix.dtype == xp.float64 else {}
+    return lax.platform_dependent(matrix, columns, default=xp.solve, **on_tpu).reshape(rhs.shape)
 
 
 @_solve.defjvp
 def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    matrix, solution = primals[0], solve(*primals)
+    """For `A x = b`, the derivative is `dx = A^-1 (db - dA x)`."""
+    matrix, rhs = primals
+    d_matrix, d_rhs = tangents
+    solution = solve(matrix, rhs)
     inverse = solve(matrix, xp.eye(len(matrix), dtype=matrix.dtype))
-    return solution, dot(inverse, tangents[1] - dot(tangents[0], solution))
+    return solution, dot(inverse, d_rhs - dot(d_matrix, solution))
+
+
+# --- Stationary covariances and eigenvalues ---
 
 
 def lyapunov(coefs: Array, cov: Array) -> Array:
-    """The solution `X` of `X = coefs @ X @ coefs.T + cov`."""
+    """The solution `X` of `X = coefs @ X @ coefs.T + cov`, which is the stationary covariance of a VAR(1)."""
     size = coefs.shape[0]
     if size == 1:
         return cov / ((1 - coefs) * (1 + coefs))
@@ -155,10 +198,12 @@ def lyapunov(coefs: Array, cov: Array) -> Array:
             total, power = state
             return total + dot(power, total, power.T), dot(power, power)
 
-        solution = loops.fori_loop(0, 40, double, (cov, coefs))[0]
-        return (solution + solution.T) / 2
-    pairs = (coefs[:, None, :, None] * coefs[None, :, None]).reshape(size**2, size**2)
-    solution = solve(xp.eye(size**2, dtype=coefs.dtype) - pairs, cov.reshape(-1)).reshape(size, size)
+        solution, _ = loops.fori_loop(0, 40, double, (cov, coefs))
+    else:
+        # With the entries of `X` stacked in a vector, the equation is `(I - kron(coefs, coefs)) vec(X) = vec(cov)`.
+        kronecker = (coefs[:, None, :, None] * coefs[None, :, None]).reshape(size**2, size**2)
+        system = xp.eye(size**2, dtype=coefs.dtype) - kronecker
+        solution = solve(system, cov.reshape(-1)).reshape(size, size)
     return (solution + solution.T) / 2
 
 
@@ -166,13 +211,15 @@ def companion(coefs: Array) -> Array:
     """The `(pK, pK)` one-lag form of coefficients of shape `(p, K, K)`."""
     lags, size, _ = coefs.shape
     shifts = xp.eye((lags - 1) * size, lags * size, dtype=coefs.dtype)
-    return xp.concatenate([coefs.transpose(1, 0, 2).reshape(size, lags * size), shifts])
+    side_by_side = coefs.transpose(1, 0, 2).reshape(size, lags * size)
+    return xp.concatenate([side_by_side, shifts])
 
 
 def spectral_radius(matrix: Array) -> Array:
     """The largest modulus of a root, as the growth rate of repeated squares. It has no derivative.
 
-    The host reads it off the eigenvalues, which do not lower for every backend.
+    It is the limit of `|A^n|^(1/n)`, here with `n = 2^step`. The host reads it off the eigenvalues instead, but those
+    do not lower for every backend.
     """
     if xp.on_host and xp.isfinite(matrix).all():
         return xp.abs(xp.linalg.eigvals(matrix)).max()
@@ -181,10 +228,12 @@ def spectral_radius(matrix: Array) -> Array:
         power, log_radius = carry
         norm = xp.maximum(xp.abs(power).max(), xp.finfo(matrix.dtype).tiny)
         power = power / norm
-        return dot(power, power), log_radius + xp.log(norm) * xp.exp2(-xp.asarray(step, matrix.dtype))
+        weight = xp.exp2(-xp.asarray(step, matrix.dtype))
+        return dot(power, power), log_radius + xp.log(norm) * weight
 
     start = (xp.stop_gradient(matrix), xp.zeros((), matrix.dtype))
-    return xp.exp(loops.fori_loop(0, 60, square, start)[1])
+    _, log_radius = loops.fori_loop(0, 60, square, start)
+    return xp.exp(log_radius)
 
 
 def smallest_eigenvalue(matrix: Array) -> Array:
@@ -196,31 +245,34 @@ def smallest_eigenvalue(matrix: Array) -> Array:
     values, vectors = xp.linalg.eigh(xp.nan_to_num(fixed))
     gaps = values - values[0]
     tied = gaps <= 64 * epsilon(matrix) * values[-1]
+    # The change is zero in value, and carries the derivatives.
     change = dot(vectors.T, matrix - fixed, vectors)
     inverse_gaps = xp.where(tied, 0, 1 / xp.where(tied, 1, gaps))
     shifts = xp.diagonal(change) - dot(change**2, inverse_gaps)
     return values[0] + xp.where(tied, shifts, 0).sum() / tied.sum(dtype=shifts.dtype)
 
 
+# --- Rotations ---
+
+
 def cayley(skew: Array) -> Array:
     """The rotation `(I - X/2)^-1 (I + X/2)` of a skew-symmetric `X`, or of each of a stack. It is near `exp(X)`."""
     size = skew.shape[-1]
-    identity = xp.eye(size, dtype=skew.dtype).reshape((1,) * (skew.ndim - 2) + (size, size))
+    stack_axes = (1,) * (skew.ndim - 2)
+    identity = xp.eye(size, dtype=skew.dtype).reshape((*stack_axes, size, size))
     # The symmetric part of the system is the identity, so elimination needs no pivoting.
     table = xp.concatenate([identity - skew / 2, identity + skew / 2], -1)
     for k in range(size):
-        column, row = table[..., k : k + 1], table[..., k : k + 1, :]
-        table = table - (column - identity[..., k : k + 1]) * (row / row[..., k : k + 1])
+        column = table[..., k : k + 1]
+        row = table[..., k : k + 1, :]
+        pivot = row[..., k : k + 1]
+        table = table - (column - identity[..., k : k + 1]) * (row / pivot)
     return table[..., size:]
-
-
-def small_products(left: Array, right: Array) -> Array:
-    """`left @ right` for stacks of tiny matrices. A trace writes it out, which is quicker than XLA's product."""
-    return left @ right if xp.on_host else (left[..., None] * right[..., None, :, :]).sum(-2)
 
 
 def plane_rotation(size: int, first: Array | int, second: Array | int, angle: Array) -> Array:
     """The rotation by `angle` in the plane of two axes, which may be traced."""
     u, v = (xp.eye(size, dtype=angle.dtype)[axis] for axis in (first, second))
-    inside, across = xp.outer(u, u) + xp.outer(v, v), xp.outer(v, u) - xp.outer(u, v)
-    return xp.eye(size, dtype=angle.dtype) + (xp.cos(angle) - 1) * inside + xp.sin(angle) * across
+    onto_plane = xp.outer(u, u) + xp.outer(v, v)
+    quarter_turn = xp.outer(v, u) - xp.outer(u, v)
+    return xp.eye(size, dtype=angle.dtype) + (xp.cos(angle) - 1) * onto_plane + xp.sin(angle) * quarter_turn
