@@ -22,23 +22,35 @@ from jaxdisc.base.limits import for_accelerator
 _TOGETHER = 32
 
 
+# --- A loop's state inside `shard_map` ---
+
+
 def _axes_of(aval: Any) -> frozenset:
-    return getattr(getattr(aval, "mat", None), "varying", None) or getattr(aval, "vma", frozenset())
+    """The axes of the mesh over which a value of this type varies. Versions of JAX keep them in different places."""
+    manual_type = getattr(aval, "mat", None)
+    return getattr(manual_type, "varying", None) or getattr(aval, "vma", frozenset())
 
 
 def _varying(state: Any, *steps: Callable[[Any], Any]) -> Any:
+    """The state, marked as varying over every axis over which it or a result of the `steps` varies."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return state
     traced = jax.make_jaxpr(lambda state: [step(state) for step in steps])(state)
     axes = frozenset().union(*map(_axes_of, (*traced.in_avals, *traced.out_avals)))
 
     def mark(x: Any) -> Any:
-        if not (missing := tuple(sorted(axes - _axes_of(jax.typeof(x))))):
+        missing = tuple(sorted(axes - _axes_of(jax.typeof(x))))
+        if not missing:
             return x
         x = jnp.asarray(x)
-        return lax.pcast(x, missing, to="varying") if hasattr(lax, "pcast") else lax.pvary(x, missing)  # type: ignore[attr-defined]
+        if hasattr(lax, "pcast"):
+            return lax.pcast(x, missing, to="varying")
+        return lax.pvary(x, missing)  # type: ignore[attr-defined]
 
     return jax.tree.map(mark, state)
+
+
+# --- Loops ---
 
 
 def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
@@ -57,10 +69,21 @@ def fori_loop(start: Any, stop: Any, step: Callable[[Any, Any], Any], state: Any
             state = step(number, state)
         return state
     if isinstance(stop, int) or not _axes_of(jax.typeof(stop)):
+        # Adding `0 * stop` gives the trial step a counter of the type that the loop's own will have.
         state = _varying(state, lambda state: step(jnp.asarray(start) + 0 * stop, state))
         return lax.fori_loop(start, stop, step, state)
-    first = (jnp.asarray(start, stop.dtype), state)
-    return while_loop(lambda x: x[0] < stop, lambda x: (x[0] + 1, step(*x)), first)[1]
+
+    # The number of steps varies between devices, so the counter becomes a part of the state, and is marked with it.
+    def goes_on(carry: tuple[Any, Any]) -> Any:
+        number, _ = carry
+        return number < stop
+
+    def counted_step(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        number, state = carry
+        return number + 1, step(number, state)
+
+    _, state = while_loop(goes_on, counted_step, (jnp.asarray(start, stop.dtype), state))
+    return state
 
 
 def scan(
@@ -69,15 +92,17 @@ def scan(
     """`lax.scan`. On the host it runs forward, over `xs`."""
     if xp.on_host:
         results = []
-        for number in range(len(jax.tree.leaves(xs)[0])):
+        count = len(jax.tree.leaves(xs)[0])
+        for number in range(count):
             state, result = step(state, member(xs, number))
             results.append(result)
         return state, stacked(results)
 
-    def first(state: Any) -> Any:
+    def trial_step(state: Any) -> Any:
+        # Only types matter here, and the sum over `xs` has the type of one of its members.
         return step(state, jax.tree.map(lambda x: x.sum(0).astype(x.dtype), xs))
 
-    return lax.scan(step, _varying(state, first), xs, length, reverse)
+    return lax.scan(step, _varying(state, trial_step), xs, length, reverse)
 
 
 def member(stack: Any, index: Any) -> Any:
@@ -95,11 +120,14 @@ def stacked(trees: list[Any]) -> Any:
 
 def each(function: Callable[[Any], Any], xs: Any) -> Any:
     """`lax.map`."""
-    return scan(lambda _, x: (None, function(x)), None, xs)[1] if xp.on_host else lax.map(function, xs)
+    if not xp.on_host:
+        return lax.map(function, xs)
+    _, results = scan(lambda _, x: (None, function(x)), None, xs)
+    return results
 
 
 def vmap(function: Callable[[Any], Any], xs: Any) -> Any:
-    """`jax.vmap(function)(xs)`. On the host it is a loop, and so is for a few members only."""
+    """`jax.vmap(function)(xs)`. On the host it is a Python loop, so use it only for a few members."""
     return each(function, xs) if xp.on_host else jax.vmap(function)(xs)
 
 
@@ -108,10 +136,14 @@ def settle(step: Callable[[Any], Any], state: Any, rounds: int) -> Any:
     if not xp.on_host:
         return fori_loop(0, rounds, lambda _, x: step(x), state)
     for _ in range(rounds):
-        state, before = step(state), state
+        before = state
+        state = step(before)
         if (state == before).all():
             break
     return state
+
+
+# --- Branches ---
 
 
 def either(flag: Any, first: Any, second: Any) -> Any:
@@ -120,7 +152,8 @@ def either(flag: Any, first: Any, second: Any) -> Any:
         return first if flag else second
 
     def pick(a: Any, b: Any) -> Any:
-        return xp.where(flag.reshape(flag.shape + (1,) * (xp.ndim(a) - flag.ndim)), a, b)
+        trailing_axes = (1,) * (xp.ndim(a) - flag.ndim)
+        return xp.where(flag.reshape(flag.shape + trailing_axes), a, b)
 
     return jax.tree.map(pick, first, second)
 
@@ -129,8 +162,9 @@ def bisect(is_past: Callable[[Any], Any], low: Any, high: Any, rounds: int) -> t
     """Narrow a bracket, or an array of them, around the point at which `is_past` turns true."""
 
     def halve(_: Any, bracket: tuple[Any, Any]) -> tuple[Any, Any]:
-        middle = (bracket[0] + bracket[1]) / 2
-        return either(is_past(middle), (bracket[0], middle), (middle, bracket[1]))
+        low, high = bracket
+        middle = (low + high) / 2
+        return either(is_past(middle), (low, middle), (middle, high))
 
     if not isinstance(low, float):
         return fori_loop(0, rounds, halve, (low, high))
@@ -154,26 +188,27 @@ def when(flag: Any, stage: Callable[[Any], Any], operand: Any, default: Any) -> 
 
     @one.def_vmap
     def many(count: int, batched: list, *arguments: Any) -> tuple[Any, Any]:
-        flags, operands, defaults = jax.tree.map(
-            lambda x, is_batched: jnp.broadcast_to(x, (count, *x.shape[is_batched:])),
-            list(arguments),
-            batched,
-        )
-        size, ranks = _TOGETHER if for_accelerator() else 1, jnp.cumsum(flags, dtype=jnp.int32)
+        def to_batch(x: Any, is_batched: bool) -> Any:
+            member_shape = x.shape[1:] if is_batched else x.shape
+            return jnp.broadcast_to(x, (count, *member_shape))
 
-        def some(number: Any, results: Any) -> Any:
+        flags, operands, defaults = jax.tree.map(to_batch, list(arguments), batched)
+        size = _TOGETHER if for_accelerator() else 1
+        stage_on_group = jax.vmap(stage) if size > 1 else partial(lax.map, stage)
+        # How many members are flagged, up to and including each one.
+        ranks = jnp.cumsum(flags, dtype=jnp.int32)
+
+        def turn(number: Any, results: Any) -> Any:
+            wanted_ranks = number * size + jnp.arange(1, size + 1, dtype=jnp.int32)
             # The last flagged member fills up the last turn.
-            index = xp.searchsorted(
-                ranks, jnp.minimum(number * size + jnp.arange(1, size + 1, dtype=jnp.int32), ranks[-1])
-            )
-            found = (jax.vmap(stage) if size > 1 else partial(lax.map, stage))(member(operands, index))
+            index = xp.searchsorted(ranks, jnp.minimum(wanted_ranks, ranks[-1]))
+            found = stage_on_group(member(operands, index))
             return jax.tree.map(lambda x, new: x.at[index].set(new), results, found)
 
-        results = (
-            fori_loop(0, (flags.sum(dtype=jnp.int32) + size - 1) // size, some, defaults)
-            if count
-            else defaults
-        )
+        results = defaults
+        if count:
+            turns = (flags.sum(dtype=jnp.int32) + size - 1) // size
+            results = fori_loop(0, turns, turn, defaults)
         return results, jax.tree.map(lambda _: True, results)
 
     return one(flag, operand, default)
