@@ -3,6 +3,9 @@
 A fractional power is found by inverse scaling and squaring (Higham, *Functions of Matrices*, 2008, chapters 6 and 11):
 take square roots until the matrix is near the identity, sum the binomial series there, and square back. Unlike an
 eigendecomposition, this allows for repeated roots, has derivatives, and lowers for every backend.
+
+`real_power` builds on that, and also allows for zero and negative eigenvalues. `markov_exponential`, at the end, turns
+a matrix of rates into one of transition probabilities.
 """
 
 from fractions import Fraction
@@ -16,7 +19,8 @@ from jaxdisc.base.checks import as_scalar, enforce, is_traced, positive
 from jaxdisc.base.linalg import by_precision, dot, epsilon, solve
 
 # Eight square roots bring any root above 1e-14 within an eighth of one, where 24 terms of the series are exact.
-_SQUARE_ROOTS, _TERMS = 8, 24
+_SQUARE_ROOTS = 8
+_TERMS = 24
 # Newton's iteration gains a factor of four a round on a tiny root, and then converges quadratically.
 _NEWTON_ROUNDS = 36
 # The most halvings of a period under tracing, which allows for 1e12 jumps in it.
@@ -31,7 +35,8 @@ def checked_step(step: Any, dtype: Any) -> tuple[Array, Fraction | None]:
         return value, None
     fraction = Fraction(float(value)).limit_denominator(1000)
     rounding = 4 * float(xp.finfo(dtype).eps) * fraction
-    return value, fraction if abs(float(value) - fraction) <= rounding else None
+    is_fraction = abs(float(value) - fraction) <= rounding
+    return value, fraction if is_fraction else None
 
 
 def whole_power(matrix: Array, count: int) -> Array:
@@ -49,8 +54,11 @@ def _square_root(matrix: Array) -> Array:
     def improve(state: Array) -> Array:
         product, root = state
         inverse = solve(product, identity)
-        return xp.stack([identity / 2 + (product + inverse) / 4, dot(root, identity + inverse) / 2])
+        next_product = identity / 2 + (product + inverse) / 4
+        next_root = dot(root, identity + inverse) / 2
+        return xp.stack([next_product, next_root])
 
+    # The first of the pair tends to the identity, and the second to the root.
     return loops.settle(improve, xp.stack([matrix, matrix]), _NEWTON_ROUNDS)[1]
 
 
@@ -64,16 +72,21 @@ def _principal_power(matrix: Array, step: Array) -> Array:
     identity = xp.eye(len(matrix), dtype=matrix.dtype)
 
     def halve(_: Array, excess: Array) -> Array:
+        # This is `sqrt(I + excess) - I`, in a form that does not cancel.
         return solve(identity + _square_root(identity + excess), excess)
 
     excess = loops.fori_loop(0, _SQUARE_ROOTS, halve, matrix - identity)
 
     def add_term(k: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        total, term = sums
         order = xp.asarray(k, matrix.dtype)
-        term = dot(sums[1], excess) * (step - order) / (order + 1)
-        return sums[0] + term, term
+        term = dot(term, excess) * (step - order) / (order + 1)
+        return total + term, term
 
+    # The binomial series of `(I + excess)^step - I`.
     series, _ = loops.fori_loop(0, _TERMS, add_term, (0 * identity, identity))
+
+    # If the square roots were found, squaring them back gives the matrix again.
     miss = xp.abs(identity + _squared_back(excess) - matrix).max()
     found = miss <= by_precision(matrix, 1e-9, 1e-4) * xp.maximum(xp.abs(matrix).max(), 1)
     return xp.where(found, identity + _squared_back(series), xp.nan)
@@ -82,10 +95,17 @@ def _principal_power(matrix: Array, step: Array) -> Array:
 def _null_projector(matrix: Array) -> Array:
     """The projection on the directions that the matrix sends to zero, with its first derivative."""
     fixed = xp.stop_gradient(matrix)
-    left, sizes, right = xp.linalg.svd(xp.nan_to_num(fixed))
-    null = (sizes <= 8 * epsilon(matrix) * sizes[0]).astype(matrix.dtype)
-    left, right = left * null[None], right.T * null[None]
-    projector = dot(right, solve(dot(left.T, right) + xp.diag(1 - null), left.T))
+    left, singular_values, right = xp.linalg.svd(xp.nan_to_num(fixed))
+    null = (singular_values <= 8 * epsilon(matrix) * singular_values[0]).astype(matrix.dtype)
+
+    # The projector is `R (L' R)^-1 L'`, for the left and right null vectors. To keep the shapes fixed, the other
+    # vectors are set to zero, and get a one on the diagonal of `L' R`.
+    left = left * null[None]
+    right = right.T * null[None]
+    overlap = dot(left.T, right) + xp.diag(1 - null)
+    projector = dot(right, solve(overlap, left.T))
+
+    # The change is zero in value, and carries the derivative. `inverse` inverts the matrix away from its null space.
     inverse = solve(fixed + projector, xp.eye(len(matrix), dtype=matrix.dtype)) - projector
     change = matrix - fixed
     return projector - dot(projector, change, inverse) - dot(inverse, change, projector)
@@ -96,8 +116,8 @@ def negative_root(matrix: Array) -> float | None:
     if not xp.on_host or not xp.isfinite(matrix).all():
         return None
     roots = xp.linalg.eigvals(matrix)
-    real = xp.abs(roots.imag) <= epsilon(matrix) ** 0.5 * xp.abs(roots)
-    lowest = xp.where(real, roots.real, 0).min()
+    is_real = xp.abs(roots.imag) <= epsilon(matrix) ** 0.5 * xp.abs(roots)
+    lowest = xp.where(is_real, roots.real, 0).min()
     return float(lowest) if lowest < -8 * epsilon(matrix) else None
 
 
@@ -108,20 +128,26 @@ def real_power(matrix: Array, step: Array, fraction: Fraction | None) -> Array:
     """
     if fraction is not None and fraction.denominator == 1:
         return whole_power(matrix, fraction.numerator)
+    # Adding the projector moves the zero roots to one, where any power leaves them. Subtracting it moves them back.
     projector = _null_projector(matrix)
     invertible = matrix + projector
     if negative_root(invertible) is None:
         return _principal_power(invertible, step) - projector
     if fraction is None or fraction.denominator % 2 == 0:
         return xp.full_like(matrix, xp.nan)
+
+    # The matrix sign function `(A^2)^(-1/2) A` turns the negative roots positive. An odd numerator turns them back.
     signs = solve(_square_root(dot(invertible, invertible)), invertible)
     power = _principal_power(dot(signs, invertible), step)
-    return (dot(signs, power) if fraction.numerator % 2 else power) - projector
+    if fraction.numerator % 2:
+        power = dot(signs, power)
+    return power - projector
 
 
 def why_no_power(matrix: Array) -> str:
     """The end of a sentence that says why `real_power` gave NaN."""
-    if (root := negative_root(matrix)) is not None:
+    root = negative_root(matrix)
+    if root is not None:
         return f"has the negative eigenvalue {root:.4g}, which has no real power of that order"
     return "is singular or nearly so, in a way that leaves it without such a power"
 
@@ -129,7 +155,9 @@ def why_no_power(matrix: Array) -> str:
 def markov_exponential(generator: Array) -> Array:
     """`exp(generator)` for a matrix of rates, whose rows sum to zero.
 
+    We halve the period until no rate is above one, sum the Taylor series for that short period, and square back.
     Adding the highest rate of leaving to the diagonal leaves no negative term, so even tiny chances keep their digits.
+    That shift only multiplies the result by a constant, which goes when the rows are rescaled to sum to one.
     """
     identity = xp.eye(len(generator), dtype=generator.dtype)
     fastest = xp.stop_gradient(xp.abs(generator).max())
@@ -143,7 +171,8 @@ def markov_exponential(generator: Array) -> Array:
         return identity + dot(shifted, total) / (_TERMS - xp.asarray(k, generator.dtype))
 
     def square(k: Array, matrix: Array) -> Array:
-        return xp.where(xp.asarray(k, generator.dtype) < halvings, rescaled(dot(matrix, matrix)), matrix)
+        is_needed = xp.asarray(k, generator.dtype) < halvings
+        return xp.where(is_needed, rescaled(dot(matrix, matrix)), matrix)
 
     short = rescaled(loops.fori_loop(0, _TERMS, horner, identity))
     if xp.on_host:
