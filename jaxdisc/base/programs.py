@@ -6,6 +6,8 @@ density that the user wrote, is sent from there in blocks of a fixed shape, so t
 
 Only the programs that were used last are kept. Each holds memory, any function of the user's that it was made from, and
 dozens of memory mappings, of which Linux allows a process 65,530.
+
+The heart of the file is `Program.__call__`, which makes the choice. `in_blocks`, at the end, sends work from the host.
 """
 
 import os
@@ -23,13 +25,17 @@ from jaxdisc.base.arrays import host, off_host, to_device, to_host, xp
 from jaxdisc.base.checks import committed_device, float_dtype
 from jaxdisc.base.progress import waiting
 
-# --- What differs between a plain call and one under `jit`, `vmap` or `grad`.
+Function = Callable[..., Any]
 
+
+# --- Which transformations and modes are in force ---
 
 # JAX 0.7 has it in another module.
 take_current_trace = getattr(core, "take_current_trace", None) or vars(jax.core)["take_current_trace"]
+# The type of the current trace when no transformation is in force.
 with jax.core.eval_context(), take_current_trace() as _trace:
     _UNTRACED = type(_trace)
+_UNCHANGED = nullcontext()
 
 
 def is_eager() -> bool:
@@ -43,7 +49,9 @@ def explicit_axes() -> bool:
     return bool(jax.sharding.get_abstract_mesh().explicit_axes)
 
 
-_UNCHANGED = nullcontext()
+def is_plain() -> bool:
+    """Whether results may be computed on the host: no transformation is in force, and no mesh with explicit axes."""
+    return xp.on_host or (is_eager() and not explicit_axes())
 
 
 @contextmanager
@@ -55,13 +63,11 @@ def unchecked() -> Iterator[None]:
 
 def without_nan_checks() -> AbstractContextManager:
     """`unchecked`, at no cost while those modes are off. NaN and infinity are ordinary marks between programs."""
-    return unchecked() if jax.config.jax_debug_nans or jax.config.jax_debug_infs else _UNCHANGED  # type: ignore[attr-defined]
+    is_debugging = jax.config.jax_debug_nans or jax.config.jax_debug_infs  # type: ignore[attr-defined]
+    return unchecked() if is_debugging else _UNCHANGED
 
 
-# --- Where a calculation runs: in NumPy on the host, as a compiled program, or inside the caller's trace.
-
-
-Function = Callable[..., Any]
+# --- Programs ---
 
 # How many programs are kept from plain calls, and how many from calls under `jit`, `vmap` or `grad`.
 _KEPT_PLAIN, _KEPT_TRACED = 128, 512
@@ -69,21 +75,28 @@ _KEPT_PLAIN, _KEPT_TRACED = 128, 512
 
 @cache
 def _options() -> dict[str, Any]:
-    """Options for the CPU, which together halve a first call. Level 1 runs these programs as fast as the default does.
+    """Options for the CPU's compiler, which together halve the time of a first call.
 
-    What the user has set in `XLA_FLAGS` stands.
+    Optimization level 1 runs these programs as fast as the default does. What the user has set in `XLA_FLAGS` stands.
     """
     if jax.default_backend() != "cpu":
         return {}
-    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 10) else {}
-    options: dict[str, Any] = older | {"xla_backend_optimization_level": 1}
+    options: dict[str, Any] = {}
+    if jax.__version_info__ < (0, 10):
+        options["xla_cpu_use_fusion_emitters"] = False
+    options["xla_backend_optimization_level"] = 1
     # XLA cuts a program into 32 parts to compile at once, which only pays if there are cores for them.
     options["xla_cpu_parallel_codegen_split_count"] = min(2 * (os.cpu_count() or 1), 32)
-    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+    users_flags = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in options.items() if name not in users_flags}
 
 
 def _jit(function: Function, form: str, signature: Hashable, *static: Hashable) -> Function:
-    """A jitted function of its own for one signature. JAX frees all that it made from it when it is dropped."""
+    """A jitted function of its own for one signature. JAX frees all that it made from it when it is dropped.
+
+    `signature` serves only as a key of the caches below. `form` is "explicit" under a mesh with explicit axes, "quick"
+    to compile with `_options`, and otherwise "default".
+    """
     bound = partial(function, *static)
     if form == "explicit":
         # Under a mesh with explicit axes, a program leaves its sharding to the compiler, and returns whole arrays.
@@ -96,16 +109,12 @@ _plain_jit = lru_cache(_KEPT_PLAIN, typed=True)(_jit)
 _traced_jit = lru_cache(_KEPT_TRACED, typed=True)(_jit)
 
 
-def is_plain() -> bool:
-    """Whether results may be computed on the host: no transformation is in force, and no mesh with explicit axes."""
-    return xp.on_host or (is_eager() and not explicit_axes())
-
-
 def on_host(function: Function, *arguments: Any) -> Any:
     """`function(*arguments)` in NumPy. The result stays in NumPy, unless an argument is committed to a device."""
     if xp.on_host:
         return function(*arguments)
-    device, arguments = committed_device(arguments), to_host(arguments, float_dtype(arguments))
+    device = committed_device(arguments)
+    arguments = to_host(arguments, float_dtype(arguments))
     with host():
         result = function(*arguments)
     return result if device is None else to_device(result, device)
@@ -116,21 +125,32 @@ class Program:
 
     def __init__(self, function: Function, doing: str, static: int, host: Function, thorough: bool) -> None:
         update_wrapper(self, function)
-        self._function, self._doing, self._static = function, doing, static
-        self._suits_host, self._thorough = host, thorough
+        self._function = function
+        self._doing = doing
+        self._static = static
+        self._suits_host = host
+        self._thorough = thorough
+
+    def _split(self, arguments: tuple) -> tuple[tuple, tuple]:
+        """The static arguments and the dynamic ones."""
+        return arguments[: self._static], arguments[self._static :]
 
     def _jitted(self, kept: Function, form: str, arguments: tuple) -> Any:
-        static, dynamic = arguments[: self._static], arguments[self._static :]
+        """Call the jitted function that the cache `kept` holds for arguments of these shapes."""
+        static, dynamic = self._split(arguments)
         leaves, structure = jax.tree.flatten(dynamic)
         signature = (structure, *[getattr(leaf, "shape", ()) for leaf in leaves])
-        return kept(self._function, form, signature, *static)(*dynamic)
+        jitted = kept(self._function, form, signature, *static)
+        return jitted(*dynamic)
 
     def _outermost(self, arguments: tuple) -> Any:
-        if not self._thorough and (names := list(_options())):
+        """Run compiled, outside any transformation. Only there can the compiler be given options."""
+        option_names = [] if self._thorough else list(_options())
+        if option_names:
             try:
                 return self._jitted(_plain_jit, "quick", arguments)
             except jax.errors.JaxRuntimeError as error:
-                if not any(name in str(error) for name in names):
+                if not any(name in str(error) for name in option_names):
                     raise
                 # This XLA lacks one of the options, so all programs do without them from here on.
                 _options().clear()
@@ -140,12 +160,16 @@ class Program:
         if is_plain() and self._suits_host(*arguments):
             if xp.on_host:
                 return self._function(*arguments)
-            return on_host(partial(self._function, *arguments[: self._static]), *arguments[self._static :])
+            static, dynamic = self._split(arguments)
+            return on_host(partial(self._function, *static), *dynamic)
         if xp.on_host:
+            # The caller is on the host but this work is not, so it is compiled, and its result is brought back.
+            _, dynamic = self._split(arguments)
             with off_host():
-                return to_host(self(*arguments), float_dtype(arguments[self._static :]))
+                return to_host(self(*arguments), float_dtype(dynamic))
         if explicit_axes():
-            return self._jitted(_plain_jit if is_eager() else _traced_jit, "explicit", arguments)
+            kept = _plain_jit if is_eager() else _traced_jit
+            return self._jitted(kept, "explicit", arguments)
         if not is_eager():
             return self._jitted(_traced_jit, "default", arguments)
         with waiting(self._doing), without_nan_checks():
@@ -177,27 +201,35 @@ def program(
     return partial(Program, doing=doing, static=static, host=host, thorough=thorough)
 
 
+# --- Fixed shapes, which compile once ---
+
+
 @program("working on the rows", static=2)
 def _block(function: Function, static: tuple[Hashable, ...], shared: Any, rows: Any) -> Any:
     return jax.vmap(partial(function, *static, shared))(rows)
 
 
+def divide_up(count: int, size: int) -> int:
+    """The quotient, rounded up."""
+    return -(-count // size)
+
+
 def padded_length(count: int) -> int:
     """A length to fill data up to, so that most new lengths compile nothing. Long data grows by under a quarter."""
     step = max(2 ** (count.bit_length() - 3), 64)
-    return -(-count // step) * step
+    return divide_up(count, step) * step
 
 
 def in_blocks(function: Function, static: tuple[Hashable, ...], shared: Any, rows: Any, size: int) -> Any:
-    """From the host, JAX's `function(*static, shared, row)` for each row, by one program that takes `size` at a time.
+    """Call `function(*static, shared, row)` for each row from the host, by a program that takes `size` at a time.
 
     The last block is filled up with copies of the last row, so the number of rows never causes a compilation.
     """
     count = len(jax.tree.leaves(rows)[0])
 
     def block(start: int) -> Any:
-        whole = start + size <= count
-        index = slice(start, start + size) if whole else np.minimum(np.arange(start, start + size), count - 1)
+        stop = start + size
+        index = slice(start, stop) if stop <= count else np.minimum(np.arange(start, stop), count - 1)
         return _block(function, static, shared, jax.tree.map(lambda x: x[index], rows))
 
     with off_host():
