@@ -1,4 +1,8 @@
-"""Progress bars and notices, which appear only once a run has proved long."""
+"""Progress bars and notices, which appear only once a run has proved long.
+
+`waiting` is a notice for work whose length is not known, such as compiling. `progress_bar` and `counted` are for work
+that comes in a known number of pieces. All write to standard error, and notices are muted while a bar is drawn.
+"""
 
 import sys
 import threading
@@ -8,7 +12,10 @@ from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import Any, ClassVar
 
-_PATIENCE_SECONDS, _GLANCE_SECONDS = 2.0, 0.2
+# How long a run lasts before anything is shown.
+_PATIENCE_SECONDS = 2.0
+# How often a notice is brought up to date.
+_GLANCE_SECONDS = 0.2
 # The pause between the lines of a log doubles until it is this long.
 _LONGEST_PAUSE_SECONDS = 60.0
 
@@ -16,17 +23,26 @@ _LONGEST_PAUSE_SECONDS = 60.0
 def _is_screen(stream: Any) -> bool:
     """Whether a stream is a terminal or a notebook, where a line can be redrawn."""
     try:
-        return type(stream).__module__.startswith(("ipykernel", "google.colab")) or stream.isatty()
+        is_notebook = type(stream).__module__.startswith(("ipykernel", "google.colab"))
+        return is_notebook or stream.isatty()
     except (AttributeError, ValueError):
         return False
 
 
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+# --- Notices ---
+
+
 def _watched() -> bool:
     """Whether someone is at a terminal or a notebook, and no other progress is on show."""
-    if waiting.muted or threading.current_thread() is not threading.main_thread():
+    if waiting.muted or not _in_main_thread():
         return False
     if sys.stderr is not waiting.stream:
-        waiting.stream, waiting.terminal = sys.stderr, _is_screen(sys.stderr)
+        waiting.stream = sys.stderr
+        waiting.terminal = _is_screen(sys.stderr)
     return waiting.terminal
 
 
@@ -38,14 +54,24 @@ class waiting:
     """
 
     __slots__ = ("doing", "since")
+
+    # The open blocks, outermost first.
     stack: ClassVar[list["waiting"]] = []
     lock: ClassVar[threading.Lock] = threading.Lock()
+    # The stream that was last examined, and whether it is a screen.
     stream: ClassVar[Any] = None
-    terminal = muted = watching = False
+    terminal = False
+    # Whether a progress bar has the line.
+    muted = False
+    # Whether the thread that writes notices is running.
+    watching = False
+    # The text that is now on the line.
     shown = ""
 
     def __init__(self, doing: str) -> None:
-        self.doing, self.since = doing, 0.0
+        self.doing = doing
+        # The time at which the block began. It stays zero if no one is watching.
+        self.since = 0.0
 
     def __enter__(self) -> None:
         if not _watched():
@@ -72,6 +98,7 @@ class waiting:
 
     @staticmethod
     def _show(text: str) -> None:
+        """Write the text over the last notice. The caller holds the lock."""
         if text != waiting.shown:
             line = text.ljust(len(waiting.shown))
             print(f"\r{line}", end="" if text else "\r", file=waiting.stream, flush=True)
@@ -79,6 +106,7 @@ class waiting:
 
     @staticmethod
     def _watch() -> None:
+        """Keep the notice up to date, until no block is open."""
         while True:
             time.sleep(_GLANCE_SECONDS)
             with waiting.lock:
@@ -93,8 +121,10 @@ class waiting:
 
 @contextmanager
 def _muted(mute: bool) -> Iterator[None]:
+    """A block in which no notice starts, if `mute` is true."""
     # Only the main thread shows notices, so only it may change this.
-    if changes := mute and not waiting.muted and threading.current_thread() is threading.main_thread():
+    changes = mute and not waiting.muted and _in_main_thread()
+    if changes:
         waiting.muted = True
     try:
         yield
@@ -103,17 +133,25 @@ def _muted(mute: bool) -> Iterator[None]:
             waiting.muted = False
 
 
+# --- Progress bars ---
+
+
 def _in_lines(total: int, label: str, show: bool | None) -> Callable[[int, str], None]:
-    """A `report` that writes whole lines, ever more seldom."""
+    """The `report` of `progress_bar` where no bar can be drawn. It writes whole lines, with ever longer pauses."""
     pause = _PATIENCE_SECONDS
     due = time.monotonic() + (0 if show else pause)
 
     def report(done: int, note: str) -> None:
         nonlocal due, pause
-        if show is not False and sys.stderr and (time.monotonic() >= due or (show and done == total)):
+        if show is False or not sys.stderr:
+            return
+        is_due = time.monotonic() >= due
+        is_final = show and done == total
+        if is_due or is_final:
             waiting.erase()
             print(f"{label}: {done}/{total} {note}".rstrip(), file=sys.stderr)
-            due, pause = time.monotonic() + pause, min(2 * pause, _LONGEST_PAUSE_SECONDS)
+            due = time.monotonic() + pause
+            pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
 
     return report
 
@@ -132,7 +170,8 @@ def progress_bar(total: int, label: str, show: bool | None = None) -> Iterator[C
         yield _in_lines(total, label, show)
         return
     delay = 0 if show else _PATIENCE_SECONDS
-    with tqdm(total=total, desc=label, delay=delay, disable=show is False) as bar, _muted(show is not False):
+    hidden = show is False
+    with tqdm(total=total, desc=label, delay=delay, disable=hidden) as bar, _muted(not hidden):
 
         def advance(done: int, note: str) -> None:
             bar.set_postfix_str(note, refresh=False)
