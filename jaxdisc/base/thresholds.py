@@ -1,4 +1,4 @@
-"""The numbers of states at which results are reached another way, each with its reason."""
+"""The numbers of states at which jaxdisc changes how it reaches a result, each with its reason."""
 
 # Up to here a dense matrix is cheap: the stationary law is found by elimination, and factors keep every axis
 # whatever the parameters, so that new values never recompile.
