@@ -1,4 +1,9 @@
-"""A base class for pytrees whose constructors validate."""
+"""Base classes for pytrees whose constructors validate.
+
+Processes, grids and chains pass through `jit`, `vmap` and `grad` as pytrees. A subclass of `Tree` becomes one by naming
+its fields. `Parameters` adds rules on their values, which raise an error for concrete numbers, and give a flag for
+traced ones.
+"""
 
 from collections.abc import Iterable
 from functools import cached_property
@@ -22,6 +27,7 @@ class Tree:
     static: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
+        """Register each subclass with JAX."""
         keys = [jax.tree_util.GetAttrKey(name) for name in cls.data]
 
         def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
@@ -42,15 +48,19 @@ class Tree:
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def _replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed. It is not validated, and cached properties are left behind."""
+        fields = {name: self.__dict__[name] for name in self.data + self.static}
         tree = object.__new__(type(self))
-        tree.__dict__.update({name: self.__dict__[name] for name in self.data + self.static}, **changes)
+        tree.__dict__.update(fields, **changes)
         return tree
 
     def __repr__(self) -> str:
-        fields = ", ".join(
-            f"{name}={x if isinstance(x := getattr(self, name), Tree) else show(x)}" for name in self.data
-        )
-        return f"{type(self).__name__}({fields})"
+        fields = []
+        for name in self.data:
+            value = getattr(self, name)
+            shown = value if isinstance(value, Tree) else show(value)
+            fields.append(f"{name}={shown}")
+        return f"{type(self).__name__}({', '.join(fields)})"
 
 
 class Parameters(Tree):
@@ -60,11 +70,13 @@ class Parameters(Tree):
     _portable: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
+        """Make each of jaxdisc's own constructors explain a call that does not fit it."""
         super().__init_subclass__()
         if "__init__" in vars(cls) and cls.__module__.startswith("jaxdisc."):
             cls.__init__ = with_usage_advice(cls.__init__)  # type: ignore[method-assign]
 
     def _parts(self) -> list["Parameters"]:
+        """The attributes that have parameters of their own, such as a process's shock."""
         return [x for x in vars(self).values() if isinstance(x, Parameters)]
 
     @cached_property
@@ -83,7 +95,9 @@ class Parameters(Tree):
 
     def check(self) -> None:
         """Raise `ValueError` if a concrete parameter breaks a rule. Constructors end with this."""
-        if self._in_numpy and is_plain() and any(isinstance(x, Array) for x in jax.tree.leaves(self)):
+        may_use_host = self._in_numpy and is_plain()
+        if may_use_host and any(isinstance(x, Array) for x in jax.tree.leaves(self)):
+            # With its arrays in NumPy, the check compiles nothing.
             return on_host(Parameters.check, self)
         rules = list(self.rules())
         if is_traced([rule.holds for rule in rules]) and not is_traced(self):
@@ -97,7 +111,11 @@ class Parameters(Tree):
         return all_hold(self.rules())
 
     def astype(self, dtype: Any) -> Self:
-        """The same parameters at another floating dtype."""
+        """The same parameters at another floating dtype.
+
+        Args:
+            dtype: The dtype, such as `jnp.float32`.
+        """
         if dtype == self.dtype:
             return self
         return jax.tree.map(lambda leaf: as_array("parameter", leaf, dtype), self)
