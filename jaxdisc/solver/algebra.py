@@ -28,17 +28,18 @@ def entry(vector: Array, index: Array) -> Array:
 
 
 def _reduce(arrays: Sequence[Array], start: float, combine: Callable[[Array, Array], Array]) -> list[Array]:
-    """Reduce each of several vectors.
+    """Reduce each of several arrays along its first axis.
 
     A CPU is three times quicker in a single pass over them all. On a GPU each vector of such a pass takes a sixth of a
     kernel's shared memory, so there they are reduced apart, and the compiler joins as many as fit.
     """
     first = jnp.asarray(start, arrays[0].dtype)
 
+    def combine_each(left: Vector, right: Vector) -> Vector:
+        return tuple(map(combine, left, right))
+
     def together(*vectors: Array) -> list[Array]:
-        return list(
-            lax.reduce(vectors, (first,) * len(vectors), lambda a, b: tuple(map(combine, a, b)), (0,))
-        )
+        return list(lax.reduce(vectors, (first,) * len(vectors), combine_each, (0,)))
 
     def apart(*vectors: Array) -> list[Array]:
         return [lax.reduce(x, first, combine, (0,)) for x in vectors]
@@ -63,18 +64,26 @@ def solve_semidefinite(
 ) -> Vector:
     """Solve a positive semidefinite system, given by its lower triangle, by an LDL' factorization.
 
-    A pivot that is rounding noise beside `scale`, the size of its diagonal entry, is raised to that noise.
+    `scale` holds the size of each diagonal entry. A pivot that is only rounding noise beside it is raised to the level
+    of that noise, so a singular system has a large but finite solution.
     """
-    size, noise = len(rhs), 4 * epsilon(rhs[0])
-    rows, x = [list(row) for row in lower], list(rhs)
+    size = len(rhs)
+    noise = 4 * epsilon(rhs[0])
+    rows = [list(row) for row in lower]
+    x = list(rhs)
+
+    # Eliminate below each pivot.
     inverse_pivots = []
     for k in range(size):
-        inverse_pivots.append(1 / jnp.maximum(rows[k][k], noise * (scale[k] + noise)))
+        least_pivot = noise * (scale[k] + noise)
+        inverse_pivots.append(1 / jnp.maximum(rows[k][k], least_pivot))
         for i in range(k + 1, size):
             ratio = rows[i][k] * inverse_pivots[k]
             x[i] = x[i] - ratio * x[k]
             for j in range(k + 1, i + 1):
                 rows[i][j] = rows[i][j] - ratio * rows[j][k]
+
+    # Substitute backward.
     for k in reversed(range(size)):
         for i in range(k + 1, size):
             x[k] = x[k] - rows[i][k] * x[i]
@@ -85,7 +94,8 @@ def solve_semidefinite(
 def rough_log(x: Array) -> Array:
     """The logarithm of a positive number to within 0.07, read off its bits at a fraction of the cost.
 
-    They are those of a float32, which every backend can read, so the result stays within -88 and 89.
+    Read as an integer, the bits of a float32 are about `2^23 (log2(x) + 127)`. We use float32 because every backend
+    can read its bits, so the result stays between -88 and 89.
     """
     bits = lax.bitcast_convert_type(x.astype(jnp.float32), jnp.int32)
     return bits.astype(x.dtype) * (math.log(2) / 2**23) - 127 * math.log(2)
