@@ -1,4 +1,12 @@
-"""Solve a batch of rows. From the host they go to one compiled program, whatever process and grid they come from."""
+"""Solve many rows at once, in either of two ways.
+
+`solve` takes any rows. From the host it pads them to blocks of a few fixed shapes, so that they go to one compiled
+program, whatever process and grid they come from.
+
+`match_shifted` takes the many rows of a large chain that differ only in their mean. The multipliers are smooth in the
+mean, so interpolating them from a table of solved rows leaves most rows one Newton step from the solution. The rest,
+which lie near or past the edge of what is feasible, are gathered and given the full iteration.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,7 +23,7 @@ from jaxdisc.base.arrays import xp
 from jaxdisc.base.limits import for_accelerator
 from jaxdisc.base.linalg import read
 from jaxdisc.base.loops import member
-from jaxdisc.base.programs import in_blocks
+from jaxdisc.base.programs import divide_up, in_blocks
 from jaxdisc.solver.algebra import Vector, inner
 from jaxdisc.solver.match import (
     Problem,
@@ -28,8 +36,7 @@ from jaxdisc.solver.match import (
 )
 from jaxdisc.solver.newton import polish
 
-# --- Solve a batch of rows. From the host they go to one compiled program, whatever process and grid they come from.
-
+# --- Any rows ---
 
 # A block from the host has this many nodes, or that times a power of four.
 _NARROWEST = 32
@@ -38,23 +45,41 @@ _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**11, 2**19
 
 
 def padded_width(nodes: int) -> int:
-    """The nodes of a block that holds rows with this many."""
-    return _NARROWEST if nodes <= _NARROWEST else 4 * padded_width(-(-nodes // 4))
+    """The width of the narrowest block that holds rows with this many nodes."""
+    if nodes <= _NARROWEST:
+        return _NARROWEST
+    return 4 * padded_width(divide_up(nodes, 4))
 
 
 def _joined(parts: Sequence[Problem], width: int) -> Problem:
-    """One batch with this many nodes from several, in order."""
+    """Join several batches into one, in order, with every row padded to `width` nodes."""
 
     def widened(x: Array) -> Array:
-        return xp.concatenate([x, xp.zeros((len(x), width - x.shape[1]), x.dtype)], 1)
+        padding = xp.zeros((len(x), width - x.shape[1]), x.dtype)
+        return xp.concatenate([x, padding], 1)
 
     parts = [part._replace(z=widened(part.z), log_prior=widened(part.log_prior)) for part in parts]
     return Problem(*map(xp.concatenate, zip(*parts, strict=True)))
 
 
 def solve_row(nearest: bool, _: None, problem: Problem) -> Row:
-    """One row, without its dual."""
+    """One row, without its dual. The signature is the one that `in_blocks` calls."""
     return match_powers(problem, nearest=nearest)._replace(dual=None)
+
+
+def _solve_from_host(nearest: bool, problems: Problem) -> Row:
+    """The rows of a batch whose width is a `padded_width`, solved in blocks of a fixed shape."""
+    count, width = problems.z.shape
+    elements = _ACCELERATOR_BLOCK if for_accelerator() else _CPU_BLOCK
+    size = max(elements // width, 16)
+    if count <= size:
+        return in_blocks(solve_row, (nearest,), None, problems, size)
+
+    # Rows whose mean is near an end take three times the steps of the rest, so they share their blocks.
+    distance_to_end = xp.minimum(-problems.z[:, 0], problems.z.max(1))
+    order = xp.argsort(distance_to_end)
+    sorted_rows = in_blocks(solve_row, (nearest,), None, member(problems, order), size)
+    return member(sorted_rows, xp.argsort(order))
 
 
 def solve(nearest: bool, parts: Sequence[Problem]) -> Row:
@@ -64,63 +89,60 @@ def solve(nearest: bool, parts: Sequence[Problem]) -> Row:
     """
     width = max(part.z.shape[1] for part in parts)
     if xp.on_host:
-        width = padded_width(width)
-        size = max((_ACCELERATOR_BLOCK if for_accelerator() else _CPU_BLOCK) // width, 16)
-        problems = _joined(parts, width)
-        if len(problems.z) <= size:
-            return in_blocks(solve_row, (nearest,), None, problems, size)
-        # Rows whose mean is near an end take three times the steps of the rest, so they share their blocks.
-        order = xp.argsort(xp.minimum(-problems.z[:, 0], problems.z.max(1)))
-        return member(
-            in_blocks(solve_row, (nearest,), None, member(problems, order), size), xp.argsort(order)
-        )
+        return _solve_from_host(nearest, _joined(parts, padded_width(width)))
     p, errors, dual = jax.vmap(lambda problem: match_powers(problem, nearest=nearest))(_joined(parts, width))
+    # A row fell short if it gave up its last moment, or was found in closed form.
     solved = dual.active[-1] * dual.tilted > 0
-    return Row(p, errors, jnp.where(solved[:, None], jnp.stack(dual.multipliers, 1), jnp.nan))
+    multipliers = jnp.where(solved[:, None], jnp.stack(dual.multipliers, 1), jnp.nan)
+    return Row(p, errors, multipliers)
 
 
-# --- Solve many rows that differ only in their mean, starting each from a table of solved ones.
-#
-# The multipliers are smooth in the mean, so interpolating them leaves most rows one Newton step from the solution.
-# The
-# rest, which lie near or past the edge of what is feasible, are gathered and given the full iteration.
-
+# --- Rows that differ only in their mean ---
 
 # A table pays from this many rows on. With one, the first call for a small sharded chain takes over twice as long.
 FEWEST_ROWS = 512
 # How many entries of the table a row's start is interpolated from.
 _STENCIL = 6
-# How many of a block's hard rows are solved at a time, at least and as one in so many.
-_FEWEST_HARD, _HARD_SHARE = 64, 64
+# A block's hard rows are solved in chunks. A chunk has at least `_FEWEST_HARD` rows, and at least one row for every
+# `_HARD_SHARE` in the block.
+_FEWEST_HARD = 64
+_HARD_SHARE = 64
 # The first pass goes over a block in this many strips, which stay in the nearest cache.
 _STRIPS = 32
 
+# A function that gives the problem of the row with a given mean.
 Pose = Callable[[Array], Problem]
 
 
 def table_size(rows: int) -> int:
-    """How many entries pay for this many rows."""
+    """How many entries the table has for this many rows: 128 for every 4,096 rows, from 128 up to 1,024."""
     return min(max(rows // 4096, 1), 8) * 128
 
 
 def table_means(points: Array, size: int) -> Array:
     """The means to tabulate: the middles of even cells between the grid's ends."""
-    return points[0] + (points[-1] - points[0]) * ((jnp.arange(size, dtype=points.dtype) + 0.5) / size)
+    shares = (jnp.arange(size, dtype=points.dtype) + 0.5) / size
+    return points[0] + (points[-1] - points[0]) * shares
 
 
 def _tabulated(pose: Pose, points: Array, multipliers: Array) -> Array:
-    """`(entries, 1 + moments)`: the log of each row's normalizer, then its multipliers."""
+    """The table, of shape `(entries, 1 + moments)`: the log of each row's normalizer, and then its multipliers."""
     z, log_prior, targets, *_ = jax.vmap(pose)(table_means(points, len(multipliers)))
-    exponent = log_prior + inner(multipliers.T[:, :, None], jax.vmap(power_features)(z, targets))
-    return jnp.concatenate([jax.nn.logsumexp(exponent, 1, keepdims=True), multipliers], 1)
+    features = jax.vmap(power_features)(z, targets)
+    exponent = log_prior + inner(multipliers.T[:, :, None], features)
+    log_normalizer = jax.nn.logsumexp(exponent, 1, keepdims=True)
+    return jnp.concatenate([log_normalizer, multipliers], 1)
 
 
 def _interpolate(table: Array, position: Array) -> list[Array]:
-    """Each column at positions counted in entries, by the polynomial through the nearest ones."""
+    """Each column of the table at positions that are counted in entries, by the polynomial through the nearest ones."""
+    # The stencil starts at the entry `first`, and the position is `t` entries past that.
     first = jnp.clip(jnp.floor(position) - (_STENCIL // 2 - 1), 0, len(table) - _STENCIL)
-    t, first = position - first, lax.optimization_barrier(jnp.nan_to_num(first).astype(jnp.int32))
+    t = position - first
+    first = lax.optimization_barrier(jnp.nan_to_num(first).astype(jnp.int32))
 
     def newton_form(column: Array) -> Array:
+        """Newton's forward-difference formula, by Horner's rule."""
         differences = [column]
         for _ in range(_STENCIL - 1):
             differences.append(jnp.diff(differences[-1]))
@@ -130,74 +152,103 @@ def _interpolate(table: Array, position: Array) -> list[Array]:
             total = read(terms[k], first) + (t - k) * total
         return total
 
-    # The normalizer only has to keep the weights near one.
-    lower = (position + 0.5).astype(jnp.int32)
-    return [table[:, 0].at[lower].get(mode="clip"), *map(newton_form, table[:, 1:].T)]
+    # The normalizer only has to keep the weights near one, so the nearest entry will do.
+    nearest_entry = (position + 0.5).astype(jnp.int32)
+    log_normalizer = table[:, 0].at[nearest_entry].get(mode="clip")
+    multipliers = [newton_form(column) for column in table[:, 1:].T]
+    return [log_normalizer, *multipliers]
 
 
 def _first_pass(pose: Pose, points: Array, table: Array, means: Array) -> tuple[Array, Vector, Array]:
-    """The rows after a step or two from the table, their multipliers, and which of them that solved."""
-    z, log_prior, targets, *_ = jax.vmap(pose, out_axes=Problem(1, 1, None, None, 0))(means)  # type: ignore[arg-type]
+    """The rows after a step or two from the table, their multipliers, and a flag for each row that is solved."""
+    # `polish` wants the rows on the last axis. They all have the same targets and size.
+    axes = Problem(z=1, log_prior=1, targets=None, size=None, share=0)  # type: ignore[arg-type]
+    z, log_prior, targets, *_ = jax.vmap(pose, out_axes=axes)(means)
     features = power_features(z, targets)
-    position = (means - points[0]) * (len(table) / (points[-1] - points[0])) - 0.5
-    level, *start = (x[None] for x in lax.optimization_barrier(_interpolate(table, position)))
+
+    entries_per_unit = len(table) / (points[-1] - points[0])
+    position = (means - points[0]) * entries_per_unit - 0.5
+    log_normalizer, *start = (x[None] for x in lax.optimization_barrier(_interpolate(table, position)))
 
     def step(state: tuple) -> tuple:
         steps, _, multipliers, _ = state
-        p, change, solved = polish(log_prior + (inner(multipliers, features) - level), features)
+        log_p = log_prior + (inner(multipliers, features) - log_normalizer)
+        p, change, solved = polish(log_p, features)
         return steps + 1, p, tuple(map(add, multipliers, change)), solved
 
-    # Where the table is too coarse for one step, a second for all costs less than the full iteration for a few.
     def goes_on(state: tuple) -> Array:
+        # Where the table is too coarse for one step, a second for all costs less than the full iteration for a few.
+        # It cannot help a row that has no start, because the table fell short near its mean.
         steps, _, multipliers, solved = state
-        near = (~solved & jnp.isfinite(multipliers[0][0])).sum(dtype=jnp.int32)
-        return (steps == 0) | ((steps == 1) & (near > len(means) // 24))
+        has_start = jnp.isfinite(multipliers[0][0])
+        nearly_solved = (~solved & has_start).sum(dtype=jnp.int32)
+        return (steps == 0) | ((steps == 1) & (nearly_solved > len(means) // 24))
 
-    _, p, multipliers, solved = loops.while_loop(
-        goes_on, step, (jnp.int32(0), z, tuple(start), means < means)
-    )
+    # The first step overwrites the rows, for which `z` only gives the shape.
+    none_solved = means < means
+    _, p, multipliers, solved = loops.while_loop(goes_on, step, (jnp.int32(0), z, tuple(start), none_solved))
     return p.T, tuple(x[0] for x in multipliers), solved
 
 
-def _search(nearest: bool, pose: Pose, points: Array, table: Array, means: Array) -> Row:
+def _merge_leading_axes(tree: Any) -> Any:
+    """The pytree with the first two axes of each array made into one."""
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), tree)
+
+
+def _solve_block(nearest: bool, pose: Pose, points: Array, table: Array, means: Array) -> Row:
     """The rows of one block, whose means have the shape `(strips, rows)`."""
-    first = lax.map(partial(_first_pass, pose, points, table), means)
-    (p, multipliers, solved), means = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (first, means))
-    zeros, ones = (jnp.full(len(means), x, p.dtype) for x in (0, 1))
-    dual = Solution(None, multipliers, (ones,) * len(multipliers), (), ones)  # type: ignore[arg-type]
-    chunk, ranks = max(_FEWEST_HARD, len(means) // _HARD_SHARE), jnp.cumsum(~solved, dtype=jnp.int32)
+    by_strip = lax.map(partial(_first_pass, pose, points, table), means)
+    p, multipliers, solved = _merge_leading_axes(by_strip)
+    means = _merge_leading_axes(means)
+
+    # Every row is first recorded as if it were solved, with all moments active and no error.
+    moments = len(multipliers)
+    zeros = jnp.full(len(means), 0, p.dtype)
+    ones = jnp.full(len(means), 1, p.dtype)
+    dual = Solution(None, multipliers, active=(ones,) * moments, ridge=(), tilted=ones)  # type: ignore[arg-type]
+    errors = against_true_variance((zeros,) * moments, jax.vmap(pose)(means).share)
+
+    # The hard rows are then replaced, a chunk at a time. `ranks` counts the hard rows up to each row.
+    chunk = max(_FEWEST_HARD, len(means) // _HARD_SHARE)
+    ranks = jnp.cumsum(~solved, dtype=jnp.int32)
 
     def mend(number: Array, rows: Row) -> Row:
+        wanted_ranks = number * chunk + jnp.arange(1, chunk + 1, dtype=jnp.int32)
         # Past the last hard row the index is out of range, and nothing is written.
-        index = jnp.searchsorted(ranks, number * chunk + jnp.arange(1, chunk + 1, dtype=jnp.int32))
-        hard = means.at[index].get(mode="fill", fill_value=jnp.nan)
-        found = jax.vmap(lambda mean: match_powers(pose(mean), nearest=nearest))(hard)
+        index = jnp.searchsorted(ranks, wanted_ranks)
+        hard_means = means.at[index].get(mode="fill", fill_value=jnp.nan)
+        found = jax.vmap(lambda mean: match_powers(pose(mean), nearest=nearest))(hard_means)
         return jax.tree.map(lambda x, new: x.at[index].set(new, mode="drop"), rows, found)
 
-    errors = against_true_variance((zeros,) * len(multipliers), jax.vmap(pose)(means).share)
-    return loops.fori_loop(0, (ranks[-1] + chunk - 1) // chunk, mend, Row(p, errors, dual))
+    chunks = (ranks[-1] + chunk - 1) // chunk
+    return loops.fori_loop(0, chunks, mend, Row(p, errors, dual))
 
 
 def _known(_: Array, __: Any, row: Solution) -> Solution:
+    """The `search` of `with_implicit_derivative` for a row that is already solved, and is passed as the hint."""
     return row
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _with_derivative(pose: Callable[[Any, Array], Problem], shared: Any, means: Array, rows: Row) -> Array:
+    """The probabilities of solved rows, with their implicit derivative in `shared` and `means`."""
     return rows.p
 
 
 @_with_derivative.defjvp
 def _with_derivative_jvp(pose: Callable[[Any, Array], Problem], primals: tuple, tangents: tuple) -> tuple:
+    shared, means, rows = primals
+    d_shared, d_means, _ = tangents
+
     def implicit(shared: Any, means: Array) -> Array:
         def one(mean: Array, row: Row) -> Array:
             z, log_prior, targets, *_ = pose(shared, mean)
             solved = row.dual._replace(p=row.p)
             return with_implicit_derivative(_known, log_prior, power_features(z, targets), solved).p
 
-        return lax.map(lambda block: jax.vmap(one)(*block), (means, primals[2]))
+        return lax.map(lambda block: jax.vmap(one)(*block), (means, rows))
 
-    return jax.jvp(implicit, primals[:2], tangents[:2])
+    return jax.jvp(implicit, (shared, means), (d_shared, d_means))
 
 
 def match_shifted(
@@ -208,20 +259,26 @@ def match_shifted(
     Args:
         nearest: As in `match_powers`.
         block: About how many rows to work on at once.
-        pose: Gives the problem of a mean.
-        shared: Whatever else it needs.
+        pose: Takes `shared` and a mean, and gives the problem of that row.
+        shared: What all rows have in common, such as the nodes.
         dual: The multipliers at `table_means`, and NaN where a row fell short.
-        means: The means.
+        means: The conditional mean of each row.
     """
-    blocks = -(-len(means) // block)
-    strips = -(-len(means) // blocks // max(block // _STRIPS, 1))
-    # An odd length keeps the nodes of a row out of each other's cache lines.
-    shape = (blocks, strips, -(-len(means) // (blocks * strips)) | 1)
+    # The means are padded to the shape (blocks, strips, strip_length).
+    blocks = divide_up(len(means), block)
+    rows_per_block = divide_up(len(means), blocks)
+    strips = divide_up(rows_per_block, max(block // _STRIPS, 1))
+    strip_length = divide_up(len(means), blocks * strips)
+    if strip_length % 2 == 0:
+        # An odd length keeps the nodes of a row out of each other's cache lines.
+        strip_length += 1
+    shape = (blocks, strips, strip_length)
     means = jnp.pad(means, (0, math.prod(shape) - len(means)), mode="edge").reshape(shape)
-    fixed = partial(pose, lax.stop_gradient(shared))
-    points = fixed(jnp.zeros((), means.dtype)).z
-    rows = lax.map(
-        partial(_search, nearest, fixed, points, _tabulated(fixed, points, dual)), lax.stop_gradient(means)
-    )
+
+    # The search is not differentiated. The derivative is attached to its result afterwards.
+    fixed_pose = partial(pose, lax.stop_gradient(shared))
+    points = fixed_pose(jnp.zeros((), means.dtype)).z
+    table = _tabulated(fixed_pose, points, dual)
+    rows = lax.map(partial(_solve_block, nearest, fixed_pose, points, table), lax.stop_gradient(means))
     p = _with_derivative(pose, shared, means.reshape(blocks, -1), rows)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), Row(p, rows.errors))
+    return _merge_leading_axes(Row(p, rows.errors))
