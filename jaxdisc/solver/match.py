@@ -1,4 +1,16 @@
-"""The solver's two entry points. Each takes one row; callers batch rows with `vmap`."""
+"""One row of a transition matrix: the law closest to a prior that has the right moments.
+
+For a prior `q` on the nodes and features `T`, which are moment functions less their targets, the row solves
+
+    minimize  sum_n p_n log(p_n / q_n)   subject to   sum_n p_n = 1,   sum_n p_n T_n = 0,
+
+as in Tanaka and Toda (2013) and Farmer and Toda (2017). `newton.py` solves the dual. There is no solution if the nodes
+cannot hold the moments, so we match as many leading moments as can be matched, and then fall back.
+
+The two entry points are at the end: `match_features` for any features, and `match_powers` for the powers of sorted
+nodes. Each takes one row, and callers batch rows with `vmap`. Before them come the closed-form test of what is
+feasible, the fallback to fewer moments, and the derivative of the solution.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
@@ -15,15 +27,67 @@ from jaxdisc.base.linalg import by_precision, epsilon, read
 from jaxdisc.solver.algebra import Vector, inner, maxima, sums
 from jaxdisc.solver.newton import CONVERGED, Iterate, from_prior, minimize, three_point
 
-# --- What a mean and a variance can be on given nodes, in closed form.
-#
+# How far inside the boundary a row that falls back stays.
+SLIVER = 1e-10
+
+
+class Problem(NamedTuple):
+    """One row, in shock units.
+
+    Attributes:
+        z: The nodes, in rising order.
+        log_prior: The prior at each, up to a constant. Minus infinity rules a node out.
+        targets: The first moments, which start with 0 and 1.
+        size: How many leading nodes are real. The rest are padding, and get no mass.
+        share: The variance that the row aims for, over the true one. `z` is in units of the former, and the row's
+            error is against the latter.
+    """
+
+    z: Array
+    log_prior: Array
+    targets: Array
+    size: Array
+    share: Any = 1.0
+
+
+class Solution(NamedTuple):
+    """A row, with the dual problem that it solves.
+
+    Attributes:
+        p: The probabilities.
+        multipliers: One for each feature.
+        active: One for each feature that is matched, and zero for the others.
+        ridge: The penalty on each multiplier, as in `newton.minimize`.
+        tilted: Zero for a row that was found in closed form, and so does not move with the prior. Otherwise it is one.
+        interior: The row before any moment was taken to its nearest attainable value.
+    """
+
+    p: Array
+    multipliers: Vector
+    active: Vector
+    ridge: Vector
+    tilted: Array
+    interior: Array | None = None
+
+
+class Row(NamedTuple):
+    """A solved row.
+
+    Attributes:
+        p: The probabilities.
+        errors: Each feature's mean under `p`, which should be zero. It has no derivative.
+        dual: The problem that the row ended on, and its multipliers, without the probabilities.
+    """
+
+    p: Array
+    errors: Vector
+    dual: Any = None
+
+
+# --- What a mean and a variance can be on given nodes, in closed form ---
 # Nodes `z` are sorted and in shock units, so the targets are a mean of zero and a variance of one. With
 # `a <= 0 < b` the nodes around the mean, the variance can be anything between `-a b` and
 # `-lowest * highest`, and at either bound the row has just those two points.
-
-
-# How far inside the boundary a row that falls back stays.
-SLIVER = 1e-10
 
 
 class Bracket(NamedTuple):
@@ -38,22 +102,34 @@ class Bracket(NamedTuple):
     def level(self) -> Array:
         """How many of the mean and the variance a positive row can match."""
         slack = 16 * epsilon(self.lowest)
-        mean = (self.lowest < 0) & (self.highest > 0)
-        variance = (-self.below * self.above < 1 - slack) & (-self.lowest * self.highest > 1 + slack)
-        return jnp.where(mean, jnp.where(variance, 2, 1), 0).astype(jnp.int32)
+        mean_fits = (self.lowest < 0) & (self.highest > 0)
+        fine_enough = -self.below * self.above < 1 - slack
+        wide_enough = -self.lowest * self.highest > 1 + slack
+        level_if_mean_fits = jnp.where(fine_enough & wide_enough, 2, 1)
+        return jnp.where(mean_fits, level_if_mean_fits, 0).astype(jnp.int32)
 
     def middle(self) -> Array:
         """The index of the node nearest to the mean, among those that have two neighbours."""
         first, below, above, last = self.indices
-        return lax.clamp(first + 1, lax.select(self.above < -self.below, above, below), last - 1)
+        nearest = lax.select(self.above < -self.below, above, below)
+        return lax.clamp(first + 1, nearest, last - 1)
 
 
 def bracket(z: Array, support: Array) -> Bracket:
     """Bracket the mean. A mean beyond the support gets the nearest end for both neighbours."""
     index = jnp.arange(len(z), dtype=jnp.int32)
-    sides = ((support, -index), (support & (z <= 0), index), (support & (z > 0), -index), (support, index))
-    first, below, above, last = maxima([jnp.where(mask, x, -len(z)) for mask, x in sides], -len(z))
-    indices = (-first, lax.max(below, -first), lax.min(-above, last), last)
+    absent = -len(z)
+    # A least index is found as the greatest negated one, so that one pass finds all four.
+    candidates = [
+        jnp.where(support, -index, absent),
+        jnp.where(support & (z <= 0), index, absent),
+        jnp.where(support & (z > 0), -index, absent),
+        jnp.where(support, index, absent),
+    ]
+    minus_first, below, minus_above, last = maxima(candidates, absent)
+    first = -minus_first
+    above = -minus_above
+    indices = (first, lax.max(below, first), lax.min(above, last), last)
     return Bracket(indices, *read(z, jnp.stack(indices)))
 
 
@@ -62,34 +138,47 @@ def nearest_row(z: Array, support: Array, ends: Bracket, size: Array) -> Array:
 
     A sliver of mass is spread over the support among the `size` nodes, which keeps the chain irreducible.
     """
-    inside = (ends.lowest < 0) & (ends.highest > 0)
-    too_narrow = inside & (-ends.lowest * ends.highest - 1 < 1 + ends.below * ends.above)
+    # The row has two points: the ends if the grid is too narrow, and the mean's neighbours if it is too coarse.
+    mean_fits = (ends.lowest < 0) & (ends.highest > 0)
+    room_above = -ends.lowest * ends.highest - 1
+    room_below = 1 + ends.below * ends.above
+    too_narrow = mean_fits & (room_above < room_below)
     first, below, above, last = ends.indices
-    left, low = jnp.where(too_narrow, first, below), jnp.where(too_narrow, ends.lowest, ends.below)
-    right, high = jnp.where(too_narrow, last, above), jnp.where(too_narrow, ends.highest, ends.above)
+    left = jnp.where(too_narrow, first, below)
+    low = jnp.where(too_narrow, ends.lowest, ends.below)
+    right = jnp.where(too_narrow, last, above)
+    high = jnp.where(too_narrow, ends.highest, ends.above)
+
+    # The two points share the mass that the sliver leaves, so as to bring the whole row's mean to zero.
     sliver = jnp.where(support, SLIVER / size.astype(z.dtype), 0)
-    spent, moved = sums([sliver, sliver * z])
-    upper = jnp.clip((-moved - (1 - spent) * low) / jnp.where(right > left, high - low, 1), 0, 1 - spent)
+    sliver_mass, sliver_moment = sums([sliver, sliver * z])
+    free_mass = 1 - sliver_mass
+    gap = jnp.where(right > left, high - low, 1)
+    on_right = jnp.clip((-sliver_moment - free_mass * low) / gap, 0, free_mass)
+    on_left = free_mass - on_right
     index = jnp.arange(len(z), dtype=jnp.int32)
-    return jnp.where(index == left, 1 - spent - upper, 0) + jnp.where(index == right, upper, 0) + sliver
+    return jnp.where(index == left, on_left, 0) + jnp.where(index == right, on_right, 0) + sliver
 
 
-# --- Match as many leading moments of one row as can be matched, then fall back.
+# --- Falling back to fewer moments ---
 
 
-class Solution(NamedTuple):
-    """A row, with the dual problem that it solves.
+class _Ladder(NamedTuple):
+    """The state of `match_orders`.
 
-    `active`, in ones and zeros, and `ridge` are as in `minimize`. `tilted` is zero for a row that was found in
-    closed form, and so does not move with the prior. `interior` is the row before any nearest-value step.
+    Attributes:
+        done: Whether the search is over.
+        level: The highest order of the next attempt.
+        penalized: Whether that attempt only penalizes its highest order, instead of matching it.
+        start: The iterate that it starts from.
+        best: The last row that was solved.
     """
 
-    p: Array
-    multipliers: Vector
-    active: Vector
-    ridge: Vector
-    tilted: Array
-    interior: Array | None = None
+    done: Array
+    level: Array
+    penalized: Array
+    start: Iterate
+    best: Solution
 
 
 def match_orders(
@@ -100,31 +189,40 @@ def match_orders(
     With `nearest`, the first order that was given up then comes back under a steep quadratic
     penalty, which takes it to its closest attainable value and keeps the lower orders exact.
     """
-    dtype, one = start.log_p.dtype, jnp.ones((), start.log_p.dtype)
+    dtype = start.log_p.dtype
+    one = jnp.ones((), dtype)
     penalty = jnp.asarray(by_precision(start.log_p, 1e-6, 1e-3), dtype)
 
-    def attempt(state: tuple[Array, Array, Array, Iterate, Solution]) -> tuple:
+    def attempt(state: _Ladder) -> _Ladder:
         _, level, penalized, base, best = state
         ridge = tuple(jnp.where(penalized & (order == level), penalty, 0) for order in orders)
         active = tuple((order <= level).astype(dtype) for order in orders)
         result = minimize(base, features, active, ridge)
+
+        # At level zero there is nothing to match, so the attempt cannot fail.
         solved = (result.status == CONVERGED) | (level == 0)
         interior = jnp.where(penalized, cast(Array, best.interior), result.p)
         found = Solution(result.p, result.iterate.multipliers, active, ridge, one, interior)
-        base, best = jax.tree.map(
-            lambda new, old: jnp.where(solved, new, old), (result.iterate, found), (base, best)
-        )
+        keep_if_solved = partial(jnp.where, solved)
+        base = jax.tree.map(keep_if_solved, result.iterate, base)
+        best = jax.tree.map(keep_if_solved, found, best)
+
+        # After the first success below the top, climb back one order for a last, penalized attempt.
         climb = solved & ~penalized & (level < top) & nearest
-        return (solved | penalized) & ~climb, jnp.where(climb, level + 1, level - 1), climb, base, best
+        done = (solved | penalized) & ~climb
+        next_level = jnp.where(climb, level + 1, level - 1)
+        return _Ladder(done, next_level, penalized=climb, start=base, best=best)
 
+    # Only the shapes of the first `best` matter, since some attempt always succeeds.
     blank = jnp.zeros_like(start.log_p)
-    nothing = Solution(blank, start.multipliers, start.multipliers, start.multipliers, one, blank)
-    first = (jnp.asarray(False), top, jnp.asarray(False), start, nothing)
-    return loops.while_loop(lambda state: ~state[0], attempt, first)[-1]
+    placeholder = Solution(blank, start.multipliers, start.multipliers, start.multipliers, one, blank)
+    first = _Ladder(
+        done=jnp.asarray(False), level=top, penalized=jnp.asarray(False), start=start, best=placeholder
+    )
+    return loops.while_loop(lambda state: ~state.done, attempt, first).best
 
 
-# --- The solution of the dual as a differentiable function of the prior and the features.
-#
+# --- The derivative of the solution in the prior and the features ---
 # The rule is forward-mode and is written in terms of the solution itself, so JAX derives reverse mode
 # and higher derivatives from it, and nothing is kept from the iterations.
 
@@ -147,20 +245,22 @@ class _Move(NamedTuple):
     multipliers: Vector
 
     def less(self, share: Array, other: "_Move") -> "_Move":
+        """This move minus `share` times another, which may have fewer multipliers."""
         count = len(other.multipliers)
         leading = (a - share * b for a, b in zip(self.multipliers[:count], other.multipliers, strict=True))
         return _Move(self.log_p - share * other.log_p, (*leading, *self.multipliers[count:]))
 
 
 def _centre(p: Array, x: Array) -> Array:
+    """`x` less its mean under `p`."""
     return x - (p * x).sum()
 
 
 def _curvature(p: Array, ridge: Vector, move: _Move, along: _Move) -> Array:
     """The dual's Hessian between two centred moves. `along` may have fewer multipliers."""
-    return (p * move.log_p * along.log_p).sum() + sum(
-        map(mul, map(mul, ridge, move.multipliers), along.multipliers)
-    )
+    covariance = (p * move.log_p * along.log_p).sum()
+    terms = zip(ridge, move.multipliers, along.multipliers, strict=False)
+    return covariance + sum(penalty * a * b for penalty, a, b in terms)
 
 
 def _conjugate(p: Array, ridge: Vector, features: list[Array]) -> list[tuple[_Move, Array]]:
@@ -170,13 +270,17 @@ def _conjugate(p: Array, ridge: Vector, features: list[Array]) -> list[tuple[_Mo
     Hessian would square that conditioning, and second derivatives would then have no correct digit.
     """
     basis: list[tuple[_Move, Array]] = []
-    zero, noise = jnp.zeros((), p.dtype), 4 * epsilon(p)
-    for feature in features:
-        move = _Move(_centre(p, feature), (*[zero] * len(basis), zero + 1))
+    zero = jnp.zeros((), p.dtype)
+    noise = 4 * epsilon(p)
+    for k, feature in enumerate(features):
+        # Raise this feature's multiplier alone, and then take out what the earlier moves already do.
+        unit_vector = (zero,) * k + (zero + 1,)
+        move = _Move(_centre(p, feature), unit_vector)
         floor = noise * (_curvature(p, ridge, move, move) + noise)
-        for along, size in basis:
-            move = move.less(_curvature(p, ridge, move, along) / size, along)
-        move = move._replace(log_p=_centre(p, move.log_p)) if basis else move
+        for along, curvature in basis:
+            move = move.less(_curvature(p, ridge, move, along) / curvature, along)
+        if basis:
+            move = move._replace(log_p=_centre(p, move.log_p))
         basis.append((move, jnp.maximum(_curvature(p, ridge, move, move), floor)))
     return basis
 
@@ -187,68 +291,49 @@ def _implicit_jvp(
 ) -> tuple[Solution, Solution]:
     """The implicit function theorem on the first-order conditions of the dual, over the moments that are active."""
     log_prior, features, hints = primals
+    d_log_prior, d_features, _ = tangents
     row = with_implicit_derivative(search, log_prior, features, hints)
-    p, reached = row.p, row.p > 0
+    p = row.p
+    reached = p > 0
 
     def used(arrays: Vector) -> list[Array]:
+        """The arrays, with zeros for the features that are not active and at the nodes that have no mass."""
         return [jnp.where((flag > 0) & reached, x, 0) for flag, x in zip(row.active, arrays, strict=True)]
 
+    # A feature that is not active gets a ridge of one, which keeps the Hessian invertible.
+    penalties = row.ridge or (0,) * len(row.active)
+    ridge = tuple(1 - flag + penalty for flag, penalty in zip(row.active, penalties, strict=True))
+    basis = _conjugate(p, ridge, used(features))
+
     # Differentiate E_p[T] + ridge * lambda = 0, where d log p is the centred change of the exponent.
-    ridge = tuple(1 - flag + (row.ridge[k] if row.ridge else 0) for k, flag in enumerate(row.active))
-    basis, d_features = _conjugate(p, ridge, used(features)), used(tangents[1])
+    # With the multipliers held still, the features' means move by `drift` and the exponent by `push`.
+    d_features = used(d_features)
     drift = [(p * dx).sum() for dx in d_features]
-    push = jnp.where(reached & (row.tilted > 0), tangents[0], 0) + inner(row.multipliers, d_features)
+    push = jnp.where(reached & (row.tilted > 0), d_log_prior, 0) + inner(row.multipliers, d_features)
     move = _Move(push, tuple(map(jnp.zeros_like, drift)))
+
+    # The multipliers then restore the conditions, along one move of the basis at a time.
     # With a penalty, terms as large as the multipliers cancel, and a second pass removes their rounding.
-    for _ in range(2 if row.ridge else 1):
+    passes = 2 if row.ridge else 1
+    for _ in range(passes):
         move = move._replace(log_p=_centre(p, move.log_p))
-        for along, size in basis:
+        for along, curvature in basis:
             error = _curvature(p, ridge, move, along) + sum(map(mul, drift, along.multipliers))
-            move = move.less(error / size, along)
-    return row, Solution(p * move.log_p, move.multipliers, *jax.tree.map(jnp.zeros_like, row[2:]))
+            move = move.less(error / curvature, along)
+
+    constants = (row.active, row.ridge, row.tilted, row.interior)
+    return row, Solution(p * move.log_p, move.multipliers, *jax.tree.map(jnp.zeros_like, constants))
 
 
-# --- The solver's two entry points. Each takes one row; callers batch rows with `vmap`.
-
-
-class Problem(NamedTuple):
-    """One row, in shock units.
-
-    Attributes:
-        z: The nodes, in rising order.
-        log_prior: The prior at each, up to a constant. Minus infinity rules a node out.
-        targets: The first moments, which start with 0 and 1.
-        size: How many leading nodes are real. The rest are padding, and get no mass.
-        share: The variance that the row aims for, over the true one. `z` is in units of the former, and the row's
-            error is against the latter.
-    """
-
-    z: Array
-    log_prior: Array
-    targets: Array
-    size: Array
-    share: Any = 1.0
-
-
-class Row(NamedTuple):
-    """A solved row.
-
-    Attributes:
-        p: The probabilities.
-        errors: Each feature's mean under `p`, which should be zero. It has no derivative.
-        dual: The problem that the row ended on, and its multipliers, without the probabilities.
-    """
-
-    p: Array
-    errors: Vector
-    dual: Any = None
+# --- The two entry points ---
 
 
 def _usable(log_prior: Array, problem: Array) -> Array:
-    """The prior; a flat one if it is zero on every node; and NaN if the rest of the problem holds NaN."""
-    return jnp.where(
-        jnp.isnan(problem).any(), jnp.nan, jnp.where((log_prior == -jnp.inf).all(), 0, log_prior)
-    )
+    """The prior, made flat if it is zero on every node. It is NaN if the rest of the problem holds NaN."""
+    is_invalid = jnp.isnan(problem).any()
+    is_empty = (log_prior == -jnp.inf).all()
+    log_prior = jnp.where(is_empty, 0, log_prior)
+    return jnp.where(is_invalid, jnp.nan, log_prior)
 
 
 def _bounded(feature: Array) -> Array:
@@ -260,23 +345,30 @@ def _bounded(feature: Array) -> Array:
 def count_matched(errors: Sequence[Array], orders: Sequence[int]) -> Array:
     """How many leading orders hold, given each feature's error."""
     tolerance = by_precision(errors[0], 1e-10, 5e-5)
-    held = [
-        xp.where(abs(e) <= tolerance, orders[-1], order - 1) for e, order in zip(errors, orders, strict=True)
+    # A feature that misses caps the count just below its own order.
+    caps = [
+        xp.where(abs(error) <= tolerance, orders[-1], order - 1)
+        for error, order in zip(errors, orders, strict=True)
     ]
-    return reduce(xp.minimum, held).astype(jnp.int32)
+    return reduce(xp.minimum, caps).astype(jnp.int32)
 
 
 def _judge(row: Solution, features: Vector) -> Row:
     """The row, moved just off the boundary on which a nearest value lies, with its errors."""
-    p = row.p if row.interior is None else row.p + SLIVER * lax.stop_gradient(row.interior - row.p)
+    p = row.p
+    if row.interior is not None:
+        p = p + SLIVER * lax.stop_gradient(row.interior - p)
     errors = sums([lax.stop_gradient(p * feature) for feature in features])
-    return Row(p, tuple(errors), lax.stop_gradient(row._replace(p=None, interior=None)))  # type: ignore[arg-type]
+    dual = row._replace(p=None, interior=None)  # type: ignore[arg-type]
+    return Row(p, tuple(errors), lax.stop_gradient(dual))
 
 
 def _search_features(
     orders: tuple[int, ...], nearest: bool, log_prior: Array, features: Vector, _: None
 ) -> Solution:
-    return match_orders(from_prior(log_prior, len(orders)), features, orders, jnp.int32(orders[-1]), nearest)
+    """Start from the prior, and try all orders first."""
+    start = from_prior(log_prior, len(orders))
+    return match_orders(start, features, orders, jnp.int32(orders[-1]), nearest)
 
 
 def match_features(log_prior: Array, features: Array, orders: tuple[int, ...], *, nearest: bool) -> Row:
@@ -289,46 +381,62 @@ def match_features(log_prior: Array, features: Array, orders: tuple[int, ...], *
         nearest: Whether the first order that fails gets its closest attainable value, or is dropped.
     """
     bounded = tuple(map(_bounded, features))
-    row = with_implicit_derivative(
-        partial(_search_features, orders, nearest), _usable(log_prior, features), bounded, None
-    )
+    search = partial(_search_features, orders, nearest)
+    row = with_implicit_derivative(search, _usable(log_prior, features), bounded, None)
     return _judge(row, bounded)
 
 
 def power_features(z: Array, targets: Any) -> Vector:
     """The powers of the nodes, less their targets."""
-    # High moments are large, and an odd one can be zero: each is scaled by the even one at or below it.
-    return tuple(
-        _bounded(gap if k < 2 else gap / jnp.maximum(1, lax.stop_gradient(targets[k - 1 + k % 2]) / 8))
-        for k, gap in enumerate(z ** (k + 1) - target for k, target in enumerate(targets))
-    )
+    features = []
+    for order, target in enumerate(targets, start=1):
+        feature = z**order - target
+        if order > 2:
+            # High moments are large, and an odd one can be zero: each is scaled by the even one at or below it.
+            even_order = order - order % 2
+            even_moment = lax.stop_gradient(targets[even_order - 1])
+            feature = feature / jnp.maximum(1, even_moment / 8)
+        features.append(_bounded(feature))
+    return tuple(features)
 
 
 def _search_powers(nearest: bool, log_prior: Array, features: Vector, size: Array) -> Solution:
     """Solve for the moments that the nodes allow. With `nearest`, a row with no room for two has a closed form."""
-    z, count = features[0], len(features)
-    orders, support = tuple(range(1, count + 1)), log_prior != -jnp.inf
+    # The target of the mean is zero, so the first feature is the nodes themselves.
+    z = features[0]
+    count = len(features)
+    orders = tuple(range(1, count + 1))
+    support = log_prior != -jnp.inf
+
+    # `level` is how many of the mean and the variance can be matched, and `tried` how many the iteration is given.
     ends = bracket(z, support)
     level = jnp.minimum(ends.level(), count)
     feasible = level == min(count, 2)
     tried = jnp.where(feasible, level, 0) if nearest else level
+
     if count > 1 and len(z) > 2:
         start = three_point(z, log_prior, count, ends.middle(), tried == 2)
     else:
         start = from_prior(log_prior, count)
+
     if count > 2:
-        row = match_orders(start, features, orders, jnp.where(tried == 2, count, tried), nearest)
+        # Higher moments are not tested in advance. They are all tried wherever the first two fit.
+        top = jnp.where(tried == 2, count, tried)
+        row = match_orders(start, features, orders, top, nearest)
     else:
         active = tuple((order <= tried).astype(z.dtype) for order in orders)
         result = minimize(start, features, active)
-        row = Solution(result.p, result.iterate.multipliers, active, (), jnp.ones((), z.dtype))
+        row = Solution(result.p, result.iterate.multipliers, active, ridge=(), tilted=jnp.ones((), z.dtype))
     if not nearest:
         return row
-    # The nearest row is the solution, from itself as the prior, of the problem that holds the mean alone.
+
+    # For its derivative, the nearest row counts as the solution of the problem that holds the mean alone, with the row
+    # itself as the prior.
     p = jnp.where(feasible | jnp.isnan(row.p), row.p, nearest_row(z, support, ends, size))
+    holds_mean = (level > 0).astype(z.dtype)
     return row._replace(
         p=p,
-        active=((level > 0).astype(z.dtype), *row.active[1:]),
+        active=(holds_mean, *row.active[1:]),
         tilted=feasible.astype(z.dtype),
         interior=None if row.interior is None else jnp.where(feasible, row.interior, p),
     )
@@ -343,7 +451,9 @@ def match_powers(problem: Problem, *, nearest: bool) -> Row:
     """
     z, log_prior, targets, size, share = problem
     real = jnp.arange(len(z), dtype=jnp.int32) < size
-    log_prior = jnp.where(real, _usable(jnp.where(real, log_prior, -jnp.inf), targets), -jnp.inf)
+    # The padding is ruled out twice, because `_usable` may replace the whole prior.
+    log_prior = jnp.where(real, log_prior, -jnp.inf)
+    log_prior = jnp.where(real, _usable(log_prior, targets), -jnp.inf)
     features = power_features(z, targets)
     solved = with_implicit_derivative(partial(_search_powers, nearest), log_prior, features, size)
     row = _judge(solved, features)
@@ -351,5 +461,8 @@ def match_powers(problem: Problem, *, nearest: bool) -> Row:
 
 
 def against_true_variance(errors: Vector, share: Any) -> Vector:
-    """The errors of a row that aimed for this share of the true variance."""
-    return tuple(share * x + (share - 1) if k == 1 else x for k, x in enumerate(errors))
+    """The errors of a row that aimed for this share of the true variance. Only the variance's error changes."""
+    if len(errors) < 2:
+        return tuple(errors)
+    mean_error, variance_error, *higher = errors
+    return (mean_error, share * variance_error + (share - 1), *higher)
