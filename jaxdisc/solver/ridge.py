@@ -7,6 +7,7 @@ iteration is that of `newton.py`, with the same ratio test. But there a few mult
 here dozens of them are a vector, whose Hessian is one matrix product. Callers batch rows with `vmap`.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -22,16 +23,21 @@ _MOST_STEPS = 60
 
 
 def _gradient(log_prior: Array, features: Array, multipliers: Array) -> Array:
-    return dot(jax.nn.softmax(log_prior + dot(features, multipliers)), features) + multipliers
+    """The dual's gradient, `E_p[T] + lambda`."""
+    p = jax.nn.softmax(log_prior + dot(features, multipliers))
+    return dot(p, features) + multipliers
 
 
 def _hessian(exponent: Array, features: Array) -> Array:
-    """The dual's Hessian. A multiplier moves the exponent along its feature, and the row with it."""
-    _, along = jax.linearize(jax.nn.softmax, exponent)
-    return dot(features.T, jax.vmap(along, 1, 1)(features)) + jnp.eye(features.shape[1], dtype=features.dtype)
+    """The dual's Hessian, `Cov_p[T] + I`. A multiplier moves the exponent along its feature, and the row with it."""
+    _, change_in_p = jax.linearize(jax.nn.softmax, exponent)
+    covariance = dot(features.T, jax.vmap(change_in_p, 1, 1)(features))
+    return covariance + jnp.eye(features.shape[1], dtype=features.dtype)
 
 
 class _State(NamedTuple):
+    """The multipliers, Newton's decrement before the step that led to them, and the number of steps so far."""
+
     multipliers: Array
     decrement: Array
     steps: Array
@@ -42,29 +48,38 @@ def minimize(log_prior: Array, features: Array, start: Array) -> Array:
     """The multipliers `(L,)` for a prior `(n,)` and features `(n, L)`, by Newton's method from `start`."""
 
     def step(state: _State) -> _State:
-        exponent = log_prior + dot(features, state.multipliers)
-        log_p, gradient = jax.nn.log_softmax(exponent), _gradient(log_prior, features, state.multipliers)
-        # The Hessian only steers, so single precision serves, in half of the time.
-        single = [x.astype(jnp.float32) for x in (log_p, features, gradient)]
-        direction = -cho_solve((jnp.linalg.cholesky(_hessian(*single[:2])), True), single[2]).astype(
-            log_p.dtype
-        )
-        change, decrement = dot(features, direction), -dot(gradient, direction)
-        room = jnp.maximum(SAFE_RISE, jnp.log(jnp.clip(decrement, 1e-30, 1)) - 2 - log_p)
-        excess = ((change - dot(jnp.exp(log_p), change)) / room).max()
-        return _State(state.multipliers + direction / jnp.maximum(1, excess), decrement, state.steps + 1)
+        log_p = jax.nn.log_softmax(log_prior + dot(features, state.multipliers))
+        gradient = _gradient(log_prior, features, state.multipliers)
 
-    # The decrement is that before the last step, which about squares it.
+        # The Hessian only steers the step, so single precision is enough, and takes half of the time.
+        log_p32, features32, gradient32 = (x.astype(jnp.float32) for x in (log_p, features, gradient))
+        root = jnp.linalg.cholesky(_hessian(log_p32, features32))
+        direction = -cho_solve((root, True), gradient32).astype(log_p.dtype)
+
+        # The ratio test shortens the step until no log probability rises by more than its room.
+        change = dot(features, direction)
+        decrement = -dot(gradient, direction)
+        room = jnp.maximum(SAFE_RISE, jnp.log(jnp.clip(decrement, 1e-30, 1)) - 2 - log_p)
+        rise = change - dot(jnp.exp(log_p), change)
+        excess = (rise / room).max()
+        multipliers = state.multipliers + direction / jnp.maximum(1, excess)
+        return _State(multipliers, decrement, state.steps + 1)
+
     def goes_on(state: _State) -> Array:
+        # The tolerance can be loose: the decrement is from before the last step, which about squares it.
         return (state.decrement > by_precision(start, 1e-6, 1e-4)) & (state.steps < _MOST_STEPS)
 
-    return loops.while_loop(goes_on, step, _State(start, jnp.ones((), start.dtype), jnp.int32(0))).multipliers
+    first = _State(start, decrement=jnp.ones((), start.dtype), steps=jnp.int32(0))
+    return loops.while_loop(goes_on, step, first).multipliers
 
 
 @minimize.defjvp
 def _minimize_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """The implicit function theorem on the first-order conditions."""
-    (log_prior, features, _), found = primals, minimize(*primals)
-    drift = jax.jvp(lambda prior, own: _gradient(prior, own, found), primals[:2], tangents[:2])[1]
-    root = jnp.linalg.cholesky(_hessian(log_prior + dot(features, found), features))
-    return found, -cho_solve((root, True), drift)
+    """The implicit function theorem: the multipliers move so as to undo the drift in the dual's gradient."""
+    log_prior, features, _ = primals
+    d_log_prior, d_features, _ = tangents
+    multipliers = minimize(*primals)
+    gradient = partial(_gradient, multipliers=multipliers)
+    _, drift = jax.jvp(gradient, (log_prior, features), (d_log_prior, d_features))
+    root = jnp.linalg.cholesky(_hessian(log_prior + dot(features, multipliers), features))
+    return multipliers, -cho_solve((root, True), drift)
