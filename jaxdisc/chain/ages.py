@@ -1,4 +1,9 @@
-"""A life-cycle chain, one age at a time."""
+"""A life-cycle chain, one age at a time.
+
+A life cycle is stored as one stationary chain, with the age as an axis of its grid. The age goes up by one each period,
+and those of the last age are replaced by newborns. The stationary law at an age is then a cohort's distribution at that
+age, up to scale. This module takes such a chain apart into the states, the matrix and the moments of each age.
+"""
 
 from typing import Any, NamedTuple
 
@@ -21,7 +26,7 @@ class ByAge(NamedTuple):
         P: `(ages - 1, N, N)`. `P[t]` leads from the states of age `t` to those of age `t + 1`.
         mass: `(ages, N)`, a cohort's distribution. `mass[0]` is the initial one.
         mean: `(ages,)` or `(ages, K)`, the cohort's mean.
-        variance: Likewise, its variance.
+        variance: `(ages,)` or `(ages, K)`, the cohort's variance.
     """
 
     states: Array
@@ -32,7 +37,7 @@ class ByAge(NamedTuple):
 
 
 def axis_of(layout: Layout) -> int:
-    """The axis of the age."""
+    """The axis of the age. It is an error if the chain has none."""
     if layout.age is None:
         raise ValueError(
             "The chain has no age, or more than one: make it from a jd.LifeCycleAR1 or jd.LifeCycleVAR, or by "
@@ -43,8 +48,10 @@ def axis_of(layout: Layout) -> int:
 
 def split(layout: Layout, values: Array) -> Array:
     """Values `(J, ...)` as `(ages, N, ...)`."""
-    rest, age = values.shape[1:], axis_of(layout)
-    return jnp.moveaxis(values.reshape(layout.shape + rest), age, 0).reshape(layout.shape[age], -1, *rest)
+    rest = values.shape[1:]
+    axis = axis_of(layout)
+    on_grid = values.reshape(layout.shape + rest)
+    return jnp.moveaxis(on_grid, axis, 0).reshape(layout.shape[axis], -1, *rest)
 
 
 def joined(layout: Layout, values: Array) -> Array:
@@ -61,13 +68,17 @@ def within(layout: Layout) -> Layout:
 
 def move(layout: Layout, factors: tuple[Array, ...], age: Array) -> tuple[Array, ...]:
     """The factors, in the layout `within`, that lead from an age to the next."""
-    axis, found = axis_of(layout), []
-    for k, (factor, given) in enumerate(zip(map(layout.unmerge, factors), layout.given, strict=True)):
+    axis = axis_of(layout)
+    found = []
+    for k, (factor, given) in enumerate(zip(factors, layout.given, strict=True)):
+        factor = layout.unmerge(factor)
         if axis in given:
-            after = (age + 1) % layout.shape[axis]
-            factor = lax.dynamic_index_in_dim(factor, after, len(factors) + given.index(axis), False)
+            next_age = (age + 1) % layout.shape[axis]
+            next_age_dim = len(factors) + given.index(axis)
+            factor = lax.dynamic_index_in_dim(factor, next_age, next_age_dim, keepdims=False)
         if k != axis:
-            found.append(lax.dynamic_index_in_dim(factor, age % factor.shape[axis], axis, False))
+            # A factor that does not depend on the age has length one there, and the remainder is zero.
+            found.append(lax.dynamic_index_in_dim(factor, age % factor.shape[axis], axis, keepdims=False))
     return tuple(found)
 
 
@@ -84,9 +95,10 @@ def _matrices(layout: Layout, factors: tuple[Array, ...]) -> Array:
 
 
 def matrices(chain: Stored) -> Array:
-    """`(ages, N, N)`. The last leads to the newborns."""
+    """Each age's transition matrix, `(ages, N, N)`. The last leads to the newborns."""
     size = chain.n_states // chain.shape[axis_of(chain._layout)]
-    if (needed := chain.n_states * size * chain.dtype.itemsize) > limits.dense_bytes:
+    needed = chain.n_states * size * chain.dtype.itemsize
+    if needed > limits.dense_bytes:
         raise ValueError(
             f"The matrices would take {format_bytes(needed)} for {size:,} states an age, past the limit of "
             f"{format_bytes(limits.dense_bytes)}. Pass matrices=False to by_age, or raise jd.limits.dense_bytes."
@@ -96,10 +108,13 @@ def matrices(chain: Stored) -> Array:
 
 @program("computing moments", static=2)
 def cohorts(layout: Layout, column: int | None, states: Array, law: Array) -> ByAge:
-    """Everything but the matrices. `column` is that of the age."""
+    """A `ByAge` without the matrices. `column` is the column of the states that holds the age, which is left out."""
     if column is not None:
         states = jnp.concatenate([states[:, :column], states[:, column + 1 :]], axis=1)
         states = states[:, 0] if states.shape[1] == 1 else states
-    mass, values, mean = split(layout, law), split(layout, states), average(layout, law, states)
-    variance = average(layout, law, joined(layout, (values - mean[:, None]) ** 2))
+    mass = split(layout, law)
+    values = split(layout, states)
+    mean = average(layout, law, states)
+    squared_deviations = joined(layout, (values - mean[:, None]) ** 2)
+    variance = average(layout, law, squared_deviations)
     return ByAge(values, None, mass / mass.sum(1, keepdims=True), mean, variance)
