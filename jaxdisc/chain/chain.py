@@ -1,4 +1,17 @@
-"""The one type that every method returns."""
+"""`Chain`, the one type that every method returns, and `to_levels`.
+
+The transition matrix `P` of a chain with `J` states has `J**2` entries, which is too many on a large grid. So a chain
+keeps one factor for each axis of its grid,
+
+    P[i, j] = p_1(j_1 | i) * p_2(j_2 | i) * ... * p_n(j_n | i),
+
+where `j_k` is the index of state `j` on axis `k`, and `P` is built only on request. A factor may also condition on the
+next index of other axes, as `layout.py` explains.
+
+This file is the public face. Its methods check their arguments, and leave the calculations to the neighbouring modules.
+They come in this order: making a chain, ages and nearest states, products, the stationary law and its moments,
+simulation, and export. The arrays and the plain properties, such as `states` and `P`, are in `stored.py`.
+"""
 
 import math
 import os
@@ -45,7 +58,7 @@ from jaxdisc.chain.stored import Stored, per_member
 from jaxdisc.chain.structure import with_types_drawn
 from jaxdisc.inputs.matrices import Aligner, without_rounding
 
-# --- The one type that every method returns.
+# --- The chain ---
 
 
 class Chain(Stored):
@@ -73,16 +86,22 @@ class Chain(Stored):
 
         The states default to 0, 1, ..., J - 1. Labelled columns and states are lined up with the rows' labels.
         Rows that miss one by no more than the rounding of their digits are rescaled, with a warning.
+
+        Args:
+            P: The transition matrix. Entry `[i, j]` is the probability of moving from state `i` to state `j`.
+            states: The value of each state, with a column for each variable if there are several.
         """
-        aligner, device = Aligner(), committed_device(P, states)
-        P, states = aligner.square("P", P), aligner.along("states", states)
+        aligner = Aligner()
+        device = committed_device(P, states)
+        P = aligner.square("P", P)
+        states = aligner.along("states", states)
         dtype = float_dtype(P, states)
         matrix = as_array("P", without_rounding("P", P, dtype), dtype)
         if is_traced(matrix):
+            # An entry that is negative only by rounding becomes zero, and keeps its derivative.
             rounding = (matrix < 0) & (matrix > -16 * epsilon(matrix))
             matrix = jnp.where(rounding, matrix - jax.lax.stop_gradient(matrix), matrix)
-        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
-            raise ValueError(f"P has shape {matrix.shape}: pass a square matrix with at least one state.")
+        _require_square("P", matrix)
         size = len(matrix)
         values = jnp.arange(size, dtype=dtype) if states is None else as_array("states", states, dtype)
         if values.ndim not in (1, 2) or len(values) != size:
@@ -92,8 +111,10 @@ class Chain(Stored):
         otherwise = ". For the rates of a chain in continuous time, use jd.Chain.from_generator"
         rules = [*transition_rules("P", matrix, otherwise), finite("states", values)]
         enforce(rules)
+        # Traced input cannot raise an error, so a broken rule gives NaN.
         matrix = jnp.where(all_hold(rules), matrix, jnp.nan)
-        matched, discrete = jnp.zeros(size, jnp.int32), (0,) if states is None else ()
+        matched = jnp.zeros(size, jnp.int32)
+        discrete = (0,) if states is None else ()
         chain = cls(Layout.of((size,)), [matrix], values, matched, "matrix", discrete=discrete)
         return chain if device is None else jax.device_put(chain, device)
 
@@ -112,11 +133,11 @@ class Chain(Stored):
              [0.371791 0.628209]]
         """
         aligner = Aligner()
-        Q, states = aligner.square("Q", Q), aligner.along("states", states)
+        Q = aligner.square("Q", Q)
+        states = aligner.along("states", states)
         dtype = float_dtype(Q, dt, states)
         rates = as_array("Q", Q, dtype)
-        if rates.ndim != 2 or rates.shape[0] != rates.shape[1] or not rates.size:
-            raise ValueError(f"Q has shape {rates.shape}: pass a square matrix with at least one state.")
+        _require_square("Q", rates)
         return cls.from_matrix(over_interval(rates, as_scalar("dt", dt, dtype)), states)
 
     @classmethod
@@ -142,13 +163,13 @@ class Chain(Stored):
                 any lengths, or a long table with a row for each person and period. Text is numbered as in
                 `categories`.
             n: Cut each variable into this many equally full cells, whose means are the states.
-            states: Or take each observation to the nearest of these. With neither, each value is a state. For text,
-                it lists the states in their order.
+            states: In place of `n`, take each observation to the nearest of these. With neither, each value is a state.
+                For text, it lists the states in their order.
             panel: Whether a table is `(people, T)`. By default a DataFrame is not, and an array is only if it has
                 too many columns for them to be the variables.
             by_age: Take a panel's periods as ages, and return a life-cycle chain with a matrix for each.
             person: The column or index level of a long table that names the person, or a list of several.
-            period: Likewise for the period, as in `"year"` or `["year", "quarter"]`.
+            period: The column, level or list that names the period, as in `"year"` or `["year", "quarter"]`.
             weights: A column's name, or a weight for each person or each observation. A move has that of its start.
             absorbing: A state that is never left, or a list of them.
 
@@ -157,9 +178,8 @@ class Chain(Stored):
             [[0.6 0.4]
              [0.5 0.5]]
         """
-        return cls(
-            **counting.counted(data, n, states, panel, bool(by_age), absorbing, (person, period, weights))
-        )
+        roles = (person, period, weights)
+        return cls(**counting.counted(data, n, states, panel, bool(by_age), absorbing, roles))
 
     @staticmethod
     def product(*chains: "Chain") -> "Chain":
@@ -167,6 +187,9 @@ class Chain(Stored):
 
         Beside a life-cycle chain, a permanent type is drawn again at birth. With a sparse chain, the result lists
         each row's joint successors instead.
+
+        Args:
+            *chains: One or more chains. The joint chain has their variables, in this order.
         """
         if not chains or not all(isinstance(chain, Chain) for chain in chains):
             raise TypeError("Chain.product takes one or more chains: Chain.product(first, second, ...).")
@@ -204,21 +227,30 @@ class Chain(Stored):
 
     @per_member
     def by_age(self, *, matrices: bool = True) -> ages.ByAge:
-        """A life cycle's `states`, `P`, `mass`, `mean` and `variance` by age. Unless `matrices`, `P` is `None`."""
-        ages.axis_of(self._layout)
+        """A life cycle's `states`, `P`, `mass`, `mean` and `variance` by age.
+
+        Args:
+            matrices: Whether to build the transition matrices, which may be large. If not, `P` is `None`.
+        """
+        ages.axis_of(self._layout)  # This raises unless the chain has an age.
         moves = ages.matrices(self)[:-1] if matrices else None
-        return ages.cohorts(self._layout, self._age, self.states, self.stationary())._replace(P=moves)
+        cohorts = ages.cohorts(self._layout, self._age, self.states, self.stationary())
+        return cohorts._replace(P=moves)
 
     def index(self, x: Any) -> Array:
         """The index of the state nearest to `x`, or to each point in it. A point has the shape of `states[0]`.
 
         Distance is measured against the spread of the states, so units do not matter. Discrete variables, such as
         an age, are matched first. A traced NaN gives -1.
+
+        Args:
+            x: A point, or an array of points, in the units of the states.
         """
         self._require_single("index")
         return nearest.index(self.states, self._discrete, x)
 
     def _over_states(self, name: str, value: Any) -> Array:
+        """The argument called `name`, as a floating array with a row for each state."""
         self._require_single("A product")
         if not (isinstance(value, Array) and jnp.issubdtype(value.dtype, jnp.inexact)):
             value = as_array(name, value, float_dtype(value, self.factors[0]))
@@ -229,11 +261,19 @@ class Chain(Stored):
         return value
 
     def expect(self, v: Any) -> Array:
-        """`P @ v`, the conditional expectation of `v` of shape `(J, ...)`, without building `P`."""
+        """`P @ v`, the conditional expectation of `v`, without building `P`.
+
+        Args:
+            v: `(J, ...)`, a value at each of next period's states.
+        """
         return products.expect(self._layout, block_elements(), self.factors, self._over_states("v", v))
 
     def push(self, d: Any) -> Array:
-        """`d @ P`, next period's distribution from `d` of shape `(J,)`, without building `P`."""
+        """`d @ P`, next period's distribution, without building `P`.
+
+        Args:
+            d: `(J,)`, this period's mass at each state.
+        """
         mass = self._over_states("d", d)
         if mass.ndim != 1:
             raise ValueError(
@@ -255,10 +295,8 @@ class Chain(Stored):
             [20. 20.]
         """
         dtype = float_dtype(self.factors[0], payoff, discount)
-        values, factor = (
-            self._over_states("payoff", as_array("payoff", payoff, dtype)),
-            as_array("discount", discount, dtype),
-        )
+        values = self._over_states("payoff", as_array("payoff", payoff, dtype))
+        factor = as_array("discount", discount, dtype)
         if factor.shape not in ((), (self.n_states,)):
             raise ValueError(
                 f"discount has shape {factor.shape}: pass a number, or one for each of the {self.n_states} states."
@@ -271,9 +309,13 @@ class Chain(Stored):
         """The stationary distribution, `(J,)`.
 
         Independent parts are solved apart, and small or stored chains by a subtraction-free elimination. The rest
-        are iterated, to a residual of `tol` (1e-14 in float64, 5e-7 in float32) within `max_products` pushes. Unless
-        the error in total mass is then shown to be below 1e-8 (1e-3), there is a `jd.ConvergenceWarning`. A chain
-        with several closed classes has no unique law, and raises `ValueError`. Under tracing both give NaN.
+        are iterated. Unless the error in total mass is then shown to be below 1e-8 (1e-3 in float32), there is a
+        `jd.ConvergenceWarning`. A chain with several closed classes has no unique law, and raises `ValueError`. Under
+        tracing both give NaN.
+
+        Args:
+            tol: The residual that the iteration aims for. The default is 1e-14 in float64, and 5e-7 in float32.
+            max_products: The most times that the iteration may push a distribution forward.
         """
         if tol is not None and not 0 < tol < math.inf:
             raise ValueError(f"tol={tol!r} must be positive: pass a small number, or None for the default.")
@@ -281,12 +323,13 @@ class Chain(Stored):
         return to_device(reviewed(self._stationary(effort), effort))
 
     def _stationary(self, effort: Effort | None = None) -> Stationary:
-        """The stationary law with its status. It neither warns nor raises."""
+        """The stationary law with its status. It neither warns nor raises, and it remembers a concrete result."""
         effort = effort or Effort.of(self.factors[0], None, MAX_PRODUCTS)
         remembered = vars(self).setdefault("_laws", {})
         if effort not in remembered:
             with waiting("finding the stationary law"):
-                found = solve(*with_types_drawn(self._layout, self.factors, self._shares), effort)
+                layout, factors = with_types_drawn(self._layout, self.factors, self._shares)
+                found = solve(layout, factors, effort)
             if is_traced(found):
                 return found
             remembered[effort] = found._replace(unique=bool(found.unique), trusted=bool(found.trusted))
@@ -303,11 +346,17 @@ class Chain(Stored):
 
     @per_member
     def autocov(self, lag: int = 1) -> Array:
-        """`Cov(x[t + lag], x[t])` under the stationary law; a scalar for `(J,)` states."""
+        """`Cov(x[t + lag], x[t])` under the stationary law; a scalar for `(J,)` states.
+
+        Args:
+            lag: The number of periods between the two states. It may be zero or negative.
+        """
         if isinstance(lag, Integral) and lag < 0:
             return self.autocov(-lag).T
-        options = (self._layout, block_elements(), whole("lag", lag, 0))
-        return to_device(moments.autocov(*options, self.factors, self.stationary(), self.states))
+        block = block_elements()
+        lag = whole("lag", lag, 0)
+        law = self.stationary()
+        return to_device(moments.autocov(self._layout, block, lag, self.factors, law, self.states))
 
     def simulate_indices(
         self, key: Array, steps: int, *, paths: int | None = None, start: Any = None
@@ -321,57 +370,75 @@ class Chain(Stored):
             start: The index of the first state, or one per path. By default it is drawn from the
                 stationary law. A traced index out of range, or an invalid chain, gives a path of -1.
         """
-        return simulate.trimmed(self._paths(key, steps, paths, start), steps, paths is not None)
+        indices = self._paths(key, steps, paths, start)
+        return simulate.trimmed(indices, steps, paths is not None)
 
     def _paths(self, key: Array, steps: int, paths: int | None, start: Any) -> Array:
-        """The indices, which may go on for some more steps."""
+        """The simulated indices. They may run on past `steps`, for the reason given in `simulate.padded`."""
         self._require_single("A simulation")
-        if not hasattr(key, "dtype") or not (
-            jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape in ((2,), (4,))
-        ):
+        if not _is_random_key(key):
             raise TypeError(f"key={key!r} is not a random key: pass jax.random.key(seed).")
-        steps, count = whole("steps", steps, 1), 1 if paths is None else whole("paths", paths, 1)
-        simulate.require_room(
-            steps, count, len(self.shape) + self._states.size // len(self._states), self.dtype
-        )
+        steps = whole("steps", steps, 1)
+        count = 1 if paths is None else whole("paths", paths, 1)
+        variables = self._states.size // len(self._states)
+        simulate.require_room(steps, count, len(self.shape) + variables, self.dtype)
         seed = simulate.seed_from(key)
         if start is None:
             first = simulate.draw(seed, self.stationary(), count)
         else:
             first = jnp.asarray(start)
-            integral = jnp.issubdtype(first.dtype, jnp.integer) and first.shape in ((), (count,))
-            if not integral or not (is_traced(first) or simulate.in_range(first, self.n_states)):
+            well_formed = jnp.issubdtype(first.dtype, jnp.integer) and first.shape in ((), (count,))
+            valid = well_formed and (is_traced(first) or simulate.in_range(first, self.n_states))
+            if not valid:
                 raise ValueError(
                     f"start={show(start)} is not a state index: pass an integer from 0 to "
                     f"{self.n_states - 1}, or one per path."
                 )
-        return simulate.paths(
-            self._layout, simulate.padded(steps, count), paths and count, self.factors, seed, first
-        )
+        panel = None if paths is None else count
+        return simulate.paths(self._layout, simulate.padded(steps, count), panel, self.factors, seed, first)
 
     def simulate(self, key: Array, steps: int, *, paths: int | None = None, start: Any = None) -> Array:
-        """Simulate states: `(steps, ...)`, or `(paths, steps, ...)`. Arguments are as in `simulate_indices`."""
+        """Simulate states: `(steps, ...)`, or `(paths, steps, ...)`.
+
+        Args:
+            key: A key from `jax.random.key`.
+            steps: The length of each path, its first state included.
+            paths: The number of independent paths.
+            start: The index of the first state, or one per path. By default it is drawn from the
+                stationary law. A traced index out of range, or an invalid chain, gives a path of NaN.
+        """
         visited = simulate.look_up(self.states, self._paths(key, steps, paths, start))
         return simulate.trimmed(visited, steps, paths is not None)
 
     def with_states(self, states: Any) -> "Chain":
-        """The same transitions with other values for the states, such as levels for logs."""
+        """The same transitions with other values for the states, such as levels for logs.
+
+        The result claims no matched moments, since those held for the old values.
+
+        Args:
+            states: The new values, `(J,)` or `(J, K)`.
+        """
         values = self._over_states("states", states).astype(self.dtype)
         if values.ndim > 2:
             raise ValueError(f"states has shape {values.shape}: pass (J,) or (J, K).")
-        same = values.shape[1:] == self._states.shape[1:]
+        same_columns = values.shape[1:] == self._states.shape[1:]
         labels = {
-            "names": self.names if same else None,
-            "_age": self._age if same else None,
-            "_discrete": self._discrete if same and values.ndim > 1 else (),
-            "_auxiliary": self._auxiliary if same else (),
+            "names": self.names if same_columns else None,
+            "_age": self._age if same_columns else None,
+            "_discrete": self._discrete if same_columns and values.ndim > 1 else (),
+            "_auxiliary": self._auxiliary if same_columns else (),
             "_categories": (),
         }
         padded = values if self._layout.mesh is None else self._layout.scatter(values)
         return self._replace(_states=padded, _matched=jnp.zeros_like(self._matched), moments=0, **labels)
 
     def save(self, path: str | os.PathLike[str], *, layout: str | None = None) -> None:
-        """Write a `.npz`, which `jd.load` reads, a `.mat` or a `.csv`. `layout="vfi"` suits a `.mat` to VFI Toolkit."""
+        """Write the chain to a file.
+
+        Args:
+            path: The file, whose ending picks the format: `.npz`, which `jd.load` reads, `.mat` or `.csv`.
+            layout: `"vfi"` arranges a `.mat` file for VFI Toolkit.
+        """
         self._require_single("Saving")
         files.save(self, path, layout)
 
@@ -400,20 +467,39 @@ class Chain(Stored):
         return export.per_axis(self)
 
     def __repr__(self) -> str:
-        parts = [self.method, f"{self.n_states:,} states"]
+        size = f"{self.n_states:,} states"
         if len(self.shape) > 1:
-            parts[-1] += f" ({' x '.join(map(str, self.shape))})"
+            size += f" ({' x '.join(map(str, self.shape))})"
+        parts = [self.method, size]
+        # JAX may rebuild a chain with placeholders for its arrays, and then there is no more to say.
         if isinstance(self._matched, Array):
             if self._layout.sparse:
                 parts.append(f"{self.factors[1].shape[-1]:,} successors each")
             parts.append(str(self.dtype))
             if self.batch_shape:
                 parts.append(f"stack of {' x '.join(map(str, self.batch_shape))}")
-            elif self.moments and not is_traced(matched := self.matched):
-                full = (jax.device_get(matched) >= self.moments).sum()
-                rows = "all" if full == self.n_states else f"{int(full):,}"
-                parts.append(f"{self.moments} moments matched in {rows} rows")
+            elif self.moments:
+                matched = self.matched
+                if not is_traced(matched):
+                    full_rows = (jax.device_get(matched) >= self.moments).sum()
+                    rows = "all" if full_rows == self.n_states else f"{int(full_rows):,}"
+                    parts.append(f"{self.moments} moments matched in {rows} rows")
         return f"Chain({', '.join(parts)})"
+
+
+# --- Checks of arguments ---
+
+
+def _require_square(name: str, matrix: Array) -> None:
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ValueError(f"{name} has shape {matrix.shape}: pass a square matrix with at least one state.")
+
+
+def _is_random_key(key: Any) -> bool:
+    """Whether it is a typed key from `jax.random.key`, or has the shape of a raw one."""
+    if not hasattr(key, "dtype"):
+        return False
+    return jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape in ((2,), (4,))
 
 
 def require_chain(chain: Any) -> Chain:
@@ -431,7 +517,7 @@ def require_one_chain(chain: Any, action: str) -> Chain:
     return chain
 
 
-# --- From a chain of logs to a chain of levels.
+# --- From logs to levels ---
 
 
 def to_levels(chain: Chain, *, columns: Sequence[int] | None = None, by_age: bool = False) -> Chain:
@@ -453,9 +539,11 @@ def to_levels(chain: Chain, *, columns: Sequence[int] | None = None, by_age: boo
         raise ValueError(
             f"columns={columns!r} does not fit the states: pass numbers from 0 to {len(every) - 1}."
         )
+    # Taking out the largest log avoids overflow, and cancels in the ratio to the mean.
     levels = jnp.exp(logs - lax.stop_gradient(logs).max(0, keepdims=True))
     if columns is None:
-        columns = [k for k in every if k not in chain._discrete] or every
+        continuous = [k for k in every if k not in chain._discrete]
+        columns = continuous or every
     chosen = jnp.asarray([k in columns for k in every])
     if by_age:
         layout = chain._layout
