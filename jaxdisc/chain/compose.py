@@ -1,4 +1,13 @@
-"""Join independent chains, and add a variable that follows the others."""
+"""Join independent chains, and add a variable that follows the others.
+
+The joint matrix of independent chains is the Kronecker product of theirs. `product` does not form it, but sets the
+parts' factors side by side, each on its own axes. A sparse chain has only one axis, so a product with one lists every
+combination of the parts' successors instead.
+
+`with_discrete` adds a variable `d` whose law depends on the same period's state `x`:
+
+    p(x', d' | x, d) = p(x' | x) * p(d' | x').
+"""
 
 import math
 from collections.abc import Sequence
@@ -20,13 +29,17 @@ Chain = TypeVar("Chain", bound=Stored)
 
 
 def _redrawn_at_birth(factor: Array, law: Array, axis: int, ages: int) -> Array:
-    last = (jnp.arange(ages) == ages - 1).reshape([-1 if k == axis else 1 for k in range(factor.ndim)])
-    return jnp.where(last, law.reshape(*[1] * (factor.ndim - 1), -1), factor)
+    """A permanent type's factor, with the type drawn anew from `law` after the last age. `axis` is that of the age."""
+    along_age = [-1 if k == axis else 1 for k in range(factor.ndim)]
+    is_last_age = (jnp.arange(ages) == ages - 1).reshape(along_age)
+    return jnp.where(is_last_age, law.reshape(*[1] * (factor.ndim - 1), -1), factor)
 
 
-def _sparse(size: int, width: int, dtype: Any) -> Layout:
+def _sparse_layout(size: int, width: int, dtype: Any) -> Layout:
     """The layout of a sparse chain with `width` successors in a row, if there is room for it."""
-    if (needed := size * width * (dtype.itemsize + 4)) > limits.chain_bytes:
+    # Each successor takes a probability and an index of four bytes.
+    needed = size * width * (dtype.itemsize + 4)
+    if needed > limits.chain_bytes:
         raise ValueError(
             f"The joint chain would list {width:,} successors for each of {size:,} states, which takes "
             f"{format_bytes(needed)}, past the limit of {format_bytes(limits.chain_bytes)}. Join smaller chains, or "
@@ -36,20 +49,24 @@ def _sparse(size: int, width: int, dtype: Any) -> Layout:
 
 
 def _listed(chain: Stored) -> tuple[Array, ...]:
-    """Any chain's probabilities and successors."""
+    """Any chain's probabilities and successors. In a chain that is not sparse, every state is a successor."""
     if chain._layout.sparse:
         return tuple(map(chain._layout.gather, chain.factors))
-    return chain.P, jnp.broadcast_to(jnp.arange(chain.n_states, dtype=jnp.int32), (chain.n_states,) * 2)
+    size = chain.n_states
+    return chain.P, jnp.broadcast_to(jnp.arange(size, dtype=jnp.int32), (size, size))
 
 
 def _joint_rows(chains: Sequence[Stored], dtype: Any) -> tuple[Layout, list[Array]]:
     """The layout and the factors of a product that lists every combination of its parts' successors."""
     width = math.prod(x.factors[1].shape[1] if x._layout.sparse else x.n_states for x in chains)
-    layout = _sparse(math.prod(chain.n_states for chain in chains), width, dtype)
-    chances, successors = jnp.ones((1, 1), dtype), jnp.zeros((1, 1), jnp.int32)
-    for own, ahead in map(_listed, chains):
-        chances = jnp.kron(chances, own.astype(dtype))
-        successors = (successors[:, None, :, None] * len(own) + ahead[None, :, None]).reshape(chances.shape)
+    layout = _sparse_layout(math.prod(chain.n_states for chain in chains), width, dtype)
+    chances = jnp.ones((1, 1), dtype)
+    successors = jnp.zeros((1, 1), jnp.int32)
+    for own_chances, own_successors in map(_listed, chains):
+        chances = jnp.kron(chances, own_chances.astype(dtype))
+        # The joint index of each pair of successors, in the order of the Kronecker product.
+        successors = successors[:, None, :, None] * len(own_chances) + own_successors[None, :, None]
+        successors = successors.reshape(chances.shape)
     return layout, [chances, successors]
 
 
@@ -57,7 +74,8 @@ def _as_matrix(chain: Chain) -> Chain:
     """A sparse chain as one dense factor, which can stand beside the axis of an age or a type."""
     if not chain._layout.sparse:
         return chain
-    if (needed := chain.n_states**2 * chain.dtype.itemsize) > limits.dense_bytes:
+    needed = chain.n_states**2 * chain.dtype.itemsize
+    if needed > limits.dense_bytes:
         raise ValueError(
             f"Beside a life cycle or a permanent type, a sparse chain is stored as a matrix. For {chain.n_states:,} "
             f"states that takes {format_bytes(needed)}, past the limit of {format_bytes(limits.dense_bytes)}: use "
@@ -70,7 +88,9 @@ def _as_matrix(chain: Chain) -> Chain:
 def _side_by_side(chains: Sequence[Stored], dtype: Any) -> tuple[Layout, list[Array]]:
     """The layout and the factors of a product that keeps its parts' axes."""
     shape = tuple(size for chain in chains for size in chain.shape)
-    factors, given, before = [], [], 0
+    factors = []
+    given = []
+    before = 0  # The number of axes in the earlier parts.
     for chain in chains:
         own = len(chain.shape)
         others = [axis for axis in range(len(shape)) if not before <= axis < before + own]
@@ -89,62 +109,79 @@ def product(chains: Sequence[Chain]) -> Chain:
     if any(chain._layout.age is not None or chain._shares for chain in chains):
         chains = list(map(_as_matrix, chains))
     dtype = jnp.result_type(*(chain.dtype.type for chain in chains))
-    shape = tuple(size for chain in chains for size in chain.shape)
     counts = [chain.n_states for chain in chains]
-    layout, variables = Layout.of(shape), sum(chain.states.size // chain.n_states for chain in chains)
-    require_room(layout.n_states, layout.n_states * (variables * dtype.itemsize + 4))
+    variables = [chain.states.size // chain.n_states for chain in chains]
+    size = math.prod(counts)
+    require_room(size, size * (sum(variables) * dtype.itemsize + 4))
 
     def spread(values: Array, position: int) -> Array:
+        """Values over the states of the part at `position`, as columns over the joint states."""
         dims = [count if index == position else 1 for index, count in enumerate(counts)]
         values = values.reshape(*dims, -1)
-        return jnp.broadcast_to(values, (*counts, values.shape[-1])).reshape(layout.n_states, -1)
+        return jnp.broadcast_to(values, (*counts, values.shape[-1])).reshape(size, -1)
 
     join = _joint_rows if any(chain._layout.sparse for chain in chains) else _side_by_side
     layout, factors = join(chains, dtype)
     states = jnp.concatenate(
         [spread(chain.states.astype(dtype), k) for k, chain in enumerate(chains)], axis=1
     )
+    # A joint row matches only as many moments as the worst of its parts.
     matched = jnp.concatenate([spread(chain.matched, k) for k, chain in enumerate(chains)], axis=1).min(1)
-    named = all(chain.names for chain in chains)
-    names = tuple(name for chain in chains for name in chain.names or ()) if named else None
-    method = " x ".join(dict.fromkeys(chain.method for chain in chains))
-    starts = list(accumulate((chain.states.size // chain.n_states for chain in chains), initial=0))
-    placed = list(zip(starts, chains, strict=False))
-    discrete = tuple(start + k for start, chain in placed for k in chain._discrete)
     moments = min(chain.moments for chain in chains)
-    firsts = list(accumulate((len(chain.shape) for chain in chains), initial=0))
-    permanent = tuple(firsts[j] + k for j, chain in enumerate(chains) for k in chain._layout.permanent)
-    shares = [x.astype(dtype) for chain in chains for x in chain._shares]
-    axis = column = None
-    if len(aging := [j for j, chain in enumerate(chains) if chain._layout.age is not None]) == 1:
-        life = chains[aging[0]]
-        axis = firsts[aging[0]] + axis_of(life._layout)
-        column = None if life._age is None else starts[aging[0]] + life._age
+    names = None
+    if all(chain.names for chain in chains):
+        names = tuple(name for chain in chains for name in chain.names or ())
+
+    # Each part's columns and axes are renumbered to follow those of the earlier parts.
+    first_columns = list(accumulate(variables, initial=0))
+    first_axes = list(accumulate((len(chain.shape) for chain in chains), initial=0))
+    discrete = []
+    auxiliary = []
+    categories = []
+    permanent = []
+    shares = []
+    for chain, first_column, first_axis in zip(chains, first_columns, first_axes, strict=False):
+        discrete += [first_column + k for k in chain._discrete]
+        auxiliary += [first_column + k for k in chain._auxiliary]
+        categories += [(first_column + k, texts) for k, texts in chain._categories]
+        permanent += [first_axis + k for k in chain._layout.permanent]
+        shares += [law.astype(dtype) for law in chain._shares]
+
+    # The joint chain is a life cycle only if exactly one part is.
+    age_axis = age_column = None
+    aging = [j for j, chain in enumerate(chains) if chain._layout.age is not None]
+    if len(aging) == 1:
+        (position,) = aging
+        life = chains[position]
+        age_axis = first_axes[position] + axis_of(life._layout)
+        age_column = None if life._age is None else first_columns[position] + life._age
         for k, law in zip(permanent, shares, strict=True):
-            factors[k] = _redrawn_at_birth(factors[k], law, axis, shape[axis])
+            factors[k] = _redrawn_at_birth(factors[k], law, age_axis, layout.shape[age_axis])
     return type(chains[0])(
-        replace(layout, age=axis, permanent=permanent),
+        replace(layout, age=age_axis, permanent=tuple(permanent)),
         factors,
         states,
-        jnp.minimum(matched, moments),
-        method,
-        moments,
-        names,
-        discrete,
-        column,
-        shares,
-        tuple(start + k for start, chain in placed for k in chain._auxiliary),
-        tuple((start + k, texts) for start, chain in placed for k, texts in chain._categories),
-        max(chain._announced for chain in chains),
+        matched=jnp.minimum(matched, moments),
+        method=" x ".join(dict.fromkeys(chain.method for chain in chains)),
+        moments=moments,
+        names=names,
+        discrete=tuple(discrete),
+        age=age_column,
+        shares=shares,
+        auxiliary=tuple(auxiliary),
+        categories=tuple(categories),
+        announced=max(chain._announced for chain in chains),
     )
 
 
 def with_discrete(chain: Chain, probability: Any, values: Any, name: str | None) -> Chain:
     """The chain with one more axis, whose law is given at each of the same period's states."""
-    size, dtype, layout = chain.n_states, chain.dtype, chain._layout
-    chances = as_array(
-        "probability", probability(chain.states) if callable(probability) else probability, dtype
-    )
+    size = chain.n_states
+    dtype = chain.dtype
+    layout = chain._layout
+    if callable(probability):
+        probability = probability(chain.states)
+    chances = as_array("probability", probability, dtype)
     if chances.shape in ((), (size,)):
         chances = jnp.broadcast_to(jnp.stack([1 - chances, chances], axis=-1), (size, 2))
     if chances.ndim != 2 or len(chances) != size:
@@ -158,27 +195,33 @@ def with_discrete(chain: Chain, probability: Any, values: Any, name: str | None)
         raise ValueError(f"values has shape {points.shape}: pass {count}, one for each probability.")
     rules = [*transition_rules("probability", chances), finite("values", points)]
     enforce(rules)
-    axes, states = len(layout.shape), chain.states.reshape(size, -1)
-    require_room(size * count, size * count * ((states.shape[1] + 2) * dtype.itemsize + 4))
+    axes = len(layout.shape)
+    states = chain.states.reshape(size, -1)
+    width = states.shape[1]
+    require_room(size * count, size * count * ((width + 2) * dtype.itemsize + 4))
     chances = jnp.where(all_hold(rules), chances, jnp.nan)
     if layout.sparse:
-        own, ahead = _listed(chain)
-        layout = _sparse(size * count, own.shape[1] * count, dtype)
-        successors = ahead[..., None] * count + jnp.arange(count, dtype=jnp.int32)[None, None]
-        factors = [
-            x.reshape(size, -1).repeat(count, 0) for x in (own[..., None] * chances[ahead], successors)
-        ]
+        # Each successor splits into one for each value. The rows repeat, since today's value does not matter.
+        own_chances, own_successors = _listed(chain)
+        layout = _sparse_layout(size * count, own_chances.shape[1] * count, dtype)
+        successors = own_successors[..., None] * count + jnp.arange(count, dtype=jnp.int32)[None, None]
+        factors = [own_chances[..., None] * chances[own_successors], successors]
+        factors = [factor.reshape(size, -1).repeat(count, 0) for factor in factors]
     else:
+        # The new factor ignores today's state, and conditions on the next index of every other axis.
         factors = [jnp.expand_dims(layout.unmerge(factor), axes) for factor in chain.factors]
         factors.append(chances.reshape((1,) * (axes + 1) + layout.shape + (count,)))
         layout = replace(
             layout, shape=(*layout.shape, count), given=(*layout.given, tuple(range(axes))), mesh=None
         )
+    names = chain.names
+    if names:
+        names = (*names, str(name or f"x{width + 1}"))
     return chain._replace(
         _layout=layout,
         factors=tuple(factors),
         _states=jnp.column_stack([states.repeat(count, 0), jnp.tile(points, size)]),
         _matched=chain.matched.repeat(count),
-        names=chain.names and (*chain.names, str(name or f"x{states.shape[1] + 1}")),
-        _discrete=(*chain._discrete, states.shape[1]),
+        names=names,
+        _discrete=(*chain._discrete, width),
     )
