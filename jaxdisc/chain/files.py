@@ -1,4 +1,9 @@
-"""Write chains to files. The formats are described in docs/chain.md."""
+"""Write chains to files. The formats are described in docs/chain.md.
+
+A `.npz` keeps the factors and every label, so `loading.py` can rebuild the chain from it. A `.mat` and a `.csv` are for
+other programs, and hold the states with the transition matrix. Start at `save`, at the end, which picks the writer from
+the ending of the path.
+"""
 
 import csv
 import io
@@ -6,7 +11,7 @@ import json
 import os
 import zlib
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -20,14 +25,27 @@ from jaxdisc.chain.stored import Stored
 FORMAT_VERSION = 3
 # A .npz also holds P up to this many states, for readers without jaxdisc.
 _DENSE_COPY = 1000
+# An array in a .mat file must be smaller than this.
+_MAT_BYTES = 2**31
 
 
 def checksum(arrays: Sequence[Any]) -> int:
     """A number that shows whether the factors and the states are as they were saved."""
-    return reduce(lambda total, array: zlib.crc32(np.ascontiguousarray(array).data, total), arrays, 0)
+    total = 0
+    for array in arrays:
+        total = zlib.crc32(np.ascontiguousarray(array).data, total)
+    return total
+
+
+def _earliest_format(chain: Stored) -> int:
+    """The earliest format that holds the chain, so that earlier releases can open as many files as possible."""
+    if chain._layout.sparse:
+        return 3
+    return 2 if chain._shares else 1
 
 
 def _write_npz(chain: Stored, stream: BinaryIO) -> None:
+    """Write the arrays as they are, and the labels as JSON under `about`."""
     about: dict[str, Any] = {
         "method": chain.method,
         "moments": chain.moments,
@@ -45,27 +63,31 @@ def _write_npz(chain: Stored, stream: BinaryIO) -> None:
         about["by_variable"] = True
     if chain._announced:
         about["announced"] = float(chain._announced)
-    keys = (
-        ["factor_0", "successors"]
-        if chain._layout.sparse
-        else [f"factor_{k}" for k in range(len(chain.shape))]
-    )
+    keys = [f"factor_{k}" for k in range(len(chain.shape))]
+    if chain._layout.sparse:
+        keys.append("successors")
     arrays: dict[str, Any] = dict(zip(keys, map(chain._layout.unmerge, chain.factors), strict=True))
     about["checksum"] = checksum([*arrays.values(), chain.states])
     arrays |= {f"shares_{k}": x for k, x in zip(chain._layout.permanent, chain._shares, strict=True)}
     if chain.n_states <= _DENSE_COPY:
         arrays["P"] = chain.P
     arrays.update(states=chain.states, matched=chain.matched, shape=chain.shape, about=json.dumps(about))
-    # A chain gets the earliest format that holds it, so that earlier releases can open as many as possible.
-    np.savez(stream, format_version=3 if chain._layout.sparse else 2 if chain._shares else 1, **arrays)
+    np.savez(stream, format_version=_earliest_format(chain), **arrays)
 
 
 def _write_mat(chain: Stored, stream: BinaryIO, layout: str | None = None) -> None:
+    """Write a MATLAB file, with the arrays of VFI Toolkit if there is a `layout`."""
     from scipy.io import savemat
 
-    width = ages.within(chain._layout).n_states * 8 if layout else chain.n_states * chain.dtype.itemsize
     sparse = export.stays_sparse(chain) and not layout
-    if chain.n_states * (12 * chain.factors[0].shape[1] + 4 if sparse else width) >= 2**31:
+    if layout:
+        row_bytes = ages.within(chain._layout).n_states * 8
+    elif sparse:
+        # Each entry takes a float64 and an index of four bytes, and each row an offset of four.
+        row_bytes = 12 * chain.factors[0].shape[1] + 4
+    else:
+        row_bytes = chain.n_states * chain.dtype.itemsize
+    if chain.n_states * row_bytes >= _MAT_BYTES:
         raise ValueError(f"A .mat file cannot hold P for {chain.n_states:,} states: save a .npz, or lower n.")
     if layout:
         content = export.vfi(chain)
@@ -73,6 +95,7 @@ def _write_mat(chain: Stored, stream: BinaryIO, layout: str | None = None) -> No
         matrix = export.sparse_matrix(chain) if sparse else np.asarray(chain.P)
         content = {"P": matrix, "states": np.asarray(chain.states), "matched": np.asarray(chain.matched)}
     if chain.names:
+        # In the toolkit's layout the age is a dimension, and not a variable.
         names = [x for k, x in enumerate(chain.names) if not layout or k != chain._age]
         content["names"] = np.array(names, dtype=object)
     savemat(stream, content, oned_as="column")
@@ -85,6 +108,7 @@ def _as_text(cell: str) -> str:
 
 
 def _write_csv(chain: Stored, stream: BinaryIO) -> None:
+    """Write a line for each state: its values, its successors counted from 1 if it is sparse, and its probabilities."""
     states = np.asarray(chain.states).reshape(chain.n_states, -1)
     names = chain.names or [f"x{k + 1}" for k in range(states.shape[1])]
     if export.stays_sparse(chain):
@@ -92,11 +116,16 @@ def _write_csv(chain: Stored, stream: BinaryIO) -> None:
         parts = {"to": successors + 1, "p": chances}
     else:
         parts = {"p": np.asarray(chain.P)}
-    header, numbered = io.StringIO(), [f"{key}{j + 1}" for key, x in parts.items() for j in range(x.shape[1])]
+    numbered = []
+    for prefix, table in parts.items():
+        numbered += [f"{prefix}{j + 1}" for j in range(table.shape[1])]
+    header = io.StringIO()
     csv.writer(header).writerow([*map(_as_text, names), *numbered])
     text = header.getvalue()
     # Without a byte-order mark, Excel on Windows does not take the names for UTF-8.
-    stream.write(text.encode("ascii" if text.isascii() else "utf-8-sig")[:-2] + b"\n")
+    encoding = "ascii" if text.isascii() else "utf-8-sig"
+    # The header must end its line as NumPy ends the others.
+    stream.write(text.encode(encoding).removesuffix(b"\r\n") + b"\n")
     np.savetxt(stream, np.hstack([states, *parts.values()]), fmt="%.17g", delimiter=",")
 
 
@@ -105,10 +134,12 @@ WRITERS = {".npz": _write_npz, ".mat": _write_mat, ".csv": _write_csv}
 
 def checked_path(path: str | os.PathLike[str], layout: str | None = None) -> Path:
     """A path whose ending names a format that has this layout."""
-    if layout is not None and one_of("layout", layout, ["vfi"]) and Path(path).suffix.lower() != ".mat":
-        raise ValueError(
-            f"layout={layout!r} is for MATLAB, but the file is {os.fspath(path)!r}: end it in .mat."
-        )
+    if layout is not None:
+        one_of("layout", layout, ["vfi"])
+        if Path(path).suffix.lower() != ".mat":
+            raise ValueError(
+                f"layout={layout!r} is for MATLAB, but the file is {os.fspath(path)!r}: end it in .mat."
+            )
     if Path(path).suffix.lower() not in WRITERS:
         raise ValueError(f"path={os.fspath(path)!r} has no known ending: use one of {', '.join(WRITERS)}.")
     return Path(path)
