@@ -10,12 +10,15 @@ indices of the states that they lead to. A successor that is listed twice gets t
 On a mesh, the first few axes of the current state are merged into one dimension of *slabs*, which is
 padded to a multiple of the device count and split among the devices. The last axis runs fastest, so
 the padding is at the end of the flat state index.
+
+Read `Layout` first. The second section fills arrays in that layout, and is what the methods build their chains with.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +30,7 @@ from jaxdisc.base import thresholds
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.programs import explicit_axes, program
 
-# --- How a chain's arrays are indexed, and how they are spread over devices.
+# --- Indices and devices ---
 
 
 def checked_mesh(mesh: Any) -> Mesh | None:
@@ -44,10 +47,11 @@ def unravel(index: Array, shape: Sequence[int]) -> list[Array]:
     indices = []
     for size in reversed(shape[1:]):
         divisor = xp.asarray(size, index.dtype)
-        # JAX's own `divmod` also allows for negative numbers, at three times the cost.
-        index, rest = (
-            divmod(index, divisor) if xp.on_host else (lax.div(index, divisor), lax.rem(index, divisor))
-        )
+        if xp.on_host:
+            index, rest = divmod(index, divisor)
+        else:
+            # JAX's own `divmod` also allows for negative numbers, at three times the cost.
+            index, rest = lax.div(index, divisor), lax.rem(index, divisor)
         indices.append(rest)
     return [index, *reversed(indices)]
 
@@ -56,7 +60,8 @@ def ravel(indices: Sequence[Array], shape: Sequence[int]) -> Array:
     """The flat index into an array of `shape`. Dimensions of length one ignore their index."""
     flat = xp.zeros_like(indices[0])
     for index, size in zip(indices, shape, strict=True):
-        flat = flat * size + index if size > 1 else flat
+        if size > 1:
+            flat = flat * size + index
     return flat
 
 
@@ -65,13 +70,16 @@ class Layout:
     """The static part of a chain.
 
     Attributes:
+        shape: The number of points on each axis.
+        given: For each axis, the axes whose next index its factor conditions on.
+        mesh: The devices that share the states, or `None` for one device.
         age: The axis that counts the ages of a life cycle. After the last, those who replace them are drawn afresh.
         permanent: The axes of types, which never change, or only at birth.
         lotteries: Axes whose rows are known to have mass on two neighbouring nodes at most, which speeds up products.
         sparse: Whether the factors are `(probabilities, successors)`.
         by_variable: Whether the grid was asked for with an axis for each variable, however the variables move.
-        usual_reach: If each factor depends only on this many leading axes for most parameters, though its shape allows
-            for more. A product then looks at run time.
+        usual_reach: For each factor, how many leading axes it depends on for most parameters, though its shape allows
+            for more. If it is given, a product checks at run time whether the factors keep to it.
     """
 
     shape: tuple[int, ...]
@@ -91,7 +99,11 @@ class Layout:
 
     def only(self, axes: Sequence[int]) -> "Layout":
         """The layout of some axes by themselves, on one device."""
-        given = tuple(tuple(axes.index(g) for g in self.given[k] if g in axes) for k in axes)
+
+        def renumbered(some: Sequence[int]) -> tuple[int, ...]:
+            return tuple(axes.index(axis) for axis in some if axis in axes)
+
+        given = tuple(renumbered(self.given[k]) for k in axes)
         age = None if self.age is None or self.age not in axes else axes.index(self.age)
         return Layout(tuple(self.shape[k] for k in axes), given, age=age)
 
@@ -102,9 +114,8 @@ class Layout:
     @cached_property
     def suits_host(self) -> bool:
         """Whether a plain call works on the chain in NumPy."""
-        return self.mesh is None and self.n_states <= (
-            thresholds.DENSE if self.lotteries or self.sparse else thresholds.HOST
-        )
+        most_states = thresholds.DENSE if self.lotteries or self.sparse else thresholds.HOST
+        return self.mesh is None and self.n_states <= most_states
 
     @property
     def devices(self) -> int:
@@ -115,18 +126,21 @@ class Layout:
         """How many leading axes form the slabs: the fewest that waste under an eighth on padding."""
         for count in range(1, len(self.shape)):
             slabs = math.prod(self.shape[:count])
-            if 8 * (-slabs % self.devices) < slabs:
+            padding = -slabs % self.devices
+            if 8 * padding < slabs:
                 return count
         return len(self.shape)
 
     @property
     def slabs(self) -> int:
+        """The number of slabs, without the padding."""
         return math.prod(self.shape[: self.split])
 
     @cached_property
     def rows(self) -> tuple[int, ...]:
         """The dimensions of the current state, padding included."""
-        return (self.slabs + -self.slabs % self.devices, *self.shape[self.split :])
+        padding = -self.slabs % self.devices
+        return (self.slabs + padding, *self.shape[self.split :])
 
     @property
     def order(self) -> list[int]:
@@ -137,14 +151,19 @@ class Layout:
         """The factors that hold probabilities, one for each axis."""
         return factors[: len(self.shape)]
 
+    def dim_of(self, axis: int) -> int:
+        """The dimension of `rows` that holds an axis. The axes that form the slabs share the first."""
+        return max(axis - self.split + 1, 0)
+
     def dims(self, parents: Sequence[int]) -> tuple[int, ...]:
         """The current-state dimensions of a factor that depends on the axes `parents`."""
-        used = {max(axis - self.split + 1, 0) for axis in parents}
+        used = {self.dim_of(axis) for axis in parents}
         return tuple(size if dim in used else 1 for dim, size in enumerate(self.rows))
 
     def indices(self, row: Sequence[Array]) -> list[Array]:
         """The index on each axis, from one on each dimension of `rows`. Padding repeats the last slab."""
-        return [*unravel(xp.minimum(row[0], self.slabs - 1), self.shape[: self.split]), *row[1:]]
+        slab = xp.minimum(row[0], self.slabs - 1)
+        return [*unravel(slab, self.shape[: self.split]), *row[1:]]
 
     def pad(self, flat: Array) -> Array:
         """Extend an array over the states with zeros for the padding."""
@@ -191,6 +210,7 @@ class Layout:
 
 @program("gathering from the devices", static=1)
 def _whole(layout: Layout, array: Array) -> Array:
+    """A copy of the whole array on every device."""
     return layout.place(array, False)
 
 
@@ -199,7 +219,8 @@ def small(layout: Layout, *_: Any) -> bool:
     return layout.suits_host
 
 
-# --- Fill a chain's factors row by row: batched with `vmap`, in blocks, and on each device's own slabs.
+# --- Filling the factors row by row ---
+# The rows are batched with `vmap`, in blocks that bound the memory, and each device works on its own slabs.
 
 
 class Rows(NamedTuple):
@@ -215,13 +236,19 @@ class Rows(NamedTuple):
     make: Callable[[list[Array], list[Array]], Any]
 
 
+def _divide_up(count: int, size: int) -> int:
+    """`count / size`, rounded up."""
+    return -(-count // size)
+
+
 def map_blocks(function: Callable[[Any], Any], rows: Any, block: int) -> Any:
     """`vmap(function)(rows)`, at most `block` rows at a time, with a single copy of `function` compiled."""
     count = len(jax.tree.leaves(rows)[0])
-    blocks = -(-count // max(block, 1))
+    blocks = _divide_up(count, max(block, 1))
     if blocks <= 1:
         return jax.vmap(function)(rows)
-    size = -(-count // blocks)
+    size = _divide_up(count, blocks)
+    # The last block is filled up with copies of the last row.
     padded = jnp.minimum(jnp.arange(blocks * size), count - 1).reshape(blocks, size)
     results = lax.map(jax.vmap(function), jax.tree.map(lambda x: x[padded], rows))
     return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:])[:count], results)
@@ -237,27 +264,27 @@ def _fill_group(makers: list[Callable], counts: list[int], finish: Callable, blo
         results = jax.vmap(finish)(jax.tree.map(lambda *parts: jnp.concatenate(parts), *made))
         lengths = counts
     else:
-        size = -(-max(counts) // -(-max(counts) // block))
-        blocks = [-(-count // size) for count in counts]
+        # The blocks are of one size, which cuts the longest factor evenly. Each belongs to one factor, its owner.
+        most_blocks = _divide_up(max(counts), block)
+        size = _divide_up(max(counts), most_blocks)
+        blocks = [_divide_up(count, size) for count in counts]
         owners = jnp.concatenate([jnp.full(number, k, jnp.int32) for k, number in enumerate(blocks)])
         starts = jnp.concatenate([size * jnp.arange(number, dtype=jnp.int32) for number in blocks])
 
         # Reverse mode would otherwise keep every branch's intermediates for every block.
         @partial(jax.checkpoint, prevent_cse=False)
         def make_block(owner: Array, start: Array) -> Any:
-            rows = jnp.minimum(
-                start + jnp.arange(size, dtype=jnp.int32), jnp.asarray(counts, jnp.int32)[owner] - 1
-            )
+            rows = start + jnp.arange(size, dtype=jnp.int32)
+            last_row = jnp.asarray(counts, jnp.int32)[owner] - 1
+            rows = jnp.minimum(rows, last_row)
             return lax.switch(owner, [jax.vmap(make) for make in makers], rows)
 
         results = lax.map(lambda job: jax.vmap(finish)(make_block(*job)), (owners, starts))
         results = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), results)
         lengths = [number * size for number in blocks]
     offsets = [sum(lengths[:k]) for k in range(len(counts))]
-    return [
-        jax.tree.map(lambda x, a=a, b=a + count: x[a:b], results)
-        for a, count in zip(offsets, counts, strict=True)
-    ]
+    spans = [slice(offset, offset + count) for offset, count in zip(offsets, counts, strict=True)]
+    return [jax.tree.map(itemgetter(span), results) for span in spans]
 
 
 def tabulate(
@@ -273,34 +300,42 @@ def tabulate(
 
     def fill(slabs: Array) -> dict[int, Any]:
         rank = len(layout.rows)
-        shapes = {
-            k: (len(slabs) if sharded[k] else 1, *dims[k][1:], *(layout.shape[g] for g in layout.given[k]))
-            for k in factors
-        }
+        shapes = {}
+        for k in factors:
+            own_slabs = len(slabs) if sharded[k] else 1
+            given_sizes = [layout.shape[axis] for axis in layout.given[k]]
+            shapes[k] = (own_slabs, *dims[k][1:], *given_sizes)
 
         def make(k: int, row: Array) -> Any:
             index = unravel(row, shapes[k])
             slab = slabs[0] + index[0] if sharded[k] else index[0]
-            return factors[k].make(layout.indices([slab, *index[1:rank]]), index[rank:])
+            now = layout.indices([slab, *index[1:rank]])
+            ahead = index[rank:]
+            return factors[k].make(now, ahead)
 
         filled = {}
         for width in sorted({layout.shape[k] for k in factors}):
             axes = [k for k in factors if layout.shape[k] == width]
             counts = [math.prod(shapes[k]) for k in axes]
-            parts = _fill_group([partial(make, k) for k in axes], counts, finish, max(block // width, 8))
+            rows_per_block = max(block // width, 8)
+            parts = _fill_group([partial(make, k) for k in axes], counts, finish, rows_per_block)
             for k, part in zip(axes, parts, strict=True):
                 filled[k] = jax.tree.map(lambda x, k=k: x.reshape(shapes[k] + x.shape[1:]), part)
         return filled
 
-    return layout.on_each_device(fill, (True,), sharded)(jnp.arange(layout.rows[0], dtype=jnp.int32))
+    slabs = jnp.arange(layout.rows[0], dtype=jnp.int32)
+    return layout.on_each_device(fill, (True,), sharded)(slabs)
 
 
 def along_rows(layout: Layout, vectors: Sequence[Array], slabs: Array | None = None) -> list[Array]:
     """A vector for each axis, shaped to broadcast to the layout's rows, or to these slabs of them."""
-    rank, split = len(layout.rows), layout.split
+    rank = len(layout.rows)
+    split = layout.split
     leading = list(vectors[:split])
     if layout.mesh is not None:
-        index = layout.indices([jnp.arange(layout.rows[0], dtype=jnp.int32) if slabs is None else slabs])
+        if slabs is None:
+            slabs = jnp.arange(layout.rows[0], dtype=jnp.int32)
+        index = layout.indices([slabs])
         leading = [x[i] for x, i in zip(leading, index, strict=True)]
     dims = [0] * split + list(range(1, rank))
     return [
@@ -315,7 +350,7 @@ def over_states(layout: Layout, vectors: Sequence[Array], function: Callable[[li
     def fill(slabs: Array, vectors: Sequence[Array]) -> Any:
         mapped: Any = jax.jit(function)
         for dim in reversed(range(len(layout.rows))):
-            axes = [0 if max(k - layout.split + 1, 0) == dim else None for k in range(len(vectors))]
+            axes = [0 if layout.dim_of(k) == dim else None for k in range(len(vectors))]
             mapped = jax.vmap(mapped, (axes,))
         results = mapped([x.reshape(-1) for x in along_rows(layout, vectors, slabs)])
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(layout.rows) :]), results)
@@ -326,10 +361,12 @@ def over_states(layout: Layout, vectors: Sequence[Array], function: Callable[[li
 
 @lru_cache(maxsize=256)
 def chain_bytes(layout: Layout, parents: tuple[tuple[int, ...], ...], itemsize: int) -> float:
-    """What the states and the factors take on one device."""
+    """The bytes that the states and the factors take on one device. `parents` has each factor's `Rows.parents`."""
+    # A state takes a value for each axis, and four bytes for its count of matched moments.
     total = layout.n_states * (len(layout.shape) * itemsize + 4) / layout.devices
     for k, axes in enumerate(parents):
         dims = layout.dims(axes)
         entries = math.prod(dims) * math.prod(layout.shape[g] for g in (*layout.given[k], k))
-        total += entries * itemsize / (layout.devices if dims[0] > 1 else 1)
+        sharing_devices = layout.devices if dims[0] > 1 else 1
+        total += entries * itemsize / sharing_devices
     return total
