@@ -1,4 +1,9 @@
-"""Transition matrices: what makes an array one, and how to get one for another period or from continuous time."""
+"""Transition matrices: what makes an array one, and how to get one for another period or from continuous time.
+
+A chain in continuous time with generator `Q`, seen at intervals of `dt`, has the matrix `exp(Q dt)`. A chain with the
+matrix `P`, seen every `step` periods, has `P**step`. For a fractional step that is the principal power, which need not
+be a transition matrix, so it is checked. The matrix functions themselves are in `base/powers.py`.
+"""
 
 from fractions import Fraction
 from typing import TypeVar
@@ -34,6 +39,7 @@ def over_interval(generator: Array, dt: Array) -> Array:
     """The transition matrix `exp(Q dt)` of a chain in continuous time."""
     rates = generator - xp.diag(diagonal(generator))
     totals = generator.sum(1)
+    # A row's sum is judged against the size of its rates, so that the unit of time does not matter.
     balanced = xp.abs(totals) <= by_precision(generator, 1e-8, 1e-4) * xp.abs(generator).max(1)
     remedy = (
         "is not zero: make each diagonal entry minus the sum of its row's rates, or transpose the matrix. For "
@@ -56,7 +62,7 @@ def over_interval(generator: Array, dt: Array) -> Array:
 
 @program(static=1, host=always)
 def _power(fraction: Fraction | None, step: Array, matrix: Array) -> Array:
-    """A power of a transition matrix that is itself one."""
+    """`matrix` to the power `step`. If that is no transition matrix, it is an error, or NaN under tracing."""
     power = real_power(matrix, step, fraction)
     sound = power.min() >= -by_precision(matrix, 1e-11, 1e-6)
     if xp.on_host and not sound:
@@ -69,8 +75,19 @@ def _power(fraction: Fraction | None, step: Array, matrix: Array) -> Array:
             "change that first, as in jd.maxent(process.at_step(step)). Otherwise estimate it at that frequency, or "
             "give its rates to jd.Chain.from_generator."
         )
+    # An entry that is negative only by rounding becomes zero, and keeps its derivative.
     power = xp.where(power < 0, power - xp.stop_gradient(power), power)
     return xp.where(sound, power / power.sum(1, keepdims=True), xp.nan)
+
+
+def _axes_move_independently(layout: Layout, factors: tuple[Array, ...]) -> bool:
+    """Whether each factor is a square matrix over its own axis, so that `P` is their Kronecker product."""
+    if layout.sparse or any(layout.given):
+        return False
+    return all(
+        factor.size == size**2 and factor.shape[k] == size
+        for k, (factor, size) in enumerate(zip(factors, layout.shape, strict=True))
+    )
 
 
 def at_step(chain: Chain, step: float) -> Chain:
@@ -84,23 +101,21 @@ def at_step(chain: Chain, step: float) -> Chain:
     if fraction == 1:
         return chain
     chain = chain._without_mesh() if chain._layout.mesh else chain
-    layout, factors = chain._layout, chain.factors
-    independent = not (layout.sparse or any(layout.given)) and all(
-        factor.size == size**2 and factor.shape[k] == size
-        for k, (factor, size) in enumerate(zip(factors, layout.shape, strict=True))
-    )
-    if independent:
+    layout = chain._layout
+    factors = chain.factors
+    if _axes_move_independently(layout, factors):
         layout = Layout(
             layout.shape, layout.given, permanent=layout.permanent, by_variable=layout.by_variable
         )
     elif chain._shares:
         raise ValueError("at_step needs the types apart: call it on the rest, and then use jd.Chain.product.")
     else:
-        layout, factors = Layout.of((chain.n_states,)), (chain.P,)
-    powers = [
-        to_device(_power(fraction, value, factor.reshape(size, size))).reshape(factor.shape)
-        for factor, size in zip(factors, layout.shape, strict=True)
-    ]
+        layout = Layout.of((chain.n_states,))
+        factors = (chain.P,)
+    powers = []
+    for factor, size in zip(factors, layout.shape, strict=True):
+        power = to_device(_power(fraction, value, factor.reshape(size, size)))
+        powers.append(power.reshape(factor.shape))
     return chain._replace(
         _layout=layout, factors=tuple(powers), _matched=jnp.zeros_like(chain._matched), moments=0
     )
