@@ -1,4 +1,11 @@
-"""Population moments from the stationary law and products."""
+"""Population moments of a chain's states, with no simulation.
+
+With the stationary law `pi`, and the states' deviations from their mean in the rows of `X`,
+
+    Cov(x[t + lag], x[t]) = (P**lag @ X).T @ diag(pi) @ X.
+
+This takes `lag` products with `P`, which is never built.
+"""
 
 from jax import Array
 
@@ -26,7 +33,8 @@ def autocov(
     ahead = deviations
     if lag:
         ahead = loops.fori_loop(0, lag, lambda _, v: products.expect(layout, block, factors, v), deviations)
-    return dot(ahead.T, law[:, None] * deviations).reshape(states.shape[1:] * 2)
+    state_shape = states.shape[1:]
+    return dot(ahead.T, law[:, None] * deviations).reshape(state_shape + state_shape)
 
 
 def shape(law: Array, states: Array) -> tuple[Array, Array]:
