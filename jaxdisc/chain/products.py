@@ -2,6 +2,16 @@
 
 The working tensor starts with one dimension per next index. Each step trades the next indices of some
 factors for the current indices that they depend on. `push` runs the transposed steps in reverse.
+
+For example, with two axes of which the first moves by itself,
+
+    (P @ v)[a, b] = sum over b' of p_2(b' | a, b) * (sum over a' of p_1(a' | a) * v[a', b']),
+
+and neither sum needs an array with as many entries as `P`.
+
+Start at `expect`, `push` and `dense`, in the last section. `_Plan`, before them, chooses the order of the steps, and
+the first section carries out one step. The two sections in between are shortcuts for sparse chains and for lotteries.
+Throughout, `block` is about the most elements to work on at once.
 """
 
 import math
@@ -20,7 +30,8 @@ from jaxdisc.base.linalg import by_precision
 from jaxdisc.base.programs import program
 from jaxdisc.chain.layout import Layout, map_blocks, ravel, unravel
 
-# --- One step of a product: apply the factors that depend on the same axes, as blocked matrix products.
+# --- One step of a product ---
+# A step applies the factors that depend on the same axes, as blocked matrix products.
 #
 # Factors have shape `(batch, rows, n_k)`. Together they act like their row-wise Kronecker product, which
 # is never formed whole: it is split in two, the left part goes into a matrix product, and the right part
@@ -31,48 +42,62 @@ from jaxdisc.chain.layout import Layout, map_blocks, ravel, unravel
 _BLOCKS_PER_PRODUCT = 2
 
 
-def row_kron(factors: Sequence[Array]) -> Array:
+def _row_kron(factors: Sequence[Array]) -> Array:
     """The Kronecker product along the last dimension."""
     if len(factors) == 1:
         return factors[0]
-    left, right = row_kron(factors[: len(factors) // 2]), row_kron(factors[len(factors) // 2 :])
+    half = len(factors) // 2
+    left, right = _row_kron(factors[:half]), _row_kron(factors[half:])
     product = left[..., :, None] * right[..., None, :]
     return product.reshape(*product.shape[:-2], -1)
 
 
-def _cut(widths: Sequence[int], columns: int) -> tuple[int, int]:
+def _best_cut(widths: Sequence[int], columns: int) -> tuple[int, int]:
     """How many factors go left, and the elements held per row, for the split that holds the fewest."""
-    costs = [(math.prod(widths[:h]) + math.prod(widths[h:]) * columns, -h) for h in range(1, len(widths) + 1)]
-    cost, cut = min(costs)
-    return -cut, cost
+
+    def held(cut: int) -> int:
+        return math.prod(widths[:cut]) + math.prod(widths[cut:]) * columns
+
+    # Counting down settles a tie in favour of more factors on the left.
+    best = min(range(len(widths), 0, -1), key=held)
+    return best, held(best)
 
 
-def divisor(size: int, target: float) -> int:
+def _nearest_divisor(size: int, target: float) -> int:
     """The divisor of `size` nearest to `target`, in ratio."""
     small = [d for d in range(1, math.isqrt(size) + 1) if size % d == 0]
-    return min(small + [size // d for d in small], key=lambda d: abs(math.log(d / target)))
+    large = [size // d for d in small]
+    return min(small + large, key=lambda d: abs(math.log(d / target)))
 
 
 def _forward(cut: int, factors: Sequence[Array], values: Array) -> Array:
     """Sum over the next indices: the factors before `cut` by a matrix product, and the rest entry by entry."""
-    left = row_kron(factors[:cut])
+    left = _row_kron(factors[:cut])
     batch, rows, width = left.shape
     partial_sums = xp.matmul(left, values.reshape(batch, width, -1))
     if cut == len(factors):
         return partial_sums
-    right = row_kron(factors[cut:])
-    return (partial_sums.reshape(batch, rows, right.shape[-1], -1) * right[..., None]).sum(2)
+    right = _row_kron(factors[cut:])
+    partial_sums = partial_sums.reshape(batch, rows, right.shape[-1], -1)
+    return (partial_sums * right[..., None]).sum(2)
 
 
 def _backward(cut: int, factors: Sequence[Array], mass: Array) -> Array:
+    """The transpose of `_forward`: spread each row's mass over the next indices."""
     batch, _, columns = mass.shape
-    spread = row_kron([*factors[cut:], mass])
-    moved = xp.matmul(row_kron(factors[:cut]).mT, spread)
+    spread = _row_kron([*factors[cut:], mass])
+    moved = xp.matmul(_row_kron(factors[:cut]).mT, spread)
     return moved.reshape(batch, -1, columns)
 
 
 def _chunks(tree: Any, size: int) -> Any:
+    """The arrays of a pytree, with their first dimension cut into chunks of `size`."""
     return jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), tree)
+
+
+def _forgetful(step: Callable[..., Any]) -> Callable[..., Any]:
+    """A step whose intermediates reverse mode does not keep, since each is as large as a block times the columns."""
+    return step if xp.on_host else jax.checkpoint(step, prevent_cse=False)
 
 
 def _apply_factors(factors: Sequence[Array], operand: Array, block: int, transpose: bool) -> Array:
@@ -80,36 +105,46 @@ def _apply_factors(factors: Sequence[Array], operand: Array, block: int, transpo
     batch, rows, _ = factors[0].shape
     columns = operand.shape[-1]
     widths = [factor.shape[-1] for factor in factors]
-    cut, per_row = _cut(widths, columns)
+    cut, per_row = _best_cut(widths, columns)
     whole: Callable[..., Array] = partial(_backward if transpose else _forward, cut)
     # A matrix product needs a hundred or so rows to run at full speed.
     target = max(_BLOCKS_PER_PRODUCT * block / per_row, 128)
     if len(factors) == 1 or batch * rows <= 2 * target:
         return whole(factors, operand)
-    whole = whole if xp.on_host else jax.checkpoint(whole, prevent_cse=False)
+    whole = _forgetful(whole)
     if rows <= 2 * target:
-        result = loops.each(
-            lambda job: whole(*job), _chunks((factors, operand), divisor(batch, target / rows))
-        )
+        # A block holds all the rows of several members of the batch.
+        members = _nearest_divisor(batch, target / rows)
+        result = loops.each(lambda job: whole(*job), _chunks((factors, operand), members))
         return result.reshape(batch, -1, columns)
 
     # Every block of rows passes over the whole operand, so these blocks are larger still.
-    size = divisor(rows, 4 * target)
+    size = _nearest_divisor(rows, 4 * target)
 
     def one_batch(job: tuple[Sequence[Array], Array]) -> Array:
-        parts = [part[:, None] for part in _chunks(list(job[0]), size)]
+        """One member of the batch, `size` rows at a time."""
+        own_factors, own_operand = job
+        parts = [part[:, None] for part in _chunks(list(own_factors), size)]
         if not transpose:
-            return loops.each(lambda part: whole(part, job[1][None]), parts).reshape(rows, columns)
+            return loops.each(lambda part: whole(part, own_operand[None]), parts).reshape(rows, columns)
+
+        def add_block(total: Array, piece: tuple[Sequence[Array], Array]) -> tuple[Array, None]:
+            part, mass = piece
+            return total + whole(part, mass)[0], None
+
         start = xp.zeros((math.prod(widths), columns), operand.dtype)
-        jobs = (parts, _chunks(job[1], size)[:, None])
-        return loops.scan(lambda total, part: (total + whole(*part)[0], None), start, jobs)[0]
+        masses = _chunks(own_operand, size)[:, None]
+        total, _ = loops.scan(add_block, start, (parts, masses))
+        return total
 
     return loops.each(one_batch, (factors, operand))
 
 
-# --- Products with a chain that lists each row's successors. Its factors are `(probabilities, successors)`.
+# --- Sparse chains ---
+# A sparse chain lists each row's successors. Its factors are `(probabilities, successors)`.
 
 
+# The successors are known to be valid indices, so JAX need not check them.
 _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -117,16 +152,11 @@ def _blocks(arrays: tuple[Array, ...], block: int, columns: int) -> list[Array]:
     """Arrays over the rows, cut into equal blocks. Only if no size near the target divides them are they padded."""
     count, width = arrays[0].shape
     target = min(max(block // max(width * columns, 1), 8), count)
-    size = divisor(count, target)
+    size = _nearest_divisor(count, target)
     if not target / 4 <= size <= 4 * target:
         size = target
         arrays = tuple(xp.pad(x, ((0, -count % size), (0, 0))) for x in arrays)
     return [x.reshape(len(x) // size, size, x.shape[1]) for x in arrays]
-
-
-def _forgetful(step: Callable[..., Any]) -> Callable[..., Any]:
-    """A step whose intermediates reverse mode does not keep, since each is as large as a block times the columns."""
-    return step if xp.on_host else jax.checkpoint(step, prevent_cse=False)
 
 
 def _added(total: Array, index: Array, values: Array) -> Array:
@@ -143,26 +173,29 @@ def _sparse_expect(layout: Layout, block: int, factors: tuple[Array, ...], value
 
     def local(factors: tuple[Array, ...], values: Array) -> Array:
         def rows(part: list[Array]) -> Array:
-            ahead = values[part[1]] if xp.on_host else values.at[part[1]].get(**_IN_RANGE)
-            return (part[0].astype(values.dtype)[..., None] * ahead).sum(1)
+            chances, successors = part
+            ahead = values[successors] if xp.on_host else values.at[successors].get(**_IN_RANGE)
+            return (chances.astype(values.dtype)[..., None] * ahead).sum(1)
 
         found = loops.each(_forgetful(rows), _blocks(factors, block, values.shape[1]))
         return found.reshape(-1, values.shape[1])[: len(factors[0])]
 
-    return layout.place(layout.on_each_device(local, (True, False), True)(factors, values), False)[
-        : len(values)
-    ]
+    result = layout.on_each_device(local, (True, False), True)(factors, values)
+    return layout.place(result, False)[: len(values)]
 
 
 def _sparse_push(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) -> Array:
     """`P.T @ mass`, for mass of shape `(rows, M)`, padding included."""
 
     def rows(total: Array, part: list[Array]) -> tuple[Array, None]:
-        return _added(total, part[1], part[0].astype(total.dtype)[..., None] * part[2][:, None]), None
+        chances, successors, own_mass = part
+        flows = chances.astype(total.dtype)[..., None] * own_mass[:, None]
+        return _added(total, successors, flows), None
 
     def local(factors: tuple[Array, ...], mass: Array) -> Array:
         start = xp.zeros((layout.n_states, mass.shape[1]), mass.dtype)
-        moved = loops.scan(_forgetful(rows), start, _blocks((*factors, mass), block, mass.shape[1]))[0]
+        blocks = _blocks((*factors, mass), block, mass.shape[1])
+        moved, _ = loops.scan(_forgetful(rows), start, blocks)
         return moved if layout.mesh is None else lax.psum(moved, layout.mesh.axis_names)
 
     return layout.on_each_device(local, (True, True), False)(factors, mass)
@@ -171,14 +204,16 @@ def _sparse_push(layout: Layout, block: int, factors: tuple[Array, ...], mass: A
 def _sparse_matrix(layout: Layout, factors: tuple[Array, ...]) -> Array:
     """The `(J, J)` matrix."""
     chances, successors = map(layout.gather, factors)
-    matrix, rows = xp.zeros((layout.n_states,) * 2, chances.dtype), xp.arange(len(chances), dtype=xp.int32)
+    matrix = xp.zeros((layout.n_states, layout.n_states), chances.dtype)
+    rows = xp.arange(len(chances), dtype=xp.int32)
     if not xp.on_host:
         return matrix.at[rows[:, None], successors].add(chances, **_IN_RANGE)
     xp.add.at(matrix, (rows[:, None], successors), chances)
     return matrix
 
 
-# --- Products with a chain some of whose axes move to one of two neighbouring nodes. They read only those nodes.
+# --- Lotteries ---
+# Some axes move to one of only two neighbouring nodes. These products read only those nodes.
 
 
 def _lotteries_pay(layout: Layout) -> bool:
@@ -189,39 +224,49 @@ def _lotteries_pay(layout: Layout) -> bool:
 
 def _lottery_expect(layout: Layout, block: int, factors: tuple[Array, ...], values: Array) -> Array:
     """`P @ values`."""
-    shape, sparse = layout.shape, layout.lotteries
-    others = [k for k in range(len(shape)) if k not in sparse]
-    width, rows = math.prod(shape[k] for k in others), [x.reshape(-1, x.shape[-1]) for x in factors]
-    table = values.reshape(*shape, -1).transpose(*sparse, *others, len(shape))
+    shape = layout.shape
+    lotteries = layout.lotteries
+    others = [k for k in range(len(shape)) if k not in lotteries]
+    width = math.prod(shape[k] for k in others)
+    rows = [factor.reshape(-1, factor.shape[-1]) for factor in factors]
+    # The values, indexed by the node on the lotteries' axes, the node on the other axes, and the column.
+    table = values.reshape(*shape, -1).transpose(*lotteries, *others, len(shape))
     table = table.reshape(layout.n_states // width, width, -1)
-    lower = {k: jnp.minimum((rows[k] > 0).argmax(1), shape[k] - 2).astype(jnp.int32) for k in sparse}
+    # The lower of each row's two nodes is its first with any mass, unless that is the last node.
+    lower = {k: jnp.minimum((rows[k] > 0).argmax(1), shape[k] - 2).astype(jnp.int32) for k in lotteries}
 
-    def of(state: Array) -> Array:
-        at = [ravel(unravel(state, shape), x.shape[:-1]) for x in factors]
-        corners, weights = jnp.zeros(1, jnp.int32), []
-        for k in sparse:
-            pair = lower[k][at[k]] + jnp.arange(2, dtype=jnp.int32)
+    def expectation(state: Array) -> Array:
+        row_of = [ravel(unravel(state, shape), factor.shape[:-1]) for factor in factors]
+        # The lotteries lead to the corners of one cell of their grid.
+        corners = jnp.zeros(1, jnp.int32)
+        weights = []
+        for k in lotteries:
+            pair = lower[k][row_of[k]] + jnp.arange(2, dtype=jnp.int32)
             corners = (corners[:, None] * shape[k] + pair[None]).reshape(-1)
-            weights.append(rows[k][at[k], pair])
-        chances = row_kron([*weights, *(rows[k][at[k]] for k in others)])
+            weights.append(rows[k][row_of[k], pair])
+        weights += [rows[k][row_of[k]] for k in others]
+        chances = _row_kron(weights)
         return (chances[:, None] * table[corners].reshape(len(chances), -1)).sum(0)
 
-    count = max(block // (table[0].size << len(sparse)), 128)
-    return map_blocks(of, jnp.arange(layout.n_states, dtype=jnp.int32), count).reshape(values.shape)
+    reads_per_state = table[0].size * 2 ** len(lotteries)
+    states_per_block = max(block // reads_per_state, 128)
+    states = jnp.arange(layout.n_states, dtype=jnp.int32)
+    return map_blocks(expectation, states, states_per_block).reshape(values.shape)
 
 
 def _lottery_push(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) -> Array:
-    """`mass @ P`."""
-    return jax.vjp(lambda values: _lottery_expect(layout, block, factors, values), mass)[1](mass)[0]
+    """`mass @ P`, as the transpose of `_lottery_expect`. That is linear, so any point will do for its derivative."""
+    _, transposed = jax.vjp(lambda values: _lottery_expect(layout, block, factors, values), mass)
+    (moved,) = transposed(mass)
+    return moved
 
 
-# --- `P @ v` and `d @ P` without `P`: contract the factors a few axes at a time.
+# --- The order of the steps ---
 
 
 # A dimension's label: ("now", dimension of `Layout.rows`), ("next", axis) or `_COLUMN`.
 Label = tuple[str, int]
 _COLUMN = ("column", 0)
-Product = Callable[[Layout, int, tuple[Array, ...], Array], Array]
 
 
 def _joined(groups: list[list[Label]]) -> list[Label]:
@@ -229,7 +274,14 @@ def _joined(groups: list[list[Label]]) -> list[Label]:
 
 
 class _Step(NamedTuple):
-    """One contraction. The factors of `axes` depend on `batch`, which the tensor has, and on `new`, which it gains."""
+    """One contraction.
+
+    Attributes:
+        axes: The axes whose factors are applied, and whose next indices are summed over.
+        batch: The dimensions that those factors depend on, and that the tensor has already.
+        new: The dimensions that they depend on, and that the tensor gains.
+        carried: The tensor's other dimensions, which pass through.
+    """
 
     axes: list[int]
     batch: list[Label]
@@ -246,40 +298,57 @@ class _Step(NamedTuple):
 
 
 class _Plan:
-    """The order of contraction for the factors that one device holds."""
+    """The order of contraction for the factors that one device holds.
+
+    It is greedy: each step is the one that leaves the smallest tensor.
+
+    Attributes:
+        now: The labels of the current state's dimensions.
+        next: The labels of the next indices.
+        sizes: The length of the dimension with each label.
+        parents: For each factor, the labels that it depends on.
+        steps: The steps, in the order in which `expect` takes them.
+        final: The tensor's labels after the last of them.
+    """
 
     def __init__(self, layout: Layout, shapes: Sequence[tuple[int, ...]], columns: int) -> None:
         rows = (layout.rows[0] // layout.devices, *layout.rows[1:])
         self.now = [("now", dim) for dim in range(len(rows))]
         self.next = [("next", k) for k in range(len(shapes))]
         self.sizes = dict(zip([*self.now, *self.next, _COLUMN], [*rows, *layout.shape, columns], strict=True))
-        self.parents = [
-            [label for label, size in zip(self.now, shape, strict=False) if size > 1]
-            + [("next", g) for g in given]
-            for shape, given in zip(shapes, layout.given, strict=True)
-        ]
+        self.parents: list[list[Label]] = []
+        for shape, given in zip(shapes, layout.given, strict=True):
+            current = [label for label, size in zip(self.now, shape, strict=False) if size > 1]
+            self.parents.append(current + [("next", axis) for axis in given])
         self.steps: list[_Step] = []
-        labels, waiting = [*self.next, _COLUMN], list(range(len(shapes)))
+        labels = [*self.next, _COLUMN]
+        waiting = list(range(len(shapes)))
         while waiting:
+            # A next index cannot be summed over while a waiting factor conditions on it.
             free = [k for k in waiting if not any(k in layout.given[other] for other in waiting)]
-            options = [
-                self._step([j for j in free if self.parents[j] == self.parents[k]], labels) for k in free
-            ]
-            step = min(
-                options, key=lambda step: (math.prod(map(self.size, step.after)), self.size(step.batch))
-            )
+            options = []
+            for k in free:
+                same_parents = [j for j in free if self.parents[j] == self.parents[k]]
+                options.append(self._step(same_parents, labels))
+            step = min(options, key=self._cost)
             self.steps.append(step)
-            labels, waiting = _joined(step.after), [k for k in waiting if k not in step.axes]
+            labels = _joined(step.after)
+            waiting = [k for k in waiting if k not in step.axes]
         self.final = labels
 
+    def _cost(self, step: _Step) -> tuple[int, int]:
+        """The size of the tensor after a step and then, to settle a tie, the number of matrix products in it."""
+        return self.size(_joined(step.after)), self.size(step.batch)
+
     def _step(self, axes: list[int], labels: list[Label]) -> _Step:
+        """The step that applies the factors of `axes`, which share their parents, to a tensor with these labels."""
         parents = self.parents[axes[0]]
         used = parents + [("next", k) for k in axes]
         return _Step(
             axes,
-            [label for label in parents if label in labels],
-            [label for label in parents if label not in labels],
-            [label for label in labels if label not in used],
+            batch=[label for label in parents if label in labels],
+            new=[label for label in parents if label not in labels],
+            carried=[label for label in labels if label not in used],
         )
 
     def size(self, labels: Sequence[Label]) -> int:
@@ -294,7 +363,9 @@ class _Plan:
     def run(
         self, factors: Sequence[Array], tensor: Array, labels: list[Label], block: int, transpose: bool
     ) -> tuple[Array, list[Label]]:
-        for step in reversed(self.steps) if transpose else self.steps:
+        """The tensor and its labels after all the steps, or after their transposes in reverse."""
+        steps = reversed(self.steps) if transpose else self.steps
+        for step in steps:
             source, target = (step.after, step.before) if transpose else (step.before, step.after)
             own = [
                 self.arrange(
@@ -312,12 +383,23 @@ class _Plan:
 _plan = lru_cache(maxsize=256)(_Plan)
 
 
-def _stays(layout: Layout, *_: Any) -> bool:
-    """A product runs on the host only for a caller that is there. Users repeat theirs often, so those are compiled."""
+# --- The products ---
+
+
+# The signature of `expect` and `push`.
+Product = Callable[[Layout, int, tuple[Array, ...], Array], Array]
+
+
+def _stays_on_host(layout: Layout, *_: Any) -> bool:
+    """Whether a product runs in NumPy, as it does only if the chain is small and the caller is on the host already.
+
+    A user's own products are repeated often, so they are worth compiling.
+    """
     return xp.on_host and layout.suits_host
 
 
 def _sharded(factors: Sequence[Array]) -> tuple[bool, ...]:
+    """Whether each factor is split among the devices, as it is if it depends on the slabs."""
     return tuple(factor.shape[0] > 1 for factor in factors)
 
 
@@ -325,10 +407,12 @@ def _narrowly_if_possible(
     product: Product, layout: Layout, block: int, factors: tuple[Array, ...], operand: Array
 ) -> Array:
     """The product with factors cut to their `usual_reach` if they keep to it, which is about ten times quicker."""
-    narrow, gaps = list(factors), []
+    narrow = list(factors)
+    gaps = []
     for k, reach in enumerate(layout.usual_reach):
         for axis in range(reach, len(layout.usual_reach)):
-            if (size := factors[k].shape[axis]) > 1:
+            size = factors[k].shape[axis]
+            if size > 1:
                 narrow[k] = lax.slice_in_dim(narrow[k], size // 2, size // 2 + 1, axis=axis)
                 # A row's mean is linear in each axis, so one line through the middle shows any dependence.
                 middle = [slice(None) if j == axis else n // 2 for j, n in enumerate(factors[k].shape[:-1])]
@@ -341,7 +425,7 @@ def _narrowly_if_possible(
     return lax.cond(keeps_to_it, partial(whole, tuple(narrow)), partial(whole, factors), operand)
 
 
-@program("taking an expectation", static=2, host=_stays)
+@program("taking an expectation", static=2, host=_stays_on_host)
 def expect(layout: Layout, block: int, factors: tuple[Array, ...], values: Array) -> Array:
     """`P @ values`, for values of shape `(J, ...)`."""
     if layout.usual_reach and not xp.on_host:
@@ -349,15 +433,15 @@ def expect(layout: Layout, block: int, factors: tuple[Array, ...], values: Array
     dtype = xp.result_type(factors[0], values)
     columns = math.prod(values.shape[1:])
     if layout.sparse:
-        return _sparse_expect(layout, block, factors, values.astype(dtype).reshape(-1, columns)).reshape(
-            values.shape
-        )
+        result = _sparse_expect(layout, block, factors, values.astype(dtype).reshape(-1, columns))
+        return result.reshape(values.shape)
     if _lotteries_pay(layout):
         return _lottery_expect(layout, block, factors, values.astype(dtype))
 
     def local(factors: tuple[Array, ...], values: Array) -> Array:
         plan = _plan(layout, tuple(factor.shape for factor in factors), columns)
-        tensor, labels = plan.run(factors, values, [*plan.next, _COLUMN], block, False)
+        tensor, labels = plan.run(factors, values, [*plan.next, _COLUMN], block, transpose=False)
+        # The tensor lacks any dimension that no factor depends on. The result is constant along those.
         wanted = [*plan.now, _COLUMN]
         tensor = plan.arrange(tensor, labels, [[label] if label in labels else [] for label in wanted])
         return xp.broadcast_to(tensor, [plan.sizes[label] for label in wanted]).reshape(-1, columns)
@@ -366,13 +450,15 @@ def expect(layout: Layout, block: int, factors: tuple[Array, ...], values: Array
     return layout.place(result, False)[: layout.n_states].reshape(values.shape)
 
 
-@program("pushing a distribution forward", static=2, host=_stays)
+@program("pushing a distribution forward", static=2, host=_stays_on_host)
 def push(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) -> Array:
     """`mass @ P`, for mass over the states, with or without the padding."""
     if layout.usual_reach and not xp.on_host:
         return _narrowly_if_possible(push, layout, block, factors, mass)
     dtype = xp.result_type(factors[0], mass)
-    mass = (layout.pad(mass) if len(mass) == layout.n_states else mass).astype(dtype)
+    if len(mass) == layout.n_states:
+        mass = layout.pad(mass)
+    mass = mass.astype(dtype)
     if layout.sparse:
         return _sparse_push(layout, block, factors, mass[:, None])[:, 0]
     if _lotteries_pay(layout):
@@ -380,10 +466,11 @@ def push(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) ->
 
     def local(factors: tuple[Array, ...], mass: Array) -> Array:
         plan = _plan(layout, tuple(factor.shape for factor in factors), 1)
+        # The mass is first summed over any dimension that no factor depends on.
         kept = [label for label in plan.now if label in plan.final] + [_COLUMN]
         ignored = [label for label in plan.now if label not in kept]
         tensor = plan.arrange(mass, [*plan.now, _COLUMN], [ignored, kept]).sum(0)
-        tensor, labels = plan.run(factors, tensor, kept, block, True)
+        tensor, labels = plan.run(factors, tensor, kept, block, transpose=True)
         moved = plan.arrange(tensor, labels, [[*plan.next, _COLUMN]])
         return moved if layout.mesh is None else lax.psum(moved, layout.mesh.axis_names)
 
@@ -392,8 +479,9 @@ def push(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) ->
 
 def push_columns(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) -> Array:
     """`push` for each column of `(J, M)`. A sparse chain's blocks shrink with the number of columns."""
-    block = block // mass.shape[1] if layout.sparse else block
-    return jax.vmap(lambda column: push(layout, block, factors, column), 1, 1)(mass)
+    if layout.sparse:
+        block = block // mass.shape[1]
+    return jax.vmap(lambda column: push(layout, block, factors, column), in_axes=1, out_axes=1)(mass)
 
 
 @program(
@@ -405,11 +493,14 @@ def dense(layout: Layout, factors: tuple[Array, ...]) -> Array:
     """The `(J, J)` matrix."""
     if layout.sparse:
         return _sparse_matrix(layout, factors)
-    rank, axes = len(layout.rows), range(len(layout.shape))
+    rank = len(layout.rows)
+    axes = range(len(layout.shape))
     matrix = xp.ones((1,) * (rank + len(axes)), factors[0].dtype)
     for k, factor in enumerate(factors):
+        # Each factor gets a dimension for every next index, in the order of the axes, so that they all broadcast.
         ahead = [*layout.given[k], k]
-        factor = factor.transpose(*range(rank), *(rank + ahead.index(axis) for axis in sorted(ahead)))
-        matrix = matrix * xp.expand_dims(factor, [rank + axis for axis in axes if axis not in ahead])
+        in_order = [rank + ahead.index(axis) for axis in sorted(ahead)]
+        missing = [rank + axis for axis in axes if axis not in ahead]
+        matrix = matrix * xp.expand_dims(factor.transpose(*range(rank), *in_order), missing)
     matrix = xp.broadcast_to(matrix, layout.rows + layout.shape)
     return layout.place(matrix.reshape(-1, layout.n_states), False)[: layout.n_states]
