@@ -1,4 +1,10 @@
-"""Draw paths of state indices by inverting each factor's distribution function, one axis at a time."""
+"""Draw paths of state indices by inverting each factor's distribution function, one axis at a time.
+
+For a uniform draw `u`, the next index on an axis is the first at which the row's cumulative probability exceeds `u`.
+A step takes one draw for each axis, so a large chain never needs its dense matrix.
+
+The sections give the uniform draws, three ways to invert a row, and the paths. Start at `paths`, at the end.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,10 +22,10 @@ from jaxdisc.base.programs import is_plain, program
 from jaxdisc.chain import products
 from jaxdisc.chain.layout import Layout, ravel, unravel
 
-# --- Uniform draws from the Threefry-2x32 generator of Salmon, Moraes, Dror and Shaw (2011).
-#
-# It is the generator behind `jax.random`, which on CPU runs its rounds as a loop over whole arrays. Written
-# out they fuse into one kernel, which matters because drawing is most of the cost of a simulation.
+# --- Uniform draws ---
+# These come from the Threefry-2x32 generator of Salmon, Moraes, Dror and Shaw (2011), with its own constants. It is the
+# generator behind `jax.random`, which on CPU runs its rounds as a loop over whole arrays. Written out they fuse into
+# one kernel, which matters because drawing is most of the cost of a simulation.
 
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -29,11 +35,14 @@ def threefry(seed: Array, high: Array, low: Array) -> tuple[Array, Array]:
     """Two random words for each counter `(high, low)`, from a seed of two words."""
     keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ jnp.uint32(0x1BD11BDA))
     high, low = high + keys[0], low + keys[1]
+    # There are five groups of four rounds, and the keys are added again after each group.
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
             high = high + low
-            low = ((low << bits) | (low >> (32 - bits))) ^ high
-        high, low = high + keys[group % 3], low + (keys[(group + 1) % 3] + group)
+            rotated = (low << bits) | (low >> (32 - bits))
+            low = rotated ^ high
+        high = high + keys[group % 3]
+        low = low + (keys[(group + 1) % 3] + group)
     return high, low
 
 
@@ -41,26 +50,25 @@ def uniform(seed: Array, stream: Array | int, count: int, dtype: Any) -> Array:
     """The first `count` draws on [0, 1) of a numbered stream, or of each of a vector of them."""
     stream = jnp.asarray(stream, jnp.uint32)
     shape = (*stream.shape, count)
-    high, low = threefry(
-        seed, jnp.broadcast_to(stream[..., None], shape), lax.broadcasted_iota(jnp.uint32, shape, stream.ndim)
-    )
+    streams = jnp.broadcast_to(stream[..., None], shape)
+    positions = lax.broadcasted_iota(jnp.uint32, shape, stream.ndim)
+    high, low = threefry(seed, streams, positions)
+    # A draw takes no more bits than it can hold, so that it never rounds up to one: 24, or 52 in float64.
     if dtype == jnp.float32:
         return (high >> 8).astype(jnp.int32).astype(dtype) * 2.0**-24
     # Putting the bits together as an integer would need a float64 bitcast, which a TPU lacks.
     return high.astype(dtype) * 2.0**-32 + (low >> 12).astype(jnp.int32).astype(dtype) * 2.0**-52
 
 
-# --- Draw paths of state indices by inverting each factor's distribution function, one axis at a time.
+# --- Inverting a row's distribution function ---
 
 
-# Up to this many states, one draw from the dense matrix is quicker than one per axis.
-_DENSE_STATES = 512
+# Each round of `_invert` cuts what is left of a row into this many parts.
 _FANOUT = 3
+# `_guided` cuts the unit interval into this many buckets.
 _BUCKETS = 256
 # Summing a row when it is visited costs about this many times as much as summing it along with all the others.
 _SUMMING_COST = 2
-# A plain call with up to this many draws shares its program with calls of other lengths.
-_MOST_PADDED = 2**17
 
 
 def distribution_function(p: Array) -> Array:
@@ -93,17 +101,19 @@ def _guided(table: Array) -> Callable[[Array, Array], Array]:
     The answer at the start of each of a few buckets of `u` is tabulated, and is usually the answer. That halves the
     time of a path.
     """
-    size, flat = table.shape[-1], table.reshape(-1)
+    size = table.shape[-1]
+    flat = table.reshape(-1)
     cells = jnp.arange(flat.size // size * _BUCKETS, dtype=jnp.int32)
-    guide = jax.vmap(partial(_invert, table))(
-        cells // _BUCKETS, (cells % _BUCKETS).astype(table.dtype) / _BUCKETS
-    )
+    cell_rows = cells // _BUCKETS
+    bucket_starts = (cells % _BUCKETS).astype(table.dtype) / _BUCKETS
+    guide = jax.vmap(partial(_invert, table))(cell_rows, bucket_starts)
 
     def invert(row: Array, u: Array) -> Array:
+        def is_too_low(j: Array) -> Array:
+            return (read(flat, row * size + j) <= u) & (j < size - 1)
+
         guess = read(guide, row * _BUCKETS + (u * _BUCKETS).astype(jnp.int32))
-        return loops.while_loop(
-            lambda j: (read(flat, row * size + j) <= u) & (j < size - 1), lambda j: j + 1, guess
-        )
+        return loops.while_loop(is_too_low, lambda j: j + 1, guess)
 
     return invert
 
@@ -118,13 +128,25 @@ def _inverse(factor: Array, steps: int, count: int) -> Callable[[Array, Array], 
     table = distribution_function(factor)
     # The guided search loops for an unknown time, so an accelerator would wait for the host at every step.
     alone = count == 1 and not for_accelerator()
-    return _guided(table) if alone and rows * _BUCKETS < steps else partial(_invert, table)
+    guide_pays = alone and rows * _BUCKETS < steps
+    return _guided(table) if guide_pays else partial(_invert, table)
+
+
+# --- Paths ---
+
+
+# Up to this many states, one draw from the dense matrix is quicker than one per axis.
+_DENSE_STATES = 512
+# A plain call with up to this many draws shares its program with calls of other lengths.
+_MOST_PADDED = 2**17
 
 
 def require_room(steps: int, count: int, columns: int, dtype: Any) -> None:
     """Refuse a simulation that is too large, given the numbers that each period draws and returns."""
     needed = steps * count * (columns * dtype.itemsize + 4)
-    if needed > limits.chain_bytes or max(steps, count) * columns >= 2**32:
+    # The generator counts its draws in words of 32 bits.
+    counter_overflows = max(steps, count) * columns >= 2**32
+    if needed > limits.chain_bytes or counter_overflows:
         raise ValueError(
             f"steps={steps:,} with {count:,} paths needs {format_bytes(needed)}, past the limit of "
             f"{format_bytes(min(limits.chain_bytes, 2**32 * dtype.itemsize))}. Simulate in pieces, each with "
@@ -134,18 +156,22 @@ def require_room(steps: int, count: int, columns: int, dtype: Any) -> None:
 
 def padded(steps: int, count: int) -> int:
     """The steps to simulate. A short simulation goes on to a power of two, so that a new length seldom compiles."""
-    longer = 1 << max((steps - 1).bit_length(), 6)
+    next_power_of_two = 2 ** (steps - 1).bit_length()
+    longer = max(next_power_of_two, 64)
     return longer if is_plain() and longer * count <= _MOST_PADDED else steps
 
 
 def trimmed(visited: Array, steps: Any, is_panel: bool) -> Array:
     """The first steps of each path. They are cut on the host, since even a slice is compiled for its length."""
-    first = (slice(None),) * is_panel + (slice(int(steps)),)
-    if visited.shape[is_panel] == steps:
+    time_axis = 1 if is_panel else 0
+    if visited.shape[time_axis] == steps:
         return visited
+    periods = slice(int(steps))
+    first = (slice(None), periods) if is_panel else (periods,)
     if is_traced(visited) or not visited.is_fully_addressable:
         return visited[first]
-    return jax.device_put(jax.device_get(visited)[first], visited.sharding if visited.committed else None)
+    placement = visited.sharding if visited.committed else None
+    return jax.device_put(jax.device_get(visited)[first], placement)
 
 
 @program("simulating")
@@ -156,16 +182,20 @@ def seed_from(key: Array) -> Array:
 
 @partial(jax.jit, static_argnums=2)
 def draw(seed: Array, law: Array, count: int) -> Array:
-    """`count` indices from one distribution."""
+    """`count` indices from one distribution, or -1 if it is NaN. They use stream 0, and the steps use later ones."""
     table = distribution_function(lax.stop_gradient(law))
     draws = uniform(seed, 0, count, law.dtype)
-    return jnp.where(jnp.isnan(law[0]), -1, jax.vmap(lambda u: _invert(table, jnp.int32(0), u))(draws))
+    invalid = jnp.isnan(law[0])
+    indices = jax.vmap(lambda u: _invert(table, jnp.int32(0), u))(draws)
+    return jnp.where(invalid, -1, indices)
 
 
 @jax.jit
 def in_range(index: Array, size: int) -> Array:
     """Whether every index names a state."""
-    index = index if index.dtype.itemsize >= 4 else index.astype(jnp.int32)
+    if index.dtype.itemsize < 4:
+        # `size` may not fit in a narrower type.
+        index = index.astype(jnp.int32)
     return ((index >= 0) & (index < size)).all()
 
 
@@ -181,32 +211,40 @@ def paths(
 ) -> Array:
     """Paths of shape `(steps,)` or `(panel, steps)` that begin at `start`."""
     count = panel or 1
+    # An invalid chain is filled with NaN, so one entry of each factor shows it.
     corner = sum(factor.reshape(-1)[0] for factor in layout.chances(factors))
     sound = in_range(start, layout.n_states) & ~jnp.isnan(corner)
     start = jnp.broadcast_to(jnp.where(sound, start, 0).astype(jnp.int32), (count,))
     factors = lax.stop_gradient(factors)
     if layout.n_states <= _DENSE_STATES:
-        layout, factors = Layout.of((layout.n_states,)), (products.dense(layout, factors),)
+        factors = (products.dense(layout, factors),)
+        layout = Layout.of((layout.n_states,))
     inverses = [_inverse(factor, steps, count) for factor in layout.chances(factors)]
 
     def move(state: Array, draws: Array) -> tuple[Array, Array]:
+        """One step of one path, as a step of `scan`: the next state, and the current one to record."""
         now = unravel(state, layout.rows)
         ahead: dict[int, Array] = {}
         for k in layout.order:
             row = ravel(now + [ahead[g] for g in layout.given[k]], factors[k].shape[:-1])
             ahead[k] = inverses[k](row, draws[k])
         if layout.sparse:
-            return factors[1][state, ahead[0]], state
+            _, successors = factors
+            return successors[state, ahead[0]], state
         return ravel([ahead[k] for k in sorted(ahead)], layout.shape), state
 
-    axes, dtype = len(layout.shape), factors[0].dtype
+    axes = len(layout.shape)
+    dtype = factors[0].dtype
 
     def advance(states: Array, time: Array) -> tuple[Array, Array]:
-        return jax.vmap(move)(states, uniform(seed, time, count * axes, dtype).reshape(count, axes))
+        draws = uniform(seed, time, count * axes, dtype).reshape(count, axes)
+        return jax.vmap(move)(states, draws)
 
     if count == 1:
         # With scalars and the draws made beforehand, XLA compiles the whole loop into one kernel.
-        _, visited = loops.scan(move, start[0], uniform(seed, 1, steps * axes, dtype).reshape(steps, axes))
+        first = start[0]
+        draws = uniform(seed, 1, steps * axes, dtype).reshape(steps, axes)
+        _, visited = loops.scan(move, first, draws)
     else:
         _, visited = loops.scan(advance, start, jnp.arange(1, steps + 1))
     visited = jnp.where(sound, visited, -1).reshape(steps, count).T
