@@ -1,4 +1,9 @@
-"""What a chain holds. `Chain` adds everything that is computed from it."""
+"""What a chain holds: its factors, its states and their labels.
+
+`Chain` adds everything that is computed from these. They are a class of their own so that the modules that `Chain`
+calls can take a chain as an argument without importing `chain.py`, which imports them. `layout.py` says how the
+factors are indexed.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -32,7 +37,11 @@ def per_member(method: Method) -> Method:
 
 
 class Stored(Tree):
-    """Factors, states and labels."""
+    """Factors, states and labels.
+
+    The arrays in `data` are the leaves of the pytree. On a mesh, `_states` and `_matched` are padded and spread over
+    the devices, and the properties `states` and `matched` gather them.
+    """
 
     data = ("factors", "_states", "_matched", "_shares")
     static = (
@@ -63,12 +72,19 @@ class Stored(Tree):
         categories: tuple[tuple[int, tuple[str, ...]], ...] = (),
         announced: float = 0.0,
     ) -> None:
-        self.factors, self._states, self._matched = tuple(factors), states, matched
-        self._layout, self.method, self.moments, self.names = layout, method, moments, names
+        self.factors = tuple(factors)
+        self._states = states
+        self._matched = matched
+        self._layout = layout
+        self.method = method
+        self.moments = moments
+        self.names = names
         # The columns of the states that are labels, such as an age or a regime.
         self._discrete = discrete
-        # The column that holds the age, and the law of each permanent type.
-        self._age, self._shares = age, tuple(shares)
+        # The column that holds the age.
+        self._age = age
+        # The law of each permanent type, in the order of `layout.permanent`.
+        self._shares = tuple(shares)
         # The columns that are there only to make the process Markov: lags, regimes and log variances.
         self._auxiliary = auxiliary
         # Each column that numbers text, with that text.
@@ -116,20 +132,24 @@ class Stored(Tree):
     def P(self) -> Array:
         """The dense `(J, J)` transition matrix, built on request up to `jd.limits.dense_bytes`."""
         needed = self.n_states**2 * self.dtype.itemsize
-        if len(self.factors) == 1 and self.factors[0].shape == (self.n_states,) * 2 and not self._layout.mesh:
+        is_matrix = len(self.factors) == 1 and self.factors[0].shape == (self.n_states, self.n_states)
+        if is_matrix and not self._layout.mesh:
             return self.factors[0]
         size = f"P would take {format_bytes(needed)} for {self.n_states:,} states"
         instead = "Use chain.expect(v) for P @ v and chain.push(d) for d @ P"
-        if needed > (limit := limits.dense_bytes):
+        limit = limits.dense_bytes
+        if needed > limit:
+            most_states = math.isqrt(int(max(limit, 0)) // self.dtype.itemsize)
             raise ValueError(
                 f"{size}, past the limit of {format_bytes(limit)}, which holds "
-                f"{math.isqrt(int(max(limit, 0)) // self.dtype.itemsize):,}. {instead}, or raise jd.limits.dense_bytes."
+                f"{most_states:,}. {instead}, or raise jd.limits.dense_bytes."
             )
         with explaining_exhaustion(lambda: f"{size}. {instead}."):
             return jax.block_until_ready(to_device(products.dense(self._layout, self.factors)))
 
     @per_member
     def _without_mesh(self) -> Self:
+        """The same chain with its arrays whole and unpadded, as they are on one device."""
         return self._replace(
             _layout=replace(self._layout, mesh=None),
             factors=tuple(map(self._layout.unmerge, self.factors)),
@@ -147,13 +167,15 @@ class Stored(Tree):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if vars(self).pop("_saved_dtype", None) == "float64" and self._states.dtype != "float64":
+        saved_dtype = vars(self).pop("_saved_dtype", None)
+        if saved_dtype == "float64" and self._states.dtype != "float64":
             warn(
                 "The pickled chain holds float64, which JAX has rounded to float32. To keep every digit, call "
                 "jax.config.update('jax_enable_x64', True) first."
             )
 
     def _require_single(self, action: str) -> None:
+        """Refuse a stack of chains. `action` is the subject of the error's sentence."""
         if self.batch_shape:
             raise ValueError(
                 f"{action} needs one chain, but this is a stack of shape {self.batch_shape}: use jax.vmap, "
