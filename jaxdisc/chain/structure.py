@@ -1,4 +1,11 @@
-"""What the shapes of a chain's factors reveal: which axes move by themselves."""
+"""What the shapes of a chain's factors reveal: which axes move by themselves.
+
+A factor has length one on each axis that it does not depend on, so the shapes alone say which axes depend on which. A
+set of axes that depends on no other is a Markov chain of its own, and a much smaller one. `stationary.py` and
+`valuation.py` solve such chains first.
+
+The last section reads the probabilities themselves, to see which states can be reached from which.
+"""
 
 import math
 from collections.abc import Sequence
@@ -17,13 +24,17 @@ Axes = tuple[int, ...]
 Factors = tuple[Array, ...]
 
 
+# --- Which axes depend on which ---
+
+
 @lru_cache(maxsize=256)
 def _closures(layout: Layout, shapes: tuple[tuple[int, ...], ...]) -> list[frozenset[int]]:
     axes = range(len(layout.shape))
-    needs = [
-        {k, *layout.given[k], *(j for j in axes if shape[max(j - layout.split + 1, 0)] > 1)}
-        for k, shape in enumerate(shapes)
-    ]
+    needs = []
+    for k, shape in enumerate(shapes):
+        parents = [axis for axis in axes if shape[layout.dim_of(axis)] > 1]
+        needs.append({k, *layout.given[k], *parents})
+    # Each pass adds what the needed axes need in turn.
     for _ in axes:
         needs = [set().union(*(needs[j] for j in need)) for need in needs]
     return list(map(frozenset, needs))
@@ -43,7 +54,9 @@ def independent_parts(layout: Layout, factors: Sequence[Array]) -> list[Axes]:
     """The groups of axes that have nothing to do with each other."""
     parts: list[frozenset[int]] = []
     for closure in closures(layout, factors):
-        parts = [*(x for x in parts if not x & closure), closure.union(*(x for x in parts if x & closure))]
+        apart = [part for part in parts if not part & closure]
+        overlapping = [part for part in parts if part & closure]
+        parts = [*apart, closure.union(*overlapping)]
     return sorted(tuple(sorted(part)) for part in parts)
 
 
@@ -68,6 +81,7 @@ def leading(layout: Layout, factors: Sequence[Array]) -> Axes:
 
 @program("finding the stationary law", static=2, host=small)
 def _select(layout: Layout, axes: Axes, factors: Factors) -> Factors:
+    """The factors of `axes`, without the dimensions of the other axes."""
     others = [k for k in range(len(layout.shape)) if k not in axes]
     return tuple(layout.unmerge(factor).squeeze(tuple(others)) for factor in factors)
 
@@ -93,8 +107,10 @@ def with_types_drawn(layout: Layout, factors: Factors, shares: Sequence[Array]) 
     """The chain in which permanent types are drawn anew each period, which has the same stationary law."""
     if not shares:
         return layout, factors
-    drawn = {k: x.reshape(*[1] * len(factors), -1) for k, x in zip(layout.permanent, shares, strict=True)}
-    return replace(layout, permanent=()), tuple(drawn.get(k, factor) for k, factor in enumerate(factors))
+    drawn = list(factors)
+    for k, law in zip(layout.permanent, shares, strict=True):
+        drawn[k] = law.reshape(*[1] * len(factors), -1)
+    return replace(layout, permanent=()), tuple(drawn)
 
 
 def spread(layout: Layout, axes: Axes, values: Array) -> Array:
@@ -102,10 +118,18 @@ def spread(layout: Layout, axes: Axes, values: Array) -> Array:
     return values.reshape([size if k in axes else 1 for k, size in enumerate(layout.shape)])
 
 
+# --- Which states can be reached ---
+
+
 @program("finding the stationary law", static=2, host=small)
 def period(layout: Layout, block: int, factors: Factors, law: Array) -> Array:
-    """The period of the likeliest state, which the times of return within three times the states determine."""
-    factors, state = xp.stop_gradient(factors), law.argmax()
+    """The period of the likeliest state: the greatest common divisor of the times at which it can return.
+
+    The times up to three times the number of states determine it. We stop sooner if the divisor is one, or if the same
+    states are reached at two returns in a row, since from then on everything repeats.
+    """
+    factors = xp.stop_gradient(factors)
+    state = law.argmax()
     start = xp.arange(layout.n_states, dtype=state.dtype) == state
 
     def step(carry: tuple) -> tuple:
@@ -118,20 +142,34 @@ def period(layout: Layout, block: int, factors: Factors, law: Array) -> Array:
         return time + 1, divisor, reached, xp.where(back, reached, at_return), more
 
     first = (xp.int32(1), xp.int32(0), start, start, xp.asarray(True))
-    return xp.maximum(loops.while_loop(lambda carry: carry[-1], step, first)[1], 1)
+    _, divisor, *_ = loops.while_loop(_goes_on, step, first)
+    return xp.maximum(divisor, 1)
 
 
 @program("looking for closed classes", static=2, host=small)
 def is_reducible(layout: Layout, block: int, factors: Factors, law: Array) -> Array:
     """Whether the likeliest state proves a second closed class, by being recurrent and out of some state's reach."""
 
-    def closure(product: products.Product) -> Array:
+    def connected(product: products.Product) -> Array:
+        """The states that repeated products link to the likeliest one."""
+
         def widen(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            wider = carry[0] | (product(layout, block, factors, carry[0].astype(law.dtype)) > 0)
-            return wider, (wider != carry[0]).any() & ~wider.all()
+            reached, _ = carry
+            wider = reached | (product(layout, block, factors, reached.astype(law.dtype)) > 0)
+            more = (wider != reached).any() & ~wider.all()
+            return wider, more
 
-        start = (xp.arange(layout.n_states) == law.argmax(), xp.asarray(True))
-        return loops.while_loop(lambda carry: carry[1], widen, start)[0]
+        start = xp.arange(layout.n_states) == law.argmax()
+        reached, _ = loops.while_loop(_goes_on, widen, (start, xp.asarray(True)))
+        return reached
 
-    before, after = closure(products.expect), closure(products.push)
-    return ~before.all() & (before | ~after).all()
+    leads_to_it = connected(products.expect)
+    follows_it = connected(products.push)
+    is_out_of_reach = ~leads_to_it.all()
+    is_recurrent = (leads_to_it | ~follows_it).all()
+    return is_out_of_reach & is_recurrent
+
+
+def _goes_on(carry: tuple) -> Array:
+    """The condition of a loop whose state ends with a flag for whether to go on."""
+    return carry[-1]
