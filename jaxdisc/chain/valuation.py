@@ -1,4 +1,11 @@
-"""Present values on a chain: the solution of `v = payoff + before * E[after' v']`, from products alone.
+"""Present values on a chain, from products alone.
+
+They solve the linear system
+
+    v = payoff + before * (P @ (after * v)),
+
+where `before` is the part of the discount factor that today's state sets, and `after` the part that tomorrow's sets.
+`_solution` solves it. `price` wraps it for the asset-pricing models, and `present_value` for `Chain.present_value`.
 
 With a constant discount, the functions of axes that move by themselves are carried into one another. Those axes hold
 the slowest modes. So the system is first solved up to such a function, which is quick, and then for that function on
@@ -38,7 +45,8 @@ def _solution(
         return before * products.expect(layout, block, factors, after * v)
 
     tolerance = by_precision(payoff, 1e-14, 2e-7)
-    leading = () if before.ndim else structure.leading(layout, factors)
+    discount_varies = before.ndim > 0
+    leading = () if discount_varies else structure.leading(layout, factors)
     if not leading:
         return krylov.solve(lambda v: v - ahead(v), payoff, tolerance, _MAX_PRODUCTS)
     others = tuple(k for k in range(len(layout.shape)) if k not in leading)
@@ -49,9 +57,11 @@ def _solution(
     def centered(v: Array) -> Array:
         return (v.reshape(layout.shape) - averaged(v)).ravel()
 
+    # `within` is the value less its average over the other axes, and `between` is that average.
     within = krylov.solve(lambda v: v - centered(ahead(v)), centered(payoff), tolerance, _MAX_PRODUCTS)
-    own, own_factors = structure.restrict(layout, factors, leading)
-    between = _solution(own, block, own_factors, averaged(payoff + ahead(within)).ravel(), before, after)
+    own_layout, own_factors = structure.restrict(layout, factors, leading)
+    own_payoff = averaged(payoff + ahead(within)).ravel()
+    between = _solution(own_layout, block, own_factors, own_payoff, before, after)
     return (within.reshape(layout.shape) + structure.spread(layout, leading, between)).ravel()
 
 
@@ -73,7 +83,8 @@ def price(chain: Any, payoff: Array, before: Array, after: Array, remedy: str) -
     value = _solve(chain._layout, block_elements(), chain.factors, payoff, before, after)
     if not is_traced(value) and jnp.isnan(value).any():
         raise ValueError(f"The price is infinite or too large to compute, or the chain holds NaN. {remedy}.")
-    return finite_price(value, (value > 0).all() & jnp.isfinite(value).all(), remedy)
+    converges = (value > 0).all() & jnp.isfinite(value).all()
+    return finite_price(value, converges, remedy)
 
 
 @program("finding a present value", static=2)
@@ -81,16 +92,22 @@ def _with_verdict(
     layout: Layout, block: int, factors: Factors, payoff: Array, discount: Array
 ) -> tuple[Array, Array]:
     """The value of each column of the payoff, and whether the discount makes every such sum converge."""
-    one, sizes = jnp.ones((), payoff.dtype), jax.lax.stop_gradient(jnp.abs(discount))
+    one = jnp.ones((), payoff.dtype)
+    sizes = jax.lax.stop_gradient(jnp.abs(discount))
     converges = sizes.max() < 1
     if discount.ndim:
         # An annuity converges exactly when its value is positive. Where no discount reaches one, nothing is solved.
         unit = jnp.where(converges, 0, jnp.ones_like(sizes))
         annuity = _solution(layout, block, jax.lax.stop_gradient(factors), unit, sizes, one)
+        # A value near `1 / epsilon` means that the system is singular but for rounding, so its sign proves nothing.
         converges |= (annuity.min() > 0) & (annuity.max() < 0.01 / epsilon(annuity))
     safe = jnp.where(converges, discount, 0)
     columns = payoff.reshape(len(payoff), -1)
-    values = jax.vmap(lambda x: _solution(layout, block, factors, x, safe, one), 1, 1)(columns)
+
+    def value_of(column: Array) -> Array:
+        return _solution(layout, block, factors, column, safe, one)
+
+    values = jax.vmap(value_of, in_axes=1, out_axes=1)(columns)
     return values.reshape(payoff.shape) * jnp.where(converges, one, jnp.nan), converges
 
 
