@@ -28,7 +28,6 @@ plugins:
         python:
           options:
             docstring_section_style: list
-            inherited_members: true
             members_order: source
             separate_signature: true
             line_length: 90

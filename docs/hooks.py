@@ -82,7 +82,7 @@ def _entry(name: str, reference: str) -> str:
     value = getattr(jd, name, None) or getattr(jd.models, name)
     options: dict[str, Any] = {}
     if isinstance(value, type):
-        options["members"] = _members(value, reference) or False
+        options["members"] = options["inherited_members"] = _members(value, reference) or False
         # A class of results has no arguments, since users do not construct it.
         options["merge_init_into_class"] = "Args:" in (value.__doc__ or "")
     return f"::: {PUBLIC[name]}\n    options: {json.dumps(options)}"
