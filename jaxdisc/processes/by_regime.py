@@ -1,4 +1,14 @@
-"""A Gaussian VAR whose parameters follow a finite chain, of regimes or of ages."""
+"""A Gaussian VAR whose parameters follow a finite chain, of regimes or of ages.
+
+    x' = intercept[s] + coefs[s] @ x + N(0, cov[s]),
+
+where `s` is the next regime. No single change of coordinates makes the shocks of all regimes independent, so each
+regime has its own center and its own axes. The nodes on those axes are shared, and so stand for different values of `x`
+in each regime.
+
+This is what `SwitchingVAR` and `LifeCycleVAR` have in common. `Regimes` is the equation with its true moments,
+`shock_axes` chooses the axes, and `RegimeSystem` is the process on them. The last section checks the parameters.
+"""
 
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -25,6 +35,8 @@ from jaxdisc.processes.linear import variable_pulls
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
 from jaxdisc.processes.nodes import Scales, spans_for_linear_moves
 from jaxdisc.processes.shocks import wave
+
+# --- The equation and its true moments ---
 
 
 class Regimes(NamedTuple):
@@ -60,9 +72,17 @@ class Regimes(NamedTuple):
         """The stationary moments. Skewness and kurtosis need not exist, and are left NaN."""
         states = self.states(self.means)
         mean, cov = mixture_moments(self.law, states, self.covs)
-        ahead = jax.vmap(lambda x: dot(*self.ahead(x)[:2]))(states) - mean[None]
-        within = dot(xp.tensordot(self.matrix, self.coefs, 1, precision="highest"), self.covs)
-        autocov = dot(ahead.T, self.law[:, None] * (states - mean[None])) + _average(self.law, within)
+
+        def next_mean(state: Array) -> Array:
+            weights, means, _ = self.ahead(state)
+            return dot(weights, means)
+
+        # The autocovariance is that between the regimes' means plus the average of that within a regime.
+        ahead = jax.vmap(next_mean)(states) - mean[None]
+        expected_coefs = xp.tensordot(self.matrix, self.coefs, 1, precision="highest")
+        within = dot(expected_coefs, self.covs)
+        between = dot(ahead.T, self.law[:, None] * (states - mean[None]))
+        autocov = between + _average(self.law, within)
         return Population(mean, cov, autocov, xp.nan * mean, xp.nan * mean)
 
 
@@ -73,13 +93,19 @@ def _average(weights: Array, matrices: Array) -> Array:
 
 def mixture_moments(weights: Array, means: Array, covs: Array) -> tuple[Array, Array]:
     """The mean and covariance of a mixture of normals over states, whose `covs` leave out the regime."""
-    between = means - (mean := dot(weights, means))[None]
+    mean = dot(weights, means)
+    between = means - mean[None]
     return mean, dot(between.T, weights[:, None] * between) + _average(weights, covs)
 
 
 def _mixture_characteristic(weights: Array, means: Array, covs: Array, center: Array, t: Array) -> Array:
-    damping = xp.exp(-(dot(t[:, :-1], covs) * t[None, :, :-1]).sum(2) / 2)
+    """`E[exp(i t . (x - center))]` under such a mixture, for each row of `t`."""
+    variances = (dot(t[:, :-1], covs) * t[None, :, :-1]).sum(2)
+    damping = xp.exp(-variances / 2)
     return wave(dot(means - center[None], t.T), weights[:, None] * damping).sum(0)
+
+
+# --- The axes of each regime ---
 
 
 def _principal_axes(cov: Array) -> Array:
@@ -87,16 +113,20 @@ def _principal_axes(cov: Array) -> Array:
 
     def sweep(_: Array, basis: Array) -> Array:
         for i, j in combinations(range(len(cov)), 2):
-            own = dot(basis.T, cov, basis)
-            gap, across = own[i, i] - own[j, j], 2 * own[i, j]
-            tied = xp.abs(gap) + xp.abs(across) <= 1e-5 * (own[i, i] + own[j, j])
-            angle = xp.arctan2(
-                xp.where(gap < 0, -across, across), xp.where(tied, xp.inf, xp.abs(gap)).clip(max=1e15)
-            )
+            turned = dot(basis.T, cov, basis)
+            gap = turned[i, i] - turned[j, j]
+            across = 2 * turned[i, j]
+            tied = xp.abs(gap) + xp.abs(across) <= 1e-5 * (turned[i, i] + turned[j, j])
+            # A positive run gives the smaller of the rotations that would do, and a huge one gives none at a tie.
+            rise = xp.where(gap < 0, -across, across)
+            run = xp.where(tied, xp.inf, xp.abs(gap)).clip(max=1e15)
+            angle = xp.arctan2(rise, run)
             basis = dot(basis, plane_rotation(len(cov), i, j, angle / 2))
         return basis
 
-    return loops.fori_loop(0, 4 * (len(cov) > 2) + 1, sweep, xp.eye(len(cov), dtype=cov.dtype))
+    # With two variables, one rotation is exact.
+    sweeps = 5 if len(cov) > 2 else 1
+    return loops.fori_loop(0, sweeps, sweep, xp.eye(len(cov), dtype=cov.dtype))
 
 
 def shock_axes(cov: Array, spread: Array) -> tuple[Array, Array, Array]:
@@ -105,19 +135,29 @@ def shock_axes(cov: Array, spread: Array) -> tuple[Array, Array, Array]:
     Of such axes, these are nearest to the principal axes of `spread`, so that a box of nodes wastes few corners.
     The result is the axes as columns, their inverse, and the standard deviation of the shock along each.
     """
-    roots, identity = jax.vmap(semidefinite_root)(cov), xp.eye(cov.shape[1], dtype=cov.dtype)
+    roots = jax.vmap(semidefinite_root)(cov)
+    identity = xp.eye(cov.shape[1], dtype=cov.dtype)
     shocked = jax.vmap(diagonal)(roots) > 0
-    roots, full = roots + xp.where(shocked[:, None], 0, identity[None]), shocked.all(1)[:, None, None]
+    # A missing shock is filled in, so that the root can be inverted.
+    roots = roots + xp.where(shocked[:, None], 0, identity[None])
+    full_rank = shocked.all(1)[:, None, None]
     inverses = jax.vmap(solve_lower, (0, None))(roots, identity)
-    principal = _principal_axes(xp.where(full, dot(inverses, spread, inverses.mT), 0).mean(0))
-    turn = xp.where(full, principal[None], identity[None])
+    # The regimes that have every shock all turn alike, to the principal axes of their mean whitened spread.
+    whitened_spread = xp.where(full_rank, dot(inverses, spread, inverses.mT), 0).mean(0)
+    principal = _principal_axes(whitened_spread)
+    turn = xp.where(full_rank, principal[None], identity[None])
     inverses = dot(turn.mT, inverses)
     variances = jax.vmap(diagonal)(dot(inverses, spread, inverses.mT))
     # An axis with no spread has all its nodes at the mean, and any law will do on it.
     moves = (variances > 0).astype(cov.dtype)
     stds = xp.sqrt(variances * moves + (1 - moves))
-    axes, inverses = dot(roots, turn) * (moves * stds)[:, None], inverses * (moves / stds)[..., None]
-    return axes, inverses, xp.where(shocked | (moves == 0), 1 / stds, 0)
+    axes = dot(roots, turn) * (moves * stds)[:, None]
+    inverses = inverses * (moves / stds)[..., None]
+    shock_stds = xp.where(shocked | (moves == 0), 1 / stds, 0)
+    return axes, inverses, shock_stds
+
+
+# --- The process on those axes ---
 
 
 class RegimeSystem(MarkovProcess):
@@ -132,7 +172,8 @@ class RegimeSystem(MarkovProcess):
     static = ("_axes", "_age_axis")
 
     def __init__(self, axes: tuple[Axis, ...], age_axis: int | None, *fields: Any) -> None:
-        self._axes, self._age_axis = axes, age_axis
+        self._axes = axes
+        self._age_axis = age_axis
         self.regimes, self.centers, self.frames, self.drifts, self.slopes, self.stds, self.tails = fields
 
     @property
@@ -144,8 +185,14 @@ class RegimeSystem(MarkovProcess):
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         regime = now[-1].astype(xp.int32)
-        after = ahead[0].astype(xp.int32) if ahead else (regime + 1) % len(self.stds)
-        before = regime if ahead else 0
+        before: Array | int
+        if ahead:
+            before = regime
+            after = ahead[0].astype(xp.int32)
+        else:
+            # Ages are given no next value, as each has only one move.
+            before = 0
+            after = (regime + 1) % len(self.stds)
         mean = sum(self.slopes[before, after, k, j] * x for j, x in enumerate(now[:-1]))
         return Conditional(self.drifts[before, after, k] + mean, self.stds[after, k])
 
@@ -155,12 +202,14 @@ class RegimeSystem(MarkovProcess):
         return xp.append((self.centers + self.regimes.offset)[regime] + x, values[-1])
 
     def scales(self, k: int) -> Scales:
-        least = extremes(xp.where(self.stds[:, k] > 0, self.stds[:, k], 1))[0]
+        least, _ = extremes(xp.where(self.stds[:, k] > 0, self.stds[:, k], 1))
         return Scales(0 * least, xp.ones_like(least), least)
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
         size = self.stds.shape[1]
-        drifts, stds = self.drifts.reshape(-1, size), xp.tile(self.stds, (len(self.slopes), 1))
+        # Each pair of regimes is one linear move.
+        drifts = self.drifts.reshape(-1, size)
+        stds = xp.tile(self.stds, (len(self.slopes), 1))
         pulls = variable_pulls(self.slopes, self._axes).reshape(-1, size, size)
         span = spans_for_linear_moves(shape[:size], moments, pulls, xp.abs(drifts), stds, self.tails)[k]
         return span, span
@@ -169,7 +218,8 @@ class RegimeSystem(MarkovProcess):
         return super()._spread(k, law) * xp.maximum(self.tails[k], 1) ** 0.7
 
     def log_weight(self, values: Sequence[Array]) -> Array:
-        return xp.log(self.regimes.law[values[-1].astype(xp.int32)]) - sum(y**2 for y in values[:-1]) / 2
+        regime = values[-1].astype(xp.int32)
+        return xp.log(self.regimes.law[regime]) - sum(y**2 for y in values[:-1]) / 2
 
     def _characteristic(self, state: Array, frequencies: Array) -> Array:
         weights, means, covs = self.regimes.ahead(state)
@@ -179,11 +229,11 @@ class RegimeSystem(MarkovProcess):
         return mixture_moments(self.regimes.law, self.regimes.states(self.regimes.means), self.regimes.covs)
 
     def _stationary_characteristic(self, frequencies: Array) -> Array:
-        """This holds for ages, as each cohort is normal."""
-        regimes, center = self.regimes, self._stationary_moments()[0]
-        return _mixture_characteristic(
-            regimes.law, regimes.states(regimes.means), regimes.covs, center, frequencies
-        )
+        """That of a mixture with one normal for each regime. It is exact for ages, as each cohort is normal."""
+        regimes = self.regimes
+        center, _ = self._stationary_moments()
+        means = regimes.states(regimes.means)
+        return _mixture_characteristic(regimes.law, means, regimes.covs, center, frequencies)
 
 
 class RegimeProcess(MarkovProcess):
@@ -194,6 +244,7 @@ class RegimeProcess(MarkovProcess):
         return True
 
     def _regimes(self) -> Regimes:
+        """The equation in each regime, with the moments of `x` there."""
         raise NotImplementedError
 
     def accepts_axis_points(self) -> bool:
@@ -211,12 +262,17 @@ def _population(process: Any) -> Population:
     return process._regimes().population()
 
 
+# --- Reading and checking the parameters ---
+
+
 def stacked(name: str, value: Any, count: int, shape: tuple[int, ...], dtype: Any, each: str) -> Array:
     """A parameter of this shape, shared or one for `each` of `count`, as a stack. One variable needs no brackets."""
     array = as_array(name, value, dtype)
-    if array.ndim < 2 and max(shape) == 1 and array.size in (1, count):
+    is_bare_numbers = array.ndim < 2 and max(shape) == 1 and array.size in (1, count)
+    is_number_for_vector = array.ndim == 0 and len(shape) == 1
+    if is_bare_numbers:
         array = array.reshape(-1, *shape)
-    elif array.shape not in (shape, (count, *shape)) and (array.ndim or len(shape) > 1):
+    elif array.shape not in (shape, (count, *shape)) and not is_number_for_vector:
         raise ValueError(
             f"{name} has shape {array.shape}: pass {shape}, or {(count, *shape)} with one for each {each}."
         )
@@ -226,7 +282,9 @@ def stacked(name: str, value: Any, count: int, shape: tuple[int, ...], dtype: An
 @jax.jit
 @partial(xp.vectorize, signature="(k,k)->()")
 def _is_covariance(cov: Array) -> Array:
-    root, stds = semidefinite_root(cov), xp.sqrt(diagonal(cov))
+    """Whether a matrix is symmetric and positive semidefinite, so that its root gives it back."""
+    root = semidefinite_root(cov)
+    stds = xp.sqrt(diagonal(cov))
     allowed = by_precision(cov, 1e-8, 1e-4) * stds[:, None] * stds[None]
     return (xp.abs(dot(root, root.T) - cov) <= allowed).all()
 

@@ -20,6 +20,7 @@ from jaxdisc.processes.markov import Conditional, MarkovProcess
 from jaxdisc.processes.nodes import balanced_span
 from jaxdisc.processes.var import VAR
 
+# For each axis, the earlier axes whose next values it is given.
 Given = tuple[tuple[int, ...], ...]
 
 
@@ -33,7 +34,8 @@ class ByVariable(LinearSystem):
     """
 
     data = (*LinearSystem.data, "mixing", "unmixing", "origin", "units")
-    shifts, _portable = False, True
+    shifts = False
+    _portable = True
     mixing: Array
     unmixing: Array
     origin: Array
@@ -46,6 +48,7 @@ class ByVariable(LinearSystem):
         return (points - self.origin[k]) / self.units[k]
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
+        # Row `k` of `unmixing @ (y' - coefs @ y)` is an independent shock, which we solve for the next value of `k`.
         slopes = dot(self.unmixing[k], self.coefs)
         mean: Any = sum(slopes[j] * x for j, x in enumerate(now))
         for j, x in zip(self._axes[k].given, ahead, strict=True):
@@ -53,16 +56,19 @@ class ByVariable(LinearSystem):
         return Conditional(mean, 1.0, self.shock)
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
-        n, std = shape[k], self.std[k]
+        n = shape[k]
+        std = self.std[k]
         # The spacing has to resolve the shock that is left when all the other variables' shocks are known.
         ratio = std * xp.sqrt((self.unmixing[: self.size, k] ** 2).sum())
         # Cutting the tails further than this is worse than a little extra variance.
         least = min(math.sqrt(n - 1), 0.56 * math.log(n) + 1.35)
         coupled = xp.clip(xp.sqrt(2.2 * (n - 1) / ratio), least, 6.5)
         # A variable that moves by itself has each mean near a node, and takes the grid that it would have alone.
-        others = xp.abs(self.coefs[k]).sum() - xp.abs(self.coefs[k, k]) + (ratio / std - 1)
-        others += xp.abs(self.mixing[k]).sum() - 1
-        span = xp.where(others < 1e-6, balanced_span(n, std, moments), coupled)
+        other_slopes = xp.abs(self.coefs[k]).sum() - xp.abs(self.coefs[k, k])
+        in_later_shocks = ratio / std - 1
+        from_earlier_shocks = xp.abs(self.mixing[k]).sum() - 1
+        moves_alone = other_slopes + in_later_shocks + from_earlier_shocks < 1e-6
+        span = xp.where(moves_alone, balanced_span(n, std, moments), coupled)
         return span, span
 
 
@@ -75,7 +81,10 @@ def _unwhitened(given: Given, system: LinearSystem, frame: Array | None) -> ByVa
     loadings = xp.where(on, solve(frame, system.transform), identity)
     root = cholesky(dot(loadings, loadings.T))
     units = diagonal(root)
-    mixing, change = root / units[:, None], loadings / units[:, None]
+    mixing = root / units[:, None]
+    # This takes the whitened axes to the new ones.
+    change = loadings / units[:, None]
+    # The constructor would solve for `cov` with independent shocks, so the fields are set directly.
     result = ByVariable.__new__(ByVariable)
     vars(result).update({name: getattr(system, name) for name in (*LinearSystem.data, *LinearSystem.static)})
     vars(result).update(
@@ -87,14 +96,14 @@ def _unwhitened(given: Given, system: LinearSystem, frame: Array | None) -> ByVa
         origin=solve(frame, system.mean),
         units=units,
         rotatable=False,
-        _axes=tuple(axis._replace(given=x) for axis, x in zip(system.axes, given, strict=True)),
+        _axes=tuple(axis._replace(given=earlier) for axis, earlier in zip(system.axes, given, strict=True)),
     )
     return result
 
 
 def in_turn(process: MarkovProcess) -> Given:
     """Each free axis is given all of those before it."""
-    return tuple(tuple(range(k * axis.free)) for k, axis in enumerate(process.axes))
+    return tuple(tuple(range(k)) if axis.free else () for k, axis in enumerate(process.axes))
 
 
 def by_variable(process: MarkovProcess, given: Given | None = None, frame: Array | None = None) -> Any:
@@ -103,6 +112,7 @@ def by_variable(process: MarkovProcess, given: Given | None = None, frame: Array
     A pinned grid knows which earlier axes each is `given`. If its nodes are fixed, the "variables" may be the
     coordinates along the columns of a `frame`.
     """
+    # Only a VAR with several shocks and a covariance of full rank has to change its axes.
     if not (isinstance(process, VAR) and process.gaussian and len(process._lags.current) > 1):
         if is_rotatable(process) or not process.accepts_axis_points():
             raise ValueError(
@@ -120,4 +130,6 @@ def by_variable(process: MarkovProcess, given: Given | None = None, frame: Array
     system = _unwhitened(given, prepared(process), frame)
     if any(given):
         return system
-    return system._replace(sound=system.sound & (xp.tril(system.mixing, -1) == 0).all())
+    # A traced `cov` could not be checked above, so the system is unsound unless its shocks are independent.
+    uncorrelated = (xp.tril(system.mixing, -1) == 0).all()
+    return system._replace(sound=system.sound & uncorrelated)

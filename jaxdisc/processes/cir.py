@@ -1,4 +1,10 @@
-"""The square-root process of Cox, Ingersoll and Ross."""
+"""The square-root process of Cox, Ingersoll and Ross.
+
+    dx = kappa (theta - x) dt + sigma sqrt(x) dW
+
+Its law after any interval is a scaled noncentral chi-square, and its stationary law is a gamma. So the chain has no
+error from discretizing time. The density needs a Bessel function, which the first section supplies. Read `CIR` first.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -18,31 +24,36 @@ from jaxdisc.processes.markov import Conditional, MarkovProcess, Population
 from jaxdisc.processes.nodes import ON_INTERVAL, Scales, balanced_span, feasible_spans
 from jaxdisc.processes.shocks import Shock, moments_from_cumulants, wave
 
-# --- The modified Bessel function of the first kind, which JAX has only for orders 0 and 1.
+# --- The modified Bessel function of the first kind ---
+# JAX has it only for orders 0 and 1.
 
-
-_SWITCH, _SERIES_TERMS, _DEBYE_TERMS = 20.0, 36, 9
+# The power series is used where `hypot(order, z)` is below this, and Debye's expansion elsewhere.
+_SWITCH = 20.0
+_SERIES_TERMS = 36
+_DEBYE_TERMS = 9
 
 
 @cache
 def _debye() -> list[list[float]]:
     """Row `k` holds the coefficients of Debye's polynomial `u_k(p) / p^k`, in rising powers of `p^2`."""
-    polynomial, rows = {0: Fraction(1)}, []
+    # A polynomial maps each power to its exact coefficient. Each follows from the one before by
+    # `u_{k+1}(p) = p^2 (1 - p^2) u_k'(p) / 2 + (the integral of (1 - 5 t^2) u_k(t) from 0 to p) / 8`.
+    polynomial = {0: Fraction(1)}
+    rows = []
     for k in range(_DEBYE_TERMS):
         rows.append([float(polynomial[k + 2 * j]) for j in range(k + 1)])
         following: dict[int, Fraction] = {}
         for power, value in polynomial.items():
-            following[power + 1] = following.get(power + 1, 0) + value * (
-                Fraction(power, 2) + Fraction(1, 8 * (power + 1))
-            )
-            following[power + 3] = following.get(power + 3, 0) - value * (
-                Fraction(power, 2) + Fraction(5, 8 * (power + 3))
-            )
+            one_up = Fraction(power, 2) + Fraction(1, 8 * (power + 1))
+            three_up = Fraction(power, 2) + Fraction(5, 8 * (power + 3))
+            following[power + 1] = following.get(power + 1, 0) + value * one_up
+            following[power + 3] = following.get(power + 3, 0) - value * three_up
         polynomial = following
     return rows
 
 
 def _horner(coefficients: list, x: Array) -> Array:
+    """The polynomial with these coefficients, in rising powers, at `x`."""
     total = coefficients[-1] + 0 * x
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
@@ -55,7 +66,10 @@ def log_scaled_bessel(order: Array, z: Array) -> Array:
     It is the power series where `hypot(order, z)` is small, and Debye's uniform expansion elsewhere.
     """
     small = order**2 + z**2 < _SWITCH**2
-    near, far = jnp.where(small, z, 1), jnp.where(small, _SWITCH, z)
+    # Both branches are evaluated everywhere, so each gets a harmless argument where it is not used.
+    near = jnp.where(small, z, 1)
+    far = jnp.where(small, _SWITCH, z)
+
     k = jnp.arange(1, _SERIES_TERMS + 1, dtype=z.dtype)
     # Powers are of (z / switch)^2, so that the coefficients stay within the range of float32.
     terms = jnp.cumprod(_SWITCH**2 / 4 / (k * (k + order)))
@@ -63,14 +77,15 @@ def log_scaled_bessel(order: Array, z: Array) -> Array:
     series = leading + jnp.log(_horner([1, *terms], (near / _SWITCH) ** 2))
 
     radius = jnp.sqrt(order**2 + far**2)
-    correction = _horner([_horner(row, (order / radius) ** 2) for row in _debye()], 1 / radius)
+    polynomials = [_horner(row, (order / radius) ** 2) for row in _debye()]
+    correction = _horner(polynomials, 1 / radius)
     exponent = order**2 / (radius + far) - order * jnp.arcsinh(order / far)
     uniform = exponent + jnp.log(correction / jnp.sqrt(2 * math.pi * radius))
     # Without the barrier, the GPU compiler spends minutes on fusing these long polynomials into a batch's solver.
     return lax.optimization_barrier(jnp.where(small, series, uniform))
 
 
-# --- The square-root process of Cox, Ingersoll and Ross.
+# --- The transition law and the process ---
 
 
 class _NoncentralChiSquare(Shock):
@@ -79,13 +94,16 @@ class _NoncentralChiSquare(Shock):
     data = ("df", "shift")
 
     def __init__(self, df: Array, shift: Array) -> None:
-        self.df, self.shift = df, shift
-        self.mean, self.std = df + shift, xp.sqrt(2 * df + 4 * shift)
+        self.df = df
+        self.shift = shift
+        self.mean = df + shift
+        self.std = xp.sqrt(2 * df + 4 * shift)
 
     def log_density(self, z: Array) -> Array:
         x = self.mean + self.std * z
         inside = x > 0
-        root, center = xp.sqrt(xp.where(inside, x, 1)), xp.sqrt(xp.maximum(self.shift, 1e-20))
+        root = xp.sqrt(xp.where(inside, x, 1))
+        center = xp.sqrt(xp.maximum(self.shift, 1e-20))
         order = self.df / 2 - 1
         bessel = log_scaled_bessel(order, root * center)
         density = order * xp.log(root / center) - (root - center) ** 2 / 2 + bessel
@@ -95,14 +113,14 @@ class _NoncentralChiSquare(Shock):
         t = u / self.std
         damped = self.shift / (1 + 4 * t**2)
         angle = self.df / 2 * xp.arctan(2 * t) + (damped - self.mean) * t
-        return wave(angle, xp.exp(-2 * damped * t**2 - self.df / 4 * xp.log1p(4 * t**2)))
+        size = xp.exp(-2 * damped * t**2 - self.df / 4 * xp.log1p(4 * t**2))
+        return wave(angle, size)
 
     def standard_moments(self, count: int) -> list[Any]:
-        orders = range(3, count + 1)
-        higher = [
-            math.factorial(k - 1) * (self.df + k * self.shift) * (2 / self.std) ** k / 2 for k in orders
-        ]
-        return moments_from_cumulants([0.0, 1.0, *higher][:count])
+        cumulants: list[Any] = [0.0, 1.0]
+        for k in range(3, count + 1):
+            cumulants.append(math.factorial(k - 1) * (self.df + k * self.shift) * (2 / self.std) ** k / 2)
+        return moments_from_cumulants(cumulants[:count])
 
 
 class CIR(MarkovProcess):
@@ -143,21 +161,27 @@ class CIR(MarkovProcess):
     def scales(self, k: int) -> Scales:
         shape, scale = self._gamma
         std = xp.sqrt(shape) * scale
-        return Scales(shape * scale, std, std * xp.sqrt(-xp.expm1(-2 * self.kappa * self.dt)))
+        mean = shape * scale
+        shock_std = std * xp.sqrt(-xp.expm1(-2 * self.kappa * self.dt))
+        return Scales(mean, std, shock_std)
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         shape, scale = self._gamma
+        # The next value is `unit` times a noncentral chi-square.
         unit = -scale * xp.expm1(-self.kappa * self.dt) / 2
         law = _NoncentralChiSquare(2 * shape, now[0] * xp.exp(-self.kappa * self.dt) / unit)
         return Conditional(unit * law.mean, unit * law.std, law)
 
     def interval(self, k: int, n: int, span: Array | None) -> tuple[Array, Array]:
         low, high = super().interval(k, n, span)
+        # The grid has to stay above zero.
         return xp.maximum(low, high / (2 * n) ** 2), high
 
     def auto_nodes(self, k: int, n: int, below: Array, above: Array) -> Nodes:
         shape, scale = self._gamma
-        center, std = xp.sqrt(shape * scale), xp.sqrt(scale) / 2
+        # These are roughly the mean and the standard deviation of `sqrt(x)`.
+        center = xp.sqrt(shape * scale)
+        std = xp.sqrt(scale) / 2
         high = center + above * std
         # Near zero the root's density is its power `2 shape - 1`. Even nodes weigh that rightly if the first is this
         # many steps from zero, which is close to a root of Hurwitz's zeta function at `1 - 2 shape`.
@@ -180,7 +204,8 @@ class CIR(MarkovProcess):
         return feasible_spans(rows, balanced_span(shape[k], std / shock_std, moments), symmetric=False)
 
     def _stationary_moments(self) -> tuple[Array, Array]:
-        return self.population()[:2]
+        population = self.population()
+        return population.mean, population.cov
 
     def _stationary_characteristic(self, frequencies: Array) -> Array:
         """`E[exp(i t (x - theta))]` under the gamma law."""
@@ -192,4 +217,10 @@ class CIR(MarkovProcess):
         shape, scale = (x[None] for x in self._gamma)
         variance = (shape * scale**2)[None]
         autocov = variance * xp.exp(-self.kappa * self.dt)
-        return Population(shape * scale, variance, autocov, 2 / xp.sqrt(shape), 3 + 6 / shape)
+        return Population(
+            mean=shape * scale,
+            cov=variance,
+            autocov=autocov,
+            skewness=2 / xp.sqrt(shape),
+            kurtosis=3 + 6 / shape,
+        )

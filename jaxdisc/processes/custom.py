@@ -1,4 +1,12 @@
-"""A process that the user defines by its conditional density."""
+"""A process that the user defines by its conditional density.
+
+A row of the chain needs a prior and targets. The prior is the user's density on the grid. The targets are the
+conditional moments, or the means of the user's own features, and we integrate numerically whichever are not given.
+
+With one variable and no features, the process moves along one axis like any other, through `conditional`. Otherwise
+each row is one problem over the whole next state, through `joint`. Nothing is known of the stationary law, so the grid
+runs between the user's bounds.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -22,7 +30,8 @@ class _Given(Shock):
     """A standardized law, given by two functions."""
 
     def __init__(self, log_density: Callable[[Array], Array], moments: Callable[[int], list[Any]]) -> None:
-        self._log_density, self._moments = log_density, moments
+        self._log_density = log_density
+        self._moments = moments
 
     def log_density(self, z: Array) -> Array:
         return self._log_density(z)
@@ -77,46 +86,56 @@ class Process(JointProcess):
     ) -> None:
         functions = {"log_density": log_density, "moments": moments, "features": features, "targets": targets}
         for name, function in functions.items():
-            if not callable(function) and (function is not None or name == "log_density"):
+            is_left_out = function is None and name != "log_density"
+            if not (callable(function) or is_left_out):
                 raise TypeError(
                     f"{name}={function!r} is not a function: see help(jd.Process) for its arguments."
                 )
         if targets is not None and features is None:
             raise ValueError("targets= gives the means of features=, which is missing: pass both.")
-        self._density, self._moments, self._features, self._targets = log_density, moments, features, targets
+        self._density = log_density
+        self._moments = moments
+        self._features = features
+        self._targets = targets
+
         dtype = float_dtype(bounds, params)
         ends = as_array("bounds", bounds, dtype)
         if ends.ndim not in (1, 2) or len(ends) != 2:
             raise ValueError(
                 f"bounds={show(ends)} is not a pair: pass (low, high), as numbers or as vectors."
             )
-        self._scalar, (self.low, self.high) = ends.ndim == 1, ends.reshape(2, -1)
-        sides = [list(side) if hasattr(side, "__len__") else [side] * len(self.low) for side in support]
-        if [len(side) for side in sides] != [len(self.low)] * 2:
+        self._scalar = ends.ndim == 1
+        self.low, self.high = ends.reshape(2, -1)
+        size = len(self.low)
+        # A single number on a side of the support holds for every variable.
+        sides = [list(side) if hasattr(side, "__len__") else [side] * size for side in support]
+        if [len(side) for side in sides] != [size, size]:
             raise ValueError(f"support={support!r} does not fit bounds: pass (low, high) in the same form.")
         self.support = tuple((float(low), float(high)) for low, high in zip(*sides, strict=True))
         self.params = jax.tree.map(lambda leaf: as_array("params", leaf, dtype), params)
-        self.names = checked_names(names, len(self.low))
+        self.names = checked_names(names, size)
         self.check()
 
     def rules(self) -> Iterable[Rule]:
-        bounds, (least, most) = jnp.stack([self.low, self.high]), jnp.asarray(self.support, self.dtype).T
+        bounds = jnp.stack([self.low, self.high])
+        least, most = jnp.asarray(self.support, self.dtype).T
         yield finite("bounds", bounds)
         yield Rule((self.low < self.high).all(), "bounds", bounds, "must be (low, high), with low below high")
-        yield Rule(
-            ((least <= self.low) & (self.high <= most)).all(), "bounds", bounds, "must lie within support"
-        )
+        within_support = ((least <= self.low) & (self.high <= most)).all()
+        yield Rule(within_support, "bounds", bounds, "must lie within support")
         yield from (finite("params", leaf) for leaf in jax.tree.leaves(self.params))
 
     @property
     def axes(self) -> tuple[Axis, ...]:
-        return (Axis(tuple(range(len(self.support))), takes_span=False),) * len(self.support)
+        size = len(self.support)
+        return (Axis(tuple(range(size)), takes_span=False),) * size
 
     @property
     def separable(self) -> bool:
         return len(self.support) == 1 and self._features is None
 
     def _call(self, function: Any, *states: Array) -> Any:
+        """Call one of the user's functions, with states in the form of `bounds` and with any `params`."""
         arguments = [state[0] if self._scalar else state for state in states]
         return function(*arguments) if self.params is None else function(*arguments, self.params)
 
@@ -129,6 +148,7 @@ class Process(JointProcess):
         return value.reshape(())
 
     def _rule(self, now: Array) -> quadrature.Rule:
+        """A quadrature rule for the next state, adapted to its density from `now`."""
         return quadrature.adapted_rule(
             lambda ahead: self._log_density(ahead, now), self.support, now, (self.high - self.low) / 4
         )
@@ -157,17 +177,20 @@ class Process(JointProcess):
         """The conditional mean, the covariance's Cholesky factor, and each whitened variable's moments."""
         mean, cov = self.conditional_moments(now)
         root = cholesky(cov)
+        # The user can give higher central moments only for a single variable.
         given = [] if self._moments is None or len(now) > 1 else list(self._call(self._moments, now)[2:])
 
         def moments(k: int, count: int) -> list[Any]:
-            known = [0.0, 1.0, *(x / root[0, 0] ** order for order, x in enumerate(given, 3))]
+            """The first `count` moments of whitened variable `k`. Those that are not given are integrated."""
+            known: list[Any] = [0.0, 1.0]
+            known += [central / root[0, 0] ** order for order, central in enumerate(given, 3)]
             if count > len(known):
                 rule = self._rule(now)
                 z = solve_lower(root, (rule.points - mean[None]).T)[k]
                 z = jnp.where(rule.weights > 0, z, 0)
-                known += list(
-                    rule.mean(jnp.stack([z ** (order + 1) for order in range(len(known), count)], axis=1))
-                )
+                missing_orders = range(len(known) + 1, count + 1)
+                powers = jnp.stack([z**order for order in missing_orders], axis=1)
+                known += list(rule.mean(powers))
             return known[:count]
 
         return mean, root, moments
@@ -178,7 +201,8 @@ class Process(JointProcess):
             return Conditional(now[k], 1.0)
         state = jnp.stack(list(now))
         mean, root, moments = self._standardized(state)
-        mean, std = mean[0], root[0, 0]
+        mean = mean[0]
+        std = root[0, 0]
 
         def log_density(z: Array) -> Array:
             return jax.vmap(lambda x: self._log_density(x[None], state))(mean + std * z) + jnp.log(std)
@@ -195,22 +219,26 @@ class Process(JointProcess):
         if self._features is None:
             mean, root, marginal = self._standardized(now)
             z = solve_lower(root, (points - mean[None]).T)
-            return Joint(log_density, *power_features(z, lambda k: marginal(k, moments), moments))
-        evaluate = jax.vmap(
-            lambda ahead: jnp.asarray(self._call(self._features, ahead, now), now.dtype).reshape(-1)
-        )
-        rule, values = self._rule(now), evaluate(points)
-        sampled = evaluate(rule.points)
+            features, orders = power_features(z, lambda k: marginal(k, moments), moments)
+            return Joint(log_density, features, orders)
+
+        def features_at(ahead: Array) -> Array:
+            return jnp.asarray(self._call(self._features, ahead, now), now.dtype).reshape(-1)
+
+        rule = self._rule(now)
+        values = jax.vmap(features_at)(points)
+        sampled = jax.vmap(features_at)(rule.points)
         given = rule.mean(sampled) if self._targets is None else self._call(self._targets, now)
         targets = jnp.asarray(given, now.dtype).reshape(-1)
         if targets.shape != values.shape[1:]:
             raise ValueError(
                 f"targets returned {targets.size} numbers for {values.shape[1]} features: return one each."
             )
-        spread = jax.lax.stop_gradient(
-            rule._replace(rim=rule.rim & False).mean(jnp.abs(sampled - targets[None]))
-        )
+        # Each feature is scaled by its mean absolute deviation. A rule with no rim does not test that for divergence.
+        rimless = rule._replace(rim=rule.rim & False)
+        spread = jax.lax.stop_gradient(rimless.mean(jnp.abs(sampled - targets[None])))
         features = (values - targets[None]) / jnp.where(spread > 0, spread, 1)[None]
+        # Each feature is an order of its own, so that the last ones are given up first.
         return Joint(log_density, features.T, tuple(range(1, targets.size + 1)))
 
     def interval(self, k: int, n: int, span: Array | None) -> tuple[Array, Array]:
@@ -220,7 +248,9 @@ class Process(JointProcess):
         return (self.low[k] + self.high[k]) / 2
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
-        return (xp.asarray(math.inf, self.dtype),) * 2
+        # The grid runs between the bounds, whatever the spans are.
+        unlimited = xp.asarray(math.inf, self.dtype)
+        return unlimited, unlimited
 
     def auto_nodes(self, k: int, n: int, below: Array, above: Array) -> Nodes:
         return on_interval("even", self.low[k], self.high[k], n, self.dtype)
@@ -229,9 +259,13 @@ class Process(JointProcess):
         points = states.reshape(len(states), -1)
 
         def inspect(now: Array) -> Array:
+            """Which of the `causes` below hold in the row of this state."""
             law = self.joint(now, points, moments)
-            stray = jnp.isnan(self._rule(now).weights).any() & (self._moments is None or moments > 2)
-            return jnp.stack([~(law.log_density < jnp.inf).all(), stray, jnp.isnan(law.features).any()])
+            bad_density = ~(law.log_density < jnp.inf).all()
+            is_integrated = self._moments is None or moments > 2
+            bad_integral = jnp.isnan(self._rule(now).weights).any() & is_integrated
+            bad_moment = jnp.isnan(law.features).any()
+            return jnp.stack([bad_density, bad_integral, bad_moment])
 
         failures = jax.lax.map(inspect, points)
         causes = (
@@ -243,4 +277,5 @@ class Process(JointProcess):
             "variance is not positive. Match fewer moments, or pass features= that have a mean.",
         )
         cause = int(failures.any(0).argmax()) if failures.any() else 0
-        return causes[cause].format(show(states[failures[:, cause].argmax()]))
+        first_state = states[failures[:, cause].argmax()]
+        return causes[cause].format(show(first_state))

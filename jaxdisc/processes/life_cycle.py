@@ -1,7 +1,18 @@
-"""An AR(1) whose parameters depend on age."""
+"""An AR(1) and a VAR whose parameters depend on age.
 
-from collections.abc import Iterable, Sequence
+    x[t+1] = drift[t] + rho[t] * x[t] + shock[t]
+
+A cohort's mean and variance change as it ages, so each age has its own grid, as in Fella, Gallipoli and Pan (2019).
+Age is one more axis of the state, and after the last age a newborn starts afresh. That makes the life cycle a
+stationary Markov process, which the methods treat like any other.
+
+`LifeCycleAR1` comes first and takes any shock. `LifeCycleVAR` is Gaussian, and treats its ages as the regimes of
+`by_regime.py`.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -23,25 +34,39 @@ from jaxdisc.processes.by_regime import (
     shock_axes,
     stacked,
 )
-from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population, checked_names
+from jaxdisc.processes.markov import (
+    Axis,
+    Conditional,
+    MarkovProcess,
+    Population,
+    checked_names,
+    default_names,
+)
 from jaxdisc.processes.nodes import UNBOUNDED, Scales, bounded_spans
 from jaxdisc.processes.shocks import STANDARD_NORMAL, Normal, Shock, require_shock
 
-# --- An AR(1) whose parameters depend on age.
+# --- An AR(1) whose parameters depend on age ---
 
 
 class _Either(Shock):
     """One of two shocks, by a condition that may be traced."""
 
     def __init__(self, condition: Array, first: Shock, second: Shock) -> None:
-        self._pick = lambda ask: jax.tree.map(lambda a, b: xp.where(condition, a, b), ask(first), ask(second))
+        self._condition = condition
+        self._shocks = (first, second)
         self.has_tails = first.has_tails and second.has_tails
+
+    def _pick(self, ask: Callable[[Shock], Any]) -> Any:
+        """Ask both shocks, and keep the first one's answer where the condition holds."""
+        first, second = self._shocks
+        return jax.tree.map(partial(xp.where, self._condition), ask(first), ask(second))
 
     def log_density(self, z: Array) -> Array:
         return self._pick(lambda shock: shock.log_density(z))
 
     def standard_moments(self, count: int) -> list[Any]:
-        return [0.0, 1.0, *self._pick(lambda shock: shock.standard_moments(count)[2:])][:count]
+        higher = self._pick(lambda shock: shock.standard_moments(count)[2:])
+        return [0.0, 1.0, *higher][:count]
 
     def _characteristic(self, u: Array) -> Array:
         return self._pick(lambda shock: shock._characteristic(u))
@@ -74,7 +99,8 @@ class LifeCycleAR1(MarkovProcess):
     data = ("rho", "drift", "shock", "initial")
     static = ("ages",)
     names = ("x", "age")
-    _age_axis, _is_affine = 1, True
+    _age_axis = 1
+    _is_affine = True
 
     def __init__(
         self,
@@ -90,14 +116,22 @@ class LifeCycleAR1(MarkovProcess):
             raise ValueError(
                 f"Pass exactly one of sigma= and shock=; got sigma={sigma!r} and shock={shock!r}."
             )
-        self.ages, dtype = whole("ages", ages, 2), float_dtype(rho, sigma, shock, drift, initial)
-        self.rho, self.drift = self._by_age("rho", rho, dtype), self._by_age("drift", drift, dtype)
+        self.ages = whole("ages", ages, 2)
+        dtype = float_dtype(rho, sigma, shock, drift, initial)
+        self.rho = self._by_age("rho", rho, dtype)
+        self.drift = self._by_age("drift", drift, dtype)
+        # The shocks of all ages are held as one, each of whose parameters has the age as its first dimension.
         if shock is None:
             stds = self._by_age("sigma", sigma, dtype)
             self.shock: Shock = STANDARD_NORMAL._replace(std=stds, mean=xp.zeros_like(stds))
         else:
             shocks = list(shock) if isinstance(shock, list | tuple) else [shock] * (self.ages - 1)
-            kinds = {(type(require_shock("shock", x)), *map(xp.shape, jax.tree.leaves(x))) for x in shocks}
+            # Shocks are of one kind if they have the same class and their parameters have the same shapes.
+            kinds = set()
+            for each in shocks:
+                require_shock("shock", each)
+                shapes = tuple(xp.shape(leaf) for leaf in jax.tree.leaves(each))
+                kinds.add((type(each), shapes))
             if len(shocks) != self.ages - 1 or len(kinds) > 1:
                 raise ValueError(
                     f"shock has {len(shocks)} entries of {len(kinds)} kinds: pass {self.ages - 1} of one kind."
@@ -109,6 +143,7 @@ class LifeCycleAR1(MarkovProcess):
         self.check()
 
     def _by_age(self, name: str, value: Any, dtype: Any) -> Array:
+        """A parameter with one value for each move from an age to the next."""
         values = as_array(name, value, dtype)
         if values.shape not in ((), (self.ages - 1,)):
             raise ValueError(
@@ -127,19 +162,22 @@ class LifeCycleAR1(MarkovProcess):
         ]
 
     def rules(self) -> Iterable[Rule]:
-        yield from (finite("rho", self.rho), finite("drift", self.drift))
+        yield finite("rho", self.rho)
+        yield finite("drift", self.drift)
         if isinstance(self.shock, Normal):
             yield not_negative("sigma", self.shock.std)
         yield from self._each_shock(lambda shock: shock.rules())
-        yield from (
-            self.initial.rules() if isinstance(self.initial, Shock) else [finite("initial", self.initial)]
-        )
+        if isinstance(self.initial, Shock):
+            yield from self.initial.rules()
+        else:
+            yield finite("initial", self.initial)
 
     def moment_rules(self, count: int) -> Iterable[Rule]:
         return *self._each_shock(lambda shock: shock.moment_rules(count)), *self._birth.moment_rules(count)
 
     @property
     def _birth(self) -> Shock:
+        """The shape of a newborn's law. If everyone starts at one point, any shape will do."""
         return self.initial if isinstance(self.initial, Shock) else STANDARD_NORMAL
 
     @property
@@ -153,44 +191,60 @@ class LifeCycleAR1(MarkovProcess):
     def _cumulants(self, count: int) -> Array:
         """`(ages, count)`: a cohort's first cumulants, up to the fourth."""
 
-        def of(shock: Shock) -> Array:
-            shape = [1, *shock.standard_moments(count)[1:]]
-            return xp.asarray(
-                [shock.mean, *((shape[k] - 3 * (k == 3)) * shock.std ** (k + 1) for k in range(1, count))],
-                self.dtype,
-            )
+        def cumulants_of(shock: Shock) -> Array:
+            standard = shock.standard_moments(count)
+            cumulants = [shock.mean]
+            for order in range(2, count + 1):
+                # Below the fourth order, a cumulant is the central moment.
+                excess = standard[order - 1] - (3 if order == 4 else 0)
+                cumulants.append(excess * shock.std**order)
+            return xp.asarray(cumulants, self.dtype)
 
-        def age(before: Array, move: tuple[Array, Array]) -> tuple[Array, Array]:
-            after = xp.stack([move[0] ** (k + 1) for k in range(count)]) * before + move[1]
+        def older(before: Array, move: tuple[Array, Array]) -> tuple[Array, Array]:
+            rho, added = move
+            after = xp.stack([rho**order for order in range(1, count + 1)]) * before + added
             return after, after
 
         if isinstance(self.initial, Shock):
-            first = of(self.initial)
+            first = cumulants_of(self.initial)
         else:
             first = xp.zeros(count, self.dtype).at[0].set(self.initial)
-        added = jax.vmap(of)(self.shock).at[:, 0].add(self.drift)
-        return xp.concatenate([first[None], loops.scan(age, first, (self.rho, added))[1]])
+        added = jax.vmap(cumulants_of)(self.shock).at[:, 0].add(self.drift)
+        _, later = loops.scan(older, first, (self.rho, added))
+        return xp.concatenate([first[None], later])
 
     def profile(self) -> tuple[Array, Array]:
         """The true mean and variance at each age."""
         mean, variance = _cumulants(2, self).T
         return mean, variance
 
-    # The first axis is `x` standardized by its age's mean and standard deviation.
     def _standardized(self) -> tuple[Array, Array, Array, Array]:
-        """By age: the mean, the standard deviation, and the slope and shock of the move to the next age."""
+        """By age: the mean, the standard deviation, and the slope and shock of the move to the next age.
+
+        The first axis is `x` standardized by its age's mean and standard deviation, and the move is on that axis. From
+        the last age it leads to a newborn, with a slope of zero and a shock of one.
+        """
         mean, variance = self.profile()
         std = xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1)), 0)
         shock_std = jax.vmap(lambda shock: shock.std)(self.shock)
         # Where a cohort has no spread, every node is its mean, and any law will do.
-        ahead, spread = xp.where(variance[1:] > 0, std[1:], 1), variance[1:] > 0
-        slope = xp.where(shock_std > 0, self.rho * std[:-1] / ahead, xp.where(spread, xp.sign(self.rho), 0))
-        shock = xp.pad(xp.where(spread, shock_std / ahead, 1), (0, 1), constant_values=1)
-        return mean, std, xp.pad(slope, (0, 1)), shock
+        has_spread = variance[1:] > 0
+        next_std = xp.where(has_spread, std[1:], 1)
+        # With no shock, people keep their standardized place, or its mirror image if `rho` is negative.
+        shockless_slope = xp.where(has_spread, xp.sign(self.rho), 0)
+        slope = xp.where(shock_std > 0, self.rho * std[:-1] / next_std, shockless_slope)
+        shock = xp.where(has_spread, shock_std / next_std, 1)
+        return mean, std, xp.pad(slope, (0, 1)), xp.pad(shock, (0, 1), constant_values=1)
+
+    def _cohort_at(self, age: Array) -> tuple[Array, Array]:
+        """The mean and the standard deviation at one age."""
+        mean, std, _, _ = self._standardized()
+        index = age.astype(xp.int32)
+        return mean[index], std[index]
 
     def scales(self, k: int) -> Scales:
-        stds = _standardized(self)[3]
-        shock_std = extremes(xp.where(stds > 0, stds, 1))[0]
+        _, _, _, stds = _standardized(self)
+        shock_std, _ = extremes(xp.where(stds > 0, stds, 1))
         return Scales(0 * shock_std, xp.ones_like(shock_std), shock_std)
 
     def room_below(self, k: int) -> Array | None:
@@ -198,27 +252,40 @@ class LifeCycleAR1(MarkovProcess):
 
     def _room_below(self) -> Array | None:
         """All ages share their nodes in standard deviations, so this is the room of the age that has least."""
-        drops = jax.vmap(lambda x: None if x.lowest() is None else -x.lowest() * x.std)(self.shock)
-        born = self.initial.lowest() if isinstance(self.initial, Shock) else 0.0
-        if drops is None and (born is None or not isinstance(self.initial, Shock)):
-            return None
-        std, far = self._standardized()[1], xp.asarray(xp.inf, self.dtype)
 
-        def age(room: Array, move: tuple[Array, Array]) -> tuple[Array, Array]:
-            carried = xp.where((move[0] == 0) | (room == 0), 0, xp.where(move[0] > 0, room, far))
+        def furthest_drop(shock: Shock) -> Array | None:
+            lowest = shock.lowest()
+            return None if lowest is None else -lowest * shock.std
+
+        drops = jax.vmap(furthest_drop)(self.shock)
+        lowest_born = self.initial.lowest() if isinstance(self.initial, Shock) else 0.0
+        birth_is_bounded = isinstance(self.initial, Shock) and lowest_born is not None
+        if drops is None and not birth_is_bounded:
+            return None
+        _, std, _, _ = self._standardized()
+        far = xp.asarray(xp.inf, self.dtype)
+
+        # Here a room is in the units of `x`, and is infinite if there is no lower end.
+        def older(room: Array, move: tuple[Array, Array]) -> tuple[Array, Array]:
+            rho, drop = move
+            # A negative `rho` turns the endless upper tail into the lower one.
+            carried = xp.where((rho == 0) | (room == 0), 0, xp.where(rho > 0, room, far))
             endless = xp.isinf(carried)
-            room = xp.where(endless, far, move[0] * xp.where(endless, 0, carried)) + move[1]
+            room = xp.where(endless, far, rho * xp.where(endless, 0, carried)) + drop
             return room, room
 
-        first = far if born is None else -born * std[0]
+        first = far if lowest_born is None else -lowest_born * std[0]
         drops = xp.full_like(self.rho, far) if drops is None else drops
-        rooms = xp.concatenate([first[None], loops.scan(age, first, (self.rho, drops))[1]])
+        _, later = loops.scan(older, first, (self.rho, drops))
+        rooms = xp.concatenate([first[None], later])
         known = (std > 0) & xp.isfinite(rooms)
         in_stds = xp.where(known, rooms, 0) / xp.where(known, std, 1)
-        return extremes(xp.where(known, in_stds, UNBOUNDED))[0]
+        least, _ = extremes(xp.where(known, in_stds, UNBOUNDED))
+        return least
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
-        (span, _), room = super().auto_spans(k, shape, moments), self.room_below(k)
+        span, _ = super().auto_spans(k, shape, moments)
+        room = self.room_below(k)
         if room is None:
             return span, span
         # What the lower end gives up, the upper one gains, so that the lowest rows can keep their variance.
@@ -226,23 +293,27 @@ class LifeCycleAR1(MarkovProcess):
         return below, xp.maximum(above, 2 * span - below)
 
     def persistence(self, k: int, now: Sequence[Array]) -> Array:
-        return self._standardized()[2][now[1].astype(xp.int32)]
+        _, _, slopes, _ = self._standardized()
+        return slopes[now[1].astype(xp.int32)]
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         age = now[1].astype(xp.int32)
         own = jax.tree.map(lambda x: x[xp.minimum(age, self.ages - 2)], self.shock)
         shock = _Either(age == self.ages - 1, self._birth, own)
-        return Conditional(self.persistence(k, now) * now[0], self._standardized()[3][age], shock)
+        mean = self.persistence(k, now) * now[0]
+        _, _, _, shock_stds = self._standardized()
+        return Conditional(mean, shock_stds[age], shock)
 
     def transitions(self, k: int) -> Array:
         return xp.roll(xp.eye(self.ages, dtype=self.dtype), 1, axis=1)
 
     def to_state(self, values: Sequence[Array]) -> Array:
-        mean, std = (x[values[1].astype(xp.int32)] for x in self._standardized()[:2])
-        return xp.stack([mean + std * values[0], values[1]])
+        standardized, age = values
+        mean, std = self._cohort_at(age)
+        return xp.stack([mean + std * standardized, age])
 
     def _axis_values(self, state: Array) -> list[Array]:
-        mean, std = (x[state[1].astype(xp.int32)] for x in self._standardized()[:2])
+        mean, std = self._cohort_at(state[1])
         return [(state[0] - mean) / xp.where(std > 0, std, 1), state[1]]
 
     def accepts_axis_points(self) -> bool:
@@ -260,6 +331,8 @@ class LifeCycleAR1(MarkovProcess):
         return xp.stack([expected, after.astype(state.dtype)]), xp.diag(variances)
 
     def population(self) -> Population:
+        # The population is an equal mixture of cohorts. Its two columns are `x` and the age, which has no spread
+        # within a cohort.
         mean, second, third, fourth = _cumulants(4, self).T
         means = xp.stack([mean, xp.arange(self.ages, dtype=self.dtype)], axis=1)
         between = means - means.mean(0, keepdims=True)
@@ -271,22 +344,37 @@ class LifeCycleAR1(MarkovProcess):
         fourths = fourth + 3 * second**2 + 4 * third * between + 6 * second * between**2 + between**4
         variance = xp.diagonal(cov)
         return Population(
-            means.mean(0), cov, autocov, cubes.mean(0) / variance**1.5, fourths.mean(0) / variance**2
+            mean=means.mean(0),
+            cov=cov,
+            autocov=autocov,
+            skewness=cubes.mean(0) / variance**1.5,
+            kurtosis=fourths.mean(0) / variance**2,
         )
 
     def by_age(self, chain: Chain) -> ByAge:
-        """`chain.by_age()`, for a chain of this process or its product with others."""
+        """A chain's grids and matrices one age at a time, as from `chain.by_age()`.
+
+        Args:
+            chain: A chain of this process, or its product with others.
+        """
         layout = require_chain(chain)._layout
         if chain.shape[1:] == (self.ages,):
-            logs = chain.states.reshape(chain.n_states, -1)[:, 0]
-            return chain._replace(_layout=replace(layout, age=1)).with_states(logs).by_age()
-        if layout.age is None or chain.shape[layout.age] != self.ages:
-            raise ValueError(f"chain={chain!r} was not made from this process: pass jd.maxent(process, n).")
-        return chain.by_age()
+            values = chain.states.reshape(chain.n_states, -1)[:, 0]
+            return chain._replace(_layout=replace(layout, age=1)).with_states(values).by_age()
+        return _split_by_age(chain, self.ages)
+
+
+def _split_by_age(chain: Chain, ages: int) -> ByAge:
+    """`chain.by_age()`, if the chain has an axis with this many ages."""
+    age_axis = require_chain(chain)._layout.age
+    if age_axis is None or chain.shape[age_axis] != ages:
+        raise ValueError(f"chain={chain!r} was not made from this process: pass jd.maxent(process, n).")
+    return chain.by_age()
 
 
 # These map over the ages' shocks, so the host has them compiled.
-_standardized, _room_below = map(program(), (LifeCycleAR1._standardized, LifeCycleAR1._room_below))
+_standardized = program()(LifeCycleAR1._standardized)
+_room_below = program()(LifeCycleAR1._room_below)
 
 
 @program("following a cohort", static=1)
@@ -294,21 +382,27 @@ def _cumulants(count: int, process: LifeCycleAR1) -> Array:
     return process._cumulants(count)
 
 
-# --- A VAR whose parameters depend on age.
+# --- A VAR whose parameters depend on age ---
 
 
-def _after(first: Any, later: Array) -> Array:
-    return jnp.concatenate([jnp.broadcast_to(first, later.shape[1:]).astype(later.dtype)[None], later])
+def _prepend(first: Any, later: Array) -> Array:
+    """The values at every age, from that at age 0 and those at the later ages."""
+    first = jnp.broadcast_to(first, later.shape[1:]).astype(later.dtype)
+    return jnp.concatenate([first[None], later])
 
 
 @program("following a cohort")
 def _profile(coefs: Array, cov: Array, intercept: Array, initial: Array) -> tuple[Array, Array]:
-    def older(before: tuple[Array, Array], move: tuple[Array, ...]) -> tuple[Any, Any]:
-        coefs, cov, intercept = move
-        return ((intercept + dot(coefs, before[0]), cov + dot(coefs, before[1], coefs.T)),) * 2
+    """A cohort's mean and covariance at each age."""
 
-    means, covs = loops.scan(older, (0 * initial[0], initial), (coefs, cov, intercept))[1]
-    return _after(0, means), _after(initial, covs)
+    def older(before: tuple[Array, Array], move: tuple[Array, ...]) -> tuple[Any, Any]:
+        mean, spread = before
+        coefs, cov, intercept = move
+        after = (intercept + dot(coefs, mean), cov + dot(coefs, spread, coefs.T))
+        return after, after
+
+    _, (means, covs) = loops.scan(older, (0 * initial[0], initial), (coefs, cov, intercept))
+    return _prepend(0, means), _prepend(initial, covs)
 
 
 class LifeCycleVAR(RegimeProcess):
@@ -345,21 +439,24 @@ class LifeCycleVAR(RegimeProcess):
         initial: Any = 0,
         names: Sequence[str] | None = None,
     ) -> None:
-        self.ages, dtype = whole("ages", ages, 2), float_dtype(coefs, cov, intercept, initial)
-        shape, each = as_array("coefs", coefs, dtype).shape, "move from an age to the next"
+        self.ages = whole("ages", ages, 2)
+        dtype = float_dtype(coefs, cov, intercept, initial)
+        shape = as_array("coefs", coefs, dtype).shape
+        each = "move from an age to the next"
         size = max(shape[-1], 1) if len(shape) > 1 else 1
         self.coefs = stacked("coefs", coefs, ages - 1, (size, size), dtype, each)
         self.cov = stacked("cov", cov, ages - 1, (size, size), dtype, each)
         self.intercept = stacked("intercept", intercept, ages - 1, (size,), dtype, each)
         first = as_array("initial", initial, dtype)
-        if first.shape != (size, size) and not (
-            first.size == 1 and (size == 1 or (isinstance(initial, int | float) and not initial))
-        ):
+        is_plain_zero = isinstance(initial, int | float) and not initial
+        is_one_variance = first.size == 1 and size == 1
+        if not (first.shape == (size, size) or is_plain_zero or is_one_variance):
             raise ValueError(
                 f"initial has shape {first.shape}: pass the {(size, size)} covariance at age 0, or 0."
             )
         self.initial = jnp.broadcast_to(first, (size, size))
-        self.names = (*(checked_names(names, size) or (f"x{k + 1}" for k in range(size))), "age")
+        variables = checked_names(names, size) or default_names(size)
+        self.names = (*variables, "age")
         self.check()
 
     def rules(self) -> Iterable[Rule]:
@@ -372,8 +469,9 @@ class LifeCycleVAR(RegimeProcess):
 
     @property
     def axes(self) -> tuple[Axis, ...]:
-        last = self._age_axis
-        return *[Axis(tuple(range(last + 1)))] * last, Axis((last,), size=self.ages)
+        age = self._age_axis
+        variables = [Axis(tuple(range(age + 1)))] * len(self.initial)
+        return *variables, Axis((age,), size=self.ages)
 
     def profile(self) -> tuple[Array, Array]:
         """The true mean `(ages, K)` and covariance `(ages, K, K)` at each age."""
@@ -381,31 +479,53 @@ class LifeCycleVAR(RegimeProcess):
 
     def _regimes(self) -> Regimes:
         matrix = jnp.roll(jnp.eye(self.ages, dtype=self.dtype), 1, axis=1)
-        intercept = _after(0, self.intercept)
-        coefs, cov = _after(0, self.coefs), _after(self.initial, self.cov)
-        return Regimes(matrix, matrix.mean(0), coefs, intercept, cov, 0 * intercept, *self.profile())
+        # The move into age 0 is birth, which forgets the past and draws from the initial law.
+        intercept = _prepend(0, self.intercept)
+        coefs = _prepend(0, self.coefs)
+        cov = _prepend(self.initial, self.cov)
+        means, covs = self.profile()
+        return Regimes(
+            matrix=matrix,
+            law=matrix.mean(0),
+            coefs=coefs,
+            intercept=intercept,
+            cov=cov,
+            offset=0 * intercept,
+            means=means,
+            covs=covs,
+        )
 
     def system(self) -> RegimeSystem:
-        regimes, identity = self._regimes(), jnp.eye(len(self.initial), dtype=self.dtype)
+        regimes = self._regimes()
+        identity = jnp.eye(len(self.initial), dtype=self.dtype)
         frames, inverses, stds = shock_axes(self.cov, regimes.covs[1:])
         # Newborns take the next age's axes as far as their covariance allows, unless those have collapsed.
         aligned = dot(frames[0], semidefinite_root(dot(inverses[0], self.initial, inverses[0].T)))
-        first = jnp.where(frames[0].any(0).all(), aligned, semidefinite_root(self.initial))
+        none_collapsed = frames[0].any(0).all()
+        first = jnp.where(none_collapsed, aligned, semidefinite_root(self.initial))
 
         # With no shock at all, the nodes move with the people on them.
         def older(before: Array, move: tuple[Array, ...]) -> tuple[Array, Any]:
             coefs, still, frame, inverse = move
             frame = jnp.where(still, dot(coefs, before), frame)
-            return frame, (frame, jnp.where(still, identity, dot(inverse, coefs, before)))
+            slope = jnp.where(still, identity, dot(inverse, coefs, before))
+            return frame, (frame, slope)
 
         still = (self.cov == 0).all((1, 2))
-        frames, slopes = loops.scan(older, first, (self.coefs, still, frames, inverses))[1]
-        stds = _after(1, jnp.where(still[:, None], 0, stds))
-        moves = (0 * regimes.means[None], _after(0, slopes)[None], stds, identity.sum(0))
-        return RegimeSystem(self.axes, self._age_axis, regimes, regimes.means, _after(first, frames), *moves)
+        _, (frames, slopes) = loops.scan(older, first, (self.coefs, still, frames, inverses))
+        frames = _prepend(first, frames)
+        stds = _prepend(1, jnp.where(still[:, None], 0, stds))
+        slopes = _prepend(0, slopes)[None]
+        # Each age is centered on its own mean and is normal, so there is no drift, and the tails are a normal's.
+        centers = regimes.means
+        drifts = 0 * centers[None]
+        tails = identity.sum(0)
+        return RegimeSystem(self.axes, self._age_axis, regimes, centers, frames, drifts, slopes, stds, tails)
 
     def by_age(self, chain: Chain) -> ByAge:
-        """`chain.by_age()`, for a chain of this process or its product with others."""
-        if (age := require_chain(chain)._layout.age) is None or chain.shape[age] != self.ages:
-            raise ValueError(f"chain={chain!r} was not made from this process: pass jd.maxent(process, n).")
-        return chain.by_age()
+        """A chain's grids and matrices one age at a time, as from `chain.by_age()`.
+
+        Args:
+            chain: A chain of this process, or its product with others.
+        """
+        return _split_by_age(chain, self.ages)

@@ -1,4 +1,13 @@
-"""A VAR whose volatility follows a given finite chain."""
+"""A VAR whose volatility follows a given finite chain.
+
+    x' = intercept + coefs @ x + C diag(scale[r]) e,    C C' = cov,
+
+where `r` is the current regime and `e` is standard normal. The regime moves no conditional mean, so the whitened axes
+of the plain VAR still serve, and the regime becomes one more axis that needs no discretizing. The difficulty is that
+one grid has to be fine enough for the calmest regime and wide enough for the wildest.
+
+Read `RegimeVAR` at the end first. For regimes that also move the coefficients, see `switching.py`.
+"""
 
 from collections.abc import Iterable, Sequence
 
@@ -25,13 +34,24 @@ _COARSEST = 0.4
 
 
 class _RegimeSystem(LinearSystem):
-    """A linear system whose last axis is the regime. Each shock has variance one on average."""
+    """A linear system whose last axis is the regime. Each shock has variance one on average.
+
+    Attributes:
+        matrix: The regimes' transition matrix.
+        law: Their stationary law.
+        stds: `(R, K)`, the standard deviation of each axis's shock in each regime.
+        labels: The states of the regimes' chain, one to a row. They are the last columns of the user's state.
+    """
 
     data = (*LinearSystem.data, "matrix", "law", "stds", "labels")
-    shifts = _portable = _is_homoskedastic = False
+    shifts = False
+    _portable = False
+    _is_homoskedastic = False
 
     def __init__(self, base: LinearSystem, matrix: Array, labels: Array, axes: tuple[Axis, ...]) -> None:
-        self.matrix, self.law, self.labels = matrix, gth.stationary(matrix), labels
+        self.matrix = matrix
+        self.law = gth.stationary(matrix)
+        self.labels = labels
         multipliers = xp.broadcast_to(labels, (len(labels), base.size))
         typical = xp.sqrt(dot(self.law, multipliers**2))
         self.stds = multipliers / typical[None]
@@ -41,7 +61,7 @@ class _RegimeSystem(LinearSystem):
             scale.append(scale[axis.lag_of or 0])
         scales = xp.stack(scale)
         coefs = base.coefs * scales[None] / scales[:, None]
-        super().__init__(coefs, base.mean, base.transform * scales[None], base.shock, axes, False)
+        super().__init__(coefs, base.mean, base.transform * scales[None], base.shock, axes, scalar=False)
         self._columns = base._columns
 
     @property
@@ -52,16 +72,21 @@ class _RegimeSystem(LinearSystem):
         return xp.stack([self.stds.min(), self.stds.max()]) ** 2
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
-        return super().conditional(k, now, ahead)._replace(std=self.stds[now[-1].astype(xp.int32), k])
+        law = super().conditional(k, now, ahead)
+        regime = now[-1].astype(xp.int32)
+        return law._replace(std=self.stds[regime, k])
 
     def transitions(self, k: int) -> Array:
         return self.matrix
 
     def to_state(self, values: Sequence[Array]) -> Array:
-        return xp.concatenate([super().to_state(values), self.labels[values[-1].astype(xp.int32)]])
+        variables = super().to_state(values)
+        regime = values[-1].astype(xp.int32)
+        return xp.concatenate([variables, self.labels[regime]])
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
-        n, calmest, wildest = shape[k], self.stds[:, k].min(), self.stds[:, k].max()
+        n = shape[k]
+        calmest, wildest = self.stds[:, k].min(), self.stds[:, k].max()
         span = balanced_span(n, self.std[k], moments, calmest)
         if moments < 3:
             # The wildest regime's tails get all the room that leaves the calmest its variance.
@@ -76,44 +101,55 @@ class _RegimeSystem(LinearSystem):
         return self.std[k] * self.stds[:, k].max() / self.stds[:, k].min()
 
     def _axis_values(self, state: Array) -> list[Array]:
-        regime = xp.abs(self.labels - state[None, len(self.coefs) :]).sum(1).argmin()
-        return [*super()._axis_values(state[: len(self.coefs)]), regime.astype(state.dtype)]
+        size = len(self.coefs)
+        distances = xp.abs(self.labels - state[None, size:]).sum(1)
+        regime = distances.argmin()
+        return [*super()._axis_values(state[:size]), regime.astype(state.dtype)]
 
+    # The linear system's closed form assumes a fixed variance, so we go back to the general one.
     _characteristic = MarkovProcess._characteristic
 
     def _stationary_moments(self) -> tuple[Array, Array]:
-        (mean, cov), (center, spread) = super()._stationary_moments(), _label_moments(self.law, self.labels)
-        return xp.concatenate([mean, center]), block_diag(cov, spread)
+        mean, cov = super()._stationary_moments()
+        label_mean, label_cov = _label_moments(self.law, self.labels)
+        return xp.concatenate([mean, label_mean]), block_diag(cov, label_cov)
 
     def _stationary_characteristic(self, frequencies: Array) -> Array:
         """Given the regimes the variables are normal, so it is a product of matrices over the past."""
         size = len(self.coefs)
-        labels = wave(dot(self.labels - dot(self.law, self.labels)[None], frequencies[:, size:].T))
+        deviations = self.labels - dot(self.law, self.labels)[None]
+        of_labels = wave(dot(deviations, frequencies[:, size:].T))
 
+        # `ahead` is the product over the later periods, by regime, and `t` the frequencies on that period's axes.
         def earlier(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             ahead, t = carry
-            damping = wave(0 * ahead.real, xp.exp(-dot(self.stds**2, t[:, : self.size].T ** 2) / 2))
+            variances = dot(self.stds**2, t[:, : self.size].T ** 2)
+            damping = wave(0 * ahead.real, xp.exp(-variances / 2))
             return damping * dot(self.matrix.astype(ahead.dtype), ahead), dot(t, self.coefs)
 
-        total, t = loops.fori_loop(
-            0, PAST_SHOCKS, earlier, (labels, dot(frequencies[:, :size], self.transform))
-        )
-        rest = self.shock._characteristic(xp.sqrt(xp.abs((dot(t, self.cov) * t).sum(1))))
+        start = (of_labels, dot(frequencies[:, :size], self.transform))
+        total, t = loops.fori_loop(0, PAST_SHOCKS, earlier, start)
+        # The more distant shocks are taken to sum to a normal.
+        rest = self._normal_characteristic(t)
         return dot(self.law.astype(total.dtype), total) * rest
 
     def conditional_moments(self, state: Array) -> tuple[Array, Array]:
         size = len(self.coefs)
         regime = self._axis_values(state)[-1].astype(xp.int32)
-        mean, cov = _label_moments(self.matrix[regime], self.labels)
-        shocks = dot(
-            self.transform, xp.diag(xp.pad(self.stds[regime] ** 2, (0, size - self.size))), self.transform.T
-        )
-        return xp.concatenate([super().conditional_moments(state[:size])[0], mean]), block_diag(shocks, cov)
+        label_mean, label_cov = _label_moments(self.matrix[regime], self.labels)
+        variances = xp.pad(self.stds[regime] ** 2, (0, size - self.size))
+        cov = dot(self.transform, xp.diag(variances), self.transform.T)
+        mean, _ = super().conditional_moments(state[:size])
+        return xp.concatenate([mean, label_mean]), block_diag(cov, label_cov)
 
     def _kurtosis(self, row: Array) -> Array:
-        """Given the regimes a variable is normal, so its kurtosis is 3 times its variance's mean square."""
+        """The kurtosis of the variable `row @ y`.
+
+        Given the regimes it is normal, so its fourth moment is 3 times the mean square of its variance.
+        """
 
         def respond(response: Array, _: None) -> tuple[Array, Array]:
+            """The response one period further back, and the variance that this period's shocks add in each regime."""
             return dot(response, self.coefs), dot(self.stds**2, response[: self.size] ** 2)
 
         # Going forward in time, `carried` is the variance so far, jointly with the regime.
@@ -122,8 +158,9 @@ class _RegimeSystem(LinearSystem):
             square += dot(2 * carried + self.law * added, added)
             return (dot(carried + self.law * added, self.matrix), square), None
 
-        contributions = loops.scan(respond, row, None, 8192)[1]
-        (carried, square), _ = loops.scan(accumulate, (0 * self.law, 0 * row[0]), contributions, reverse=True)
+        _, contributions = loops.scan(respond, row, None, 8192)
+        start = (0 * self.law, 0 * row[0])
+        (carried, square), _ = loops.scan(accumulate, start, contributions, reverse=True)
         return 3 * square / carried.sum() ** 2
 
     def population(self) -> Population:
@@ -131,16 +168,18 @@ class _RegimeSystem(LinearSystem):
         mean, cov = _label_moments(self.law, self.labels)
         deviations = self.labels - mean[None]
         z = deviations / xp.sqrt(xp.diagonal(cov))[None]
+        autocov = dot(dot(self.matrix, deviations).T, self.law[:, None] * deviations)
         return Population(
-            xp.concatenate([linear.mean, mean]),
-            block_diag(linear.cov, cov),
-            block_diag(linear.autocov, dot(dot(self.matrix, deviations).T, self.law[:, None] * deviations)),
-            xp.concatenate([linear.skewness, dot(self.law, z**3)]),
-            xp.concatenate([jax.vmap(self._kurtosis)(self.transform), dot(self.law, z**4)]),
+            mean=xp.concatenate([linear.mean, mean]),
+            cov=block_diag(linear.cov, cov),
+            autocov=block_diag(linear.autocov, autocov),
+            skewness=xp.concatenate([linear.skewness, dot(self.law, z**3)]),
+            kurtosis=xp.concatenate([jax.vmap(self._kurtosis)(self.transform), dot(self.law, z**4)]),
         )
 
 
 def _label_moments(weights: Array, labels: Array) -> tuple[Array, Array]:
+    """The mean and covariance of the regimes' labels under these probabilities."""
     mean = dot(weights, labels)
     deviations = labels - mean[None]
     return mean, dot(deviations.T, weights[:, None] * deviations)
@@ -166,7 +205,8 @@ class RegimeVAR(LinearProcess):
     """
 
     data = ("var", "volatility")
-    shifts = _portable = False
+    shifts = False
+    _portable = False
 
     def __init__(self, *, var: VAR, volatility: Chain) -> None:
         if not isinstance(var, VAR) or not isinstance(volatility, Chain):
@@ -192,9 +232,9 @@ class RegimeVAR(LinearProcess):
 
     @property
     def axes(self) -> tuple[Axis, ...]:
-        last = len(self.var.axes)
-        own = (Axis((*axis.parents, last)) if axis.free else axis for axis in self.var.axes)
-        return *own, Axis((last,), size=self.volatility.n_states)
+        regime = len(self.var.axes)
+        own = (Axis((*axis.parents, regime)) if axis.free else axis for axis in self.var.axes)
+        return *own, Axis((regime,), size=self.volatility.n_states)
 
     @property
     def gaussian(self) -> bool:
@@ -202,6 +242,7 @@ class RegimeVAR(LinearProcess):
 
     @property
     def rotatable(self) -> bool:
+        # Rotated shocks stay independent only if each regime scales all of them alike.
         return self.var.rotatable and self.volatility.states.size == self.volatility.n_states
 
     @property
@@ -214,6 +255,6 @@ class RegimeVAR(LinearProcess):
 
     def system(self) -> LinearSystem:
         labels = self.volatility.states.reshape(self.volatility.n_states, -1).astype(self.dtype)
-        return _RegimeSystem(
-            self.var.astype(self.dtype).system(), self.volatility.P.astype(self.dtype), labels, self.axes
-        )
+        base = self.var.astype(self.dtype).system()
+        matrix = self.volatility.P.astype(self.dtype)
+        return _RegimeSystem(base, matrix, labels, self.axes)

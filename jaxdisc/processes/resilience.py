@@ -1,4 +1,12 @@
-"""The resilience process of Gabaix's variable rare disasters."""
+"""The resilience process of Gabaix's variable rare disasters.
+
+Resilience `H` is bounded. It reverts to `H*` by
+
+    E[H' - H*] = (1 + H*) / (1 + H) exp(-phi) (H - H*),
+
+and its conditional variance vanishes at both bounds. The next value has the beta law between the bounds with that mean
+and variance. An even grid would not resolve the small shocks near the bounds, so the nodes are even in the logit.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -24,7 +32,9 @@ class _Beta(Shock):
     data = ("mean", "std")
 
     def __init__(self, mean: Array, std: Array) -> None:
-        self.mean, self.std = mean, std
+        self.mean = mean
+        self.std = std
+        # This is the sum of the law's two shape parameters.
         self._size = mean * (1 - mean) / std**2 - 1
 
     def log_density(self, z: Array) -> Array:
@@ -36,6 +46,7 @@ class _Beta(Shock):
         return xp.where(inside, density, -xp.inf)
 
     def standard_moments(self, count: int) -> list[Any]:
+        # Each moment follows from the two before it. The list starts at order zero.
         moments: list[Any] = [1.0, 0.0, 1.0]
         for k in range(2, count):
             lean = (1 - 2 * self.mean) / self.std * moments[k]
@@ -73,10 +84,11 @@ class Resilience(MarkovProcess):
         self.check()
 
     def rules(self) -> Iterable[Rule]:
-        for name in self.data[:2]:
+        for name in ("probability", "recovery"):
             value = getattr(self, name)
             yield Rule((value > 0) & (value < 1), name, value, "must lie strictly between 0 and 1")
-        yield from (positive("gamma", self.gamma), positive("phi", self.phi))
+        yield positive("gamma", self.gamma)
+        yield positive("phi", self.phi)
 
     @property
     def axes(self) -> tuple[Axis, ...]:
@@ -90,15 +102,19 @@ class Resilience(MarkovProcess):
     @property
     def bounds(self) -> tuple[Array, Array]:
         """The least and the greatest resilience."""
+        # Below this level, the expected move would lead away from the center.
         stable = (1 + self.center) * xp.expm1(-self.phi) + self.center
         above = self.probability * (1 - self.recovery) * self.recovery**-self.gamma
         return xp.maximum(stable, -self.probability), self.center + above
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
-        (low, high), level = self.bounds, now[0]
+        low, high = self.bounds
+        level = now[0]
         mean = self.center + (1 + self.center) / (1 + level) * xp.exp(-self.phi) * (level - self.center)
-        std = self._logit_scales()[2] * (level - low) * (high - level) / (high - low)
-        return Conditional(mean, std, _Beta((mean - low) / (high - low), std / (high - low)))
+        _, _, logit_shock_std = self._logit_scales()
+        std = logit_shock_std * (level - low) * (high - level) / (high - low)
+        shock = _Beta((mean - low) / (high - low), std / (high - low))
+        return Conditional(mean, std, shock)
 
     def middle(self, k: int) -> Array:
         return self.center
@@ -112,19 +128,21 @@ class Resilience(MarkovProcess):
         low, high = self.bounds
         shock_std = xp.sqrt(0.4 * self.phi / ((self.center - low) * (high - self.center))) * (high - low)
         center = xp.log((self.center - low) / (high - self.center))
-        return center, shock_std / xp.sqrt(-xp.expm1(-2 * self.phi)), shock_std
+        std = shock_std / xp.sqrt(-xp.expm1(-2 * self.phi))
+        return center, std, shock_std
 
     def _spread(self, k: int, law: Conditional) -> Array:
         _, std, shock_std = self._logit_scales()
         return std / shock_std
 
     def auto_nodes(self, k: int, n: int, below: Array, above: Array) -> Nodes:
-        (low, high), (center, std, _) = self.bounds, self._logit_scales()
+        low, high = self.bounds
+        center, std, _ = self._logit_scales()
         logits = quadrature.even(center - below * std, center + above * std, n, self.dtype).points
-        return Nodes(
-            low + (high - low) * xp.exp(xp.log_sigmoid(logits)),
-            xp.log_sigmoid(logits) + xp.log_sigmoid(-logits),
-        )
+        points = low + (high - low) * xp.exp(xp.log_sigmoid(logits))
+        # A node's weight is the slope of the sigmoid there.
+        log_weights = xp.log_sigmoid(logits) + xp.log_sigmoid(-logits)
+        return Nodes(points, log_weights)
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
         def rows(below: Array, above: Array) -> tuple[Array, Array, Array, Array]:

@@ -1,4 +1,12 @@
-"""The lognormal shock."""
+"""Shocks: the distributions on the line by which an axis moves.
+
+Methods see a shock standardized, as `z = (x - mean) / std`. The maximum entropy method needs only two things of it: a
+density, which gives a row's prior, and moments, which the row has to match. Tail probabilities are for the methods that
+integrate over cells, and the characteristic function is for measuring a chain's error.
+
+Read `Shock` and `Normal` first. The mixture of normals, Student's t and the lognormal follow, and each overrides the
+numerical defaults of `Shock` where it has a closed form.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -25,7 +33,7 @@ from jaxdisc.base.tree import Parameters
 from jaxdisc.inputs.series import read_sample
 from jaxdisc.processes.nodes import NORMAL_SPACING, widest_spacing
 
-# --- The interface of a shock, and the normal shock.
+# --- The interface of a shock, and the normal shock ---
 
 
 def wave(angle: Array, size: Array | None = None) -> Array:
@@ -39,6 +47,11 @@ class Shock(Parameters):
 
     A subclass provides `mean`, `std`, `log_density` and `standard_moments`. With `tails` it also works
     with `jd.tauchen`, and with `log_mgf` it has closed-form asset prices.
+
+    Attributes:
+        mean: Its mean.
+        std: Its standard deviation.
+        has_tails: Whether it provides `tails`.
     """
 
     mean: Array
@@ -46,23 +59,43 @@ class Shock(Parameters):
     has_tails: bool = False
 
     def log_density(self, z: Array) -> Array:
-        """The log density of the standardized shock, for a vector `z`."""
+        """The log density of the standardized shock.
+
+        Args:
+            z: A vector of standardized values.
+        """
         raise NotImplementedError
 
     def standard_moments(self, count: int) -> list[Any]:
-        """`E[z], ..., E[z ** count]`, which start with 0 and 1. One that does not exist is NaN."""
+        """`E[z], ..., E[z ** count]`, which start with 0 and 1. One that does not exist is NaN.
+
+        Args:
+            count: The highest order.
+        """
         raise NotImplementedError
 
     def moment_rules(self, count: int) -> Iterable[Rule]:
-        """The conditions for the first `count` moments to exist."""
+        """The conditions for the first moments to exist.
+
+        Args:
+            count: The highest order.
+        """
         return ()
 
     def tails(self, z: Array) -> tuple[Array, Array]:
-        """The probabilities below and above a vector `z`, each accurate where it is small."""
+        """The probabilities below and above each value, each accurate where it is small.
+
+        Args:
+            z: A vector of standardized values.
+        """
         raise NotImplementedError
 
     def log_mgf(self, t: Array) -> Array:
-        """`log E[exp(t x)]` of the shock in its own units, for a vector `t`."""
+        """`log E[exp(t x)]` of the shock `x` in its own units.
+
+        Args:
+            t: A vector of exponents.
+        """
         raise ValueError(
             f"A {type(self).__name__} shock has no moment generating function in closed form: "
             "use a Normal or a GaussianMixture."
@@ -76,16 +109,28 @@ class Shock(Parameters):
         """How many times further than a normal's the lower and the upper tail reach."""
         _, _, skewness, kurtosis = self.standard_moments(4)
         heavy = xp.sqrt(xp.clip(kurtosis / 3, 1, 9))
-        return heavy * (1 + xp.clip(-skewness, -0.5, 2) / 2), heavy * (1 + xp.clip(skewness, -0.5, 2) / 2)
+        lower = heavy * (1 + xp.clip(-skewness, -0.5, 2) / 2)
+        upper = heavy * (1 + xp.clip(skewness, -0.5, 2) / 2)
+        return lower, upper
 
     def spacing(self, moments: int, dtype: Any) -> Any:
-        """The widest spacing of a grid, in standard deviations, that suits this many moments."""
+        """The widest spacing of a grid, in standard deviations, on which the moments can be matched.
+
+        Args:
+            moments: How many moments the rows must match.
+            dtype: The floating dtype to work in.
+        """
         return widest_spacing(self.skewness, self.kurtosis, dtype) if moments > 3 else NORMAL_SPACING
 
     def smoothness(self, dtype: Any) -> Any:
-        """The standard deviation of a normal density that is as sharp: one over the root of Fisher's information."""
+        """The standard deviation of a normal density that is as sharp: one over the root of Fisher's information.
+
+        Args:
+            dtype: The floating dtype to work in.
+        """
         z = xp.linspace(-5, 5, 51, dtype=dtype)
         roots = xp.exp(self.log_density(z) / 2)
+        # The information is four times the integral of the squared slope of the density's root.
         information = 4 * (xp.diff(roots) ** 2).sum() / (roots**2).sum() / (z[1] - z[0]) ** 2
         return xp.clip(information**-0.5, 0.3, 1)
 
@@ -101,12 +146,17 @@ class Shock(Parameters):
 
     def _below(self, z: Array) -> tuple[Array, Array]:
         """`P(Z < z)` and `E[Z; Z < z]` for a vector `z`: by the exp-sinh rule, unless a subclass has a closed form."""
-        steps, side = xp.arange(-250, 237, dtype=z.dtype) / 64, xp.where(z > 0, 1, -1).astype(z.dtype)
+        # We integrate over the tail that leads away from zero. As `E[Z]` is zero, either tail gives the answer.
+        steps = xp.arange(-250, 237, dtype=z.dtype) / 64
+        side = xp.where(z > 0, 1, -1).astype(z.dtype)
         offsets = xp.exp(math.pi / 2 * xp.sinh(steps))
         points = z[:, None] + side[:, None] * offsets[None]
+        # A weight is the slope of `offsets` times the step of 1 / 64.
         weights = (offsets * xp.cosh(steps) * (math.pi / 128))[None]
         mass = weights * xp.exp(self.log_density(points.ravel())).reshape(points.shape)
-        return xp.where(z > 0, 1 - mass.sum(1), mass.sum(1)), -side * (mass * points).sum(1)
+        probability = xp.where(z > 0, 1 - mass.sum(1), mass.sum(1))
+        partial_mean = -side * (mass * points).sum(1)
+        return probability, partial_mean
 
     def _rule(self, dtype: Any, coarse: bool = False) -> tuple[Array, Array]:
         """Points and probabilities that stand for the standardized shock: the trapezoid rule after a `sinh` stretch."""
@@ -120,7 +170,11 @@ class Shock(Parameters):
         return wave(z[:, None] * u[None], weights[:, None]).sum(0)
 
     def cell_masses(self, edges: Array) -> Array:
-        """The probabilities of the cells that sorted `edges` cut the line into, accurate in both tails."""
+        """The probabilities of the cells that the line is cut into, accurate in both tails.
+
+        Args:
+            edges: The sorted, standardized edges between the cells. There is one more cell than edges.
+        """
         below, above = self.tails(edges)
         between = xp.where(below[..., :-1] < 0.5, xp.diff(below), -xp.diff(above))
         return xp.concatenate([below[..., :1], xp.maximum(between, 0), above[..., -1:]], -1)
@@ -142,6 +196,7 @@ def normal_tails(z: Array) -> tuple[Array, Array]:
 
 def normal_moments(count: int) -> list[float]:
     """`E[z], ..., E[z ** count]` for a standard normal."""
+    # An even moment is the product of the odd numbers below its order.
     return [0.0 if k % 2 else float(math.prod(range(1, k, 2))) for k in range(1, count + 1)]
 
 
@@ -149,9 +204,8 @@ def moments_from_cumulants(cumulants: list[Any]) -> list[Any]:
     """Moments of orders 1, 2, ... from the cumulants of the same orders."""
     moments: list[Any] = [1.0]
     for order in range(1, len(cumulants) + 1):
-        moments.append(
-            sum(math.comb(order - 1, k) * cumulants[k] * moments[order - 1 - k] for k in range(order))
-        )
+        terms = [math.comb(order - 1, k) * cumulants[k] * moments[order - 1 - k] for k in range(order)]
+        moments.append(sum(terms))
     return moments[1:]
 
 
@@ -168,7 +222,8 @@ class Normal(Shock):
     """
 
     data = ("std", "mean")
-    has_tails = _portable = True
+    has_tails = True
+    _portable = True
 
     def __init__(self, *, std: Any, mean: Any = 0.0) -> None:
         self.std, self.mean = as_scalars(std=std, mean=mean)
@@ -187,7 +242,8 @@ class Normal(Shock):
         return normal_tails(z)
 
     def _below(self, z: Array) -> tuple[Array, Array]:
-        return self.tails(z)[0], -xp.exp(self.log_density(z))
+        probability, _ = self.tails(z)
+        return probability, -xp.exp(self.log_density(z))
 
     def _rule(self, dtype: Any, coarse: bool = False) -> tuple[Array, Array]:
         z = xp.linspace(-9, 9, 23 if coarse else 61, dtype=dtype)
@@ -209,7 +265,7 @@ class Normal(Shock):
 STANDARD_NORMAL = Normal(std=1.0)
 
 
-# --- A mixture of normal laws, and the kernel estimate of a sample.
+# --- A mixture of normal laws, and the kernel estimate of a sample ---
 
 
 def silverman(count: int) -> float:
@@ -220,9 +276,12 @@ def silverman(count: int) -> float:
 @program(host=always)
 def _kernels(sample: Array, width: Array) -> tuple[Array, Array, Array]:
     """The weights, means and standard deviations of a kernel estimate."""
+    # Smoothing adds variance, which this factor takes out again.
     shrink = (1 + width**2) ** -0.5
     means = sample.mean() + shrink * (sample - sample.mean())
-    return xp.full_like(sample, 1 / len(sample)), means, xp.full_like(sample, shrink * width * sample.std())
+    weights = xp.full_like(sample, 1 / len(sample))
+    stds = xp.full_like(sample, shrink * width * sample.std())
+    return weights, means, stds
 
 
 def _hosted(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -252,14 +311,14 @@ class GaussianMixture(Shock):
     """
 
     data = ("weights", "means", "stds")
-    has_tails = _portable = True
+    has_tails = True
+    _portable = True
 
     def __init__(self, *, weights: Any, means: Any, stds: Any) -> None:
         dtype = float_dtype(weights, means, stds)
-        self.weights, self.means, self.stds = (
-            as_array(name, value, dtype)
-            for name, value in zip(self.data, (weights, means, stds), strict=True)
-        )
+        self.weights = as_array("weights", weights, dtype)
+        self.means = as_array("means", means, dtype)
+        self.stds = as_array("stds", stds, dtype)
         shapes = (self.weights.shape, self.means.shape, self.stds.shape)
         if len(set(shapes)) > 1 or self.weights.ndim != 1 or not self.weights.size:
             raise ValueError(
@@ -271,12 +330,15 @@ class GaussianMixture(Shock):
     def from_sample(cls, data: Any, *, bandwidth: Any = None) -> "GaussianMixture":
         """The kernel estimate of a sample such as residuals, shrunk to keep its mean and variance.
 
-        `bandwidth` is in the sample's standard deviations. The default is Silverman's rule.
+        Args:
+            data: The sample, as a list, an array, or a column of pandas or polars.
+            bandwidth: The kernel's width, in the sample's standard deviations. The default is Silverman's rule.
         """
         sample = read_sample("data", data, ordered=False)
-        width = (
-            silverman(len(sample)) if bandwidth is None else as_scalar("bandwidth", bandwidth, sample.dtype)
-        )
+        if bandwidth is None:
+            width: Any = silverman(len(sample))
+        else:
+            width = as_scalar("bandwidth", bandwidth, sample.dtype)
         enforce([positive("bandwidth", width)])
         weights, means, stds = _kernels(sample, width)
         return cls(weights=weights, means=means, stds=stds)
@@ -292,6 +354,7 @@ class GaussianMixture(Shock):
 
     @property
     def _shares(self) -> Array:
+        """The weights, scaled to sum to exactly one."""
         return self.weights / self.weights.sum()
 
     @property
@@ -307,19 +370,24 @@ class GaussianMixture(Shock):
         return xp.sqrt((self._shares * ((self.means - self.mean) ** 2 + self.stds**2)).sum())
 
     def standardized(self, ndim: int = 1) -> tuple[Array, Array, Array]:
-        """The weights, means and standard deviations of the standardized shock, ahead of `ndim` axes of length one."""
-        std, shape = self.std, (-1,) + (1,) * ndim
-        return (
-            self._shares.reshape(shape),
-            (self.means - self.mean).reshape(shape) / std,
-            self.stds.reshape(shape) / std,
-        )
+        """The weights, means and standard deviations of the components of the standardized shock.
+
+        Args:
+            ndim: How many axes of length one to append to each, so that it broadcasts against an array of values.
+        """
+        std = self.std
+        shape = (-1,) + (1,) * ndim
+        weights = self._shares.reshape(shape)
+        means = (self.means - self.mean).reshape(shape) / std
+        stds = self.stds.reshape(shape) / std
+        return weights, means, stds
 
     def _log_sum(self, logs: Array) -> Array:
+        """The log of the weighted mean of `exp(logs)` over the components, which are its first dimension."""
         weights = self._shares.reshape((-1,) + (1,) * (logs.ndim - 1))
-        return xp.logsumexp(
-            xp.where(weights > 0, logs + xp.log(xp.where(weights > 0, weights, 1)), -xp.inf), 0
-        )
+        # The inner `where` keeps the derivative finite at a weight of zero.
+        log_weights = xp.log(xp.where(weights > 0, weights, 1))
+        return xp.logsumexp(xp.where(weights > 0, logs + log_weights, -xp.inf), 0)
 
     def log_density(self, z: Array) -> Array:
         _, means, stds = self.standardized(z.ndim)
@@ -329,14 +397,15 @@ class GaussianMixture(Shock):
     def standard_moments(self, count: int) -> list[Any]:
         weights, means, stds = self.standardized()
         normal = [1.0, *normal_moments(count)]
-        higher = [
-            sum(
+        moments: list[Any] = [0.0, 1.0]
+        for order in range(3, count + 1):
+            # We expand each component's `(mean + std * e) ** order`. The odd powers of `e` have a mean of zero.
+            by_component = sum(
                 math.comb(order, k) * normal[k] * weights * stds**k * means ** (order - k)
                 for k in range(0, order + 1, 2)
             )
-            for order in range(3, count + 1)
-        ]
-        return [0.0, 1.0, *map(xp.sum, higher)][:count]
+            moments.append(xp.sum(by_component))
+        return moments[:count]
 
     def tails(self, z: Array) -> tuple[Array, Array]:
         weights, means, stds = self.standardized(z.ndim)
@@ -345,8 +414,8 @@ class GaussianMixture(Shock):
 
     def _below(self, z: Array) -> tuple[Array, Array]:
         weights, means, stds = self.standardized()
-        mass, first = STANDARD_NORMAL._below((z[None] - means) / stds)
-        return (weights * mass).sum(0), (weights * (means * mass + stds * first)).sum(0)
+        mass, partial_mean = STANDARD_NORMAL._below((z[None] - means) / stds)
+        return (weights * mass).sum(0), (weights * (means * mass + stds * partial_mean)).sum(0)
 
     def _characteristic(self, u: Array) -> Array:
         weights, means, stds = self.standardized()
@@ -356,7 +425,7 @@ class GaussianMixture(Shock):
         return self._log_sum(self.means[:, None] * t[None] + (self.stds[:, None] * t[None]) ** 2 / 2)
 
 
-# --- Student's t shock.
+# --- Student's t shock ---
 
 
 class StudentT(Shock):
@@ -380,8 +449,10 @@ class StudentT(Shock):
         self.check()
 
     def rules(self) -> Iterable[Rule]:
-        yield from (finite("df", self.df), *self.moment_rules(2))
-        yield from (not_negative("std", self.std), finite("mean", self.mean))
+        yield finite("df", self.df)
+        yield from self.moment_rules(2)
+        yield not_negative("std", self.std)
+        yield finite("mean", self.mean)
 
     def moment_rules(self, count: int) -> Iterable[Rule]:
         remedy = (
@@ -399,18 +470,24 @@ class StudentT(Shock):
         moments: list[Any] = [0.0, 1.0]
         even: Any = 1.0
         for order in range(3, count + 1):
+            # This is NaN where the moment does not exist, and so makes the moment NaN, even an odd one.
             gap = xp.where(self.df > order, self.df - order, xp.nan)
-            even = even if order % 2 else even * (order - 1) * (self.df - 2) / gap
-            moments.append(0 * gap if order % 2 else even)
+            if order % 2:
+                moments.append(0 * gap)
+            else:
+                even = even * (order - 1) * (self.df - 2) / gap
+                moments.append(even)
         return moments[:count]
 
     def reach(self) -> tuple[Any, Any]:
-        return (1 + 4 / (self.df - 1),) * 2
+        reach = 1 + 4 / (self.df - 1)
+        return reach, reach
 
 
-# --- The lognormal shock.
+# --- The lognormal shock ---
 
 
+# Outside the support, the log density is this less `z**2 / 2`. `LogNormal` says why.
 _LOG_FLOOR = -60.0
 
 
@@ -420,13 +497,18 @@ class LogNormal(Shock):
     Below zero, a row's prior is `exp(-60)` and falling rather than zero. So a move that the shock rules
     out gets weight only where a coarse grid leaves no other way to match the moments.
 
+    Args:
+        log_std: The standard deviation of the shock's log.
+        log_mean: The mean of its log.
+
     Example:
         >>> print(f"{jd.LogNormal(log_std=0.5).mean:.4f}")
         1.1331
     """
 
     data = ("log_std", "log_mean")
-    has_tails = _portable = True
+    has_tails = True
+    _portable = True
 
     def __init__(self, *, log_std: Any, log_mean: Any = 0.0) -> None:
         self.log_std, self.log_mean = as_scalars(log_std=log_std, log_mean=log_mean)
@@ -486,5 +568,7 @@ class LogNormal(Shock):
 
     def _below(self, z: Array) -> tuple[Array, Array]:
         inside, _, normal = self._normal(z)
-        mass = self.tails(z)[0]
-        return mass, (xp.where(inside, normal_tails(normal - self.log_std)[0], 0) - mass) / self._spread
+        mass, _ = self.tails(z)
+        # The share of the shock's mean that comes from below `z` is a normal probability, shifted by `log_std`.
+        shifted, _ = normal_tails(normal - self.log_std)
+        return mass, (xp.where(inside, shifted, 0) - mass) / self._spread

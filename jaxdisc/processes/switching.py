@@ -1,4 +1,13 @@
-"""A VAR whose parameters switch with a Markov chain."""
+"""A VAR whose parameters switch with a Markov chain.
+
+    x' = intercept[s] + coefs[s] @ x + N(0, cov[s]),
+
+where `s` is next period's regime. The first and second moments of `x`, jointly with the regime, each solve a linear
+system, which gives the true moments. With those we choose where each regime's nodes go: over a spread that regimes
+share, or over the regime's own law if that makes them much finer. `by_regime.py` does the rest.
+
+Read `SwitchingVAR` first, and its `system` last.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -23,12 +32,15 @@ from jaxdisc.processes.by_regime import (
     stacked,
 )
 from jaxdisc.processes.linear import lag_axes
-from jaxdisc.processes.markov import Axis, checked_names
+from jaxdisc.processes.markov import Axis, checked_names, default_names
+
+# --- Moments jointly with the regime ---
 
 
 def _operator(matrix: Array, blocks: Array) -> Array:
     """The matrix that takes `v` to `blocks[s] @ sum_r matrix[r, s] v[r]`, for all `s` at once."""
-    return (blocks[:, :, None] * matrix.T[:, None, :, None]).reshape(2 * (len(matrix) * blocks.shape[1],))
+    size = len(matrix) * blocks.shape[1]
+    return (blocks[:, :, None] * matrix.T[:, None, :, None]).reshape(size, size)
 
 
 def _stationary_solution(matrix: Array, blocks: Array, added: Array) -> Array:
@@ -42,7 +54,11 @@ def _diagnose(matrix: Array, coefs: Array) -> tuple[Array, Array]:
     """Whether the regimes have one stationary law, and the factor by which second moments grow in a period."""
     coefs = jax.vmap(companion)(coefs)
     growth = spectral_radius(_operator(matrix, jax.vmap(jnp.kron)(coefs, coefs)))
-    return ~jnp.isnan(gth.stationary(matrix)[0]), growth
+    unique = ~jnp.isnan(gth.stationary(matrix)[0])
+    return unique, growth
+
+
+# --- What each regime's nodes have to cover ---
 
 
 def _same_season(regimes: Regimes) -> Array:
@@ -57,10 +73,11 @@ def _same_season(regimes: Regimes) -> Array:
 def _covered(regimes: Regimes, together: Array, size: int) -> tuple[Array, Array]:
     """For each regime, the mean and covariance of the first `size` variables over those that it is `together` with."""
     weights = jnp.where(together, regimes.law[None], 0)
-    means, covs = regimes.means[:, :size], regimes.covs[:, :size, :size]
-    mean, cov = jax.vmap(mixture_moments, (0, None, None))(
-        weights / weights.sum(1, keepdims=True), jnp.pad(means, ((0, 0), (0, 1))), covs
-    )
+    weights = weights / weights.sum(1, keepdims=True)
+    # `mixture_moments` expects a last column for the regime, which we add and then drop.
+    means = jnp.pad(regimes.means[:, :size], ((0, 0), (0, 1)))
+    covs = regimes.covs[:, :size, :size]
+    mean, cov = jax.vmap(mixture_moments, (0, None, None))(weights, means, covs)
     return mean[:, :size], cov[:, :size, :size]
 
 
@@ -71,9 +88,13 @@ def _own_share(regimes: Regimes, spread: Array) -> Array:
     end up twice as fine, shared nodes are safer, since no move leads off them. The share is continuous, so that a
     chain does not jump as its parameters change.
     """
-    shared, own, shocks = (jax.vmap(diagonal)(x) for x in (spread, regimes.covs, regimes.cov))
+    # Each variable's variance by regime: over the shared spread, under the regime's own law, and of its shock.
+    shared = jax.vmap(diagonal)(spread)
+    own = jax.vmap(diagonal)(regimes.covs)
+    shocks = jax.vmap(diagonal)(regimes.cov)
     usable = (own > 0).all() & (regimes.law > 0).all()
-    shared, own = jnp.where(usable, shared, 1), jnp.where(usable, own, 1)
+    shared = jnp.where(usable, shared, 1)
+    own = jnp.where(usable, own, 1)
     shocks = jnp.maximum(shocks, 1e-6 * own)
     finer = jnp.sqrt((shared / shocks).max(0) / (own / shocks).max(0))
     # On a move from `r` to `s`, the mean and four deviations must stay on the nodes of `s`.
@@ -82,12 +103,17 @@ def _own_share(regimes: Regimes, spread: Array) -> Array:
     reach = (jnp.abs(gaps) / 4 + jnp.sqrt(jnp.abs(variances) + shocks[None])) / jnp.sqrt(own)[None]
     wider = jnp.where(regimes.matrix[..., None] > 0, reach, 1).max((0, 1))
     gain = jnp.exp(jnp.log(finer / wider).mean())
+    # The share rises from zero at a gain of 2 to one at a gain of 2.5.
     return jnp.where(usable, jnp.clip(2 * gain - 4, 0, 1), 0)
 
 
 def _carried(regimes: Regimes, centers: Array) -> Array:
     """For a move from `r` to `s`, the expected distance from the center of `s` of a state at the center of `r`."""
-    return (regimes.intercept - centers)[None] + dot(regimes.coefs[None], centers[:, None, :, None])[..., 0]
+    moved = dot(regimes.coefs[None], centers[:, None, :, None])[..., 0]
+    return (regimes.intercept - centers)[None] + moved
+
+
+# --- The process ---
 
 
 class SwitchingVAR(RegimeProcess):
@@ -128,30 +154,39 @@ class SwitchingVAR(RegimeProcess):
         names: Sequence[str] | None = None,
     ) -> None:
         self.form, level = location(mean, intercept)
-        matrix = (regimes if isinstance(regimes, Chain) else Chain.from_matrix(regimes)).P
-        dtype, count = float_dtype(matrix, coefs, cov, level), len(matrix)
-        self.transition, slopes = matrix.astype(dtype), as_array("coefs", coefs, dtype)
+        chain = regimes if isinstance(regimes, Chain) else Chain.from_matrix(regimes)
+        matrix = chain.P
+        dtype = float_dtype(matrix, coefs, cov, level)
+        count = len(matrix)
+        self.transition = matrix.astype(dtype)
+
+        # The shape of `coefs` tells the number of variables and of lags.
+        slopes = as_array("coefs", coefs, dtype)
         size = max(slopes.shape[-1], 1) if slopes.ndim > 1 else 1
-        if (
-            slopes.ndim < 2
-            and (given := as_array("cov", cov, dtype).shape)[1:]
-            and given[-1] == given[-2] > 1
-        ):
-            square = given[-2:]
-            raise ValueError(
-                f"coefs has shape {slopes.shape}, but cov has {given[-1]} variables: pass {square}, or "
-                f"{(count, *square)} with one for each regime. For no persistence, pass a matrix of zeros."
-            )
+        if slopes.ndim < 2:
+            cov_shape = as_array("cov", cov, dtype).shape
+            if len(cov_shape) > 1 and cov_shape[-1] == cov_shape[-2] > 1:
+                square = cov_shape[-2:]
+                raise ValueError(
+                    f"coefs has shape {slopes.shape}, but cov has {cov_shape[-1]} variables: pass {square}, or "
+                    f"{(count, *square)} with one for each regime. For no persistence, pass a matrix of zeros."
+                )
         lags = max(slopes.shape[1], 1) if slopes.ndim == 4 else 1
         shape = (lags, size, size) if slopes.ndim == 4 else (size, size)
-        slopes = slopes[0] if slopes.shape[:-3] == (1,) else slopes
+        if slopes.ndim == 4 and len(slopes) == 1:
+            # All regimes share these lags.
+            slopes = slopes[0]
         each = "regime. Lags take (1, p, K, K) or (R, p, K, K)"
         self.coefs = stacked("coefs", slopes, count, shape, dtype, each).reshape(count, lags, size, size)
         self.cov = stacked("cov", cov, count, (size, size), dtype, "regime")
         self.level = stacked(self.form, level, count, (size,), dtype, "regime")
-        own = checked_names(names, size) or [f"x{k + 1}" for k in range(size)]
-        less = " - mean" * (mean is not None)
-        self.names = (*own, *(f"{x}[-{lag}]{less}" for lag in range(1, lags) for x in own), "regime")
+
+        variables = checked_names(names, size) or default_names(size)
+        suffix = "" if mean is None else " - mean"
+        columns = list(variables)
+        for lag in range(1, lags):
+            columns += [f"{name}[-{lag}]{suffix}" for name in variables]
+        self.names = (*columns, "regime")
         self.check()
 
     @classmethod
@@ -170,7 +205,9 @@ class SwitchingVAR(RegimeProcess):
         return Chain.from_matrix(self.transition)
 
     def rules(self) -> Iterable[Rule]:
-        yield from (finite("coefs", self.coefs), finite("cov", self.cov), finite(self.form, self.level))
+        yield finite("coefs", self.coefs)
+        yield finite("cov", self.cov)
+        yield finite(self.form, self.level)
         yield from covariance_rules(cov=self.cov)
         if min(self.coefs.shape[1:]) > 1:
             remedy = "differs by regime, which several variables with several lags do not allow: use one lag or one cov"
@@ -187,27 +224,43 @@ class SwitchingVAR(RegimeProcess):
     @property
     def axes(self) -> tuple[Axis, ...]:
         count, lags, size, _ = self.coefs.shape
-        last = lags * size
-        free = Axis(tuple(range(last + 1)), given=(last,))
-        return *(free if x.free else x for x in lag_axes((size,) * lags)), Axis((last,), size=count)
+        regime = lags * size
+        free = Axis(tuple(range(regime + 1)), given=(regime,))
+        variables = [free if axis.free else axis for axis in lag_axes((size,) * lags)]
+        return *variables, Axis((regime,), size=count)
 
     def _regimes(self) -> Regimes:
-        matrix, coefs = self.transition, jax.vmap(companion)(self.coefs)
-        law, rest = gth.stationary(matrix), (0, coefs.shape[1] - self.cov.shape[1])
-        level, cov = jnp.pad(self.level, ((0, 0), rest)), jnp.pad(self.cov, ((0, 0), rest, rest))
-        offset, intercept = (level, 0 * level) if self.form == "mean" else (0 * level, level)
-        # The moments of `x` jointly with the regime solve linear systems. The second are taken around the mean.
+        matrix = self.transition
+        coefs = jax.vmap(companion)(self.coefs)
+        law = gth.stationary(matrix)
+        # In companion form, the lags have no level and no shock.
+        for_lags = (0, coefs.shape[1] - self.cov.shape[1])
+        level = jnp.pad(self.level, ((0, 0), for_lags))
+        cov = jnp.pad(self.cov, ((0, 0), for_lags, for_lags))
+        if self.form == "mean":
+            offset, intercept = level, 0 * level
+        else:
+            offset, intercept = 0 * level, level
+
+        # The first moments jointly with the regime, `E[x; s]`, solve a linear system.
         firsts = _stationary_solution(matrix, coefs, law[:, None] * intercept)
         weights = jnp.where(law > 0, law, 1)[:, None]
-        center, outer = firsts.sum(0), jax.vmap(jnp.outer)
-        drift, gaps = intercept + dot(coefs, center) - center[None], firsts - law[:, None] * center[None]
+        center = firsts.sum(0)
+
+        # So do the second, which are taken around the mean. `drift` and `gaps` are the intercept and the first moments
+        # of `x - center`.
+        outer = jax.vmap(jnp.outer)
+        drift = intercept + dot(coefs, center) - center[None]
+        gaps = firsts - law[:, None] * center[None]
         added = law[:, None, None] * (cov - outer(drift, drift)) + outer(gaps, drift) + outer(drift, gaps)
         seconds = _stationary_solution(matrix, jax.vmap(jnp.kron)(coefs, coefs), added) / weights[..., None]
-        means, covs = center[None] + gaps / weights, seconds - outer(gaps / weights, gaps / weights)
+        means = center[None] + gaps / weights
+        covs = seconds - outer(gaps / weights, gaps / weights)
         return Regimes(matrix, law, coefs, intercept, cov, offset, means, covs)
 
     def system(self) -> RegimeSystem:
-        regimes, (_, lags, size, _) = self._regimes(), self.coefs.shape
+        regimes = self._regimes()
+        _, lags, size, _ = self.coefs.shape
         possible = regimes.matrix > 0
         center, spread = _covered(regimes, _same_season(regimes), size)
         # A lag shares its variable's nodes, so with lags only seasons can have their own.
@@ -216,27 +269,33 @@ class SwitchingVAR(RegimeProcess):
             center = (1 - share) * center + share * regimes.means
             spread = (1 - share) * spread + share * regimes.covs
         frame, inverses, stds = shock_axes(self.cov, spread)
+
         # A lag keeps the nodes that it had in the season before.
         sources = (possible | ~possible.any(0, keepdims=True)).T.astype(self.dtype)
         sources /= sources.sum(1, keepdims=True)
-        past: list[Any] = [(center, frame)]
+        centers_by_lag = [center]
+        frames_by_lag = [frame]
         for _ in range(1, lags):
-            past.append(jax.tree.map(lambda x: jnp.tensordot(sources, x, 1, precision="highest"), past[-1]))
-        centers = jnp.concatenate([x for x, _ in past], 1)
-        frames = jax.vmap(block_diagonal)([x for _, x in past])
+            centers_by_lag.append(jnp.tensordot(sources, centers_by_lag[-1], 1, precision="highest"))
+            frames_by_lag.append(jnp.tensordot(sources, frames_by_lag[-1], 1, precision="highest"))
+        centers = jnp.concatenate(centers_by_lag, 1)
+        frames = jax.vmap(block_diagonal)(frames_by_lag)
+
+        # Each move goes from the axes of one regime to those of the next.
         drifts = dot(inverses[None], _carried(regimes, centers)[..., :size, None])[..., 0]
         slopes = dot(dot(inverses, regimes.coefs[:, :size])[None], frames[:, None])
         # A move that never happens may lead far off the grid, and must not widen it or count as a short row.
-        drifts, slopes = (
-            jnp.where(possible[..., None], drifts, 0),
-            jnp.where(possible[..., None, None], slopes, 0),
-        )
+        drifts = jnp.where(possible[..., None], drifts, 0)
+        slopes = jnp.where(possible[..., None, None], slopes, 0)
+
         # A rare regime may lie far out, and an explosive one gives the law a power tail unless the order is fixed.
         gaps = regimes.means[:, :size] - center
-        own = jax.vmap(diagonal)(dot(inverses, regimes.covs[:, :size, :size], inverses.mT))
-        tails = (jnp.abs(dot(inverses, gaps[..., None])[..., 0]) / 6 + jnp.sqrt(jnp.abs(own))).max(0)
+        own_variances = jax.vmap(diagonal)(dot(inverses, regimes.covs[:, :size, :size], inverses.mT))
+        distances = jnp.abs(dot(inverses, gaps[..., None])[..., 0])
+        tails = (distances / 6 + jnp.sqrt(jnp.abs(own_variances))).max(0)
         explosive = (jax.vmap(spectral_radius)(regimes.coefs) > 0.999).any()
-        tails = jnp.where(explosive & (possible.sum(1) > 1).any(), 3 * tails, tails)
+        order_is_random = (possible.sum(1) > 1).any()
+        tails = jnp.where(explosive & order_is_random, 3 * tails, tails)
         return RegimeSystem(
             self.axes, None, regimes, centers, frames, drifts, slopes, stds, lax.stop_gradient(tails)
         )

@@ -1,6 +1,16 @@
-"""The Gaussian VAR."""
+"""The Gaussian VAR.
+
+    x[t] = intercept + coefs[0] @ x[t-1] + ... + coefs[p-1] @ x[t-p] + e[t],    e ~ N(0, cov)
+
+The constructor reads the structure off the numbers: which variables are lags of others, and which have no shock of
+their own. `VAR.system` then whitens the companion form by a Cholesky factor of `cov`, so that the shocks are
+independent (Farmer and Toda, 2017). See `linear.py` for the result.
+
+Read `VAR` first. The functions before it are its algebra.
+"""
 
 from collections.abc import Iterable, Sequence
+from itertools import permutations
 from typing import Any
 
 from jax import Array
@@ -51,10 +61,12 @@ _INDEPENDENT = (
 
 
 def _one_lag(coefs: Array) -> Array:
+    """The coefficients in companion form."""
     return coefs if coefs.ndim == 2 else companion(coefs)
 
 
 def _long_run(coefs: Array) -> Array:
+    """`I - coefs[0] - ... - coefs[p-1]`, which takes the mean to the intercept."""
     total = coefs if coefs.ndim == 2 else coefs.sum(0)
     return xp.eye(len(total), dtype=total.dtype) - total
 
@@ -72,27 +84,35 @@ def _root(lags: Lags, matrix: Array, cov: Array) -> tuple[Array, Array, Array]:
     A missing shock is filled in, so that the factor can be inverted.
     """
     inner = _block(cov, lags.current)
-    on, identity = (inner != 0).any(), xp.eye(len(inner), dtype=cov.dtype)
-    inner, sound = xp.where(on, inner, identity), True
+    on = (inner != 0).any()
+    identity = xp.eye(len(inner), dtype=cov.dtype)
+    inner = xp.where(on, inner, identity)
     if lags.shockless:
-        missing = xp.asarray([x.shockless for x in lags.axes[: len(inner)]], cov.dtype)
+        # A missing shock gets the variance that all shocks bring to its variable in two periods.
+        missing = xp.asarray([axis.shockless for axis in lags.axes[: len(inner)]], cov.dtype)
         sizes = diagonal(_block(cov + dot(matrix, cov, matrix.T), lags.current))
-        filled = xp.diag(missing * (sizes := xp.stop_gradient(xp.where(sizes > 0, sizes, 1))))
+        sizes = xp.stop_gradient(xp.where(sizes > 0, sizes, 1))
+        filled = xp.diag(missing * sizes)
         inner += filled
     root = cholesky(inner)
+    still_missing: Any = True
     if lags.shockless:
+        # The column of a missing shock must hold next to nothing but what was filled in.
         left = xp.abs(root * diagonal(root)[None] - filled) * missing[None]
-        sound = (left <= 3 * NEGLIGIBLE * xp.sqrt(sizes[None] * sizes[:, None])).all()  # type: ignore[assignment]
-    return root, on, sound & (diagonal(root) ** 2 > 8 * epsilon(cov) * diagonal(inner)).all()
+        still_missing = (left <= 3 * NEGLIGIBLE * xp.sqrt(sizes[None] * sizes[:, None])).all()
+    pivots_positive = (diagonal(root) ** 2 > 8 * epsilon(cov) * diagonal(inner)).all()
+    return root, on, still_missing & pivots_positive
 
 
 @program("checking the VAR", static=1, host=always)
 def _diagnose(lags: Lags, coefs: Array, cov: Array, level: Array) -> tuple[Array, ...]:
-    """Everything that the rules need."""
-    matrix, stds = _one_lag(coefs), xp.sqrt(xp.abs(diagonal(cov)))
+    """Whether each of the three arrays is finite, whether `cov` is symmetric and definite, and the largest root."""
+    matrix = _one_lag(coefs)
+    stds = xp.sqrt(xp.abs(diagonal(cov)))
     symmetric = (xp.abs(cov - cov.T) <= by_precision(cov, 1e-8, 1e-4) * stds[:, None] * stds[None]).all()
-    definite = _root(lags, matrix[: len(cov), : len(cov)], cov)[2]
-    return *(finite("", x).holds for x in (coefs, cov, level)), symmetric, definite, spectral_radius(matrix)
+    _, _, definite = _root(lags, matrix[: len(cov), : len(cov)], cov)
+    finites = [finite("", array).holds for array in (coefs, cov, level)]
+    return *finites, symmetric, definite, spectral_radius(matrix)
 
 
 @program("checking the VAR", host=always)
@@ -107,8 +127,11 @@ def _intercept_from(coefs: Array, mean: Array) -> Array:
 
 @program(static=2, host=always)
 def _latest(lags: int, size: int, history: Array) -> Array:
-    if history.ndim == 1 and 1 in (lags, size):
-        history = history[:, None] if size == 1 else history[None]
+    """The last `lags` rows of `history`. A vector is the series of a single variable, or else a single observation."""
+    if history.ndim == 1 and size == 1:
+        history = history[:, None]
+    elif history.ndim == 1 and lags == 1:
+        history = history[None]
     if history.shape[1:] != (size,) or len(history) < lags:
         raise ValueError(
             f"history has shape {history.shape}: pass ({lags}, {size}), the last observations with the oldest first."
@@ -118,6 +141,7 @@ def _latest(lags: int, size: int, history: Array) -> Array:
 
 @program(host=always)
 def _forecasts(coefs: Array, mean: Array, history: Array) -> Array:
+    """`(x[t], E x[t+1], ..., E x[t+p-1])`, from the last `p` observations with the oldest first."""
     deviations = (history[::-1] - mean[None]).ravel()
     return xp.tile(mean, len(history)) + dot(forecast_map(by_lag(coefs)), deviations)
 
@@ -154,13 +178,17 @@ class VAR(LinearProcess, JointProcess):
         intercept: Any = None,
         names: Sequence[str] | None = None,
     ) -> None:
-        place, level = location(mean, intercept)
+        level_name, level = location(mean, intercept)
         aligner = Aligner(names if isinstance(names, list | tuple) else None)
         coefs = aligner.square("coefs", coefs)
         cov = aligner.square("cov", cov)
-        level = aligner.along(place, level)
-        dtype, names = float_dtype(coefs, cov, level), aligner.names if names is None else names
-        self.coefs, self.cov = as_array("coefs", coefs, dtype), as_array("cov", cov, dtype)
+        level = aligner.along(level_name, level)
+        dtype = float_dtype(coefs, cov, level)
+        if names is None:
+            names = aligner.names
+        self.coefs = as_array("coefs", coefs, dtype)
+        self.cov = as_array("cov", cov, dtype)
+
         shape = self.coefs.shape
         if len(shape) not in (2, 3) or shape[-1] != shape[-2] or 0 in shape:
             hint = _INDEPENDENT if len(shape) == 1 else ""
@@ -173,32 +201,46 @@ class VAR(LinearProcess, JointProcess):
             raise ValueError(
                 f"cov has shape {self.cov.shape}, but coefs has {size} variables: pass ({size}, {size}).{hint}"
             )
-        level = as_array(place, [level] * size if isinstance(level, int | float) else level, dtype)
+        if isinstance(level, int | float):
+            level = [level] * size
+        level = as_array(level_name, level, dtype)
         if level.shape not in ((), (size,)):
             raise ValueError(
-                f"{place} has shape {level.shape}, but coefs has {size} variables: pass ({size},)."
+                f"{level_name} has shape {level.shape}, but coefs has {size} variables: pass ({size},)."
             )
+        # An intercept stands in for the mean until the coefficients are known to be stationary.
         self.mean = level if level.ndim else xp.full(size, level)
         self.variables = checked_names(names, size)
-        slopes, entries = known_entries(coefs, self.coefs), known_entries(cov, self.cov)
-        lags = detect_lags(slopes, entries) if len(shape) == 2 else regular_lags(size, shape[0])
-        first = slopes if len(shape) == 2 else slopes[0]
-        self._lags = lags._replace(
-            shockless=without_own_shock(first, entries, lags.current, zero_pivot(self.cov))
-        )
+
+        # The structure decides the shapes of arrays, so it is read from plain numbers.
+        known_coefs = known_entries(coefs, self.coefs)
+        known_cov = known_entries(cov, self.cov)
+        if len(shape) == 2:
+            lags = detect_lags(known_coefs, known_cov)
+            first_lag = known_coefs
+        else:
+            lags = regular_lags(size, shape[0])
+            first_lag = known_coefs[0]
+        shockless = without_own_shock(first_lag, known_cov, lags.current, zero_pivot(self.cov))
+        self._lags = lags._replace(shockless=shockless)
+
         if not is_traced(self.mean):
-            enforce(finite(place, x) for x in self.mean.tolist())
+            enforce(finite(level_name, x) for x in self.mean.tolist())
         self.check()
         if intercept is not None:
             self.mean = to_device(_mean_from(self.coefs, self.mean))
 
     @classmethod
     def fit(cls, data: Any, lags: int = 1) -> "VAR":
-        """Least squares with an intercept, on a `(T, K)` array or on a table of pandas or polars.
+        """Fit several series by least squares with an intercept.
 
         Dates, in a column or the index, order the rows; without them the oldest comes first. Incomplete rows at either
         end are dropped, and so are moves across a gap in the dates. The residuals' covariance is corrected for degrees
         of freedom, as in statsmodels.
+
+        Args:
+            data: A `(T, K)` array, or a table of pandas or polars, whose columns then name the variables.
+            lags: The number of lags.
         """
         series, names, _ = data if isinstance(data, Series) else read_series("data", data)
         found = least_squares(series, lags)
@@ -252,7 +294,8 @@ class VAR(LinearProcess, JointProcess):
             >>> print(process.forecast_state([[4.0], [2.0]]))
             [2. 2.]
         """
-        lags, size = self.coefs.size // len(self.cov) ** 2, len(self.cov)
+        size = len(self.cov)
+        lags = self.coefs.size // size**2
         if self.variables and set(self.variables) <= set(getattr(history, "columns", ())):
             history = history[list(self.variables)]
         values = _latest(lags, size, as_array("history", history, self.dtype))
@@ -278,8 +321,11 @@ class VAR(LinearProcess, JointProcess):
         """The names of the state variables, lags included."""
         if self.variables is None:
             return None
-        lags = range(len(self._lags.axes) // len(self.variables))
-        return tuple(f"{name}[-{lag}]" if lag else name for lag in lags for name in self.variables)
+        lags = len(self._lags.axes) // len(self.variables)
+        names = list(self.variables)
+        for lag in range(1, lags):
+            names += [f"{name}[-{lag}]" for name in self.variables]
+        return tuple(names)
 
     @property
     def axes(self) -> tuple[Axis, ...]:
@@ -301,9 +347,10 @@ class VAR(LinearProcess, JointProcess):
     def grid_advice(self) -> str:  # type: ignore[override]
         if self.gaussian:
             return ""
+        suggested = tuple(65 if axis.shockless else 9 for axis in self.axes if axis.free)
         return (
             " An axis with no shock of its own adds a variance that falls with the square of its points, so give it "
-            f"many, as in n={tuple(65 if x.shockless else 9 for x in self.axes if x.free)}."
+            f"many, as in n={suggested}."
         )
 
     @property
@@ -311,47 +358,59 @@ class VAR(LinearProcess, JointProcess):
         return self._lags if self._lags.shockless else None
 
     def _structured_as(self, lags: Lags) -> "VAR":
-        return self._replace(_lags=lags) if is_traced(self) and len(lags.axes) == len(self.axes) else self
+        if is_traced(self) and len(lags.axes) == len(self.axes):
+            return self._replace(_lags=lags)
+        return self
 
     def accepts_axis_points(self) -> bool:
         if is_traced(self.cov):
             return len(self._lags.current) == 1
-        return not any(x for i, row in enumerate(self.cov.tolist()) for x in row[:i])
+        # Whitening leaves the variables unmixed only if `cov` is diagonal.
+        return not any(any(row[:i]) for i, row in enumerate(self.cov.tolist()))
 
     def _independent_parts(self) -> list[AR1] | None:
         """The AR(1) of each variable, if `coefs` and `cov` are visibly diagonal."""
         if len(self._lags.counts) > 1 or is_traced(self.coefs, self.cov):
             return None
-        coefs, cov = self.coefs.tolist(), self.cov.tolist()
-        coefs = coefs if self.coefs.ndim == 2 else coefs[0]
-        if any(coefs[i][j] or cov[i][j] for i in range(len(cov)) for j in range(len(cov)) if i != j):
+        coefs = self.coefs.tolist()
+        if self.coefs.ndim == 3:
+            coefs = coefs[0]
+        cov = self.cov.tolist()
+        off_diagonal = permutations(range(len(cov)), 2)
+        if any(coefs[i][j] or cov[i][j] for i, j in off_diagonal):
             return None
         parts = [AR1(rho=coefs[k][k], sigma=cov[k][k] ** 0.5, mean=self.mean[k]) for k in range(len(cov))]
         return [part.astype(self.dtype) for part in parts]
 
     def system(self) -> LinearSystem:
-        order, size = self._lags.variables, len(self.cov)
+        order = self._lags.variables
+        size = len(self.cov)
         root, on, _ = _root(self._lags, _one_lag(self.coefs)[:size, :size], self.cov)
+        # Each group of lags is whitened by the leading block of the same factor, so that lags remain exact shifts.
         factor = block_diagonal([root[:count, :count] for count in self._lags.counts])
         coefs = solve_lower(factor, dot(_block(_one_lag(self.coefs), order), factor))
         mean = xp.concatenate([self.mean] * (len(order) // len(self.mean)))
+        # The transform puts the variables back in the user's order, and is zero if the shocks are off.
         rows = [order.index(k) for k in range(len(order))]
         transform = factor if rows == sorted(rows) else factor[xp.asarray(rows)]
+        transform = on.astype(root.dtype) * transform
         kind = LinearSystem if self.gaussian else SingularSystem
-        system = kind(coefs, mean, on.astype(root.dtype) * transform, STANDARD_NORMAL, self.axes, False)
+        system = kind(coefs, mean, transform, STANDARD_NORMAL, self.axes, scalar=False)
         system = system._replace(_columns=order)
         if not isinstance(system, SingularSystem):
             return system
-        return system.standardized(
-            diagonal(dot(factor, system.cov, factor.T))[: len(root)] / diagonal(root) ** 2
-        )
+        variances = diagonal(dot(factor, system.cov, factor.T))[: len(root)]
+        return system.standardized(variances / diagonal(root) ** 2)
 
     def joint(self, now: Array, points: Array, moments: int) -> Joint:
-        if len(self._lags.current) < len(self.axes) or not self.gaussian:
+        has_lags = len(self._lags.current) < len(self.axes)
+        if has_lags or not self.gaussian:
             raise ValueError(
                 "A VAR with lags or a singular cov takes the user's own points only as one array per variable, and "
                 "only if cov is diagonal: use a named grid instead."
             )
         mean = self.mean + dot(_one_lag(self.coefs), now - self.mean)
         z = solve_lower(cholesky(self.cov), (points - mean[None]).T)
-        return Joint(-(z**2).sum(0) / 2, *power_features(z, lambda _: normal_moments(moments), moments))
+        log_density = -(z**2).sum(0) / 2
+        features, orders = power_features(z, lambda _: normal_moments(moments), moments)
+        return Joint(log_density, features, orders)

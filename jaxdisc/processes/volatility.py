@@ -1,4 +1,13 @@
-"""An AR(1) with stochastic volatility."""
+"""An AR(1) with stochastic volatility.
+
+    y' - mean = rho (y - mean) + exp(x' / 2) u,
+
+where `u` is standard normal and the log variance `x` is a Gaussian AR(1). Farmer and Toda (2017) discretize a scheme in
+which the shock has its expected variance `E[exp(x') | x]`, and that is the default. The scheme has thinner tails than
+the equation, so `_scheme_gap` estimates the difference, and the user is told when it matters.
+
+Read `StochasticVolatility` first.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -24,6 +33,7 @@ def _mean_square(rho: Array, vol_rho: Array, spread: Array) -> Array:
     variance of `x`.
     """
     orders = xp.arange(64, dtype=spread.dtype)
+    # Term `k` of the series is `spread^k / k!`, and it decays with the lag at the rate `rho^2 vol_rho^k`.
     terms = xp.cumprod(xp.where(orders > 0, spread / xp.maximum(orders, 1), 1))
     decays = rho**2 * xp.cumprod(xp.where(orders > 0, vol_rho, 1))
     return (terms * (1 + decays) / (1 - decays)).sum() * (1 - rho**2) / (1 + rho**2)
@@ -37,6 +47,7 @@ def _scheme_gap(rho: Array, vol_rho: Array, vol_sigma: Array) -> Array:
     stationary law, with its true mean square and its true covariance with `x`.
     """
     std = vol_sigma / xp.sqrt((1 - vol_rho) * (1 + vol_rho))
+    # These nodes and weights stand for a standard normal.
     z = xp.linspace(-6, 6, 49, dtype=std.dtype)
     weights = xp.softmax(-(z**2) / 2)
     # The frequencies in `y` and in `x`: for `y` alone, and for the sum of the two.
@@ -44,24 +55,35 @@ def _scheme_gap(rho: Array, vol_rho: Array, vol_sigma: Array) -> Array:
     b = a * xp.asarray([0, 0, 0, 1, 1, 1], std.dtype)[:, None, None]
 
     def characteristic(means: Array, variance: Array, covariance: Array, spread: Array | float) -> Array:
-        """For each mean of `y`'s variance, whose log has this `variance`, and this `covariance` with `x / std`."""
+        """The characteristic function of `(y, x)` at those frequencies, for each of the `means` of `y`'s variance.
+
+        The log of that variance has this `variance`, and this `covariance` with `x / std`, whose variance is `spread`.
+        """
         root = xp.sqrt(xp.maximum(variance, 1e-30))
-        slope, logs = xp.clip(covariance / root, -1, 1), root * z - variance / 2
-        exponents = a**2 * (means[:, None] * xp.exp(logs)[None])[None] + b**2 * xp.maximum(
-            spread - slope**2, 0
-        )
+        slope = xp.clip(covariance / root, -1, 1)
+        logs = root * z - variance / 2
+        # Given `z`, both `y` and what is left of `x` are normal.
+        y_variances = means[:, None] * xp.exp(logs)[None]
+        x_variance = xp.maximum(spread - slope**2, 0)
+        exponents = a**2 * y_variances[None] + b**2 * x_variance
         return wave(b * slope * z[None, None], weights[None, None] * xp.exp(-exponents / 2)).sum(-1)
 
     def stationary(known: Array | float) -> Array:
-        """The scheme knows only the share `vol_rho ** 2` of the log variance's own variance."""
+        """The same under the stationary law, if the shock's variance follows the share `known` of that of `x`."""
         variance = xp.log(_mean_square(rho, vol_rho, known * std**2))
         covariance = known * std * (1 - rho**2) / (1 - rho**2 * vol_rho)
         return characteristic(xp.ones(1, std.dtype), variance, covariance, 1)
 
-    news, means = 1 - vol_rho**2, (1 - rho**2) * xp.exp(vol_rho * std * z - (vol_rho * std) ** 2 / 2)
-    realized, expected = (characteristic(means, x * std**2, x * std, news) for x in (news, 0 * news))
-    rows = (weights[None] * xp.abs(realized - expected)).sum(1)
-    return xp.maximum(rows.max(), xp.abs(stationary(1) - stationary(vol_rho**2)).max())
+    # There is a row for each current `x / std` in `z`. Only the realized variance moves with the news in `x`.
+    news = 1 - vol_rho**2
+    means = (1 - rho**2) * xp.exp(vol_rho * std * z - (vol_rho * std) ** 2 / 2)
+    realized, expected = (
+        characteristic(means, share * std**2, share * std, news) for share in (news, 0 * news)
+    )
+    row_gap = (weights[None] * xp.abs(realized - expected)).sum(1).max()
+    # The scheme knows only the share `vol_rho ** 2` of the log variance's own variance.
+    stationary_gap = xp.abs(stationary(1) - stationary(vol_rho**2)).max()
+    return xp.maximum(row_gap, stationary_gap)
 
 
 class StochasticVolatility(MarkovProcess):
@@ -90,8 +112,11 @@ class StochasticVolatility(MarkovProcess):
 
     data = ("rho", "sigma", "vol_rho", "vol_sigma", "mean")
     static = ("realized",)
-    names, _spans_follow = ("y", "log variance"), True
-    volatile_axes, log_variance_axis, _is_affine = (0,), 1, True
+    names = ("y", "log variance")
+    volatile_axes = (0,)
+    log_variance_axis = 1
+    _spans_follow = True
+    _is_affine = True
 
     def __init__(
         self, *, rho: Any, sigma: Any, vol_rho: Any, vol_sigma: Any, mean: Any = 0.0, realized: bool = False
@@ -102,8 +127,11 @@ class StochasticVolatility(MarkovProcess):
         self.check()
 
     def rules(self) -> Iterable[Rule]:
-        yield from (inside_unit("rho", self.rho), positive("sigma", self.sigma), finite("mean", self.mean))
-        yield from (inside_unit("vol_rho", self.vol_rho), not_negative("vol_sigma", self.vol_sigma))
+        yield inside_unit("rho", self.rho)
+        yield positive("sigma", self.sigma)
+        yield finite("mean", self.mean)
+        yield inside_unit("vol_rho", self.vol_rho)
+        yield not_negative("vol_sigma", self.vol_sigma)
 
     @property
     def axes(self) -> tuple[Axis, ...]:
@@ -116,7 +144,8 @@ class StochasticVolatility(MarkovProcess):
 
     # The axes are `(y - mean) / sigma` and the log variance less its mean, over `vol_sigma`.
     def scales(self, k: int) -> Scales:
-        rho, one = self.vol_rho if k else self.rho, xp.ones((), self.dtype)
+        rho = self.vol_rho if k == 1 else self.rho
+        one = xp.ones((), self.dtype)
         return Scales(0 * one, one / xp.sqrt((1 - rho) * (1 + rho)), one)
 
     @property
@@ -131,38 +160,43 @@ class StochasticVolatility(MarkovProcess):
 
     @property
     def _log_variance_mean(self) -> Array:
+        """The mean of `x` at which `E[exp(x)]` is `sigma ** 2`."""
         return 2 * xp.log(self.sigma) - self.log_variance_std**2 / 2
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
-        if k:
+        if k == 1:
             return Conditional(self.vol_rho * now[1], 1.0)
-        return Conditional(
-            self.rho * now[0], self._volatility(ahead[0] if self.realized else now[1], self.realized)
-        )
+        x = ahead[0] if self.realized else now[1]
+        return Conditional(self.rho * now[0], self._volatility(x, self.realized))
 
     def persistence(self, k: int, now: Sequence[Array]) -> Array:
         return xp.asarray(self.vol_rho, self.dtype)
 
     def to_state(self, values: Sequence[Array]) -> Array:
-        return xp.stack(
-            [self.mean + self.sigma * values[0], self._log_variance_mean + self.vol_sigma * values[1]]
-        )
+        level = self.mean + self.sigma * values[0]
+        log_variance = self._log_variance_mean + self.vol_sigma * values[1]
+        return xp.stack([level, log_variance])
 
     def from_points(self, k: int, points: Array) -> Array:
-        return (points - self._log_variance_mean) / self.vol_sigma if k else (points - self.mean) / self.sigma
+        if k == 1:
+            return (points - self._log_variance_mean) / self.vol_sigma
+        return (points - self.mean) / self.sigma
 
     def log_weight(self, values: Sequence[Array]) -> Array:
         return -((values[0] / self.scales(0).std) ** 2 + (values[1] / self.scales(1).std) ** 2) / 2
 
     def auto_spans(self, k: int, shape: tuple[int, ...], moments: int) -> tuple[Array, Array]:
-        if k:
+        if k == 1:
             return super().auto_spans(k, shape, moments)
         # The calmest periods set the spacing of the level's grid, and the wildest its width.
         logs = self.auto_nodes(1, shape[1], *self.auto_spans(1, shape, moments)).points
-        at_lowest, at_low = (
-            balanced_span(shape[0], self.scales(0).std, moments, self._volatility(x, self.realized))
-            for x in (logs[0], -2.6 * self.scales(1).std)
-        )
+
+        def span_for(x: Array) -> Array:
+            """The span whose spacing suits the shock at this log variance."""
+            return balanced_span(shape[0], self.scales(0).std, moments, self._volatility(x, self.realized))
+
+        at_lowest = span_for(logs[0])
+        at_low = span_for(-2.6 * self.scales(1).std)
         guess = xp.maximum(xp.maximum(at_lowest, xp.minimum(at_low, 3.4)), 2.5)
 
         def rows(below: Array, above: Array) -> tuple[Array, Array, Array, Array]:
@@ -178,11 +212,13 @@ class StochasticVolatility(MarkovProcess):
 
     def _spread(self, k: int, law: Conditional) -> Array:
         # The level needs nodes that are close in calm periods, and reach far in wild ones.
-        return self.scales(k).std * xp.exp(0 if k else self.log_variance_std)
+        return self.scales(k).std * xp.exp(self.log_variance_std if k == 0 else 0)
 
     def conditional_moments(self, state: Array) -> tuple[Array, Array]:
         y, x = self._axis_values(state)
-        stds = xp.stack([self.sigma * self._volatility(x, False), self.vol_sigma * self.scales(1).shock_std])
+        # Under either equation, the conditional variance of `y` is the expected one.
+        level_std = self.sigma * self._volatility(x, realized=False)
+        stds = xp.stack([level_std, self.vol_sigma * self.scales(1).shock_std])
         return self.to_state([self.rho * y, self.vol_rho * x]), xp.diag(stds**2)
 
     def _caveat(self) -> str | None:
@@ -202,7 +238,12 @@ class StochasticVolatility(MarkovProcess):
         spread = self.log_variance_std**2
         variances = xp.stack([(self.sigma * self.scales(0).std) ** 2, spread])
         kurtosis = xp.stack([3 * _mean_square(self.rho, self.vol_rho, spread), 3 + 0 * spread])
-        slopes, zero = xp.asarray([self.rho, self.vol_rho], self.dtype), 0 * variances
+        slopes = xp.asarray([self.rho, self.vol_rho], self.dtype)
+        zero = 0 * variances
         return Population(
-            self.to_state(list(zero)), xp.diag(variances), xp.diag(slopes * variances), zero, kurtosis
+            mean=self.to_state(list(zero)),
+            cov=xp.diag(variances),
+            autocov=xp.diag(slopes * variances),
+            skewness=zero,
+            kurtosis=kurtosis,
         )
