@@ -1,4 +1,11 @@
-"""Every method that applies, side by side."""
+"""How close a chain is to its process, for one chain (`accuracy`) and for every method that applies (`compare`).
+
+The reports use population moments, which follow from the chain's stationary law and its conditional expectations.
+Nothing is simulated, so an error in a report is the discretization's own and has no sampling noise in it. The
+measuring is done in `methods.measure`, and this module checks the arguments and presents the results.
+
+Read `Table` first, which prints both reports, then `Accuracy` and `accuracy`, and last `Comparison` and `compare`.
+"""
 
 import html
 import math
@@ -30,13 +37,14 @@ from jaxdisc.methods.measure import ConditionalError
 from jaxdisc.processes.forecasts import truth_for
 from jaxdisc.processes.markov import MarkovProcess, Population, require_process
 
-# --- Results that print as a table, render in a notebook and convert to pandas.
+# --- Tables ---
 
 
 Cell = str | float | complex | None
 
 
-def _text(cell: Cell, style: str) -> str:
+def _cell_text(cell: Cell, style: str) -> str:
+    """A cell in its column's number format, or a dash if it is empty or NaN."""
     if isinstance(cell, str):
         return cell
     if cell is None or (isinstance(cell, float) and math.isnan(cell)):
@@ -45,26 +53,32 @@ def _text(cell: Cell, style: str) -> str:
 
 
 class Table:
-    """A subclass gives a title, column headings with a number format each, and rows that start with a label."""
+    """A result that prints as a table, renders in a notebook and converts to pandas. A subclass gives `_content`."""
 
     _footnotes: tuple[str, ...] = ()
 
     def _content(self) -> tuple[str, dict[str, str], list[list[Cell]]]:
+        """The title, the column headings with a number format for each, and rows that start with a label."""
         raise NotImplementedError
 
     def _cells(self) -> tuple[str, list[list[str]]]:
+        """The title, and every row as text, starting with the headings."""
         title, columns, rows = self._content()
-        body = [
-            [_text(cell, style) for cell, style in zip(row, columns.values(), strict=True)] for row in rows
-        ]
-        return title, [list(columns), *body]
+        texts = [list(columns)]
+        for row in rows:
+            texts.append([_cell_text(cell, style) for cell, style in zip(row, columns.values(), strict=True)])
+        return title, texts
 
     def __repr__(self) -> str:
         title, rows = self._cells()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        pads = [str.ljust if k == 0 or name == "note" else str.rjust for k, name in enumerate(rows[0])]
-        lines = ["  ".join(pad(x, n) for pad, x, n in zip(pads, row, widths, strict=True)) for row in rows]
-        return "\n".join([title, *map(str.rstrip, lines), *self._footnotes])
+        # Labels and notes are aligned on the left, and numbers on the right.
+        pads = [str.ljust if k == 0 or heading == "note" else str.rjust for k, heading in enumerate(rows[0])]
+        lines = []
+        for row in rows:
+            padded = [pad(text, width) for pad, text, width in zip(pads, row, widths, strict=True)]
+            lines.append("  ".join(padded).rstrip())
+        return "\n".join([title, *lines, *self._footnotes])
 
     def _repr_html_(self) -> str:
         title, (head, *body) = self._cells()
@@ -81,27 +95,36 @@ class Table:
         """The table as a `pandas.DataFrame`, indexed by its first column."""
         _, columns, rows = self._content()
         frame = optional("pandas", "to_pandas").DataFrame(rows, columns=list(columns))
-        return frame.set_index(next(iter(columns)))
+        first_heading = next(iter(columns))
+        return frame.set_index(first_heading)
 
 
-# --- How close a chain is to its process, from population moments and without simulation.
+# --- The accuracy of one chain ---
+
+
+_all_nan = program(host=always)(lambda like: jax.tree.map(lambda x: x * np.nan, like))
+_largest = program(host=always)(lambda errors: errors.max())
+_first = program(host=always)(lambda errors: errors[0])
 
 
 def _roots(coefs: Any) -> Any:
-    """Eigenvalues of a general matrix do not lower for every backend, so concrete ones are found on the host."""
+    """The eigenvalues of a matrix, the largest in modulus first. If the matrix has a NaN, they are all NaN.
+
+    Not every backend can find the eigenvalues of a general matrix, so those of a concrete one are found on the host.
+    """
     library: Any = jnp if is_traced(coefs) else np
     matrix = library.asarray(coefs)
-    roots = library.linalg.eigvals(library.nan_to_num(matrix)).astype(
-        np.result_type(matrix.dtype, np.complex64)
-    )
-    return library.where(
-        library.isnan(matrix).any(), np.nan, roots[library.lexsort((-roots.imag, -abs(roots).round(6)))]
-    )
+    complex_dtype = np.result_type(matrix.dtype, np.complex64)
+    roots = library.linalg.eigvals(library.nan_to_num(matrix)).astype(complex_dtype)
+    # Rounding lets the roots of a conjugate pair tie, and the one with a positive imaginary part then comes first.
+    order = library.lexsort((-roots.imag, -abs(roots).round(6)))
+    return library.where(library.isnan(matrix).any(), np.nan, roots[order])
 
 
-_unknown = program(host=always)(lambda like: jax.tree.map(lambda x: x * np.nan, like))
-_largest = program(host=always)(lambda errors: errors.max())
-_first = program(host=always)(lambda errors: errors[0])
+def _cell_at(array: Any, index: tuple[int, ...]) -> Cell:
+    """An entry of an array as a Python number, which is real unless it has an imaginary part."""
+    value = array[index].item()
+    return value.real if isinstance(value, complex) and not value.imag else value
 
 
 class Accuracy(Table, Tree):
@@ -110,10 +133,13 @@ class Accuracy(Table, Tree):
     Attributes:
         true: The process's `mean`, `cov`, `autocov` (at lag one), `skewness` and `kurtosis`, as vectors and
             matrices. They are NaN where unknown.
-        chain: The same for the chain.
-        conditional_mean: Its `worst` and `weighted` error, in the shock's standard deviations.
-        conditional_variance: Likewise for the conditional covariance, relative to the shock's.
+        chain: The same moments of the chain.
+        conditional_mean: The error of the conditional mean, in the shock's standard deviations. Its `worst` is that of
+            the worst row, and its `weighted` is the average under the stationary law.
+        conditional_variance: The `worst` and `weighted` error of the conditional covariance, relative to the shock's.
         short_mass: The stationary mass on rows that match fewer moments than the method aimed for.
+        title: The table's first line, which names the method and the process.
+        names: The names of the variables.
         announced: The share of each shock that a point cloud with lags announces early, and otherwise zero. On such a
             cloud the report covers the variables themselves, and not their forecasts.
     """
@@ -132,9 +158,14 @@ class Accuracy(Table, Tree):
         distribution: Callable[[], Array],
         announced: float,
     ) -> None:
-        self.true, self.chain, self.short_mass, self.title, self.names = true, chain, short_mass, title, names
+        self.true = true
+        self.chain = chain
         self.conditional_mean, self.conditional_variance = errors
-        self._distribution, self.announced = distribution, announced
+        self.short_mass = short_mass
+        self.title = title
+        self.names = names
+        self.announced = announced
+        self._distribution = distribution
 
     @cached_property
     def distribution_error(self) -> Array:
@@ -144,7 +175,8 @@ class Accuracy(Table, Tree):
         scaled to a variance of one. It takes longer than the rest, so it is computed when it is first read.
         """
         with waiting("measuring the distribution"):
-            error, self._distribution = to_device(_largest(self._distribution())), NotImplemented
+            error = to_device(_largest(self._distribution()))
+            self._distribution = NotImplemented  # The function holds the chain, which is no longer needed.
         return error
 
     @property
@@ -169,7 +201,7 @@ class Accuracy(Table, Tree):
 
     @property
     def autocov_error(self) -> Array:
-        """The same for the autocovariance at lag one."""
+        """The largest entry of `|chain autocovariance - true autocovariance| / (sd_i sd_j)`, at lag one."""
         return self._gaps.largest["autocov"]
 
     @property
@@ -179,43 +211,56 @@ class Accuracy(Table, Tree):
 
     @property
     def roots(self) -> tuple[Array, Array]:
-        """The true and the chain's eigenvalues of those coefficients, the largest first."""
+        """The true and the chain's eigenvalues of `coefs`, the largest first."""
         with without_nan_checks():
             true, chain = (jax.device_put(_roots(x)) for x in self.coefs)
         return true, chain
 
-    @np.errstate(all="ignore")
-    def _content(self) -> tuple[str, dict[str, str], list[list[Cell]]]:
-        size, (gaps, *both) = len(self.names), jax.device_get((self._gaps, self.true, self.chain))
+    def _moment_rows(self) -> list[list[Cell]]:
+        """A row for each entry of each unconditional moment: its label, true value, chain's value and error."""
+        size = len(self.names)
+        gaps, true, chain = jax.device_get((self._gaps, self.true, self.chain))
         singles = [(k,) for k in range(size)]
+        upper_triangle = list(combinations_with_replacement(range(size), 2))
+        all_pairs = list(product(range(size), repeat=2))
         rows: list[list[Cell]] = []
 
-        def add(label: str, values: tuple[Array, ...], entries: list, errors: Any = None) -> None:
-            arrays = [x.tolist() for x in (*values, abs(values[0] - values[1]) if errors is None else errors)]
-            for entry in entries:
-                cells = [x[entry[0]][entry[1]] if len(entry) > 1 else x[entry[0]] for x in arrays]
-                parts = [str(entry[0] + 1)] if label == "root" else [self.names[k] for k in entry]
+        def add(label: str, true_values: Any, chain_values: Any, indices: list, errors: Any = None) -> None:
+            if errors is None:
+                errors = abs(true_values - chain_values)
+            for index in indices:
+                # Roots are numbered from one, and everything else goes by the variables' names.
+                parts = [str(index[0] + 1)] if label == "root" else [self.names[k] for k in index]
                 name = f"{label}({', '.join(parts)})" if size > 1 else label
-                rows.append([name, *(x.real if isinstance(x, complex) and not x.imag else x for x in cells)])
+                cells = [_cell_at(array, index) for array in (true_values, chain_values, errors)]
+                rows.append([name, *cells])
 
-        add("mean", tuple(x.mean for x in both), singles, gaps.entries["mean"])
-        pairs = list(combinations_with_replacement(range(size), 2))
-        add("cov" if size > 1 else "variance", tuple(x.cov for x in both), pairs, gaps.entries["cov"])
-        add("autocorrelation", tuple(x.autocov.diagonal() / x.cov.diagonal() for x in both), singles)
-        add("coefficient", gaps.coefs, list(product(range(size), repeat=2)))
-        add("root", tuple(map(_roots, gaps.coefs)), singles)
-        add("skewness", tuple(x.skewness for x in both), singles)
-        add("kurtosis", tuple(x.kurtosis for x in both), singles)
+        def autocorrelation(moments: Population) -> Array:
+            return moments.autocov.diagonal() / moments.cov.diagonal()
+
+        true_coefs, chain_coefs = gaps.coefs
+        add("mean", true.mean, chain.mean, singles, gaps.entries["mean"])
+        add("cov" if size > 1 else "variance", true.cov, chain.cov, upper_triangle, gaps.entries["cov"])
+        add("autocorrelation", autocorrelation(true), autocorrelation(chain), singles)
+        add("coefficient", true_coefs, chain_coefs, all_pairs)
+        add("root", _roots(true_coefs), _roots(chain_coefs), singles)
+        add("skewness", true.skewness, chain.skewness, singles)
+        add("kurtosis", true.kurtosis, chain.kurtosis, singles)
+        return rows
+
+    @np.errstate(all="ignore")
+    def _content(self) -> tuple[str, dict[str, str], list[list[Cell]]]:
+        rows = self._moment_rows()
         for name, error in (("mean", self.conditional_mean), ("variance", self.conditional_variance)):
-            rows += [
-                [f"conditional {name}, {kind}", None, None, float(x)] for kind, x in error._asdict().items()
-            ]
+            rows.append([f"conditional {name}, worst", None, None, float(error.worst)])
+            rows.append([f"conditional {name}, weighted", None, None, float(error.weighted)])
         if self.announced:
             rows.append(["share of each shock announced early", None, None, self.announced])
         rows.append(["mass on rows that fell short", None, None, float(self.short_mass)])
         rows.append(["distribution error", None, None, float(self.distribution_error)])
         rows.append(["error", None, None, float(self.error)])
-        return self.title, {"moment": "", "true": ".6g", "chain": ".6g", "error": ".1e"}, rows
+        columns = {"moment": "", "true": ".6g", "chain": ".6g", "error": ".1e"}
+        return self.title, columns, rows
 
 
 def accuracy(chain: Chain, process: MarkovProcess) -> Accuracy:
@@ -224,6 +269,10 @@ def accuracy(chain: Chain, process: MarkovProcess) -> Accuracy:
     Errors of means and covariances are in units of the true standard deviations. Where a scalar process
     has no moments in closed form, a `maxent` chain of 201 points stands in for it.
 
+    Args:
+        chain: One chain, not a batch of them.
+        process: The process that the chain was made from.
+
     Example:
         >>> process = jd.AR1(rho=0.95, sigma=0.1)
         >>> print(f"{jd.accuracy(jd.tauchen(process, 5), process).cov_error:.2f}")
@@ -231,38 +280,37 @@ def accuracy(chain: Chain, process: MarkovProcess) -> Accuracy:
     """
     require_one_chain(chain, "jd.accuracy")
     with waiting("measuring the chain"):
-        own, process = require_process(process), truth_for(chain, process)
-        true, count = true_moments(process), chain._states.size // len(chain._states)
-        if count != (expected := len(own.axes) if true is None or own is not process else len(true.mean)):
+        given = require_process(process)
+        # A cloud that announces its shocks early is measured against another process than the given one.
+        process = truth_for(chain, process)
+        true = true_moments(process)
+        count = chain._states.size // len(chain._states)
+        expected = len(given.axes) if true is None or given is not process else len(true.mean)
+        if count != expected:
             raise ValueError(
                 f"chain has {count} state variables, but process has {expected}: pass the process "
                 "that the chain was made from."
             )
-        found, errors, short_mass = measure.measure(chain, law := chain.stationary(), process)
-    title = f"{chain.method}, {chain.n_states:,} states, against {type(own).__name__}"
+        law = chain.stationary()
+        found, errors, short_mass = measure.measure(chain, law, process)
+
+    title = f"{chain.method}, {chain.n_states:,} states, against {type(given).__name__}"
     if true is None:
-        true = _unknown(found)
+        true = _all_nan(found)
     elif measure.closed_form(process) is None:
         title += f" on {REFERENCE_POINTS} points"
     names = process.names or tuple(f"x{k + 1}" for k in range(len(found.mean)))
     true, found, errors, short_mass = to_device((true, found, errors, short_mass))
-    return Accuracy(
-        true,
-        found,
-        errors,
-        short_mass,
-        title,
-        names,
-        partial(distribution_errors, chain, law, process),
-        chain._announced,
-    )
+    distribution = partial(distribution_errors, chain, law, process)
+    return Accuracy(true, found, errors, short_mass, title, names, distribution, chain._announced)
 
 
-# --- Every method that applies, side by side.
+# --- Every method side by side ---
 
 
 # Terry and Knotek's integrals take minutes past this many states.
 _MOST_BOXES = 400
+_ERROR_HEADINGS = ("mean", "cov", "autocov", "cond. mean", "cond. var", "kurtosis", "distribution")
 
 
 class Entry(NamedTuple):
@@ -275,10 +323,28 @@ class Entry(NamedTuple):
     note: str = ""
 
 
+def _error_cells(report: Accuracy | None) -> list[float]:
+    """A method's errors in the order of `_ERROR_HEADINGS`. They are NaN if the method failed."""
+    if report is None:
+        return [math.nan] * len(_ERROR_HEADINGS)
+    chain_kurtosis, true_kurtosis = jax.device_get((report.chain.kurtosis, report.true.kurtosis))
+    errors = [
+        report.mean_error,
+        report.cov_error,
+        report.autocov_error,
+        report.conditional_mean.weighted,
+        report.conditional_variance.weighted,
+        abs(chain_kurtosis - true_kurtosis).max(),
+        report.distribution_error,
+    ]
+    return [float(error) for error in errors]
+
+
 class Comparison(Table):
     """The result of `jd.compare`. It prints as a table, renders as HTML, and has `to_pandas()`.
 
     Attributes:
+        title: The table's first line, which names the process and the number of states.
         entries: For each method's label, its `chain`, its `accuracy`, the `seconds` of a warm call, the
             `first_seconds` of the call before it, which includes compilation, and a `note`.
     """
@@ -289,43 +355,48 @@ class Comparison(Table):
     )
 
     def __init__(self, title: str, entries: dict[str, Entry]) -> None:
-        self.title, self.entries = title, entries
+        self.title = title
+        self.entries = entries
 
     def _content(self) -> tuple[str, dict[str, str], list[list[Cell]]]:
-        errors = ("mean", "cov", "autocov", "cond. mean", "cond. var", "kurtosis", "distribution")
+        columns = {"method": "", **dict.fromkeys(_ERROR_HEADINGS, ".1e"), "warm ms": ".2f", "first s": ".1f"}
+        has_notes = any(entry.note for entry in self.entries.values())
+        if has_notes:
+            columns["note"] = ""
         rows: list[list[Cell]] = []
-        for label, (_, found, seconds, first_seconds, note) in self.entries.items():
-            values: list[Any] = [math.nan] * len(errors)
-            if found is not None:
-                conditional = (found.conditional_mean.weighted, found.conditional_variance.weighted)
-                ours, true = jax.device_get((found.chain.kurtosis, found.true.kurtosis))
-                values = [found.mean_error, found.cov_error, found.autocov_error, *conditional]
-                values += [abs(ours - true).max(), found.distribution_error]
-            rows.append([label, *map(float, values), 1e3 * seconds, first_seconds, note])
-        columns = {"method": "", **dict.fromkeys(errors, ".1e"), "warm ms": ".2f", "first s": ".1f"}
-        if any(row[-1] for row in rows):
-            return self.title, columns | {"note": ""}, rows
-        return self.title, columns, [row[:-1] for row in rows]
+        for label, entry in self.entries.items():
+            row: list[Cell] = [label, *_error_cells(entry.accuracy), 1e3 * entry.seconds, entry.first_seconds]
+            if has_notes:
+                row.append(entry.note)
+            rows.append(row)
+        return self.title, columns, rows
 
 
-def _defaults(process: MarkovProcess, n_states: int) -> dict[str, Any]:
-    names = [x for x in applicable(process) if x != "terry_knotek" or n_states <= _MOST_BOXES]
-    even = partial(METHODS["maxent"], grid="even")
-    return {"maxent": METHODS["maxent"], "maxent, even grid": even} | {x: METHODS[x] for x in names}
+def _default_methods(process: MarkovProcess, n_states: int) -> dict[str, Any]:
+    """By label: `maxent` on its own grid and on an even one, and the classic methods that apply."""
+    methods = {"maxent": METHODS["maxent"], "maxent, even grid": partial(METHODS["maxent"], grid="even")}
+    for name in applicable(process):
+        if name != "terry_knotek" or n_states <= _MOST_BOXES:
+            methods[name] = METHODS[name]
+    return methods
 
 
-def _run(method: Callable[..., Chain], process: MarkovProcess, n: Any) -> Entry:
-    chain, seconds = None, [math.nan, math.nan]
+def _timed_entry(method: Callable[..., Chain], process: MarkovProcess, n: Any) -> Entry:
+    """Call a method twice, since the first call may compile, and measure its chain. A `ValueError` becomes a note."""
+    chain = None
+    seconds = {"first": math.nan, "warm": math.nan}
     try:
         with ignoring(MomentWarning):
-            for call in range(2):
+            for call in ("first", "warm"):
                 start = time.perf_counter()
                 chain = jax.block_until_ready(method(process, n))
                 seconds[call] = time.perf_counter() - start
         assert chain is not None
-        return Entry(chain, accuracy(chain, process), seconds[1], seconds[0])
+        return Entry(chain, accuracy(chain, process), seconds["warm"], seconds["first"])
     except ValueError as error:
-        return Entry(chain, None, seconds[1], seconds[0], str(error).split(":")[0])
+        # A message gives its cause before the colon, and its remedy after.
+        cause = str(error).split(":")[0]
+        return Entry(chain, None, seconds["warm"], seconds["first"], cause)
 
 
 def compare(
@@ -351,10 +422,11 @@ def compare(
     """
     n_states = math.prod(axis_sizes(require_process(process), n, 2))
     if methods is None:
-        methods = _defaults(process, n_states)
+        methods = _default_methods(process, n_states)
     elif not isinstance(methods, Mapping):
         names = [methods] if isinstance(methods, str) else methods
         methods = {name: METHODS[one_of("methods", name, list(METHODS))] for name in names}
     title = f"Errors for {type(process).__name__} on {n_states:,} states"
     with waiting("comparing methods"):
-        return Comparison(title, {str(label): _run(method, process, n) for label, method in methods.items()})
+        entries = {str(label): _timed_entry(method, process, n) for label, method in methods.items()}
+    return Comparison(title, entries)
