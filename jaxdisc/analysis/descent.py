@@ -1,5 +1,9 @@
 """Minimize a function of a vector with an optax optimizer, a compiled stretch of steps at a time.
 
+A run starts with `begin`, and `advance` takes it on until it stops moving. That alone does not tell a minimum from a
+kink or a jump. So the caller then evaluates the gradient at `downhill`, a little past the best point, and `verdict`
+decides from the two gradients whether the run has converged.
+
 Nothing here compares with the loss or the gradient at the start: from a far start they are so large that any
 point would pass for a minimum.
 """
@@ -16,8 +20,10 @@ from optax.tree_utils import tree_get, tree_get_all_with_path, tree_where
 from jaxdisc.base import loops
 from jaxdisc.base.linalg import by_precision, epsilon
 
+# The names of the statuses below. A run that is still going when the caller stops has used up its steps.
 STATUSES = ("max_steps", "converged", "stalled", "nan")
 RUNNING, CONVERGED, STALLED, NAN = range(4)
+# A run ends after this many steps in a row that leave the point or the loss as it was.
 _IDLE_STEPS = 5
 
 
@@ -30,7 +36,17 @@ class Point(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """The state of one run. `best` is the best point at which the loss and its gradient were finite."""
+    """The state of one run.
+
+    Attributes:
+        last: The latest point.
+        best: The best point at which the loss and its gradient were finite.
+        optimizer: The optimizer's own state.
+        idle: How many steps in a row have made no progress.
+        steps: How many steps have been taken.
+        status: An index into `STATUSES`.
+        history: The loss at each step, with NaN for the steps not taken.
+    """
 
     last: Point
     best: Point
@@ -43,8 +59,16 @@ class Descent(NamedTuple):
 
 def begin(optimizer: Any, x: Array, max_steps: int) -> Descent:
     """The state before the first step, which only evaluates `x`."""
-    point, zero = Point(x, jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x)), jnp.int32(0)
-    state = Descent(point, point, optimizer.init(x), zero, zero, zero, jnp.full(max_steps, jnp.nan, x.dtype))
+    point = Point(x, loss=jnp.full((), jnp.inf, x.dtype), gradient=jnp.zeros_like(x))
+    state = Descent(
+        last=point,
+        best=point,
+        optimizer=optimizer.init(x),
+        idle=jnp.int32(0),
+        steps=jnp.int32(0),
+        status=jnp.int32(RUNNING),
+        history=jnp.full(max_steps, jnp.nan, x.dtype),
+    )
     # Weakly typed leaves would change type in the first step, and compile the loop a second time.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
@@ -59,23 +83,27 @@ class Stepper(NamedTuple):
     def of(cls, optimizer: Any, x: Array) -> "Stepper":
         """The user's optimizer, if it can step a vector, or the default for `None`."""
         if optimizer is None:
-            return cls(optax.lbfgs(memory_size=30), True)
+            return cls(optax.lbfgs(memory_size=30), plain=True)
 
         def trial(x: Array) -> Array:
+            """One step on the loss `sum(x)`. It is only traced, to see whether the optimizer takes these arguments."""
             extras = {"value": x.sum(), "grad": x, "value_fn": jnp.sum}
-            return optax.apply_updates(x, wrapped.update(x, wrapped.init(x), x, **extras)[0])
+            updates = wrapped.update(x, wrapped.init(x), x, **extras)[0]
+            return optax.apply_updates(x, updates)
 
         try:
             wrapped = optax.with_extra_args_support(optimizer)
             with jax.numpy_dtype_promotion("standard"):
                 jax.eval_shape(trial, x)
         except (AttributeError, TypeError, ValueError) as error:
-            name = getattr(getattr(optimizer, "update", optimizer), "__qualname__", repr(optimizer))
+            # An optax optimizer has no name, but its update is defined inside the function that made it.
+            update = getattr(optimizer, "update", optimizer)
+            name = getattr(update, "__qualname__", repr(optimizer)).split(".")[0]
             raise TypeError(
-                f"optimizer={name.split('.')[0]} cannot step a plain vector from a loss and its gradient ({error}): "
+                f"optimizer={name} cannot step a plain vector from a loss and its gradient ({error}): "
                 "pass one such as optax.adam(0.01), or leave it out."
             ) from error
-        return cls(wrapped, False)
+        return cls(wrapped, plain=False)
 
 
 def _move(loss: Callable[[Array], Array], stepper: Stepper, state: Descent) -> tuple[Point, Any, Array]:
@@ -84,22 +112,27 @@ def _move(loss: Callable[[Array], Array], stepper: Stepper, state: Descent) -> t
     A line search has evaluated the point that it accepts. The start goes through it too, held in place, so
     that the compiler sees one copy of the loss and not two.
     """
-    (x, value, gradient), first = state.last, state.steps == 0
+    x, value, gradient = state.last
+    is_first = state.steps == 0
 
     def held(trial: Array) -> Array:
-        return loss(jnp.where(first, x + (trial - lax.stop_gradient(trial)), trial))
+        """The loss. In the first step, every trial has the value and the gradient of the start."""
+        start = x + (trial - lax.stop_gradient(trial))
+        return loss(jnp.where(is_first, start, trial))
 
     updates, memory = stepper.optimizer.update(
         gradient, state.optimizer, x, value=value, grad=gradient, value_fn=held
     )
-    x = tree_where(first, x, optax.apply_updates(x, updates))
-    found = (
-        [tree_get(memory, key) for key in ("value", "grad")] if stepper.plain else jax.value_and_grad(loss)(x)
-    )
+    new_x = tree_where(is_first, x, optax.apply_updates(x, updates))
+    if stepper.plain:
+        point = Point(new_x, tree_get(memory, "value"), tree_get(memory, "grad"))
+    else:
+        point = Point(new_x, *jax.value_and_grad(loss)(new_x))
+
     # Some optimizers gather gradients, or warm up, before they move. A line search that stays put has given up.
     searches = tree_get_all_with_path(memory, "value") and not tree_get_all_with_path(memory, "mini_step")
     waits = (updates == 0).all() & (gradient != 0).any() & (not searches)
-    return Point(x, *found), tree_where(first, state.optimizer, memory), waits
+    return point, tree_where(is_first, state.optimizer, memory), waits
 
 
 def advance(
@@ -107,24 +140,32 @@ def advance(
 ) -> Descent:
     """Take steps until step number `until`, or until the run ends. One that stops moving has STALLED."""
 
+    def goes_on(state: Descent) -> Array:
+        return (state.status == RUNNING) & (state.steps < until)
+
     def step(state: Descent) -> Descent:
         point, memory, waits = _move(loss, stepper, state)
         rounding = 8 * epsilon(point.x) * jnp.abs(point.loss)
-        sound = jnp.isfinite(point.loss) & jnp.isfinite(point.gradient).all()
-        still = (jnp.abs(point.x - state.last.x) <= tol * (1 + jnp.abs(point.x))).all()
-        idle = jnp.where(still | (jnp.abs(point.loss - state.last.loss) <= rounding), state.idle + 1, 0)
+        is_finite = jnp.isfinite(point.loss) & jnp.isfinite(point.gradient).all()
+
+        same_point = (jnp.abs(point.x - state.last.x) <= tol * (1 + jnp.abs(point.x))).all()
+        same_loss = jnp.abs(point.loss - state.last.loss) <= rounding
+        idle = jnp.where(same_point | same_loss, state.idle + 1, 0)
         idle = jnp.where(waits, state.idle, idle)
+
+        is_best = is_finite & (point.loss <= state.best.loss + rounding)
+        status_if_finite = jnp.where(idle >= _IDLE_STEPS, STALLED, RUNNING)
         return Descent(
-            point,
-            tree_where(sound & (point.loss <= state.best.loss + rounding), point, state.best),
-            memory,
-            idle,
-            state.steps + 1,
-            jnp.where(sound, jnp.where(idle >= _IDLE_STEPS, STALLED, RUNNING), NAN).astype(jnp.int32),
-            state.history.at[state.steps].set(point.loss),
+            last=point,
+            best=tree_where(is_best, point, state.best),
+            optimizer=memory,
+            idle=idle,
+            steps=state.steps + 1,
+            status=jnp.where(is_finite, status_if_finite, NAN).astype(jnp.int32),
+            history=state.history.at[state.steps].set(point.loss),
         )
 
-    return loops.while_loop(lambda state: (state.status == RUNNING) & (state.steps < until), step, state)
+    return loops.while_loop(goes_on, step, state)
 
 
 def _reach(x: Array, tol: float) -> float:
@@ -136,21 +177,30 @@ def downhill(tol: float, state: Descent) -> Array:
     """A vector a little past the best one, at which `verdict` needs the gradient."""
     x, _, gradient = state.best
     unit = 1 + jnp.abs(x)
-    size = jnp.abs(unit * gradient).max()
-    return x - _reach(x, tol) * unit * (unit * gradient / jnp.where(size > 0, size, 1))
+    slope = jnp.abs(unit * gradient).max()
+    direction = unit * gradient / jnp.where(slope > 0, slope, 1)
+    return x - _reach(x, tol) * unit * direction
 
 
 def verdict(tol: float, state: Descent, beyond: Point) -> Array:
     """The final status. A run that stopped moving has converged if the slope turns right beside it.
 
-    At a kink or a jump the gradient is as large as its change. A line search backs away from NaN, and so
-    stops beside it.
+    The gradients at the best point and at `beyond` give a secant estimate of the distance to where the gradient
+    vanishes. That distance must be small, and so must the gradient beside its change, since at a kink or a jump the
+    two are equally large. A line search backs away from NaN and so stops beside it, which shows as NaN at `beyond`.
     """
     x, value, gradient = state.best
-    size, change = (jnp.abs((1 + jnp.abs(x)) * g).max() for g in (gradient, beyond.gradient - gradient))
-    distance = _reach(x, tol) * size / change
-    near = (distance <= max(10 * tol, by_precision(x, 1e-7, 1e-5))) & (size <= 0.1 * change)
+    unit = 1 + jnp.abs(x)
+    slope = jnp.abs(unit * gradient).max()
+    change = jnp.abs(unit * (beyond.gradient - gradient)).max()
+    distance = _reach(x, tol) * slope / change
+    allowed_distance = max(10 * tol, by_precision(x, 1e-7, 1e-5))
+    is_near = (distance <= allowed_distance) & (slope <= 0.1 * change)
+
     # What is left to gain may be lost in the loss's rounding, as it is where a constraint binds.
-    spent = size * jnp.fmin(1, distance) <= 100 * epsilon(x) * jnp.abs(value)
+    left_to_gain = slope * jnp.fmin(1, distance)
+    is_spent = left_to_gain <= 100 * epsilon(x) * jnp.abs(value)
+
     failure = jnp.where(jnp.isfinite(beyond.loss + change), STALLED, NAN)
-    return jnp.where(state.status == STALLED, jnp.where(near | spent, CONVERGED, failure), state.status)
+    status_if_stopped = jnp.where(is_near | is_spent, CONVERGED, failure)
+    return jnp.where(state.status == STALLED, status_if_stopped, state.status)
