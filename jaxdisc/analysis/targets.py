@@ -1,4 +1,10 @@
-"""Named moments, and how far a chain is from targets for them."""
+"""Named moments, and how far a chain is from targets for them.
+
+`jd.calibrate` measures that distance in one of two ways. If the user gives the targets' covariance, it weighs the raw
+`Targets.misses` by its inverse. Otherwise it sums the squares of `Targets.errors`, which have no units, so that no
+target counts for more because of the scale it is stated in. Standard deviations and variances are then compared in
+logs, a covariance jointly with its autocovariances, and everything else as a difference over a natural scale.
+"""
 
 import math
 import re
@@ -16,23 +22,30 @@ from jaxdisc.chain import moments
 from jaxdisc.chain.chain import Chain
 
 _NAMES = ("mean", "std", "variance", "cov", "autocov", "autocorr", "skewness", "kurtosis")
-# The power that turns each into a standard deviation.
+# The moments that measure a spread, each with the power that turns it into a standard deviation.
 _SPREADS = {"std": 1, "variance": 0.5, "cov": 0.5}
 # Variances are inflated by this share, so that a chain that never moves still has a Cholesky factor.
 _RIDGE = 1e-4
 
 
 def _diagonal(x: Array) -> Array:
+    """The diagonal of a matrix. A scalar or a vector is returned as it is."""
     return jnp.diagonal(x) if x.ndim == 2 else x
 
 
 def _moment(chain: Chain, key: str) -> tuple[str, Array]:
     """A moment's kind and value. "autocov(3)" and "autocorr(3)" name a lag; the default is one."""
     lagged = re.fullmatch(r"(autocov|autocorr)\((\d+)\)", key)
-    kind, lag = (lagged[1], int(lagged[2])) if lagged else (one_of("targets", key, _NAMES), 1)
+    if lagged:
+        kind = lagged[1]
+        lag = int(lagged[2])
+    else:
+        kind = one_of("targets", key, _NAMES)
+        lag = 1
     if kind in ("skewness", "kurtosis"):
-        return kind, moments.shape(chain.stationary(), chain.states)[kind == "kurtosis"]
-    values = {
+        skewness, kurtosis = moments.shape(chain.stationary(), chain.states)
+        return kind, skewness if kind == "skewness" else kurtosis
+    compute = {
         "mean": chain.mean,
         "std": lambda: jnp.sqrt(_diagonal(chain.cov())),
         "variance": lambda: _diagonal(chain.cov()),
@@ -40,14 +53,19 @@ def _moment(chain: Chain, key: str) -> tuple[str, Array]:
         "autocov": lambda: chain.autocov(lag),
         "autocorr": lambda: _diagonal(chain.autocov(lag)) / _diagonal(chain.cov()),
     }
-    return kind, values[kind]()
+    return kind, compute[kind]()
 
 
 def _joint_root(autocovs: list[Array]) -> Array:
     """The Cholesky factor of the covariance of successive periods, from lags 0, 1 and so on."""
-    size, lags = math.isqrt(autocovs[0].size), range(len(autocovs))
-    blocks = [x.reshape(size, size) for x in autocovs]
-    joint = jnp.block([[blocks[i - j] if i >= j else blocks[j - i].T for j in lags] for i in lags])
+    size = math.isqrt(autocovs[0].size)
+    by_lag = [x.reshape(size, size) for x in autocovs]
+
+    def between(i: int, j: int) -> Array:
+        return by_lag[i - j] if i >= j else by_lag[j - i].T
+
+    periods = range(len(autocovs))
+    joint = jnp.block([[between(i, j) for j in periods] for i in periods])
     return cholesky(joint + _RIDGE * jnp.diag(jnp.diagonal(joint)))
 
 
@@ -59,7 +77,9 @@ def _joint_errors(values: list[Array], targets: list[Array]) -> Array:
     """
     ratio = solve_triangular(_joint_root(values), _joint_root(targets), lower=True)
     scales = jnp.diagonal(ratio)
-    return jnp.concatenate([jnp.log(scales), (ratio / scales[:, None])[jnp.tril_indices(len(ratio), -1)]])
+    residual_errors = jnp.log(scales)
+    regression_errors = (ratio / scales[:, None])[jnp.tril_indices(len(ratio), -1)]
+    return jnp.concatenate([residual_errors, regression_errors])
 
 
 class Targets:
@@ -74,25 +94,32 @@ class Targets:
         self.keys = list(targets)
         enforce(finite(f"targets[{key!r}]", value) for key, value in self._values.items())
         spreads = {key: _diagonal(self._values[key]) for key in _SPREADS if key in targets}
+        # The first of these gives the standard deviations in which means and covariances are measured.
         self._std = next((value ** _SPREADS[key] for key, value in spreads.items()), None)
         # These are impossible for a chain only: in the user's own dictionary the names can mean anything.
         self._impossible = [key for key, value in spreads.items() if (value <= 0).any()]
-        self._joint = self._successive()
+        self._joint = self._joint_keys()
 
-    def _successive(self) -> list[str]:
+    def _joint_keys(self) -> list[str]:
         """The keys of "cov" and of lags 1, 2 and so on, as far as some process could have those values."""
+        first_lag = "autocov" if "autocov" in self._values else "autocov(1)"
+        later_lags = [f"autocov({lag})" for lag in range(2, len(self._values))]
         keys: list[str] = []
-        first = "autocov" if "autocov" in self._values else "autocov(1)"
-        for key in ("cov", first, *(f"autocov({lag})" for lag in range(2, len(self._values)))):
-            found = [self._values[k] for k in (*keys, key) if k in self._values]
-            if key not in self._values or any(x.size != math.isqrt(found[0].size) ** 2 for x in found):
+        for key in ("cov", first_lag, *later_lags):
+            if key not in self._values:
                 break
-            if not jnp.isfinite(jax.jit(_joint_root)(found)).all():
+            autocovs = [self._values[k] for k in (*keys, key)]
+            size = math.isqrt(autocovs[0].size)
+            if any(x.size != size**2 for x in autocovs):
+                break
+            is_positive_definite = jnp.isfinite(jax.jit(_joint_root)(autocovs)).all()
+            if not is_positive_definite:
                 break
             keys.append(key)
         return keys
 
     def _scale(self, kind: str, target: Array) -> Array:
+        """The unit of a miss: one for a pure number, else the targeted standard deviations, else the target's size."""
         if kind in ("autocorr", "skewness"):
             return jnp.ones_like(target)
         if self._std is not None and kind == "mean":
@@ -113,7 +140,8 @@ class Targets:
             if isinstance(result, Chain):
                 kind, value = _moment(result, key)
             else:
-                kind, value = "", jnp.asarray(result[one_of("targets", key, list(result))])
+                kind = ""
+                value = jnp.asarray(result[one_of("targets", key, list(result))])
             if value.size != target.size:
                 raise ValueError(
                     f"targets[{key!r}] has shape {target.shape}, but that moment has shape {value.shape}: match it."
@@ -135,14 +163,20 @@ class Targets:
     def errors(self, result: Any) -> Array:
         """The scaled errors of a chain, or of a dictionary of the user's own moments."""
         joint = self._joint if isinstance(result, Chain) else []
-        errors, pairs = [], {}
+        errors = []
+        joint_values = {}
+        joint_targets = {}
         for key, kind, value, target in self._compared(result):
             if key in joint:
-                pairs[key] = value, target.astype(value.dtype)
+                joint_values[key] = value
+                joint_targets[key] = target.astype(value.dtype)
             elif kind in ("std", "variance"):
                 errors.append(jnp.log(value / target).astype(value.dtype))
             else:
                 errors.append(((value - target) / self._scale(kind, target)).astype(value.dtype))
         if joint:
-            errors.append(_joint_errors(*([pairs[key][side] for key in joint] for side in (0, 1))))
+            # They go in the order of their lags, which need not be the user's.
+            values = [joint_values[key] for key in joint]
+            targets = [joint_targets[key] for key in joint]
+            errors.append(_joint_errors(values, targets))
         return jnp.concatenate([error.reshape(-1) for error in errors])
