@@ -1,10 +1,22 @@
-"""Calibration and estimation by gradient."""
+"""Calibration and estimation by gradient.
+
+On a pinned grid a chain is a smooth function of its process's parameters, and so is a loss computed from the chain.
+`calibrate` minimizes such a loss in four stages:
+
+1. `parameters.Parametrization` maps the parameters to one unconstrained vector, so that every trial point is valid.
+2. `_loss_and_inference` makes a loss of that vector from the user's function and any `targets`.
+3. `_descend` minimizes it from every start, in compiled stretches of steps between which it reports progress.
+4. `_with_grids_checked` calls the function once untraced, since a grid that suited the start may not suit the result.
+
+Read `calibrate`, at the end, first. The standard errors of its result come from `inference`.
+"""
 
 import math
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -23,6 +35,9 @@ from jaxdisc.base.progress import progress_bar, waiting
 
 # A stretch of steps between two looks at the progress aims to last this long.
 _STRETCH_SECONDS = 0.5
+
+
+# --- The result ---
 
 
 @dataclass(frozen=True)
@@ -51,6 +66,7 @@ class Calibration:
     _inference: Inference | None = field(default=None, repr=False, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
+        # `_errors` holds the user's function, which may not pickle.
         return vars(self) | {"_errors": None}
 
     def standard_errors(self) -> Any:
@@ -90,13 +106,14 @@ class Calibration:
         return self.status == "converged"
 
     def _warn_unless_converged(self) -> None:
-        if not self.converged:
-            cause = (
-                "rest on a grid that does not suit" if self.status == "unsuited" else "are not at an optimum"
-            )
-            warn(f"These standard errors or sensitivities {cause}. {self.message}", ConvergenceWarning)
+        if self.converged:
+            return
+        is_unsuited = self.status == "unsuited"
+        cause = "rest on a grid that does not suit" if is_unsuited else "are not at an optimum"
+        warn(f"These standard errors or sensitivities {cause}. {self.message}", ConvergenceWarning)
 
     def _inferred(self, inference: Inference, rows: Array | None) -> Any:
+        """The inference's errors or sensitivities in the structure of `params`, with any warning that is due."""
         if rows is None:
             raise ValueError(inference.obstacle)
         self._warn_unless_converged()
@@ -105,7 +122,8 @@ class Calibration:
         return by_parameter(self.params, rows)
 
 
-def _message(status: str, steps: int, loss: float, matching: bool, weighted: bool) -> str:
+def _message(status: str, steps: int, loss: float, has_targets: bool, has_target_cov: bool) -> str:
+    """What happened in a run, and what to try next."""
     if status == "nan" and not math.isfinite(loss):
         return "The loss or its gradient is NaN or infinite at the start: call the function there to see why."
     text = {
@@ -116,12 +134,17 @@ def _message(status: str, steps: int, loss: float, matching: bool, weighted: boo
         "nan": f"The loss or its gradient became NaN after {steps} steps, and these are the last good parameters: "
         "add constraints, or take smaller steps.",
     }[status]
-    if weighted:
+    if has_target_cov:
         return f"{text} The J statistic is {loss:.3g}."
-    return f"{text} The targets are missed by {math.sqrt(loss):.1e} (relative)." if matching else text
+    if has_targets:
+        return f"{text} The targets are missed by {math.sqrt(loss):.1e} (relative)."
+    return text
 
 
-def _doubted(run: Calibration, doubts: list[str]) -> Calibration:
+# --- Judging the runs ---
+
+
+def _with_doubts(run: Calibration, doubts: list[str]) -> Calibration:
     """The run, with what a plain call doubts about its grid."""
     if not doubts:
         return run
@@ -137,33 +160,40 @@ def _doubted(run: Calibration, doubts: list[str]) -> Calibration:
     return replace(run, status="unsuited", message=f"{opening} {advice}")
 
 
-def _checked(function: Callable[[Any], Any], runs: list[Calibration], ends: list[Array]) -> list[Calibration]:
-    """The runs, after one plain call at each distinct point where some came to rest."""
+def _with_grids_checked(
+    function: Callable[[Any], Any], runs: list[Calibration], ends: list[Array]
+) -> list[Calibration]:
+    """The runs, after one plain call at each distinct point where some came to rest. `ends` are their vectors."""
     seen: list[tuple[Array, list[str]]] = []
 
     def doubts_at(params: Any, end: Array) -> list[str]:
-        for other, doubts in seen:
-            if (jnp.abs(end - other) <= 1e-4 * (1 + jnp.abs(end))).all():
+        for other_end, doubts in seen:
+            is_same_point = (jnp.abs(end - other_end) <= 1e-4 * (1 + jnp.abs(end))).all()
+            if is_same_point:
                 return doubts
-        seen.append((end, observe(function, params).doubts))
-        return seen[-1][1]
+        doubts = observe(function, params).doubts
+        seen.append((end, doubts))
+        return doubts
 
-    return [
-        _doubted(run, doubts_at(run.params, end)) if run.status in ("converged", "stalled") else run
-        for run, end in zip(runs, ends, strict=True)
-    ]
+    checked = []
+    for run, end in zip(runs, ends, strict=True):
+        came_to_rest = run.status in ("converged", "stalled")
+        checked.append(_with_doubts(run, doubts_at(run.params, end)) if came_to_rest else run)
+    return checked
 
 
 def _best(runs: list[Calibration], rounding: float) -> Calibration:
     """The run with the least loss. Among those that tie with it, one whose gradient vanished is preferred."""
     lowest = min(run.loss for run in runs)
-    near = lowest + rounding**0.75 * (1 + abs(lowest))
-    return min(
-        runs, key=lambda run: (not (run.status in ("converged", "unsuited") and run.loss <= near), run.loss)
-    )
+    highest_tie = lowest + rounding**0.75 * (1 + abs(lowest))
+    preferred = [run for run in runs if run.status in ("converged", "unsuited") and run.loss <= highest_tie]
+    return min(preferred or runs, key=lambda run: run.loss)
 
 
-def _posed(
+# --- Minimizing the loss ---
+
+
+def _loss_and_inference(
     function: Callable[[Any], Any], space: Parametrization, goal: Targets | None, whiten: Array | None
 ) -> tuple[Callable[[Array], Array], Callable[[Array], Inference] | None]:
     """The loss at an unconstrained vector, and if the targets have a covariance, the inference there."""
@@ -173,15 +203,17 @@ def _posed(
         def misses(point: Array) -> Array:
             return goal.misses(function(space.to_params(point)), point.dtype)
 
-        return jax.jit(lambda x: (dot(whiten, misses(x)) ** 2).sum()), inference_at(
-            misses, space, goal, whiten
-        )
+        @jax.jit
+        def j_statistic(point: Array) -> Array:
+            return (dot(whiten, misses(point)) ** 2).sum()
+
+        return j_statistic, inference_at(misses, space, goal, whiten)
 
     @jax.jit
     def loss(point: Array) -> Array:
         result = function(space.to_params(point))
         value = result if goal is None else (goal.errors(result) ** 2).sum()
-        if not isinstance(value, Array | float) or jnp.ndim(value):
+        if not isinstance(value, Array | float) or jnp.ndim(value) != 0:
             raise TypeError(
                 "The function must return one number, or you must pass targets= for what it returns."
             )
@@ -201,31 +233,42 @@ def _descend(
     """The last state of the descent from each row of `points`."""
     from jaxdisc.analysis import descent
 
-    stepper, several = descent.Stepper.of(optimizer, points[0]), len(points) > 1
+    stepper = descent.Stepper.of(optimizer, points[0])
+    has_several = len(points) > 1
 
-    def each(step: Callable[..., Any], *axes: int | None) -> Any:
-        return jax.jit(jax.vmap(step, axes) if several else step)
+    def for_each_start(step: Callable[..., Any], *in_axes: int | None) -> Any:
+        return jax.jit(jax.vmap(step, in_axes) if has_several else step)
 
-    begin = each(partial(descent.begin, stepper.optimizer, max_steps=max_steps), 0)
-    state = begin(points if several else points[0])
-    stretch_of = each(partial(descent.advance, loss, stepper, tol), 0, None)
+    begin = for_each_start(partial(descent.begin, stepper.optimizer, max_steps=max_steps), 0)
+    take_steps = for_each_start(partial(descent.advance, loss, stepper, tol), 0, None)
+    downhill = for_each_start(partial(descent.downhill, tol), 0)
+    verdict = for_each_start(partial(descent.verdict, tol), 0, 0)
 
     def advance(state: descent.Descent, until: int) -> descent.Descent:
-        with jax.numpy_dtype_promotion("standard"):  # optax's own counters mix dtypes
-            return stretch_of(state, until)
+        with jax.numpy_dtype_promotion("standard"):  # optax's own counters mix dtypes.
+            return take_steps(state, until)
 
+    state = begin(points if has_several else points[0])
     with waiting("compiling the loss"):
         state = advance(state, 0)
     with progress_bar(max_steps, "calibrate", progress) as report:
-        done, stretch = 0, 1
+        done = 0
+        stretch = 1
         while done < max_steps and descent.RUNNING in state.status.reshape(-1).tolist():
-            clock, done = time.perf_counter(), min(done + stretch, max_steps)
+            started = time.perf_counter()
+            done = min(done + stretch, max_steps)
             state = advance(state, done)
-            report(done, f"loss {min(state.best.loss.reshape(-1).tolist()):.3g}")
-            stretch = min(4 * stretch, math.ceil(stretch * _STRETCH_SECONDS / (time.perf_counter() - clock)))
-    beyond = advance(begin(each(partial(descent.downhill, tol), 0)(state)), 1).last
-    state = state._replace(status=each(partial(descent.verdict, tol), 0, 0)(state, beyond))
-    return [jax.tree.map(lambda x, k=k: x[k], state) for k in range(len(points))] if several else [state]
+            least_loss = min(state.best.loss.reshape(-1).tolist())
+            report(done, f"loss {least_loss:.3g}")
+            seconds = time.perf_counter() - started
+            stretch = min(4 * stretch, math.ceil(stretch * _STRETCH_SECONDS / seconds))
+
+    # The first step of a new run only evaluates its start, so this gives the gradient without compiling the loss again.
+    beyond = advance(begin(downhill(state)), 1).last
+    state = state._replace(status=verdict(state, beyond))
+    if not has_several:
+        return [state]
+    return [jax.tree.map(itemgetter(k), state) for k in range(len(points))]
 
 
 def calibrate(
@@ -279,24 +322,35 @@ def calibrate(
 
     # A loss of NaN is a status here, and the optimizers mark unused memory with NaN and infinity.
     with unchecked():
-        space, max_steps = Parametrization(params, constraints or {}, fixed), whole("max_steps", max_steps, 1)
+        space = Parametrization(params, constraints or {}, fixed)
+        max_steps = whole("max_steps", max_steps, 1)
         goal = None if targets is None else Targets(targets)
         points = jnp.stack([space.to_vector(start) for start in (params, *starts)])
         whiten = None if target_cov is None else whitening(target_cov, goal, points.dtype)
         tol = by_precision(points, 1e-9, 1e-6) if tol is None else tol
         enforce([positive("tol", tol)])
-        loss, infer = _posed(function, space, goal, whiten)
+
+        loss, infer = _loss_and_inference(function, space, goal, whiten)
         ends = _descend(loss, points, optimizer, max_steps, tol, progress)
         to_params = jax.jit(space.to_params)
 
         def result(end: Any) -> Calibration:
-            status, steps, value = STATUSES[int(end.status)], int(end.steps), float(end.best.loss)
-            message = _message(status, steps, value, goal is not None, infer is not None)
+            status = STATUSES[int(end.status)]
+            steps = int(end.steps)
+            value = float(end.best.loss)
+            message = _message(
+                status, steps, value, has_targets=goal is not None, has_target_cov=infer is not None
+            )
             errors = partial(likelihood_errors, function, loss, space, end.best.x) if goal is None else None
-            run = Calibration(to_params(end.best.x), value, status, message, end.history[:steps], (), errors)
-            return run if infer is None else replace(run, j_statistic=value, _inference=infer(end.best.x))
+            run = Calibration(
+                to_params(end.best.x), value, status, message, end.history[:steps], _errors=errors
+            )
+            if infer is None:
+                return run
+            return replace(run, j_statistic=value, _inference=infer(end.best.x))
 
-        runs = _checked(function, [result(end) for end in ends], [end.best.x for end in ends])
+        runs = [result(end) for end in ends]
+        runs = _with_grids_checked(function, runs, [end.best.x for end in ends])
     best = _best(runs, epsilon(points))
     if best.status == "unsuited":
         warn(best.message, ConvergenceWarning)
