@@ -1,7 +1,16 @@
-"""Inference for the method of moments, from the Jacobian of the moments alone.
+"""Standard errors for the estimates of `jd.calibrate`, by maximum likelihood and by the method of moments.
 
-With `G` that Jacobian and `W` the inverse of the targets' covariance, the estimates have the covariance
-`(G' W G)^-1`, and move with the targets by `(G' W G)^-1 G' W`.
+The optimizer works on an unconstrained vector. Both kinds of error are found there, and are carried to the user's
+parameters by the delta method.
+
+The first part, which ends in `likelihood_errors`, is for a negative log-likelihood. The estimates' covariance is then
+the inverse of its Hessian, and most of the code checks that this Hessian can be trusted.
+
+The second part, which ends in `inference_at`, is for the method of moments, and needs only the Jacobian `G` of the
+moments. With `W` the inverse of the targets' covariance,
+
+    covariance of the estimates      = (G' W G)^-1
+    their derivative in the targets  = (G' W G)^-1 G' W.
 """
 
 from collections.abc import Callable
@@ -13,7 +22,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxdisc.analysis.grid_checks import have_same_nodes, observe
+from jaxdisc.analysis.grid_checks import Observed, have_same_nodes, observe
 from jaxdisc.analysis.parameters import Parametrization
 from jaxdisc.analysis.targets import Targets
 from jaxdisc.base.checks import as_array, enforce, finite
@@ -22,7 +31,7 @@ from jaxdisc.base.linalg import by_precision, cholesky, diagonal, dot, epsilon, 
 from jaxdisc.base.programs import unchecked
 from jaxdisc.base.progress import waiting
 
-# --- The standard errors of maximum likelihood, from the curvature of the loss.
+# --- Maximum likelihood ---
 #
 # Where a grid's nodes move with the parameters and the data stay put, the log-likelihood has a ripple. The ripple is
 # low but short, so it can dominate the Hessian. Differences over a standard error average a slight one away. A deep
@@ -39,7 +48,8 @@ _REMEDY = "hold the nodes still with jd.fit_grid(..., fixed=True), and estimate 
 
 def _second_differences(loss: Callable[[Array], Array], point: Array, steps: Array) -> Array:
     """The Hessian in the basis of the rows of `steps`, from values of the loss that far away."""
-    middle, size = float(loss(point)), len(steps)
+    middle = float(loss(point))
+    size = len(steps)
 
     def bend(step: Array) -> float:
         return float(loss(point + step)) + float(loss(point - step)) - 2 * middle
@@ -49,7 +59,8 @@ def _second_differences(loss: Callable[[Array], Array], point: Array, steps: Arr
         found[i][i] = bend(steps[i])
     for i, j in combinations(range(size), 2):
         # Scaled like this, the diagonal steps are as long as the others.
-        along, across = (bend((steps[i] + sign * steps[j]) / 2**0.5) for sign in (1, -1))
+        along = bend((steps[i] + steps[j]) / 2**0.5)
+        across = bend((steps[i] - steps[j]) / 2**0.5)
         found[i][j] = found[j][i] = (along - across) / 2
     return jnp.asarray(found, point.dtype)
 
@@ -65,45 +76,63 @@ def unit_steps(hessian: Array, directions: Array) -> Array | None:
 def is_rippled(
     loss: Callable[[Array], Array], point: Array, steps: Array, slopes: Array, height: float | None
 ) -> bool:
-    """Whether a ripple of this height, if it is known, spoils the standard errors of `unit_steps`."""
+    """Whether a ripple of this height, if it is known, spoils the standard errors of `unit_steps`.
+
+    We find the errors again from second differences over those steps, and see whether they agree with the Hessian's.
+    `slopes` is the Jacobian of the parameters in the unconstrained vector.
+    """
     if height is not None and height > _DEEP:
         return True
     moves = dot(steps, slopes.T)
     errors = jnp.linalg.norm(moves, axis=0)
-    allowed = _AGREEMENT + 16 * epsilon(point) * abs(float(loss(point)))
-    lengths = (0.5, 1) if height is not None and height < _SLIGHT else (0.5, 1, 2)
+    rounding = 16 * epsilon(point) * abs(float(loss(point)))
+    allowed = _AGREEMENT + rounding
+    is_slight = height is not None and height < _SLIGHT
+    lengths = (0.5, 1) if is_slight else (0.5, 1, 2)  # These are in standard errors.
     curvatures = [_second_differences(loss, point, length * steps) / length**2 for length in lengths]
     for near, far in pairwise(curvatures):
         # Differences of a smooth loss err by the square of the step, which this extrapolation removes.
         curvature = (4 * near - far) / 3
-        others = jnp.linalg.norm(solve_lower(cholesky(curvature), moves), axis=0)
-        if jnp.isfinite(curvature).all() and not (jnp.abs(errors - others) <= allowed * others).all():
+        if not jnp.isfinite(curvature).all():
+            continue
+        from_differences = jnp.linalg.norm(solve_lower(cholesky(curvature), moves), axis=0)
+        agree = (jnp.abs(errors - from_differences) <= allowed * from_differences).all()
+        if not agree:
             return True
     return False
+
+
+def _nodes_may_move(
+    function: Callable[[Any], Any], space: Parametrization, point: Array, here: Observed
+) -> bool:
+    """Whether the filters' nodes may move with the parameters. `here` is what a plain call at `point` showed."""
+    if here.nodes is None:
+        return True
+    # Unequal shifts move the shares of a simplex too.
+    shift = 1e-2 / jnp.arange(1, len(point) + 1, dtype=point.dtype) ** 0.5
+    nearby = observe(function, space.to_params(point + shift))
+    return not have_same_nodes(here, nearby)
 
 
 def likelihood_errors(
     function: Callable[[Any], Any], loss: Callable[[Array], Array], space: Parametrization, point: Array
 ) -> Any:
-    """The delta method, from the Hessian in the unconstrained vector."""
+    """The standard errors of the parameters, by the delta method from the Hessian in the unconstrained vector."""
     with unchecked():
         params = space.to_params(point)
         slopes, directions = space.tangents(point)
         with waiting("differentiating the loss twice"):
             steps = unit_steps(jax.jit(jax.hessian(loss))(point), directions)
-        # Unequal shifts move the shares of a simplex too.
-        shift = 1e-2 / jnp.arange(1, len(point) + 1, dtype=point.dtype) ** 0.5
         here = observe(function, params)
-        may_move = here.nodes is None or not have_same_nodes(
-            here, observe(function, space.to_params(point + shift))
-        )
+        may_move = _nodes_may_move(function, space, point, here)
         if steps is None:
-            raise ValueError(
+            message = (
                 "The loss is flat or curves down in some direction, so there are no standard errors: a parameter may "
                 "not be identified, or be at a bound. Hold it with fixed=."
-                + f" If a filter's grid moves with the parameters, {_REMEDY}."
-                * may_move
             )
+            if may_move:
+                message += f" If a filter's grid moves with the parameters, {_REMEDY}."
+            raise ValueError(message)
         with waiting("checking the curvature"):
             rippled = may_move and is_rippled(loss, point, steps, slopes, here.ripple)
     if rippled:
@@ -112,13 +141,16 @@ def likelihood_errors(
             f"its grid moves with the parameters: {_REMEDY}.",
             ConvergenceWarning,
         )
-    return ravel_pytree(params)[1](jnp.linalg.norm(dot(steps, slopes.T), axis=0))
+    errors = jnp.linalg.norm(dot(steps, slopes.T), axis=0)
+    unflatten = ravel_pytree(params)[1]
+    return unflatten(errors)
 
 
-# --- Inference for the method of moments, from the Jacobian of the moments alone.
+# --- The method of moments ---
 
 
-# At a minimum inside the constraints, the linearized fit stays put. One that moves this many standard errors is not.
+# At a minimum inside the constraints, a step of the linearized fit goes nowhere. If it moves an estimate by this many
+# standard errors, a constraint must be holding that estimate back.
 _HELD_BACK = 0.05
 
 
@@ -128,8 +160,8 @@ class Inference(NamedTuple):
     Attributes:
         errors: The standard error of each entry of the flattened parameters.
         sensitivity: Their derivatives in the flattened targets, one row for each.
-        obstacle: Why there are neither, if so.
-        caveat: Why they should be doubted, if so.
+        obstacle: The reason, if there are no errors or sensitivities.
+        caveat: The reason, if they should be doubted.
     """
 
     errors: Array | None = None
@@ -142,17 +174,16 @@ def whitening(target_cov: Any, goal: Targets | None, dtype: Any) -> Array:
     """The inverse of the checked covariance's Cholesky factor, which makes the misses uncorrelated, of variance one."""
     if goal is None:
         raise ValueError("target_cov was given without targets: pass targets= too, or leave target_cov out.")
-    cov, size, order = (
-        as_array("target_cov", target_cov),
-        len(goal.flat(dtype)),
-        ", ".join(map(str, goal.keys)),
-    )
-    labels = list(getattr(target_cov, "columns", ()))
+    cov = as_array("target_cov", target_cov)
+    size = len(goal.flat(dtype))
+    order = ", ".join(map(str, goal.keys))
+    labels = list(getattr(target_cov, "columns", ()))  # A DataFrame has them.
     if set(labels) == set(goal.keys) and labels != goal.keys:
         raise ValueError(
             f"target_cov has its columns in another order than targets: put both in the order {order}."
         )
-    if cov.shape != (size, size) and not cov.size == size == 1:
+    is_one_variance = size == 1 and cov.size == 1
+    if cov.shape != (size, size) and not is_one_variance:
         raise ValueError(
             f"target_cov has shape {cov.shape}: pass ({size}, {size}), with a row for each number in targets, in the "
             f"order {order}. For independent targets, pass jnp.diag(variances)."
@@ -165,9 +196,12 @@ def whitening(target_cov: Any, goal: Targets | None, dtype: Any) -> Array:
             f"target_cov is not positive definite, since its entry [{row}, {row}] is {float(cov[row, row]):.8g}: give "
             "every target a variance above zero."
         )
+
+    # The remaining checks are on the correlations, so that they do not depend on the targets' units.
     stds = jnp.sqrt(diagonal(cov))
     correlation = cov / stds[:, None] / stds[None]
-    if (asymmetry := jnp.abs(correlation - correlation.T)).max() > by_precision(cov, 1e-6, 1e-4):
+    asymmetry = jnp.abs(correlation - correlation.T)
+    if asymmetry.max() > by_precision(cov, 1e-6, 1e-4):
         i, j = divmod(int(asymmetry.argmax()), size)
         raise ValueError(
             f"target_cov is not symmetric, since its entry [{i}, {j}] is {float(cov[i, j]):.8g} and [{j}, {i}] is "
@@ -186,9 +220,14 @@ def whitening(target_cov: Any, goal: Targets | None, dtype: Any) -> Array:
 
 def _jacobian(misses: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:
     """A function for the Jacobian of the misses and their values, which compiles once for all runs."""
-    forward, reverse = (
-        jax.jit(mode(lambda x: (misses(x),) * 2, has_aux=True)) for mode in (jax.jacfwd, jax.jacrev)
-    )
+
+    def misses_twice(point: Array) -> tuple[Array, Array]:
+        """The first copy is differentiated, and the second comes back as it is."""
+        values = misses(point)
+        return values, values
+
+    forward = jax.jit(jax.jacfwd(misses_twice, has_aux=True))
+    reverse = jax.jit(jax.jacrev(misses_twice, has_aux=True))
 
     def jacobian(point: Array) -> tuple[Array, Array]:
         with waiting("differentiating the moments"):
@@ -219,26 +258,42 @@ def _named(space: Parametrization, chosen: Array) -> str:
 def _linearized(
     slopes: Array, directions: Array, whiten: Array, jacobian: Array, misses: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """For each entry: its standard error and sensitivity, and whether it is not identified or is held back."""
+    """For each entry: its standard error and sensitivity, and whether it is not identified or is held back.
+
+    They come from the singular value decomposition of the whitened Jacobian. A direction whose singular value is
+    negligible is unseen by the targets, and an entry that moves along such a direction is not identified. `slopes` and
+    `directions` are those of `Parametrization.tangents`.
+    """
     weighted = dot(whiten, jacobian, directions.T)
     # With columns of length one, the rank does not depend on the parameters' units.
     lengths = jnp.linalg.norm(weighted, axis=0, keepdims=True)
     lengths = jnp.where(lengths > 0, lengths, 1)
     slopes = dot(slopes, directions.T) / lengths
+
     # Rows of zeros make room for every direction that too few targets leave unseen.
-    padded = jnp.pad(weighted / lengths, ((0, max(len(directions) - len(misses), 0)), (0, 0)))
-    left, values, right = jnp.linalg.svd(padded, full_matrices=False)
-    moves, is_seen = dot(slopes, right.T), values[None] > by_precision(values, 1e-7, 1e-4)
-    # An entry that has reached its bound has no slope, and counts as unseen too.
-    unseen = jnp.linalg.norm(jnp.where(is_seen, 0, moves), axis=1) >= 1e-3 * jnp.linalg.norm(moves, axis=1)
-    response = dot(jnp.where(is_seen, moves / values[None], 0), left[: len(misses)].T)
-    errors, sensitivity = jnp.linalg.norm(response, axis=1), dot(response, whiten)
-    return errors, sensitivity, unseen, jnp.abs(dot(sensitivity, misses)) > _HELD_BACK * errors
+    missing_rows = max(len(directions) - len(misses), 0)
+    padded = jnp.pad(weighted / lengths, ((0, missing_rows), (0, 0)))
+    left, singular_values, right = jnp.linalg.svd(padded, full_matrices=False)
+    moves = dot(slopes, right.T)  # How each entry moves along each singular direction.
+    is_seen = singular_values[None] > by_precision(singular_values, 1e-7, 1e-4)
+
+    # An entry that has reached its bound has no slope, and counts as not identified too.
+    unseen_move = jnp.linalg.norm(jnp.where(is_seen, 0, moves), axis=1)
+    unidentified = unseen_move >= 1e-3 * jnp.linalg.norm(moves, axis=1)
+
+    # This is the response of each entry to the whitened targets, which are uncorrelated and of variance one.
+    response = dot(jnp.where(is_seen, moves / singular_values[None], 0), left[: len(misses)].T)
+    errors = jnp.linalg.norm(response, axis=1)
+    sensitivity = dot(response, whiten)
+    held_back = jnp.abs(dot(sensitivity, misses)) > _HELD_BACK * errors
+    return errors, sensitivity, unidentified, held_back
 
 
 def _infer(space: Parametrization, whiten: Array, point: Array, jacobian: Array, misses: Array) -> Inference:
-    errors, sensitivity, unseen, held_back = _linearized(*space.tangents(point), whiten, jacobian, misses)
-    if names := _named(space, unseen):
+    """The results of `_linearized`, with what stands against them put into words."""
+    slopes, directions = space.tangents(point)
+    errors, sensitivity, unidentified, held_back = _linearized(slopes, directions, whiten, jacobian, misses)
+    if names := _named(space, unidentified):
         return Inference(
             obstacle=f"The targets do not identify {names}: some change there leaves every moment as it is, or is "
             "stopped by a bound. Add a target that responds to it, or hold a parameter with fixed=."
@@ -264,9 +319,8 @@ def inference_at(
                 obstacle="The moments or their derivatives are not finite at these parameters: call the function there "
                 "to see why."
             )
-        return _infer(
-            space, whiten, point, _without_rounding(jacobian, point, goal.flat(point.dtype)), values
-        )
+        jacobian = _without_rounding(jacobian, point, goal.flat(point.dtype))
+        return _infer(space, whiten, point, jacobian, values)
 
     return at
 
@@ -274,7 +328,8 @@ def inference_at(
 def by_parameter(params: Any, rows: Array) -> Any:
     """Rows for the flattened parameters, in the structure of `params`."""
     leaves, structure = jax.tree.flatten(params)
-    parts, start = [], 0
+    parts = []
+    start = 0
     for leaf in leaves:
         parts.append(rows[start : start + leaf.size].reshape(leaf.shape + rows.shape[1:]))
         start += leaf.size
