@@ -1,4 +1,13 @@
-"""A user's pytree of parameters as one unconstrained vector."""
+"""A user's pytree of parameters as one unconstrained vector.
+
+An optimizer may try any point, but a process exists only for valid parameters: a positive `sigma`, a positive definite
+covariance, stationary coefficients. So each parameter is written as a smooth function of unconstrained numbers, such as
+
+    sigma = exp(x),    rho = -1 + 2 sigmoid(x),
+
+and the optimizer moves those numbers. The first part defines these maps, and says which one a parameter gets from its
+name. The second, `Parametrization`, applies them to a whole pytree and leaves out the entries that are held fixed.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -14,11 +23,17 @@ from jax.scipy.linalg import solve_triangular
 from jaxdisc.base.checks import as_array, float_dtype, one_of, show
 from jaxdisc.base.linalg import cholesky, companion, dot, epsilon, lyapunov
 
-# --- Smooth one-to-one maps from unconstrained numbers onto the valid values of a parameter.
+# --- Maps from unconstrained numbers to valid values ---
 
 
 class Map(NamedTuple):
-    """`forward` gives a valid value, and `inverse` undoes it, with NaN or infinity for an invalid one."""
+    """A smooth map from unconstrained numbers onto the valid values of a parameter.
+
+    Attributes:
+        forward: Takes unconstrained numbers, and gives a valid value of the same shape.
+        inverse: Undoes `forward`. It gives NaN or infinity for a value that is not valid.
+        elementwise: Whether each entry is mapped by itself, so that some entries can be held while others move.
+    """
 
     forward: Callable[[Array], Array]
     inverse: Callable[[Array], Array]
@@ -26,6 +41,7 @@ class Map(NamedTuple):
 
 
 def _interval(low: float, high: float) -> Map:
+    """The map onto an open interval, one of whose ends may be infinite."""
     if high == jnp.inf:
         return Map(lambda x: low + jnp.exp(x), lambda y: jnp.log(y - low))
     if low == -jnp.inf:
@@ -33,73 +49,100 @@ def _interval(low: float, high: float) -> Map:
     return Map(lambda x: low + (high - low) * jax.nn.sigmoid(x), lambda y: jnp.log((y - low) / (high - y)))
 
 
+def _from_simplex(shares: Array) -> Array:
+    """An inverse of the softmax. It is NaN unless the shares sum to one."""
+    sums_to_one = jnp.abs(shares.sum() - 1) < 1e-4
+    return jnp.where(sums_to_one, jnp.log(shares), jnp.nan)
+
+
 def _to_covariance(free: Array) -> Array:
-    """Log scales on the diagonal, and below it a triangular factor that has no units."""
-    root = jnp.exp(jnp.diagonal(free))[:, None] * (jnp.tril(free, -1) + jnp.eye(len(free), dtype=free.dtype))
+    """A covariance from a matrix with log scales on its diagonal, and below it a factor that has no units."""
+    scales = jnp.exp(jnp.diagonal(free))
+    unit_factor = jnp.tril(free, -1) + jnp.eye(len(free), dtype=free.dtype)
+    root = scales[:, None] * unit_factor
     return dot(root, root.T)
 
 
 def _from_covariance(cov: Array) -> Array:
+    """The inverse of `_to_covariance`."""
     root = cholesky(cov)
-    return jnp.tril(root / jnp.diagonal(root)[:, None], -1) + jnp.diag(jnp.log(jnp.diagonal(root)))
+    scales = jnp.diagonal(root)
+    return jnp.tril(root / scales[:, None], -1) + jnp.diag(jnp.log(scales))
 
 
-def _under(root: Array, matrix: Array) -> Array:
+def _left_divide(root: Array, matrix: Array) -> Array:
+    """`root^-1 matrix`, for a lower triangular `root`."""
     return solve_triangular(root, matrix, lower=True)
+
+
+def _standardized(matrix: Array, left_root: Array, right_root: Array) -> Array:
+    """`left_root^-1 matrix right_root'^-1`, which turns a cross-covariance into a correlation."""
+    return _left_divide(left_root, _left_divide(right_root, matrix.T).T)
 
 
 def _levinson(
     lags: int, size: int, dtype: Any, partial_correlation: Callable[..., Array]
 ) -> tuple[list[Array], Array]:
-    """Whittle's recursion for a process of unit variance: its coefficients and its shock's Cholesky factor."""
+    """Whittle's recursion for a process of unit variance: its coefficients and its shock's Cholesky factor.
+
+    It adds one lag at a time to two regressions, a forward one on the past and a backward one on the future. `root` and
+    `back_root` are the Cholesky factors of their residuals' covariances. Each new lag's partial autocorrelation comes
+    from `partial_correlation(lag, forward, root, back_root)`.
+    """
     identity = jnp.eye(size, dtype=dtype)
-    ahead: list[Array] = []
-    behind: list[Array] = []
-    root, back_root = identity, identity
+    forward: list[Array] = []
+    backward: list[Array] = []
+    root = back_root = identity
     for lag in range(lags):
-        link = partial_correlation(lag, ahead, root, back_root)
-        new = dot(root, link, _under(back_root, identity))
-        back = dot(back_root, link.T, _under(root, identity))
-        ahead, behind = (
-            [*(a - dot(new, b) for a, b in zip(ahead, behind[::-1], strict=True)), new],
-            [*(b - dot(back, a) for b, a in zip(behind, ahead[::-1], strict=True)), back],
-        )
-        root = dot(root, cholesky(identity - dot(link, link.T)))
-        back_root = dot(back_root, cholesky(identity - dot(link.T, link)))
-    return ahead, root
+        correlation = partial_correlation(lag, forward, root, back_root)
+        last_forward = dot(root, correlation, _left_divide(back_root, identity))
+        last_backward = dot(back_root, correlation.T, _left_divide(root, identity))
+        revised_forward = [f - dot(last_forward, b) for f, b in zip(forward, backward[::-1], strict=True)]
+        revised_backward = [b - dot(last_backward, f) for b, f in zip(backward, forward[::-1], strict=True)]
+        forward = [*revised_forward, last_forward]
+        backward = [*revised_backward, last_backward]
+        root = dot(root, cholesky(identity - dot(correlation, correlation.T)))
+        back_root = dot(back_root, cholesky(identity - dot(correlation.T, correlation)))
+    return forward, root
 
 
 def _as_lags(coefs: Array) -> Array:
+    """Coefficients as `(lags, K, K)`. A vector holds the lags of a scalar process."""
     return coefs.reshape(-1, *coefs.shape[-2:]) if coefs.ndim > 1 else coefs.reshape(-1, 1, 1)
 
 
 def _to_stationary(free: Array) -> Array:
     """Ansley and Kohn's map: each free matrix becomes a partial autocorrelation of norm below one."""
     blocks = _as_lags(free)
-    identity = jnp.eye(blocks.shape[1], dtype=free.dtype)
-    links = [_under(cholesky(identity + dot(block, block.T)), block) for block in blocks]
-    coefs, root = _levinson(len(blocks), len(identity), free.dtype, lambda lag, *_: links[lag])
-    return jnp.stack([_under(root, dot(matrix, root)) for matrix in coefs]).reshape(free.shape)
+    lags, size, _ = blocks.shape
+    identity = jnp.eye(size, dtype=free.dtype)
+    correlations = [_left_divide(cholesky(identity + dot(block, block.T)), block) for block in blocks]
+    coefs, root = _levinson(lags, size, free.dtype, lambda lag, *_: correlations[lag])
+    # A change of basis takes the process of unit variance to one with unit shocks.
+    with_unit_shocks = [_left_divide(root, dot(matrix, root)) for matrix in coefs]
+    return jnp.stack(with_unit_shocks).reshape(free.shape)
 
 
 def _from_stationary(coefs: Array) -> Array:
     """The inverse of `_to_stationary`, from the autocovariances of the VAR with unit shocks."""
     blocks = _as_lags(coefs)
     lags, size, _ = blocks.shape
-    matrix, identity = companion(blocks), jnp.eye(size, dtype=coefs.dtype)
+    matrix = companion(blocks)
+    identity = jnp.eye(size, dtype=coefs.dtype)
     cov = lyapunov(matrix, jnp.pad(identity, (0, (lags - 1) * size)))
+
+    # These are the autocovariances from lag zero on, in the basis where the process has unit variance.
     scale = cholesky(cov[:size, :size])
-    autocovs = [
-        identity,
-        *(_under(scale, _under(scale, x.T).T) for x in jnp.split(dot(matrix, cov)[:size], lags, axis=1)),
-    ]
+    lagged = jnp.split(dot(matrix, cov)[:size], lags, axis=1)
+    autocovs = [identity] + [_standardized(autocov, scale, scale) for autocov in lagged]
     free = []
 
-    def partial_correlation(lag: int, ahead: list[Array], root: Array, back_root: Array) -> Array:
-        surprise = autocovs[lag + 1] - sum(dot(a, autocovs[lag - k]) for k, a in enumerate(ahead))
-        link = _under(root, _under(back_root, surprise.T).T)
-        free.append(_under(cholesky(identity - dot(link, link.T)), link))
-        return link
+    def partial_correlation(lag: int, forward: list[Array], root: Array, back_root: Array) -> Array:
+        """The next partial autocorrelation. The free matrix that maps to it is added to `free`."""
+        explained = sum(dot(coef, autocovs[lag - k]) for k, coef in enumerate(forward))
+        correlation = _standardized(autocovs[lag + 1] - explained, root, back_root)
+        free.append(_left_divide(cholesky(identity - dot(correlation, correlation.T)), correlation))
+        return correlation
 
     _levinson(lags, size, coefs.dtype, partial_correlation)
     return jnp.stack(free).reshape(coefs.shape)
@@ -110,15 +153,13 @@ MAPS = {
     "positive": _interval(0, jnp.inf),
     "persistence": _interval(-1, 1),
     "probability": _interval(0, 1),
-    "simplex": Map(
-        jax.nn.softmax, lambda y: jnp.where(jnp.abs(y.sum() - 1) < 1e-4, jnp.log(y), jnp.nan), False
-    ),
-    "covariance": Map(_to_covariance, _from_covariance, False),
-    "stationary": Map(_to_stationary, _from_stationary, False),
+    "simplex": Map(jax.nn.softmax, _from_simplex, elementwise=False),
+    "covariance": Map(_to_covariance, _from_covariance, elementwise=False),
+    "stationary": Map(_to_stationary, _from_stationary, elementwise=False),
 }
 _POSITIVE = "sigma vol_sigma unconditional_std std stds log_std kappa theta dt phi bandwidth"
 # The constraint that a parameter gets from its name, unless the user says otherwise.
-BY_NAME: dict[str, Any] = {
+_DEFAULT_CONSTRAINTS: dict[str, Any] = {
     **dict.fromkeys(_POSITIVE.split(), "positive"),
     **dict.fromkeys(("rho", "vol_rho"), "persistence"),
     **dict.fromkeys(("probability", "recovery"), "probability"),
@@ -129,18 +170,22 @@ BY_NAME: dict[str, Any] = {
 }
 
 
-def constraint_map(name: str, constraint: Any) -> Map:
+def _constraint_map(name: str, constraint: Any) -> Map:
     """The map for a constraint's name, or for `(low, high)`."""
     if isinstance(constraint, str):
         return MAPS[one_of(f"constraints[{name!r}]", constraint, list(MAPS))]
-    if not (isinstance(constraint, tuple | list) and len(constraint) == 2 and constraint[0] < constraint[1]):
+    is_pair = isinstance(constraint, tuple | list) and len(constraint) == 2
+    if not (is_pair and constraint[0] < constraint[1]):
         raise ValueError(
             f"constraints[{name!r}]={constraint!r} is not valid: pass (low, high) or one of {', '.join(MAPS)}."
         )
-    return MAPS["free"] if tuple(constraint) == (-jnp.inf, jnp.inf) else _interval(*map(float, constraint))
+    low, high = constraint
+    if low == -jnp.inf and high == jnp.inf:
+        return MAPS["free"]
+    return _interval(float(low), float(high))
 
 
-# --- A user's pytree of parameters as one unconstrained vector.
+# --- A whole pytree of parameters ---
 
 
 def _is_array(node: Any) -> bool:
@@ -159,14 +204,15 @@ def _independent_columns(matrix: Array) -> tuple[Array, Array]:
         unit = jnp.where(is_new, rest[:, longest] / lengths[longest], 0)
         return rest - jnp.outer(unit, dot(unit, rest)), (longest, is_new)
 
+    # Each row is scaled, so that the rank does not depend on the parameters' units.
     sizes = jnp.abs(matrix).max(1, keepdims=True)
     scaled = matrix / jnp.where(sizes > 0, sizes, 1)
-    order, is_new = jax.lax.scan(remove_longest, scaled, length=matrix.shape[1])[1]
+    _, (order, is_new) = jax.lax.scan(remove_longest, scaled, length=matrix.shape[1])
     return order, is_new.sum()
 
 
 class Parametrization:
-    """Knows each leaf's name, shape and constraint, and which entries are held fixed.
+    """The map between a pytree of parameters and an unconstrained vector, which omits the leaves that are held fixed.
 
     A leaf is named by its last key, such as "stds", or by its whole path, such as "shock.stds".
     """
@@ -181,22 +227,25 @@ class Parametrization:
         ]
         self._dtype = float_dtype(params)
         self._values = self._leaves(params)
+
         fixed = [fixed] if isinstance(fixed, str) else fixed
         held = dict(fixed) if isinstance(fixed, Mapping) else dict.fromkeys(fixed, True)
-        for argument, names in (("constraints", constraints), ("fixed", held)):
-            for key in names:
-                if not any(key in self._keys(name) for name in self._names):
-                    raise ValueError(
-                        f"{argument} names {key!r}, which is not a parameter: use {', '.join(self._names)}."
-                    )
-        self._constraints = [
-            self._find(name, constraints, self._find(name, BY_NAME, "free")) for name in self._names
-        ]
-        self._maps = [constraint_map(*pair) for pair in zip(self._names, self._constraints, strict=True)]
-        self._masks = [
-            jnp.broadcast_to(jnp.asarray(self._find(name, held, False), bool), value.shape)
-            for name, value in zip(self._names, self._values, strict=True)
-        ]
+        self._require_known("constraints", constraints)
+        self._require_known("fixed", held)
+
+        self._constraints = []
+        self._maps = []
+        for name in self._names:
+            default = self._find(name, _DEFAULT_CONSTRAINTS, "free")
+            constraint = self._find(name, constraints, default)
+            self._constraints.append(constraint)
+            self._maps.append(_constraint_map(name, constraint))
+
+        # A leaf's mask is true for its fixed entries, and `_moving` lists the leaves that have any other.
+        self._masks = []
+        for name, value in zip(self._names, self._values, strict=True):
+            mask = jnp.asarray(self._find(name, held, False), bool)
+            self._masks.append(jnp.broadcast_to(mask, value.shape))
         self._moving = [k for k, mask in enumerate(self._masks) if not mask.all()]
         if not self._moving:
             raise ValueError(
@@ -211,12 +260,26 @@ class Parametrization:
 
     @staticmethod
     def _keys(name: str) -> tuple[str, str]:
+        """The two names by which a leaf may go: its whole path, and its last key."""
         return name, name.rsplit(".", 1)[-1]
 
+    def _require_known(self, argument: str, keys: Iterable[str]) -> None:
+        """Raise an error if one of an argument's keys names no leaf."""
+        for key in keys:
+            if not any(key in self._keys(name) for name in self._names):
+                raise ValueError(
+                    f"{argument} names {key!r}, which is not a parameter: use {', '.join(self._names)}."
+                )
+
     def _find(self, name: str, table: Mapping[str, Any], default: Any) -> Any:
-        return next((table[key] for key in self._keys(name) if key in table), default)
+        """A leaf's entry in a table. One under its whole path comes before one under its last key."""
+        for key in self._keys(name):
+            if key in table:
+                return table[key]
+        return default
 
     def _leaves(self, params: Any) -> list[Array]:
+        """The leaves of a starting point as arrays, if it has the structure of the first."""
         leaves, structure = jax.tree.flatten(params, _is_array)
         if self._structure != structure:
             raise ValueError(
@@ -226,7 +289,8 @@ class Parametrization:
 
     def to_vector(self, params: Any) -> Array:
         """The unconstrained vector of a concrete starting point."""
-        leaves, parts = self._leaves(params), []
+        leaves = self._leaves(params)
+        parts = []
         for k in self._moving:
             if leaves[k].shape != self._values[k].shape:
                 raise ValueError(
@@ -243,19 +307,24 @@ class Parametrization:
 
     def to_params(self, vector: Array) -> Any:
         """The user's pytree at an unconstrained vector."""
-        leaves, start = list(self._values), 0
+        leaves = list(self._values)
+        start = 0
         for k in self._moving:
             shape = leaves[k].shape
-            moved = self._maps[k].forward(vector[start : start + math.prod(shape)].reshape(shape))
-            leaves[k], start = jnp.where(self._masks[k], leaves[k], moved), start + math.prod(shape)
+            stop = start + math.prod(shape)
+            moved = self._maps[k].forward(vector[start:stop].reshape(shape))
+            leaves[k] = jnp.where(self._masks[k], leaves[k], moved)
+            start = stop
         return jax.tree.unflatten(self._structure, leaves)
 
     def free_labels(self) -> list[str | None]:
         """A name such as "coefs[0, 1]" for each entry of the flattened parameters, or `None` if it is fixed."""
         labels = []
         for name, mask in zip(self._names, self._masks, strict=True):
-            for index, is_fixed in zip(product(*map(range, mask.shape)), mask.ravel().tolist(), strict=True):
-                labels.append(None if is_fixed else f"{name}{list(index) or ''}")
+            indices = product(*map(range, mask.shape))
+            for index, is_fixed in zip(indices, mask.ravel().tolist(), strict=True):
+                label = f"{name}{list(index)}" if index else name
+                labels.append(None if is_fixed else label)
         return labels
 
     def tangents(self, vector: Array) -> tuple[Array, Array]:
@@ -263,6 +332,11 @@ class Parametrization:
 
         Fixed entries, and the spare ones of a covariance or a simplex, get no row.
         """
-        slopes = jax.jit(jax.jacfwd(lambda x: ravel_pytree(self.to_params(x))[0]))(vector)
+
+        def flat_params(x: Array) -> Array:
+            return ravel_pytree(self.to_params(x))[0]
+
+        slopes = jax.jit(jax.jacfwd(flat_params))(vector)
         order, count = _independent_columns(slopes)
-        return slopes, jnp.eye(len(vector), dtype=vector.dtype)[order[: int(count)]]
+        independent = order[: int(count)]
+        return slopes, jnp.eye(len(vector), dtype=vector.dtype)[independent]
