@@ -3,12 +3,17 @@
 A threshold or a kink errs by an amount that depends on where it falls between two nodes, so any few grids may agree by
 chance. A value that seems settled is therefore computed once more, with the nodes moved by half a spacing. That moves a
 threshold's probability by at least its error.
+
+At first each chain is both wider and finer than the last. Once a wider span alone no longer moves the value, the span
+is fixed and new points go to the spacing. Point clouds have neither a span nor a spacing, and simply grow.
+
+`refine`, at the end, checks the arguments and drives the loop. Before it, `_Run` keeps the values and estimates their
+error, `_Grids` makes each tensor grid from the last, and `_over_tensor_grids` decides which of them to try next.
 """
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from itertools import takewhile
 from typing import Any, NamedTuple
 
 import jax
@@ -30,18 +35,25 @@ from jaxdisc.processes.markov import MarkovProcess, require_process
 _MOST_STATES = 200_000
 # The steps of `SpacingRule.plan` that may be taken. Zero is the default chain's, and the last has 130 times its points.
 _STEPS = range(-3, 13)
-# A result of exactly zero may only mean that the grid has not reached what it depends on. This step is 8
-# deviations out.
+# A result of exactly zero may only mean that the grid has not reached what it depends on. Such a result
+# waits for this step, whose grid reaches 8 standard deviations out.
 _FAR_STEP = 4
+# A run starts early enough to have this many tensor grids. With fewer, a process of many variables takes clouds.
+_ENOUGH_GRIDS = 4
 # Once the span is fixed, an axis gets no more points than this, since its rows take their square in time and memory.
 _MOST_POINTS = 4_000
 # Chains that agree to this share of an error need no earlier ones to vouch for it.
 _CLOSE = 1 / 20
 # The tails have stopped mattering when a wider span moves the value by this share of `rtol`.
 _TAIL_SHARE = 1 / 10
-_STATES = "The next chain is past max_states={:,}: raise that"
+
+# What can keep a run from going on.
+_PAST_STATES = "The next chain is past max_states={:,}: raise that"
 _NO_STEPS = "It ran out of steps, and the value still moves {}"
-_MEMORY = "The next chain is past the limit on memory: raise jd.limits.chain_bytes"
+_PAST_MEMORY = "The next chain is past the limit on memory: raise jd.limits.chain_bytes"
+
+
+# --- The result ---
 
 
 class Step(NamedTuple):
@@ -72,7 +84,11 @@ class Refinement:
     history: tuple[Step, ...] = field(repr=False)
 
 
+# --- Estimating the error ---
+
+
 def _arrays(value: Any, like: list[np.ndarray] | None) -> list[np.ndarray]:
+    """The leaves of the function's value as arrays of floats. They must have the shapes of those before, `like`."""
     try:
         arrays = [np.array(plain(leaf), float) for leaf in jax.tree.leaves(value)]
     except (TypeError, ValueError):
@@ -92,16 +108,27 @@ def _arrays(value: Any, like: list[np.ndarray] | None) -> list[np.ndarray]:
 @np.errstate(all="ignore")
 def _change(last: list[np.ndarray], earlier: list[np.ndarray], least: float) -> float:
     """The largest relative difference. An entry near zero is measured against a thousandth of its array, or `least`."""
-    changes = []
+    largest = []
     for x, y in zip(last, earlier, strict=True):
-        size = np.maximum(np.abs(x), max(1e-3 * np.abs(x).max(initial=0), least))
-        changes.append(np.where(x == y, 0, np.abs(x - y) / size))
-    return max(float(np.nan_to_num(x, nan=np.inf, posinf=np.inf).max(initial=0)) for x in changes)
+        floor = max(1e-3 * np.abs(x).max(initial=0), least)
+        size = np.maximum(np.abs(x), floor)
+        relative = np.where(x == y, 0, np.abs(x - y) / size)
+        relative = np.nan_to_num(relative, nan=np.inf, posinf=np.inf)
+        largest.append(float(relative.max(initial=0)))
+    return max(largest)
 
 
 def _rounding(chain: Chain) -> float:
     """The absolute error that rounding leaves in a mean of zero, unless the states are large."""
-    return by_precision(chain.states, 2e-13, 2e-6) * min(float(np.abs(np.asarray(chain.states)).max()), 1)
+    largest_state = float(np.abs(np.asarray(chain.states)).max())
+    return by_precision(chain.states, 2e-13, 2e-6) * min(largest_state, 1)
+
+
+class _Value(NamedTuple):
+    """The function's value as arrays, and the step of `SpacingRule.plan` that has its grid's spacing."""
+
+    step: int
+    arrays: list[np.ndarray]
 
 
 class _Run:
@@ -109,33 +136,48 @@ class _Run:
 
     Attributes:
         history: A step for every chain.
-        compared: The values that the error comes from, each with the step of `SpacingRule.plan` that has its spacing.
+        compared: The values that the error comes from.
         shifted: By step, the values on shifted grids that failed to settle it. They count in later errors too.
         tail: How far the last widening moved the value, once the span is fixed.
+        converged: Whether the last value has settled.
+        chain: The last chain.
     """
 
     chain: Chain
 
     def __init__(self, function: Callable[[Chain], Any], rtol: float, atol: float) -> None:
-        self.function, self.rtol, self.atol = function, rtol, atol
+        self.function = function
+        self.rtol, self.atol = rtol, atol
         self.history: list[Step] = []
-        self.compared: list[tuple[int, list[np.ndarray]]] = []
+        self.compared: list[_Value] = []
         self.shifted: dict[int, list[np.ndarray]] = {}
-        self.tail, self.converged = 0.0, False
+        self.tail = 0.0
+        self.converged = False
 
     def add(self, chain: Chain, step: int, vouches_with: int = 0) -> None:
-        """Call the function. The value can settle only if `vouches_with` earlier ones are to judge it."""
-        self.chain, value = chain, self.function(chain)
-        self.compared.append((step, _arrays(value, self.compared[-1][1] if self.compared else None)))
-        error = self.error(2, vouches_with) if vouches_with else math.inf
+        """Call the function on a chain, and record its value.
+
+        The value may settle only if `vouches_with` is above zero. That many earlier values then judge it.
+        """
+        value = self.function(chain)
+        self.chain = chain
+        previous = self.last if self.compared else None
+        self.compared.append(_Value(step, _arrays(value, previous)))
+        error = self.error(near=2, count=vouches_with) if vouches_with else math.inf
         self.converged = error <= self.rtol
-        self.history.append(
-            Step(chain.n_states, value, error if self.converged else self.scatter(vouches_with or 3))
-        )
+        if not self.converged:
+            error = self.scatter(vouches_with or 3)
+        self.history.append(Step(chain.n_states, value, error))
+
+    @property
+    def last(self) -> list[np.ndarray]:
+        """The arrays of the last value that is compared."""
+        return self.compared[-1].arrays
 
     @property
     def has_zero(self) -> bool:
-        return not all(x.any() for x in self.compared[-1][1] if x.size)
+        """Whether some array of the last value is exactly zero throughout."""
+        return any(x.size > 0 and not x.any() for x in self.last)
 
     @property
     def is_smooth(self) -> bool:
@@ -143,67 +185,117 @@ class _Run:
         last, before = self.changes(2)
         return last < before / 5
 
+    def earlier(self, count: int) -> list[_Value]:
+        """Up to `count` values before the last, the latest first."""
+        return list(reversed(self.compared[:-1]))[:count]
+
     def change(self, earlier: list[np.ndarray]) -> float:
-        return _change(self.compared[-1][1], earlier, max(self.atol, _rounding(self.chain)) / self.rtol)
+        """How far the last value is from an earlier one. A difference within `atol` or rounding is within `rtol`."""
+        least_size = max(self.atol, _rounding(self.chain)) / self.rtol
+        return _change(self.last, earlier, least_size)
 
     def changes(self, count: int) -> list[float]:
-        """How far the last value is from each of those before it, the latest first."""
-        earlier = self.compared[-2 : -2 - count : -1]
-        return [max(self.change(x), self.change(self.shifted.get(step, x))) for step, x in earlier]
+        """How far the last value is from each of those before it, or from its shifted twin if that is farther."""
+        changes = []
+        for step, arrays in self.earlier(count):
+            twin = self.shifted.get(step, arrays)
+            changes.append(max(self.change(arrays), self.change(twin)))
+        return changes
 
     def scatter(self, count: int) -> float:
-        """The largest of those changes. That from a much coarser grid is scaled as a threshold's error would be."""
-        steps = [step for step, _ in reversed(self.compared)]
-        pairs = zip(self.changes(count), steps[1:], strict=False)
-        scaled = (change * min(GROWTH ** (step + 2 - steps[0]), 1) for change, step in pairs)
+        """The largest of those changes, plus the tail's. It is infinite while there is nothing to compare with.
+
+        A threshold's error is proportional to the spacing. So a change from a grid more than two steps back is scaled
+        down to the spacing of two steps back.
+        """
+        last_step = self.compared[-1].step
+        scaled = []
+        for value, change in zip(self.earlier(count), self.changes(count), strict=True):
+            discount = min(GROWTH ** (value.step + 2 - last_step), 1)
+            scaled.append(change * discount)
         return max(scaled, default=math.inf) + self.tail
 
     def error(self, near: int, count: int) -> float:
         """The scatter over `count` chains, or less if the `near` latest agree very closely."""
-        close = max(self.changes(near)) / _CLOSE + self.tail if len(self.compared) > near else math.inf
-        return min(close, self.scatter(count)) if len(self.compared) > count else close
+        n_earlier = len(self.compared) - 1
+        error = math.inf
+        if n_earlier >= near:
+            error = max(self.changes(near)) / _CLOSE + self.tail
+        if n_earlier >= count:
+            error = min(error, self.scatter(count))
+        return error
+
+
+# --- The sequence of chains ---
 
 
 def _plans(search: Search, rule: SpacingRule) -> list[tuple[int, Plan]]:
     """The steps that fit, with their plans. They start one before the default chain, or sooner if few are left."""
-    every = ((step, rule.plan(DEFAULT_TOL, step)) for step in _STEPS)
-    fitting = takewhile(lambda x: search.fits(x[1].shape, x[1].zeros), every)
-    distinct = list({plan.shape: (step, plan) for step, plan in fitting}.values())
-    return distinct[max(min(sum(step < -1 for step, _ in distinct), len(distinct) - 4), 0) :]
+    by_shape = {}
+    for step in _STEPS:
+        plan = rule.plan(DEFAULT_TOL, step)
+        if not search.fits(plan.shape, plan.zeros):
+            break
+        by_shape[plan.shape] = (step, plan)  # Of several steps with one shape, the last is kept.
+    distinct = list(by_shape.values())
+    n_coarse = sum(step < -1 for step, _ in distinct)
+    n_spare = max(len(distinct) - _ENOUGH_GRIDS, 0)
+    return distinct[min(n_coarse, n_spare) :]
+
+
+def _next_plan(rule: SpacingRule, step: int, plan: Plan) -> tuple[int, Plan]:
+    """The first later step whose shape is not that of `plan`, with its plan. If none is left, it is past `_STEPS`."""
+    for later_step in range(step + 1, _STEPS.stop):
+        later_plan = rule.plan(DEFAULT_TOL, later_step)
+        if later_plan.shape != plan.shape:
+            return later_step, later_plan
+    return _STEPS.stop, plan
 
 
 class _Grids:
     """Makes the tensor grids of a run from one another, and their chains."""
 
     def __init__(self, search: Search, plan: Plan) -> None:
-        self.search, self.plan = search, plan
+        self.search = search
+        self.plan = plan
         self.grid = plan.grid(search.system, search.moments)
 
     def _with_points(self, grid: Grid, extra: Callable[[int], int]) -> Grid:
+        """The grid with `extra(n)` more points, between the same ends, on each free axis that has `n`."""
         search = self.search
-        shape = search.shape(grid.shape[k] + extra(grid.shape[k]) for k in free_axes(search.process))
-        return kept_triangular(search.system, grid._replace(shape=shape, reach=None, _zeros=self.plan.zeros))
+        sizes = [grid.shape[k] for k in free_axes(search.process)]
+        shape = search.shape(n + extra(n) for n in sizes)
+        resized = grid._replace(shape=shape, reach=None, _zeros=self.plan.zeros)
+        return kept_triangular(search.system, resized)
 
     def _extended(self, extra: Callable[[int], int]) -> Grid:
         """The grid with `extra(n)` more points, at the same spacing, on each free axis that has `n`."""
         grid = self.grid
         sizes = [grid.shape[k] for k in free_axes(self.search.process)]
-        share = np.array([[extra(n) / max(n - 1, 1)] for n in sizes])
+        growth = np.array([[extra(n) / max(n - 1, 1)] for n in sizes])
         spans = np.asarray(grid.spans, float)
+
         # The nodes are even in `arcsinh(x / unit)`. With no bend, that is a multiple of `x`.
         bends = np.zeros(len(sizes)) if grid.bends is None else np.asarray(grid.bends, float)
         unit = spans.mean(1) / np.sinh(np.maximum(bends, 1e-6))
         ends = np.arcsinh(spans / unit[:, None])
-        spans = unit[:, None] * np.sinh(np.maximum(ends + share * ends.mean(1, keepdims=True), ends / 2))
-        grid = grid._replace(spans=spans.astype(grid.spans.dtype))
+        # On that scale both ends move by the same amount, but neither comes more than halfway in.
+        new_ends = np.maximum(ends + growth * ends.mean(1, keepdims=True), ends / 2)
+        new_spans = unit[:, None] * np.sinh(new_ends)
+
+        grid = grid._replace(spans=new_spans.astype(grid.spans.dtype))
         if grid.bends is not None:
-            grid = grid._replace(bends=np.arcsinh(spans.mean(1) / unit).astype(grid.bends.dtype))
+            new_bends = np.arcsinh(new_spans.mean(1) / unit)
+            grid = grid._replace(bends=new_bends.astype(grid.bends.dtype))
         return self._with_points(grid, extra)
 
     def shifted(self) -> Grid:
         """The grid whose nodes lie halfway between these. It has one more point on each axis, or else one fewer."""
-        more = self._extended(lambda _: 1)
-        return self._extended(lambda n: -(n > self.search.moments + 1)) if self.obstacle(more) else more
+        larger = self._extended(lambda _: 1)
+        if not self.obstacle(larger):
+            return larger
+        fewest = self.search.moments + 1  # An axis needs this many points to match its moments.
+        return self._extended(lambda n: -1 if n > fewest else 0)
 
     def wider(self) -> Grid:
         """The same nodes, and a step's worth more at each end."""
@@ -215,15 +307,18 @@ class _Grids:
 
     def obstacle(self, grid: Grid | Plan) -> str:
         """Which limit keeps a chain from being built, and how to lift it. It is empty if none does."""
-        search, zeros = self.search, grid.zeros if isinstance(grid, Plan) else self.plan.zeros
+        search = self.search
+        zeros = grid.zeros if isinstance(grid, Plan) else self.plan.zeros
         if search.fits(grid.shape, zeros):
             return ""
         if math.prod(grid.shape) <= (search.goal.max_states or math.inf):
-            return _MEMORY
-        in_memory = Search(search.process, Goal(), search.options).fits(grid.shape, zeros)
-        return _STATES.format(search.goal.max_states) + ("" if in_memory else " and jd.limits.chain_bytes")
+            return _PAST_MEMORY
+        message = _PAST_STATES.format(search.goal.max_states)
+        fits_in_memory = Search(search.process, Goal(), search.options).fits(grid.shape, zeros)
+        return message if fits_in_memory else f"{message} and jd.limits.chain_bytes"
 
     def chain(self, grid: Grid) -> Chain:
+        """The chain on a grid, checked as `jd.maxent` would check it."""
         built = self.search.built(grid).built
         checked_status(built, self.search.process)
         return published(built.chain)
@@ -231,74 +326,103 @@ class _Grids:
 
 def _over_tensor_grids(run: _Run, search: Search, rule: SpacingRule, step: int) -> Iterator[str]:
     """Add chains to a run, from this step on. After each, yield what keeps it from going on, or an empty string."""
-    grids, widening = _Grids(search, rule.plan(DEFAULT_TOL, step)), True
+    grids = _Grids(search, rule.plan(DEFAULT_TOL, step))
+    widening = True
     while True:
         run.add(grids.chain(grids.grid), step)
         yield ""
-        reached = step >= _FAR_STEP or not run.has_zero or not widening
-        judged = len(run.compared) >= 3 and (reached or grids.obstacle(rule.plan(DEFAULT_TOL, step + 1)))
-        if judged and run.error(1, 3) <= run.rtol:
+
+        # A value is judged from the third grid on. An exact zero waits for a wider grid, as long as one fits.
+        zero_may_move = widening and step < _FAR_STEP and run.has_zero
+        can_judge = len(run.compared) >= 3
+        if can_judge and zero_may_move:
+            can_judge = bool(grids.obstacle(rule.plan(DEFAULT_TOL, step + 1)))
+
+        # If the value seems settled, we try it with the nodes shifted. The run goes on only if that fails to settle it.
+        if can_judge and run.error(near=1, count=3) <= run.rtol:
             run.add(grids.chain(grids.shifted()), step, vouches_with=4)
             yield ""
-            run.shifted[step] = run.compared.pop()[1]
-        if widening and judged and not run.is_smooth and not grids.obstacle(wider := grids.wider()):
-            # The nodes stay where they are, so only the tails can move the value.
-            run.add(grids.chain(wider), step)
-            yield ""
-            tail = run.change(run.compared.pop(-2)[1])
-            if tail <= _TAIL_SHARE * run.rtol:
-                grids.grid, run.tail, widening = wider, tail, False
-            else:
-                step += 1
+            run.shifted[step] = run.compared.pop().arrays
+
+        # If it closes in slowly, we see whether the span can be fixed, so that all new points go to the spacing.
+        if widening and can_judge and not run.is_smooth:
+            wider = grids.wider()
+            if not grids.obstacle(wider):
+                # The nodes stay where they are, so only the tails can move the value.
+                run.add(grids.chain(wider), step)
+                yield ""
+                narrower = run.compared.pop(-2)
+                tail = run.change(narrower.arrays)
+                if tail <= _TAIL_SHARE * run.rtol:
+                    grids.grid = wider
+                    run.tail = tail
+                    widening = False
+                else:
+                    step += 1
+
+        # The next grid is wider and finer, or only finer once the span is fixed.
         if widening:
-            plans = ((k, rule.plan(DEFAULT_TOL, k)) for k in range(step + 1, _STEPS.stop))
-            step, plan = next((x for x in plans if x[1].shape != grids.plan.shape), (_STEPS.stop, grids.plan))
+            step, plan = _next_plan(rule, step, grids.plan)
             yield grids.obstacle(plan) if step in _STEPS else _NO_STEPS.format("as the grid widens")
             grids = _Grids(search, plan)
         else:
-            step, grids.grid = step + 2, grids.finer()
+            step += 2
+            grids.grid = grids.finer()
             too_fine = max(grids.grid.shape) > _MOST_POINTS
             yield _NO_STEPS.format("with the spacing") if too_fine else grids.obstacle(grids.grid)
 
 
-def _over_clouds(run: _Run, process: MarkovProcess, most: int) -> Iterator[str]:
-    """The same for clouds."""
-    last = min(most, int(most * limits.chain_bytes / cloud_bytes(process, most)))
-    for size in (*(last // 3**k for k in (4, 3, 2, 1) if last // 3**k >= FEWEST_STATES), last):
-        run.add(
-            cloud_chain(process, choose_cloud(process, size)[0], None)[0],
-            0,
-            vouches_with=3,
-        )
+def _over_clouds(run: _Run, process: MarkovProcess, max_states: int) -> Iterator[str]:
+    """As `_over_tensor_grids`, for up to five clouds. Each has three times the states of the one before."""
+    most_in_memory = int(max_states * limits.chain_bytes / cloud_bytes(process, max_states))
+    largest = min(max_states, most_in_memory)
+    smaller = [largest // 3**k for k in (4, 3, 2, 1)]
+    sizes = [size for size in smaller if size >= FEWEST_STATES] + [largest]
+    for size in sizes:
+        cloud = choose_cloud(process, size)[0]
+        run.add(cloud_chain(process, cloud, None)[0], step=0, vouches_with=3)
         yield ""
-    yield _STATES.format(most) if last == most else _MEMORY
+    yield _PAST_STATES.format(max_states) if largest == max_states else _PAST_MEMORY
 
 
-def _chains(run: _Run, process: MarkovProcess, most: int, moments: int, grid: str) -> Iterator[str]:
+def _chains(run: _Run, process: MarkovProcess, max_states: int, moments: int, grid: str) -> Iterator[str]:
     """The steps over the kind of grid that suits the process."""
     if grid == "auto":
-        search = Search(process, Goal(max_states=most), SolverOptions(moments, True))
+        search = Search(process, Goal(max_states=max_states), SolverOptions(moments, True))
         rule = SpacingRule(process, moments)
         plans = _plans(search, rule)
         can_be_cloud = moments == 2 and not cloud_obstacle(process)
-        if len(plans) >= 4 or len(process.axes) < 5 or process._lag_columns or not can_be_cloud:
+        needs_cloud = len(plans) < _ENOUGH_GRIDS and len(process.axes) >= 5 and not process._lag_columns
+        if not (needs_cloud and can_be_cloud):
             if not plans:
-                fewest = rule.plan(DEFAULT_TOL, _STEPS[0])
-                limit = f"max_states={most}" if fewest.n_states > most else "jd.limits.chain_bytes"
-                cloud = ", or pass grid='cloud'" * can_be_cloud
-                raise ValueError(
-                    f"The coarsest chain has {fewest.n_states:,} states, past {limit}: raise it{cloud}."
+                coarsest = rule.plan(DEFAULT_TOL, _STEPS[0])
+                limit = (
+                    f"max_states={max_states}" if coarsest.n_states > max_states else "jd.limits.chain_bytes"
                 )
-            return _over_tensor_grids(run, search, rule, plans[0][0])
+                or_cloud = ", or pass grid='cloud'" if can_be_cloud else ""
+                raise ValueError(
+                    f"The coarsest chain has {coarsest.n_states:,} states, past {limit}: raise it{or_cloud}."
+                )
+            first_step, _ = plans[0]
+            return _over_tensor_grids(run, search, rule, first_step)
     if moments != 2:
         raise ValueError(f"moments={moments} has no meaning on a cloud: leave it out.")
-    return _over_clouds(run, process, most)
+    return _over_clouds(run, process, max_states)
+
+
+# --- The public function and its messages ---
+
+
+def _progress_note(step: Step) -> str:
+    """A chain's size, and the estimated error once there is one."""
+    states = f"{step.n_states:,} states"
+    return f"{states}, error {step.error:.1e}" if math.isfinite(step.error) else states
 
 
 def _warning(run: _Run, obstacle: str) -> str:
     """Why the run stopped short, and what would help."""
     text = f"refine stopped at {run.chain.n_states:,} states before it could vouch for rtol={run.rtol:g}"
-    if not all(np.isfinite(x).all() for x in run.compared[-1][1]):
+    if not all(np.isfinite(x).all() for x in run.last):
         return f"{text}: the function returned NaN or infinity there."
     if len(run.compared) < 3:
         return f"{text}: that takes at least three grids. {obstacle}."
@@ -355,15 +479,16 @@ def refine(
     moments = checked_moments(moments)
     enforce([positive("rtol", rtol), not_negative("atol", atol)._replace(remedy="must be zero or above")])
     enforce(process.moment_rules(moments))
-    most = _MOST_STATES if max_states is None else whole("max_states", max_states, 1)
-    run, obstacle = _Run(function, rtol, atol), ""
-    chains = _chains(run, process, most, moments, one_of("grid", grid, ("auto", "cloud")))
+    max_states = _MOST_STATES if max_states is None else whole("max_states", max_states, 1)
+    grid = one_of("grid", grid, ("auto", "cloud"))
+
+    run = _Run(function, rtol, atol)
+    chains = _chains(run, process, max_states, moments, grid)
+    obstacle = ""
     with progress_bar(len(_STEPS), "refine", progress) as report:
         for obstacle in chains:
-            report(
-                min(len(run.history), len(_STEPS)),
-                f"{run.chain.n_states:,} states, error {run.history[-1].error:.1e}",
-            )
+            done = min(len(run.history), len(_STEPS))
+            report(done, _progress_note(run.history[-1]))
             if obstacle or run.converged:
                 break
     _, value, error = run.history[-1]
