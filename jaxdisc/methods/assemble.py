@@ -179,7 +179,7 @@ def _used_parents(k: int, axis: Axis, used: list[list[bool]]) -> list[int]:
 
 @lru_cache(maxsize=256)
 def _layout(shape: tuple[int, ...], axes: tuple[Axis, ...], mesh: Any) -> Layout:
-    """The layout of these axes. An axis with no shock is stored as a lottery, unless it has two points or fewer."""
+    """The layout of these axes. One with no shock is marked as a lottery between two neighbouring nodes."""
     lotteries = tuple(k for k, axis in enumerate(axes) if axis.shockless and shape[k] > 2)
     return Layout(shape, tuple(axis.given for axis in axes), mesh, lotteries=lotteries)
 

@@ -1,4 +1,15 @@
-"""The stochastic growth model, and two ways to solve it."""
+"""The stochastic growth model, and two ways to solve it on a chain.
+
+A planner chooses next period's capital `k'` so that the Euler equation holds:
+
+    c ** -gamma = beta E[c' ** -gamma * (alpha * exp(z') * k' ** (alpha - 1) + 1 - delta)]
+
+Capital is continuous, and is measured by its position in [-1, 1], which runs evenly in its log between two bounds. A
+policy is the position of `k'` at some nodes, in each of the chain's `J` states.
+
+Read `Growth` first, and then the two solvers at the end of the file. `GrowthSolution`, which comes before them, turns a
+policy into Euler errors, a stationary distribution (Young, 2010) and business-cycle moments.
+"""
 
 import math
 from collections.abc import Iterable
@@ -22,16 +33,22 @@ from jaxdisc.chain.chain import Chain, require_one_chain
 from jaxdisc.chain.products import push_columns
 from jaxdisc.models.interpolation import chebyshev_curve, chebyshev_nodes, cubic_curve, interpolate, lottery
 
-# --- A solved growth model: its policy, its Euler errors and its business-cycle moments.
-
-
+# The Chebyshev nodes at which the Euler errors take their expectation.
 _EULER_NODES = 33
+# Steps of policy evaluation between two maximizations.
+_HOWARD_STEPS = 100
+# One array for each variable, by its name.
 Series = dict[str, Array]
 
 
+# --- A solved model ---
+
+
 class BusinessCycle(NamedTuple):
-    """Moments of the logs of "capital", "output", "consumption", "investment", "return", "technology" and,
-    if the model has it, "government". Each field is a dictionary by those names.
+    """Moments of the logs of the growth model's variables.
+
+    Each field is a dictionary with the keys "capital", "output", "consumption", "investment", "return", "technology"
+    and, if the model has it, "government".
 
     Attributes:
         mean: The mean.
@@ -49,19 +66,28 @@ class BusinessCycle(NamedTuple):
 
 
 def _summarize(names: list[str], mean: Array, cov: Array, autocov: Array) -> BusinessCycle:
+    """The moments by name, with covariances turned into correlations."""
     std = jnp.sqrt(jnp.diagonal(cov))
-    corr, lead = cov / jnp.outer(std, std), autocov / jnp.outer(std, std)
+    corr = cov / jnp.outer(std, std)
+    lead_corr = autocov / jnp.outer(std, std)
 
     def named(values: Any) -> Any:
         return dict(zip(names, values, strict=True))
 
     return BusinessCycle(
-        named(mean), named(std), named(jnp.diagonal(lead)), named(map(named, corr)), named(map(named, lead))
+        mean=named(mean),
+        std=named(std),
+        autocorr=named(jnp.diagonal(lead_corr)),
+        corr=named(named(row) for row in corr),
+        lead_corr=named(named(row) for row in lead_corr),
     )
 
 
 def _logs(series: Series) -> Array:
-    """Investment can be negative far from the steady state, where there is no mass to speak of."""
+    """The logs of the variables, stacked in the order of their names.
+
+    They have a floor, since investment can be negative far from the steady state, where there is no mass to speak of.
+    """
     return jnp.stack([jnp.log(jnp.maximum(series[name], 1e-6 * series["output"])) for name in sorted(series)])
 
 
@@ -77,13 +103,18 @@ class GrowthSolution(Tree):
     data = ("model", "chain", "_policy", "value")
 
     def __init__(self, model: Any, chain: Chain, policy: Array, value: Array | None) -> None:
-        self.model, self.chain, self._policy, self.value = model, chain, policy, value
+        self.model = model
+        self.chain = chain
+        self._policy = policy
+        self.value = value
 
     def __repr__(self) -> str:
         return f"GrowthSolution({self.model}, {self.chain})"
 
     def _move(self, policy: Array, positions: Array) -> Array:
-        return (chebyshev_curve if self.value is None else cubic_curve)(policy, positions)
+        """The position of next period's capital, on the kind of curve that the solver used."""
+        curve = chebyshev_curve if self.value is None else cubic_curve
+        return curve(policy, positions)
 
     @property
     def _states(self) -> Array:
@@ -94,15 +125,22 @@ class GrowthSolution(Tree):
         return jnp.broadcast_to(capital, (self.chain.n_states, capital.size))
 
     def next_capital(self, capital: Any) -> Array:
-        """`(J, M)`: next period's capital in every state, at `M` levels of capital."""
-        return self.model.capital_at(
-            self._move(self._policy, self.model.position_of(self._in_every_state(capital)))
-        )
+        """`(J, M)`: next period's capital in every state.
+
+        Args:
+            capital: `M` levels of capital.
+        """
+        positions = self.model.position_of(self._in_every_state(capital))
+        return self.model.capital_at(self._move(self._policy, positions))
 
     def _series(self, states: Array, capital: Array, saved: Array) -> Series:
+        """Every variable, from the state, this period's capital and the next's."""
         output, cash, gross = self.model.budget(states, capital)
-        series = {"capital": capital, "output": output, "consumption": cash - saved, "return": gross}
-        series |= {
+        series = {
+            "capital": capital,
+            "output": output,
+            "consumption": cash - saved,
+            "return": gross,
             "investment": saved - (1 - self.model.delta) * capital,
             "technology": jnp.exp(states[..., 0]),
         }
@@ -111,28 +149,38 @@ class GrowthSolution(Tree):
         return {name: jnp.broadcast_to(x, output.shape) for name, x in series.items()}
 
     def _at(self, capital: Any) -> Series:
+        """Every variable in every state, at these levels of capital."""
         return self._series(self._states, self._in_every_state(capital), self.next_capital(capital))
 
     def consumption(self, capital: Any) -> Array:
-        """`(J, M)`: consumption in every state, at `M` levels of capital."""
+        """`(J, M)`: consumption in every state.
+
+        Args:
+            capital: `M` levels of capital.
+        """
         return self._at(capital)["consumption"]
 
     def euler_errors(self, capital: Any) -> Array:
-        """`(J, M)`: the relative gap between consumption and what the Euler equation implies on the chain."""
+        """`(J, M)`: the relative gap between consumption and what the Euler equation implies on the chain.
+
+        Args:
+            capital: `M` levels of capital.
+        """
         model = self.model
-        ahead = self._at(model.capital_at(chebyshev_nodes(_EULER_NODES, self.chain.dtype)))
-        expected = jnp.log(
-            model.beta * self.chain.expect(ahead["consumption"] ** -model.gamma * ahead["return"])
-        )
-        implied = jnp.exp(
-            -chebyshev_curve(expected, model.position_of(self.next_capital(capital))) / model.gamma
-        )
+        # The log of the equation's right side is found at Chebyshev nodes of next period's capital, and interpolated.
+        nodes = chebyshev_nodes(_EULER_NODES, self.chain.dtype)
+        ahead = self._at(model.capital_at(nodes))
+        marginal_value = ahead["consumption"] ** -model.gamma * ahead["return"]
+        expected = jnp.log(model.beta * self.chain.expect(marginal_value))
+        chosen = model.position_of(self.next_capital(capital))
+        implied = jnp.exp(-chebyshev_curve(expected, chosen) / model.gamma)
         return implied / self.consumption(capital) - 1
 
     def _push(self, points: int) -> Operator:
         """The step from this period's mass to the next's, on so many even points of capital."""
         grid = unit_interval(points, self.chain.dtype)
-        move = lottery(grid, self._move(self._policy, jnp.broadcast_to(grid, (self.chain.n_states, points))))
+        chosen = self._move(self._policy, jnp.broadcast_to(grid, (self.chain.n_states, points)))
+        move = lottery(grid, chosen)
         return lambda mass: push_columns(self.chain._layout, block_elements(), self.chain.factors, move(mass))
 
     @partial(jax.jit, static_argnums=2)
@@ -143,15 +191,20 @@ class GrowthSolution(Tree):
         def update(mass: Array) -> Array:
             return push(mass + (law - mass.sum(1))[:, None] / points)
 
-        return fixed_point(update, jnp.broadcast_to(law[:, None] / points, (len(law), points)))
+        even_in_capital = jnp.broadcast_to(law[:, None] / points, (len(law), points))
+        return fixed_point(update, even_in_capital)
 
     def stationary(self, points: int = 1000) -> tuple[Array, Array]:
-        """A grid of capital, and the `(J, points)` stationary distribution of the state and capital."""
+        """A grid of capital, and the `(J, points)` stationary distribution of the state and capital.
+
+        Args:
+            points: The number of points of capital, which are evenly spaced in its log.
+        """
         mass = self._stationary(self.chain.stationary(), whole("points", points, 3))
-        edges = mass[:, 0].sum() + mass[:, -1].sum()
-        if not is_traced(edges) and not edges < 1e-4:
+        at_bounds = mass[:, 0].sum() + mass[:, -1].sum()
+        if not is_traced(at_bounds) and not at_bounds < 1e-4:
             warn(
-                f"A share {float(edges):.1e} of the mass sits at the bounds of capital: widen bounds.",
+                f"A share {float(at_bounds):.1e} of the mass sits at the bounds of capital: widen bounds.",
                 ConvergenceWarning,
             )
         return self.model.capital_at(unit_interval(points, mass.dtype)), mass
@@ -159,57 +212,80 @@ class GrowthSolution(Tree):
     @jax.jit
     def _moments(self, capital: Array, mass: Array) -> BusinessCycle:
         series = self._at(capital)
-        logs, weights = _logs(series).reshape(len(series), -1), mass.reshape(1, -1)
+        logs = _logs(series).reshape(len(series), -1)
+        weights = mass.reshape(1, -1)
         mean = dot(logs, weights[0])
-        deviations, push = logs - mean[:, None], self._push(len(capital))
+        deviations = logs - mean[:, None]
+        # Carrying each variable's weighted deviations one period on gives its covariances with the next period.
+        push = self._push(len(capital))
         pushed = jax.vmap(lambda x: push(x.reshape(mass.shape)).reshape(-1))(weights * deviations)
-        return _summarize(
-            sorted(series), mean, dot(weights * deviations, deviations.T), dot(deviations, pushed.T)
-        )
+        cov = dot(weights * deviations, deviations.T)
+        autocov = dot(deviations, pushed.T)
+        return _summarize(sorted(series), mean, cov, autocov)
 
     def moments(self, points: int = 1000) -> BusinessCycle:
-        """Business-cycle moments from the stationary distribution, without simulation."""
+        """Business-cycle moments from the stationary distribution, without simulation.
+
+        Args:
+            points: The number of points of capital, which are evenly spaced in its log.
+        """
         return self._moments(*self.stationary(points))
 
     @jax.jit
     def _path(self, states: Array, policies: Array) -> Series:
+        """Every variable along a path of states, with a policy for each, from the steady state of capital."""
+
         def step(position: Array, policy: Array) -> tuple[Array, tuple[Array, Array]]:
             following = self._move(policy, position[None])[0]
             return following, (position, following)
 
         start = self.model.position_of(jnp.asarray(self.model.steady_state, policies.dtype))
-        return self._series(
-            states.reshape(len(states), -1), *map(self.model.capital_at, loops.scan(step, start, policies)[1])
-        )
+        _, (positions, following) = loops.scan(step, start, policies)
+        capital = self.model.capital_at(positions)
+        saved = self.model.capital_at(following)
+        return self._series(states.reshape(len(states), -1), capital, saved)
 
     def simulate(self, key: Array, steps: int) -> Series:
-        """The levels of each variable along a path of the chain, from the steady state of capital."""
+        """The levels of each variable along a path of the chain, from the steady state of capital.
+
+        Args:
+            key: A JAX random key.
+            steps: The number of periods.
+        """
         path = self.chain.simulate_indices(key, steps)
         return self._path(self.chain.states[path], self._policy[path])
 
     def respond(self, shocks: Any, *, degree: int = 7) -> Series:
-        """As `simulate`, along your own path of states, with the policy carried there by `interpolate`."""
+        """As `simulate`, along your own path of states, with the policy carried there by `interpolate`.
+
+        Args:
+            shocks: The value of the chain's variables in each period: `(T,)` or `(T, K)`, like the states.
+            degree: The degree of the interpolation.
+        """
         shocks = as_array("shocks", shocks, self.chain.dtype)
         return self._path(shocks, interpolate(self.chain, self._policy, shocks, degree=degree))
 
     @staticmethod
     def sample_moments(series: Series, burn_in: int = 0) -> BusinessCycle:
-        """Business-cycle moments of a result of `simulate` or `respond`, without its first periods."""
+        """The business-cycle moments of one path.
+
+        Args:
+            series: A result of `simulate` or `respond`.
+            burn_in: How many of its first periods to leave out.
+        """
         logs = _logs(series)[:, whole("burn_in", burn_in, 0) :]
         if logs.shape[1] < 2:
             raise ValueError(
                 f"burn_in={burn_in} leaves fewer than two periods: lower it, or simulate for longer."
             )
-        deviations, count = logs - logs.mean(1, keepdims=True), logs.shape[1]
-        cov, autocov = dot(deviations, deviations.T), dot(deviations[:, 1:], deviations[:, :-1].T)
-        return _summarize(sorted(series), logs.mean(1), cov / count, autocov / count)
+        count = logs.shape[1]
+        deviations = logs - logs.mean(1, keepdims=True)
+        cov = dot(deviations, deviations.T) / count
+        autocov = dot(deviations[:, 1:], deviations[:, :-1].T) / count
+        return _summarize(sorted(series), logs.mean(1), cov, autocov)
 
 
-# --- The stochastic growth model, and two ways to solve it.
-
-
-# Steps of policy evaluation between two maximizations.
-_HOWARD_STEPS = 100
+# --- The model ---
 
 
 class Growth(Parameters):
@@ -248,8 +324,8 @@ class Growth(Parameters):
     ) -> None:
         spending = 0.0 if government is None else government
         values = as_scalars(alpha=alpha, beta=beta, delta=delta, gamma=gamma, government=spending)
-        self.alpha, self.beta, self.delta, self.gamma = values[:4]
-        self.government = None if government is None else values[4]
+        self.alpha, self.beta, self.delta, self.gamma, spending = values
+        self.government = None if government is None else spending
         if len(bounds) != 2 or not 0 < bounds[0] < 1 < bounds[1] < math.inf:
             raise ValueError(
                 f"bounds={bounds!r} must lie on either side of the steady state, as (0.6, 1.6) does."
@@ -271,26 +347,38 @@ class Growth(Parameters):
         return ((1 / self.beta - 1 + self.delta) / self.alpha) ** (1 / (self.alpha - 1))
 
     def capital_at(self, x: Array) -> Array:
-        """Capital at a position in [-1, 1], which runs evenly in its log between the bounds."""
+        """Capital at a position on its grid.
+
+        Args:
+            x: The position in [-1, 1], which runs evenly in the log of capital between the bounds.
+        """
         low, high = map(math.log, self.bounds)
         return self.steady_state * jnp.exp((low + high) / 2 + (high - low) / 2 * x)
 
     def position_of(self, capital: Array) -> Array:
-        """The inverse of `capital_at`."""
+        """The position in [-1, 1] of a level of capital, which is the inverse of `capital_at`.
+
+        Args:
+            capital: The level of capital.
+        """
         low, high = map(math.log, self.bounds)
         return (2 * jnp.log(capital / self.steady_state) - low - high) / (high - low)
 
     def budget(self, states: Array, capital: Array) -> tuple[Array, Array, Array]:
         """Output, what is left to consume or keep as capital, and the gross return on capital.
 
-        `states` has the variables on its last axis, and broadcasts against `capital` without it.
+        Args:
+            states: The chain's variables, along the last axis.
+            capital: Levels of capital, which broadcast against `states` without that axis.
         """
         output = jnp.exp(states[..., 0]) * capital**self.alpha
         spending = 0 if self.government is None else self.government * jnp.exp(states[..., 1])
         cash = output + (1 - self.delta) * capital - spending
-        return output, cash, self.alpha * output / capital + 1 - self.delta
+        gross_return = self.alpha * output / capital + 1 - self.delta
+        return output, cash, gross_return
 
     def _solve(self, solver: Any, chain: Chain, n: int) -> GrowthSolution:
+        """Check the chain, run one of the two solvers, and raise an error if it fails."""
         require_one_chain(chain, "A model")
         if self.government is not None and chain.states.size < 2 * chain.n_states:
             raise ValueError(
@@ -306,16 +394,29 @@ class Growth(Parameters):
         return GrowthSolution(model, chain, policy, value)
 
     def collocation(self, chain: Chain, n: int = 11) -> GrowthSolution:
-        """Solve the Euler equation at `n` Chebyshev nodes of log capital, in every state of the chain."""
+        """Solve the Euler equation at Chebyshev nodes of log capital, in every state of the chain.
+
+        Args:
+            chain: The chain of log technology and, with `government`, of log spending.
+            n: The number of nodes.
+        """
         return self._solve(_collocation, chain, n)
 
     def value_iteration(self, chain: Chain, n: int = 200) -> GrowthSolution:
-        """Iterate on the value at `n` even points of log capital, with a cubic spline between them."""
+        """Iterate on the value at even points of log capital, with a cubic spline between them.
+
+        Args:
+            chain: The chain of log technology and, with `government`, of log spending.
+            n: The number of points.
+        """
         return self._solve(_value_iteration, chain, n)
 
 
+# --- The two solvers ---
+
+
 def _on_grid(model: Growth, chain: Chain, positions: Array) -> tuple[Array, Array, Array]:
-    """Capital, cash and the return, each `(J, N)`."""
+    """Capital, cash and the gross return, each `(J, N)`. Cash is NaN if the model is not valid."""
     capital = model.capital_at(positions)[None]
     _, cash, gross = model.budget(chain.states.reshape(chain.n_states, 1, -1), capital)
     return jnp.broadcast_to(capital, cash.shape), jnp.where(model.valid(), cash, jnp.nan), gross
@@ -324,7 +425,8 @@ def _on_grid(model: Growth, chain: Chain, positions: Array) -> tuple[Array, Arra
 def _first_guess(model: Growth, cash: Array) -> Array:
     """The log odds of saving in the steady state, which is exact with log utility and full depreciation."""
     steady = jnp.asarray(model.steady_state, cash.dtype)
-    consumption = model.budget(jnp.zeros(2, cash.dtype), steady)[1] - steady
+    _, steady_cash, _ = model.budget(jnp.zeros(2, cash.dtype), steady)
+    consumption = steady_cash - steady
     return jnp.full_like(cash, jnp.log(steady / consumption))
 
 
@@ -335,11 +437,14 @@ def _collocation(model: Growth, chain: Chain, n: int) -> tuple[Array, None]:
 
     def update(odds: Array) -> Array:
         """One Newton step on today's Euler equation, with tomorrow's policy held as it is."""
-        expected = jnp.log(model.beta * chain.expect((cash * jax.nn.sigmoid(-odds)) ** -model.gamma * gross))
+        consumption = cash * jax.nn.sigmoid(-odds)
+        expected = jnp.log(model.beta * chain.expect(consumption**-model.gamma * gross))
 
         def error(odds: Array) -> Array:
-            tomorrow = chebyshev_curve(expected, model.position_of(cash * jax.nn.sigmoid(odds)))
-            return tomorrow + model.gamma * (jnp.log(cash) + jax.nn.log_sigmoid(-odds))
+            saved = cash * jax.nn.sigmoid(odds)
+            tomorrow = chebyshev_curve(expected, model.position_of(saved))
+            log_consumption = jnp.log(cash) + jax.nn.log_sigmoid(-odds)
+            return tomorrow + model.gamma * log_consumption
 
         value, slope = jax.jvp(error, (odds,), (jnp.ones_like(odds),))
         return odds - value / slope
@@ -355,25 +460,33 @@ def _value_iteration(model: Growth, chain: Chain, n: int) -> tuple[Array, Array]
     _, cash, _ = _on_grid(model, chain, unit_interval(n, chain.dtype))
 
     def utility(consumption: Array) -> Array:
-        power, log = 1 - model.gamma, jnp.log(consumption)
+        power = 1 - model.gamma
+        log = jnp.log(consumption)
+        # Near log utility, a Taylor series avoids 0 / 0 and keeps the derivative in `gamma`.
         near_log = jnp.abs(power) < 1e-5
         series = log + power * log**2 / 2 + power**2 * log**3 / 6
         return jnp.where(near_log, series, jnp.expm1(power * log) / jnp.where(near_log, 1, power))
 
     def worth(expected: Array, choice: Array) -> Array:
+        """The value of choosing this position of capital, given the expected value at each node."""
         return utility(cash - model.capital_at(choice)) + model.beta * cubic_curve(expected, choice)
 
     def best(expected: Array) -> Array:
+        """The choice at which the slope of `worth` is zero, or else a bound of capital."""
+
         def slope(choice: Array) -> Array:
             return jax.jvp(partial(worth, expected), (choice,), (jnp.ones_like(choice),))[1]
 
         def bisect(slope: Any, high: Array) -> Array:
             rounds = int(by_precision(cash, 48, 24))
-            return loops.bisect(lambda x: ~(slope(x) > 0), -jnp.ones_like(high), high, rounds)[0]
+            low, _ = loops.bisect(lambda x: ~(slope(x) > 0), -jnp.ones_like(high), high, rounds)
+            return low
 
         most = lax.stop_gradient(jnp.minimum(model.position_of(cash), 1))
         choice = lax.custom_root(slope, most, bisect, lambda linear, y: y / linear(jnp.ones_like(y)))
-        return jnp.where(jnp.abs(choice) < 1 - 1e-6, choice, lax.stop_gradient(choice))
+        # At a bound the first-order condition does not hold, and so gives no derivative.
+        is_interior = jnp.abs(choice) < 1 - 1e-6
+        return jnp.where(is_interior, choice, lax.stop_gradient(choice))
 
     def bellman(value: Array) -> Array:
         expected = chain.expect(value)
@@ -386,4 +499,5 @@ def _value_iteration(model: Growth, chain: Chain, n: int) -> tuple[Array, Array]
     odds = _first_guess(model, cash)
     start = utility(cash * jax.nn.sigmoid(-odds)) / (1 - model.beta * jax.nn.sigmoid(odds))
     value = fixed_point(bellman, start, howard)
+    # Adding zero times the value makes the policy NaN if the iteration failed.
     return best(chain.expect(value)) + 0 * value, value
