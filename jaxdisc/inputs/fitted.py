@@ -3,6 +3,8 @@
 The models do not agree on what their constant is. It is the intercept in `AutoReg`, `SARIMAX`, `VAR`, `VARMAX` and
 `MarkovRegression`, and the mean in `ARIMA` and `MarkovAutoregression`. Each reader returns the keyword arguments of
 one of our processes, and so names the constant for what it is.
+
+The readers are `read_arma` and `read_ar` for one variable, `read_var` for several, and `read_switching` for regimes.
 """
 
 import re
@@ -30,12 +32,13 @@ _NOT_STATIONARY = (
 
 
 def _kind_of(model: Any) -> str | None:
+    """The name of the model's nearest class in statsmodels that we can read, if it has one."""
     bases = [base.__name__ for base in type(model).__mro__ if base.__module__.startswith("statsmodels.")]
     return next((name for name in bases if name in _TAKEN_BY), None)
 
 
 def _require(result: Any, kinds: tuple[str, ...], wanted: str) -> str:
-    """Which of these kinds of model a result comes from."""
+    """Which of these kinds of model a result comes from. For any other result, the error says what to do instead."""
     kind = _kind_of(getattr(result, "model", None))
     if kind in kinds:
         return kind
@@ -46,29 +49,43 @@ def _require(result: Any, kinds: tuple[str, ...], wanted: str) -> str:
     raise TypeError(f"result={result!r} is not a fitted {wanted} of statsmodels: {remedy}.")
 
 
+# --- One variable ---
+
+
 def _polynomial(params: dict[str, float], part: str, sign: int) -> np.ndarray:
-    """SARIMAX's lag polynomial times its seasonal one, without the leading one. Its parameters' names give the lags."""
+    """The coefficients `c` of SARIMAX's lag polynomial times its seasonal one, written as
+
+        1 + sign * (c[0] L + c[1] L^2 + ...).
+
+    `part` is "ar", whose `sign` is -1, or "ma", whose `sign` is 1. The parameters' names give the lags, as in `ar.L2`.
+    """
     product = np.ones(1)
     for prefix in (f"{part}.L", f"{part}.S.L"):
         terms = {int(name.removeprefix(prefix)): x for name, x in params.items() if name.startswith(prefix)}
-        factor = [1.0] + [sign * terms.get(lag, 0.0) for lag in range(1, max(terms, default=0) + 1)]
+        order = max(terms, default=0)
+        factor = [1.0] + [sign * terms.get(lag, 0.0) for lag in range(1, order + 1)]
         product = np.convolve(product, factor)
     return sign * product[1:]
 
 
 def _autoreg(result: Any) -> dict[str, Any]:
-    model, values = result.model, np.asarray(result.params).tolist()
-    lags, names = list(model.ar_lags or ()), list(model.exog_names)
-    constant = int(names[:1] in (["const"], ["intercept"]))
-    if len(values) > constant + len(lags):
-        others = [name for name in names[constant:] if not name.startswith(f"{model.endog_names}.L")]
+    """The parameters of an `AutoReg`. A lag that it leaves out gets a coefficient of zero."""
+    model = result.model
+    values = np.asarray(result.params).tolist()
+    lags = list(model.ar_lags or ())
+    names = list(model.exog_names)
+    n_constants = 1 if names[:1] in (["const"], ["intercept"]) else 0
+    if len(values) > n_constants + len(lags):
+        others = [name for name in names[n_constants:] if not name.startswith(f"{model.endog_names}.L")]
         raise ValueError(_NOT_STATIONARY.format(", ".join(others)))
-    slopes = dict(zip(lags, values[constant:], strict=True))
+    slopes = dict(zip(lags, values[n_constants:], strict=True))
     coefs = [slopes.get(lag, 0.0) for lag in range(1, max(lags, default=0) + 1)]
-    return {"coefs": coefs, "ma": [], "variance": result.sigma2, "intercept": values[0] if constant else 0.0}
+    intercept = values[0] if n_constants else 0.0
+    return {"coefs": coefs, "ma": [], "variance": result.sigma2, "intercept": intercept}
 
 
 def _sarimax(result: Any) -> dict[str, Any]:
+    """The parameters of a `SARIMAX` or an `ARIMA`, with the seasonal terms multiplied out."""
     model = result.model
     if model.order[1] or model.seasonal_order[1]:
         raise ValueError(
@@ -78,15 +95,18 @@ def _sarimax(result: Any) -> dict[str, Any]:
     if model.measurement_error:
         raise ValueError("result has measurement error, which is no part of the state: refit without it.")
     params = dict(zip(model.param_names, np.asarray(result.params).tolist(), strict=True))
-    variance, intercept = params.pop("sigma2", result.scale), params.pop("intercept", 0.0)
+    variance = params.pop("sigma2", result.scale)
+    intercept = params.pop("intercept", 0.0)
     others = [name for name in params if not re.fullmatch(r"(ar|ma)(\.S)?\.L\d+", name)]
     # ARIMA fits its constant as the coefficient on a column of ones, which makes it the mean.
     has_regressors = model.exog is not None
     has_mean = has_regressors and len(others) == model.exog.shape[1] == 1 and (model.exog == 1).all()
     if (others or has_regressors) and not has_mean:
         raise ValueError(_NOT_STATIONARY.format(", ".join(others or model.exog_names)))
-    coefs, ma = _polynomial(params, "ar", -1), _polynomial(params, "ma", 1)
-    intercept += params[others[0]] * (1 - coefs.sum()) if has_mean else 0.0
+    coefs = _polynomial(params, "ar", -1)
+    ma = _polynomial(params, "ma", 1)
+    from_mean = params[others[0]] * (1 - coefs.sum()) if has_mean else 0.0
+    intercept += from_mean
     return {"coefs": coefs.tolist(), "ma": ma.tolist(), "variance": variance, "intercept": float(intercept)}
 
 
@@ -107,6 +127,9 @@ def read_ar(result: Any) -> dict[str, Any]:
     return found
 
 
+# --- Several variables ---
+
+
 def _by_lag(rows: np.ndarray) -> np.ndarray:
     """Coefficients `(K, p K)` as `(p, K, K)`, or as `(K, K)` for one lag."""
     stack = rows.reshape(len(rows), -1, len(rows)).transpose(1, 0, 2)
@@ -114,20 +137,22 @@ def _by_lag(rows: np.ndarray) -> np.ndarray:
 
 
 def _least_squares_var(result: Any) -> dict[str, Any]:
-    if result.trend not in ("c", "n") or result.coefs_exog.shape[1] > (result.trend == "c"):
+    """The arguments of `jd.VAR` for the `VAR` of statsmodels."""
+    n_constants = 1 if result.trend == "c" else 0
+    if result.trend not in ("c", "n") or result.coefs_exog.shape[1] > n_constants:
         raise ValueError(_NOT_STATIONARY.format(f"trend={result.trend!r}"))
     if not len(result.coefs):
         raise ValueError("result has no lags: refit with at least one.")
     return {
         "coefs": _by_lag(np.hstack(result.coefs)),
         "cov": result.sigma_u,
-        "intercept": result.coefs_exog[:, 0] if result.trend == "c" else None,
+        "intercept": result.coefs_exog[:, 0] if n_constants else None,
         "names": result.names,
     }
 
 
 def _state_equation(result: Any, size: int, lags: int, names: list[str]) -> dict[str, Any]:
-    """The VAR that the first states of a state-space model follow."""
+    """The VAR that the first `size` states of a state-space model follow."""
     system = result.filter_results
     return {
         "coefs": _by_lag(system.transition[:size, : size * max(lags, 1), 0]),
@@ -158,13 +183,21 @@ def read_var(result: Any) -> dict[str, Any]:
     return _state_equation(result, model.k_endog, model.k_ar, [str(name) for name in model.endog_names])
 
 
+# --- Regimes ---
+
+
 def read_switching(result: Any) -> dict[str, Any]:
     """The arguments of `jd.SwitchingVAR` for a fitted `MarkovRegression` or `MarkovAutoregression`."""
     kinds = ("MarkovAutoregression", "MarkovRegression")
-    around_means = _require(result, kinds, "MarkovRegression or MarkovAutoregression") == kinds[0]
-    model, values = result.model, list(result.params)
-    constant, series = int(model.trend == "c"), model.endog.ravel()
-    lagged = [] if model.exog is None else model.exog.T[constant:]
+    kind = _require(result, kinds, "MarkovRegression or MarkovAutoregression")
+    around_means = kind == "MarkovAutoregression"
+    model = result.model
+    values = list(result.params)
+    n_constants = 1 if model.trend == "c" else 0
+
+    # A MarkovRegression is an autoregression only if its regressors are the series' own lags, in order.
+    series = model.endog.ravel()
+    lagged = [] if model.exog is None else model.exog.T[n_constants:]
     are_lags = all((x[k:] == series[:-k]).all() for k, x in enumerate(lagged, 1))
     if model.trend not in ("c", "n") or not are_lags or (around_means and len(lagged)):
         raise ValueError(_NOT_STATIONARY.format(f"trend={model.trend!r}"))
@@ -180,14 +213,17 @@ def read_switching(result: Any) -> dict[str, Any]:
         )
 
     def by_regime(name: str) -> list[list[float]]:
-        return [[values[k] for k in model.parameters[r, name]] for r in range(model.k_regimes)]
+        return [[values[k] for k in model.parameters[regime, name]] for regime in range(model.k_regimes)]
 
     exog = by_regime("exog")
-    slopes = by_regime("autoregressive") if around_means else [own[constant:] for own in exog]
+    slopes = by_regime("autoregressive") if around_means else [own[n_constants:] for own in exog]
+    constant_name = "mean" if around_means else "intercept"
     return {
+        # In statsmodels it is the columns that sum to one.
         "regimes": result.regime_transition[:, :, 0].T,
+        # Each regime has a 1 x 1 matrix for each lag, and at least one lag.
         "coefs": [[[[x]] for x in own or [0.0]] for own in slopes],
         "cov": [own[0] for own in by_regime("variance")],
         "names": [model.endog_names],
-        "mean" if around_means else "intercept": [own[0] if constant else 0.0 for own in exog],
+        constant_name: [own[0] if n_constants else 0.0 for own in exog],
     }

@@ -1,4 +1,9 @@
-"""The one reader of matrices. It lines up their labels, and mends the rounding of a printed transition matrix."""
+"""Read matrices that users pass: line up their labels, and mend the rounding of a printed transition matrix.
+
+A data frame's rows and columns may come in any order, so taking its values by position could mix up the variables.
+`Aligner` puts all the arguments of one call in the same order. A transition matrix copied from a paper has rows that
+sum to one only up to its printed digits, and `without_rounding` rescales those.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -13,23 +18,40 @@ from jaxdisc.inputs.table import as_table
 Labels = list[str]
 
 
+# --- Labels ---
+
+
+# The marks of a first lag, as in L1.x, x_lag and x(t-1).
+_FIRST_LAG = r"^L1?\.|[._ ]lag1?$|[(\[](t ?)?- ?1[)\]]$"
+
+
 def _text(labels: Any) -> Labels:
     """Labels as text, without the mark of a first lag."""
-    return [re.sub(r"^L1?\.|[._ ]lag1?$|[(\[](t ?)?- ?1[)\]]$", "", str(x).strip()) for x in labels]
+    return [re.sub(_FIRST_LAG, "", str(x).strip()) for x in labels]
 
 
 def _is_default(labels: Labels) -> bool:
-    return labels in ([f"{prefix}{k}" for k in range(len(labels))] for prefix in ("", "column_"))
+    """Whether labels only count, as those do that pandas and polars give to a plain array."""
+    positions = range(len(labels))
+    return labels in ([str(k) for k in positions], [f"column_{k}" for k in positions])
+
+
+def _same_labels(first: Labels, second: Labels) -> bool:
+    """Whether two lists hold the same labels, in any order."""
+    return sorted(first) == sorted(second)
 
 
 def _split(value: Any) -> tuple[Any, Labels | None, Labels | None]:
     """The values, and the labels of their rows and of their columns."""
     if isinstance(value, Mapping):
         return list(value.values()), _text(value), None
-    if hasattr(value, "iloc"):
-        return plain(value), _text(value.index), _text(value.columns) if value.ndim == 2 else None
-    if hasattr(value, "iter_columns"):
-        labels, columns = list(value.columns), [x.cells for x in as_table("matrix", value).columns]
+    if hasattr(value, "iloc"):  # pandas
+        column_labels = _text(value.columns) if value.ndim == 2 else None
+        return plain(value), _text(value.index), column_labels
+    if hasattr(value, "iter_columns"):  # polars
+        labels = list(value.columns)
+        columns = [x.cells for x in as_table("matrix", value).columns]
+        # Such a frame has no index, so a first column of text labels the rows.
         if columns and all(isinstance(x, str) for x in columns[0]):
             return np.stack(columns[1:], 1), _text(columns[0]), _text(labels[1:])
         return plain(value), None, _text(labels)
@@ -38,12 +60,15 @@ def _split(value: Any) -> tuple[Any, Labels | None, Labels | None]:
 
 def _order(what: str, labels: Labels | None, wanted: Labels) -> list[int] | slice:
     """The positions of the wanted labels. Labels that are other names altogether are taken in their order."""
-    if labels is None or labels == wanted or not set(labels) & set(wanted) or len(labels) != len(wanted):
-        return slice(None)
-    if sorted(labels) == sorted(wanted) and len(set(labels)) == len(labels):
+    as_given = slice(None)
+    if labels is None or labels == wanted:
+        return as_given
+    if set(labels).isdisjoint(wanted) or len(labels) != len(wanted):
+        return as_given
+    if _same_labels(labels, wanted) and len(set(labels)) == len(labels):
         return [labels.index(x) for x in wanted]
     if _is_default(labels) or _is_default(wanted):
-        return slice(None)
+        return as_given
     stray = next((x for x in labels if x not in wanted or labels.count(x) > 1), labels[0])
     raise ValueError(
         f"The {what} are labelled {show(labels)}, but the rest has {show(wanted)}: correct {stray!r}, or pass "
@@ -52,7 +77,11 @@ def _order(what: str, labels: Labels | None, wanted: Labels) -> list[int] | slic
 
 
 class Aligner:
-    """Puts labelled matrices and vectors in the order of the first labels that it meets, or of given ones."""
+    """Puts labelled matrices and vectors in one order, that of the first labels that it meets.
+
+    Args:
+        labels: An order to use instead, if these turn out to be the same labels.
+    """
 
     def __init__(self, labels: Sequence[Any] | None = None) -> None:
         self._preferred = None if labels is None else _text(labels)
@@ -64,39 +93,52 @@ class Aligner:
         return None if self._labels is None or _is_default(self._labels) else self._labels
 
     def _settle(self, labels: Labels) -> Labels:
-        if self._labels is None or (_is_default(self._labels) and sorted(labels) != sorted(self._labels)):
-            chosen = self._preferred and sorted(self._preferred) == sorted(labels)
-            self._labels = self._preferred if chosen else labels
+        """The order for all arguments. The first labels set it, though labels that only count give way to others."""
+        if self._labels is None or (_is_default(self._labels) and not _same_labels(labels, self._labels)):
+            use_preferred = self._preferred and _same_labels(self._preferred, labels)
+            self._labels = self._preferred if use_preferred else labels
         return self._labels  # type: ignore[return-value]
 
     def square(self, name: str, value: Any) -> Any:
-        """A matrix with the same labels on both sides, or a list of them."""
+        """Put in order a matrix that has the same labels on both sides, or a list of such matrices."""
         if isinstance(value, list | tuple) and any(hasattr(x, "columns") for x in value):
             return [self.square(name, x) for x in value]
         values, rows, columns = _split(value)
         if columns is None or np.shape(values) != (len(columns),) * 2:
             return values
-        if rows is not None and all(str(x).startswith("L1.") for x in getattr(value, "index", "-")):
+        has_index = rows is not None and hasattr(value, "index")
+        if has_index and all(str(x).startswith("L1.") for x in value.index):
             raise ValueError(
                 f"{name} has its lags in the rows: transpose it, so that each row is an equation."
             )
-        rows = columns if rows is None or (_is_default(rows) and sorted(rows) != sorted(columns)) else rows
+        if rows is None or (_is_default(rows) and not _same_labels(rows, columns)):
+            rows = columns
+        # First the columns take the order of the rows, and then both take the common order.
         values = values[:, _order(f"columns of {name}", columns, rows)]
         order = _order(f"rows of {name}", rows, self._settle(rows))
         return values[order][:, order]
 
     def along(self, name: str, value: Any) -> Any:
-        """A vector, or a table, with one row per label."""
+        """Put in order a vector, or a table, that has one row per label."""
         values, rows, _ = _split(value)
         if rows is None:
             return values
-        return np.asarray(values)[_order(f"entries of {name}", rows, self._labels or self._settle(rows))]
+        wanted = self._labels or self._settle(rows)
+        return np.asarray(values)[_order(f"entries of {name}", rows, wanted)]
+
+
+# --- Rounding ---
 
 
 def _printed_step(matrix: np.ndarray, noise: float) -> float:
-    """The unit of the last digit that the largest entries were printed to, if that is the second to the eighth."""
-    inside = matrix[(matrix > 0) & (matrix < 1)]
-    leading = inside[inside >= 10 ** np.floor(np.log10(inside.max()))] if inside.size else inside
+    """The unit of the last decimal that the largest entries were printed to, or zero if there are over eight.
+
+    It is at most 0.01. Smaller entries are left out, since they may have been printed to more decimals.
+    """
+    leading = matrix[(matrix > 0) & (matrix < 1)]
+    if leading.size:
+        magnitude = 10 ** np.floor(np.log10(leading.max()))
+        leading = leading[leading >= magnitude]
     for digits in range(2, 9):
         if (np.abs(leading - leading.round(digits)) <= noise).all():
             return 10.0**-digits
@@ -104,7 +146,10 @@ def _printed_step(matrix: np.ndarray, noise: float) -> float:
 
 
 def without_rounding(name: str, value: Any, dtype: Any) -> Any:
-    """A transition matrix whose rows sum to one, if they miss by no more than their digits explain. Else as it is."""
+    """Rescale the rows of a transition matrix to sum to one, if they miss by no more than rounding explains.
+
+    Any other value is returned as it is, for the caller to check. `dtype` is the precision of the chain to be made.
+    """
     if is_traced(value):
         return value
     try:
@@ -113,17 +158,23 @@ def without_rounding(name: str, value: Any, dtype: Any) -> Any:
         return value
     if matrix.ndim != 2 or matrix.dtype.kind != "f" or not matrix.size:
         return value
-    single, eps = matrix.dtype.itemsize <= 4 or dtype.itemsize <= 4, float(np.finfo(matrix.dtype).eps)
+    is_single = matrix.dtype.itemsize <= 4 or dtype.itemsize <= 4
+    eps = float(np.finfo(matrix.dtype).eps)
+    # An entry may be negative by a rounding error, and no more. NaN fails this test too.
     if not matrix.min() >= -16 * eps:
         return value
     matrix = np.maximum(matrix, 0, dtype=np.float64)
     sums = matrix.sum(1, keepdims=True)
     miss = np.abs(sums - 1).max()
-    if miss > (1e-4 if single else 1e-8):
-        if not miss < min(len(matrix) * _printed_step(matrix, eps) / 2 * (1 - 1e-6), 0.02 + 1e-9):
+    silent_up_to = 1e-4 if is_single else 1e-8
+    if miss > silent_up_to:
+        # Each entry of a row is off by less than half of its last digit. A miss of over 0.02 is never excused.
+        explained = len(matrix) * _printed_step(matrix, eps) / 2 * (1 - 1e-6)
+        if not miss < min(explained, 0.02 + 1e-9):
             return value
         warn(
             f"The rows of {name} miss a sum of one by up to {miss:.1g}, as rounding explains, and were rescaled."
         )
     # Rows that are right to the precision of the result keep every bit.
-    return matrix if miss <= len(matrix) ** 0.5 * 8 * np.finfo(dtype).eps else matrix / sums
+    precision = len(matrix) ** 0.5 * 8 * np.finfo(dtype).eps
+    return matrix if miss <= precision else matrix / sums
