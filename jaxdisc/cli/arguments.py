@@ -1,4 +1,9 @@
-"""The command's flags."""
+"""The command's flags, and the conversion of their text to values.
+
+Only the form of a value is checked here. Whether it makes sense is left to the library, so that the command and Python
+give the same messages. A flag that takes a value is `None` unless it is given, which lets `command.py` fall back on the
+process file and then on the defaults.
+"""
 
 import argparse
 import re
@@ -22,24 +27,31 @@ or for a VAR:
   cov = [[0.01, 0], [0, 0.04]]"""
 
 
+def _number(text: str) -> int | float:
+    is_whole = text.strip().lstrip("-").isdigit()
+    return int(text) if is_whole else float(text)
+
+
 def _numbers(text: str) -> Any:
     """A number, a list such as 9,5, or else the text itself, which the method will judge."""
     try:
-        values = [
-            int(part) if part.strip().lstrip("-").isdigit() else float(part) for part in text.split(",")
-        ]
+        values = [_number(part) for part in text.split(",")]
     except ValueError:
         return text
     return values if len(values) > 1 else values[0]
 
 
 def _lines(text: str) -> range:
-    if not (found := re.fullmatch(r"([1-9]\d{0,8})-(\d{0,9})", text.strip())):
+    """The lines in a range such as 5-120, with both ends included. Without an end, it runs to the end of the file."""
+    found = re.fullmatch(r"([1-9]\d{0,8})-(\d{0,9})", text.strip())
+    if not found:
         raise argparse.ArgumentTypeError(f"{text!r} is not a range of lines, such as 5-120 or 5-")
-    return range(int(found[1]), int(found[2] or 2**31) + 1)
+    first, last = int(found[1]), int(found[2] or 2**31)
+    return range(first, last + 1)
 
 
 def _codes(text: str) -> list[float]:
+    """The numbers that stand for a missing value."""
     try:
         return [] if text.lower() == "none" else [float(x) for x in text.split(",")]
     except ValueError:
@@ -47,6 +59,7 @@ def _codes(text: str) -> list[float]:
 
 
 def _transforms(text: str) -> list[str]:
+    """The names in a list such as log-diff,none."""
     kinds = [x.strip() for x in text.lower().split(",")]
     if unknown := [x for x in kinds if x not in TRANSFORMS]:
         raise argparse.ArgumentTypeError(f"{unknown[0]!r} is not one of {', '.join(TRANSFORMS)}")
@@ -54,6 +67,7 @@ def _transforms(text: str) -> list[str]:
 
 
 def make_parser() -> argparse.ArgumentParser:
+    """The parser of `python -m jaxdisc`."""
     parser = argparse.ArgumentParser(
         prog="python -m jaxdisc",
         description="Discretize a stochastic process, or a VAR fitted to data, in float64.\n"
@@ -69,6 +83,8 @@ def make_parser() -> argparse.ArgumentParser:
         type=Path,
         help="processes in .toml, .json or .mat, or data in .csv or .xlsx (default: a built-in VAR)",
     )
+
+    # How to read a file of data.
     add("--lags", type=_numbers, help="for data: the lags of the VAR to fit (default: 1)")
     add("--columns", help="for data: the columns to use, such as a,b (default: all but the dates)")
     add("--period", help="for data: the columns that hold the periods, such as year,quarter; or none")
@@ -99,6 +115,8 @@ def make_parser() -> argparse.ArgumentParser:
         type=_transforms,
         help="for data: log, diff or log-diff; or one for each column, such as log-diff,none",
     )
+
+    # How to discretize.
     add("--n", type=_numbers, help="points per axis, such as 9 or 9,5 (default: 9)")
     add(
         "--distribution-tol",
@@ -113,6 +131,8 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add("--moments", type=_numbers, help="how many moments maxent matches (default: 2)")
     add("--span", type=_numbers, help="the grid's half-width in standard deviations")
+
+    # What to save and to print.
     add("--out", type=Path, help="save the chain as .npz, .mat or .csv; many are saved as STEM-NAME.ENDING")
     add("--layout", choices=["vfi"], help="lay a .mat out for VFI Toolkit")
     add(
@@ -125,6 +145,8 @@ def make_parser() -> argparse.ArgumentParser:
         action=argparse.BooleanOptionalAction,
         help="compare all methods (default: unless --out or --method is given)",
     )
+
+    # How to use the machine.
     add("--max-gib", type=float, help="raise or lower the limits on the size of a chain and of P")
     add("--no-cache", action="store_true", help="do not keep compiled programs in your cache folder")
     add(
