@@ -301,7 +301,7 @@ def _implicit_jvp(
         return [jnp.where((flag > 0) & reached, x, 0) for flag, x in zip(row.active, arrays, strict=True)]
 
     # A feature that is not active gets a ridge of one, which keeps the Hessian invertible.
-    penalties = row.ridge or (0,) * len(row.active)
+    penalties: Sequence[Array | int] = row.ridge or (0,) * len(row.active)
     ridge = tuple(1 - flag + penalty for flag, penalty in zip(row.active, penalties, strict=True))
     basis = _conjugate(p, ridge, used(features))
 
