@@ -13,7 +13,7 @@ import jax
 from jax import Array
 
 from jaxdisc.base.checks import Rule, all_hold, as_array, enforce, float_dtype, is_traced, show
-from jaxdisc.base.errors import with_usage_advice
+from jaxdisc.base.errors import warn, with_usage_advice
 from jaxdisc.base.programs import is_plain, on_host
 
 
@@ -53,6 +53,24 @@ class Tree:
         tree = object.__new__(type(self))
         tree.__dict__.update(fields, **changes)
         return tree
+
+    def _holds_float64(self) -> bool:
+        """Whether any of its own fields is in float64. Fields that are trees answer for themselves."""
+        fields = [vars(self).get(name) for name in self.data]
+        leaves = jax.tree.leaves(fields, is_leaf=lambda node: isinstance(node, Tree))
+        return any(isinstance(leaf, Array) and leaf.dtype == "float64" for leaf in leaves)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What is pickled. It notes the precision, since JAX rounds in silence when it unpickles without float64."""
+        return vars(self) | {"_was_float64": self._holds_float64()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if vars(self).pop("_was_float64", False) and not self._holds_float64():
+            warn(
+                f"The pickled {type(self).__name__} holds float64, which JAX has rounded to float32. To keep every "
+                "digit, call jax.config.update('jax_enable_x64', True) first."
+            )
 
     def __repr__(self) -> str:
         fields = []

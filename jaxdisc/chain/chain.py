@@ -388,7 +388,9 @@ class Chain(Stored):
         else:
             first = jnp.asarray(start)
             well_formed = jnp.issubdtype(first.dtype, jnp.integer) and first.shape in ((), (count,))
-            valid = well_formed and (is_traced(first) or simulate.in_range(first, self.n_states))
+            # A constant can be checked even inside a jitted function.
+            with jax.ensure_compile_time_eval():
+                valid = well_formed and (is_traced(first) or simulate.in_range(first, self.n_states))
             if not valid:
                 raise ValueError(
                     f"start={show(start)} is not a state index: pass an integer from 0 to "

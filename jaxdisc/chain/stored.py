@@ -15,7 +15,6 @@ import jax
 from jax import Array
 
 from jaxdisc.base.arrays import to_device
-from jaxdisc.base.errors import warn
 from jaxdisc.base.limits import explaining_exhaustion, format_bytes, limits
 from jaxdisc.base.tree import Tree
 from jaxdisc.chain import products
@@ -163,16 +162,7 @@ class Stored(Tree):
     def __getstate__(self) -> dict[str, Any]:
         """What is pickled. Devices cannot be, so the chain leaves its mesh."""
         whole = self._replace() if self._layout.mesh is None else self._without_mesh()
-        return vars(whole) | {"_saved_dtype": getattr(self._states, "dtype", None)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        saved_dtype = vars(self).pop("_saved_dtype", None)
-        if saved_dtype == "float64" and self._states.dtype != "float64":
-            warn(
-                "The pickled chain holds float64, which JAX has rounded to float32. To keep every digit, call "
-                "jax.config.update('jax_enable_x64', True) first."
-            )
+        return Tree.__getstate__(whole)
 
     def _require_single(self, action: str) -> None:
         """Refuse a stack of chains. `action` is the subject of the error's sentence."""

@@ -352,7 +352,7 @@ def read_matlab(path: Path) -> dict[str, Any] | Table:
         raise ValueError(
             f"{path} holds {', '.join(content) or 'nothing'}, but no VAR: save coefs and cov, or B and Psi."
         )
-    if "cov" in table:
+    if "coefs" in table and "cov" in table:
         cov, coefs = np.atleast_2d(table["cov"], table["coefs"])
         table = {key: x for key, x in table.items() if key in _KEPT_WITH_VAR}
         table["coefs"] = _lags_first(coefs, cov)

@@ -389,7 +389,7 @@ def _spread(name: str, series: Series, steps: np.ndarray) -> tuple[Series, np.nd
     if (steps == 1).all():
         return series, None
     rows = np.r_[0, steps.cumsum()]
-    n_missing = rows[-1] - len(rows)
+    n_missing = rows[-1] + 1 - len(rows)
     if n_missing > _MOST_MISSING:
         raise ValueError(f"The gaps in {name} span {n_missing:,} periods: pass the rows on one side of them.")
     values = np.full((rows[-1] + 1, series.values.shape[1]), np.nan, series.values.dtype)

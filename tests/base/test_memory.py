@@ -6,6 +6,7 @@ import pickle
 import re
 import subprocess
 import sys
+import warnings
 from types import SimpleNamespace
 
 import jax
@@ -217,12 +218,16 @@ def test_a_chain_on_a_mesh_is_unpickled_on_one_device():
     close(stack.P[1], back.P, 1e-15)
 
 
-def test_unpickling_float64_without_x64_warns():
-    saved = pickle.dumps(jd.maxent(AR1, 5))
+@pytest.mark.parametrize(
+    "make", [lambda: jd.maxent(AR1, 5), lambda: jax.device_put(AR1), lambda: jd.fit_grid(AR1, 5)]
+)
+def test_unpickling_float64_without_x64_warns(make):
+    saved = pickle.dumps(make())
     jax.config.update("jax_enable_x64", False)
     try:
         with pytest.warns(UserWarning, match="rounded to float32"):
-            chain = pickle.loads(saved)
-        assert pickle.loads(pickle.dumps(chain)).dtype == np.float32
+            rounded = pickle.loads(saved)
+        with warnings.catch_warnings(action="error"):
+            assert jax.tree.leaves(pickle.loads(pickle.dumps(rounded)))[0].dtype == np.float32
     finally:
         jax.config.update("jax_enable_x64", True)

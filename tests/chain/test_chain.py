@@ -83,6 +83,13 @@ def test_a_panel_starts_from_the_stationary_law():
     close(panel[..., 0].mean(0), [0.25] * 3, 0.006)
 
 
+def test_a_constant_start_is_checked_inside_jit():
+    chain, start, beyond = jd.Chain.from_matrix([[0.0, 1], [1, 0]]), jnp.int32(1), jnp.int32(2)
+    assert jax.jit(lambda key: chain.simulate_indices(key, 3, start=start))(KEY).tolist() == [1, 0, 1]
+    with pytest.raises(ValueError, match="not a state index"):
+        jax.jit(lambda key: chain.simulate_indices(key, 3, start=beyond))(KEY)
+
+
 def test_simulation_stays_on_possible_states_in_float32():
     row = np.float32([0, 0.1, 0.2, 0, 0.69995, 0, 0])
     path = jd.Chain.from_matrix(np.tile(row, (7, 1))).simulate_indices(KEY, 1_000_000, start=1)

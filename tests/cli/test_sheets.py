@@ -263,3 +263,9 @@ def test_a_damaged_header_in_a_saved_chain(tmp_path):
 def test_the_library_warns_of_a_code_for_a_missing_value():
     with pytest.warns(UserWarning, match="-999 in row 24"):
         read_series("data", np.append(DATA[:, 0], -999))
+
+
+def test_a_matlab_file_that_mixes_an_ar1_with_a_var_is_refused(tmp_path):
+    savemat(tmp_path / "p.mat", {"rho": 0.9, "cov": 0.01})
+    with pytest.raises(ValueError, match="'(cov|rho)' is not a parameter"):
+        read(tmp_path / "p.mat")
