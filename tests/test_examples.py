@@ -70,10 +70,12 @@ def public_callables():
             value = getattr(owner, name)
             if inspect.isfunction(value) or (inspect.isclass(value) and f"`{name}(" in reference):
                 yield name, value
+            # The members of Chain have a table. Those of another class stand in the rows that name it.
+            rows = reference if value is jd.Chain else "".join(re.findall(rf".*`{name}\b.*", reference))
             for member in dir(value) if inspect.isclass(value) else ():
                 method = getattr(value, member)
-                is_ours = getattr(method, "__module__", "").startswith("jaxdisc")
-                if is_ours and inspect.isroutine(method) and re.search(rf"[`.]{member}[`(]", reference):
+                is_ours = str(getattr(method, "__module__", "")).startswith("jaxdisc")
+                if is_ours and inspect.isroutine(method) and re.search(rf"[`.]{member}[`(]", rows):
                     yield f"{name}.{member}", method
 
 

@@ -273,7 +273,7 @@ def accuracy(chain: Chain, process: MarkovProcess) -> Accuracy:
         chain: One chain, not a batch of them.
         process: The process that the chain was made from.
 
-    Example:
+    Examples:
         >>> process = jd.AR1(rho=0.95, sigma=0.1)
         >>> print(f"{jd.accuracy(jd.tauchen(process, 5), process).cov_error:.2f}")
         0.73
@@ -415,7 +415,7 @@ def compare(
         methods: The names of the methods to run, or a dictionary from labels to functions of
             `(process, n)`. By default `terry_knotek` is left out above 400 states, where it is slow.
 
-    Example:
+    Examples:
         >>> table = jd.compare(jd.AR1(rho=0.95, sigma=0.1), 5, methods=["tauchen", "rouwenhorst"])
         >>> list(table.entries)
         ['tauchen', 'rouwenhorst']

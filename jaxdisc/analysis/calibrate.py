@@ -310,7 +310,7 @@ def calibrate(
             `tol * (1 + abs(x))`, or leave the loss unchanged. The default is 1e-9 in float64 and 1e-6 in float32.
         progress: Whether to show a progress bar. By default a long run does.
 
-    Example:
+    Examples:
         >>> def chain(params):
         ...     return jd.rouwenhorst(jd.AR1(**params), 5)
         >>> found = jd.calibrate(chain, {"rho": 0.5, "sigma": 1.0}, targets={"autocorr": 0.8, "std": 0.5})

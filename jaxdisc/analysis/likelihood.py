@@ -265,7 +265,7 @@ def log_likelihood(
             periods that it skips are missing.
         initial: The law of the first period's state. The default is the stationary one.
 
-    Example:
+    Examples:
         >>> chain = jd.maxent(jd.AR1(rho=0.6, sigma=0.8), 21)
         >>> noise = lambda y, x: jax.scipy.stats.norm.logpdf(y, x, 1.0)
         >>> print(f"{jd.log_likelihood(chain, noise, [0.5, jnp.nan, -0.2]):.2f}")

@@ -461,7 +461,7 @@ def refine(
         grid: "cloud" takes point clouds, each with three times the states of the last. So does "auto", for a VAR with
             five variables or more and one lag that has too few tensor grids within `max_states`.
 
-    Example:
+    Examples:
         >>> process = jd.AR1(rho=0.9, unconditional_std=1)
         >>> found = jd.refine(lambda chain: chain.stationary() @ jnp.exp(chain.states), process, rtol=1e-4)
         >>> print(f"{found.value:.4f} {jnp.exp(0.5):.4f}", found.error < 1e-4)

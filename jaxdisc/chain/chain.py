@@ -74,7 +74,7 @@ class Chain(Stored):
         moments: How many conditional moments that method aimed to match.
         names: The names of the state variables, or `None`.
 
-    Example:
+    Examples:
         >>> chain = jd.Chain.from_matrix([[0.9, 0.1], [0.3, 0.7]], [0.0, 1.0])
         >>> print(chain.stationary())
         [0.75 0.25]
@@ -127,7 +127,7 @@ class Chain(Stored):
             dt: The length of a period, in the unit of time of the rates.
             states: As in `from_matrix`.
 
-        Example:
+        Examples:
             >>> print(jd.Chain.from_generator([[-0.5, 0.5], [2, -2]], dt=0.25).P.round(6))
             [[0.907052 0.092948]
              [0.371791 0.628209]]
@@ -173,7 +173,7 @@ class Chain(Stored):
             weights: A column's name, or a weight for each person or each observation. A move has that of its start.
             absorbing: A state that is never left, or a list of them.
 
-        Example:
+        Examples:
             >>> print(jd.Chain.fit([0, 0, 1, 0, 0, 0, 1, 1]).P)
             [[0.6 0.4]
              [0.5 0.5]]
@@ -205,7 +205,7 @@ class Chain(Stored):
         Args:
             step: The new period's length in old periods. `0.25` turns years into quarters, and `4` turns them back.
 
-        Example:
+        Examples:
             >>> print(jd.Chain.from_matrix([[0.82, 0.18], [0.18, 0.82]]).at_step(0.5).P.round(6))
             [[0.9 0.1]
              [0.1 0.9]]
@@ -290,7 +290,7 @@ class Chain(Stored):
             payoff: `(J, ...)`, what each state pays. Today's payoff counts in full.
             discount: The factor on next period's value: a number, or one for each of today's states.
 
-        Example:
+        Examples:
             >>> print(jd.Chain.from_matrix([[0.9, 0.1], [0.3, 0.7]]).present_value([1.0, 1.0], 0.95).round(6))
             [20. 20.]
         """
@@ -530,7 +530,7 @@ def to_levels(chain: Chain, *, columns: Sequence[int] | None = None, by_age: boo
         columns: Which state variables to convert. The default is all but discrete ones, such as an age or a regime.
         by_age: Whether the mean is one at every age of a life cycle, and not only overall.
 
-    Example:
+    Examples:
         >>> income = jd.to_levels(jd.rouwenhorst(jd.AR1(rho=0.9, sigma=0.2), 7))
         >>> print(f"{income.mean():.10f}")
         1.0000000000

@@ -203,12 +203,13 @@ def _first_and_header(path: Path, numbered: list[Row], pattern: _Pattern) -> tup
     def holds_names(k: int) -> bool:
         """Whether a row that would pass for data is the header: it has words or only marks, and none is above it."""
         found = pattern.found(rows[k])
-        if k > 0:
-            above = rows[k - 1]
-            # Two rows that both start as the data do are data, whatever marks they have further on.
-            both_start_as_data = found[0] == "value" and pattern.found(above)[0] == "value"
-            if pattern.is_header(above) or (both_start_as_data and _used(above) > 1):
-                return False
+        if k > 0 and pattern.is_header(rows[k - 1]):
+            return False
+        # Two rows that both start as the data do are data, whatever marks they have further on. A lone value may be a
+        # title, but not if it stands under a header, as the date of a holiday does.
+        both_start_as_data = k > 0 and found[0] == "value" and pattern.found(rows[k - 1])[0] == "value"
+        if both_start_as_data and (_used(rows[k - 1]) > 1 or any(map(pattern.is_header, rows[:k]))):
+            return False
         return "word" in found or set(found) - {"missing"} == {"flagged"}
 
     # Rows that are not complete yet, such as the first of a growth rate, lie between the header and that one.

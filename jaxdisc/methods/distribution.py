@@ -169,7 +169,7 @@ class Distribution(NamedTuple):
         weights: `(n,)` probabilities.
         matched: How many leading moments hold.
 
-    Example:
+    Examples:
         >>> points, weights, _ = jd.Distribution.from_moments([0, 1], grid=[-2, 0, 2])
         >>> print(weights)
         [0.125 0.75  0.125]

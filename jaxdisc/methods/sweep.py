@@ -114,7 +114,7 @@ def sweep(
             backend; lower it if `function` builds a large chain and returns little.
         mesh: Devices to share the members among. Their number need not divide the batch.
 
-    Example:
+    Examples:
         >>> chains = jd.sweep(lambda rho: jd.rouwenhorst(jd.AR1(rho=rho, sigma=1), 5), jnp.linspace(0, 0.9, 100))
         >>> chains.P.shape
         (100, 5, 5)

@@ -44,7 +44,7 @@ class LucasTree(Parameters):
         consumption: Which state variable is `c`.
         dividend: Which state variable is `d`. By default the tree pays aggregate consumption.
 
-    Example:
+    Examples:
         >>> growth = jd.AR1(rho=0.49, unconditional_std=0.029, mean=0.018)
         >>> tree = jd.models.LucasTree(beta=0.95, gamma=2)
         >>> on_chain, true = tree.price_dividend(jd.maxent(growth, 9), at=0.03), tree.closed_form(growth, 0.03)
@@ -201,7 +201,7 @@ class RareDisasters(Parameters):
         growth: The growth rate of consumption between disasters.
         dividend_growth: The growth rate of dividends between disasters.
 
-    Example:
+    Examples:
         >>> model, process = jd.models.RareDisasters(), jd.Resilience()
         >>> chain = jd.maxent(process, 15)
         >>> bool(jnp.allclose(model.price_dividend(chain), model.closed_form(process, chain.states), rtol=1e-10))

@@ -302,7 +302,7 @@ class Growth(Parameters):
         government: Government spending at `g = 0`, or `None` for a model without it.
         bounds: The range of capital, as multiples of its steady state.
 
-    Example:
+    Examples:
         >>> model = jd.models.Growth(alpha=0.33, beta=0.984, delta=1)
         >>> solution = model.collocation(jd.rouwenhorst(jd.AR1(rho=0.979, sigma=0.0072), 5))
         >>> print(f"{solution.moments().std['output']:.4f}")

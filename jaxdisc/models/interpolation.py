@@ -176,7 +176,7 @@ def interpolate(chain: Chain, values: Any, at: Any, *, degree: int = 7) -> Array
         at: Points in the user's units: `(M,)` or `(M, K)`, like the states.
         degree: The polynomials' degree. 1 is linear, and `n - 1` passes through every node.
 
-    Example:
+    Examples:
         >>> chain = jd.rouwenhorst(jd.AR1(rho=0.5, sigma=1), 5)
         >>> print(jd.models.interpolate(chain, chain.states**2, [0.5]).round(10))
         [0.25]

@@ -550,7 +550,7 @@ class Savings(Parameters):
             `assets`, or zero. In a life cycle there may be one for each age but the last, and nobody borrows more than
             the lowest incomes of the later ages repay.
 
-    Example:
+    Examples:
         >>> income = jd.to_levels(jd.rouwenhorst(jd.AR1(rho=0.9, sigma=0.2), 7))
         >>> found = jd.models.Savings(beta=0.96, gamma=2, r=0.02).solve(income)
         >>> print(f"{found.aggregate_consumption - 0.02 * found.aggregate_assets:.6f}")

@@ -51,7 +51,7 @@ class AR(LinearProcess):
         intercept: The constant term, in place of `mean`. The default is zero, so the mean of the shock
             moves the mean of the process.
 
-    Example:
+    Examples:
         >>> process = jd.AR(coefs=[0.5], shock=jd.Normal(std=1, mean=0.2))
         >>> print(process.mean)
         0.4
@@ -153,7 +153,7 @@ class ARMA(AR):
         mean: The unconditional mean, the shock's own mean included.
         intercept: The constant term, in place of `mean`.
 
-    Example:
+    Examples:
         >>> chain = jd.maxent(jd.ARMA(coefs=[0.5], ma=[0.5], shock=jd.Normal(std=3)), 5)
         >>> print(f"{chain.cov()[0, 0]:.8f}")
         21.00000000

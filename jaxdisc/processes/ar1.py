@@ -41,7 +41,7 @@ class AR1(LinearProcess):
         mean: The unconditional mean. The default is zero.
         intercept: The constant term, in place of `mean`.
 
-    Example:
+    Examples:
         >>> jd.AR1(rho=0.6, unconditional_std=1, intercept=2)
         AR1(rho=0.6, sigma=0.8, mean=5)
     """
@@ -105,7 +105,7 @@ class AR1(LinearProcess):
             sigma: The volatility for a unit of time.
             dt: The length of a period, in that unit.
 
-        Example:
+        Examples:
             >>> jd.AR1.from_ornstein_uhlenbeck(kappa=0.5, theta=0.03, sigma=0.02, dt=0.25)
             AR1(rho=0.8824969, sigma=0.0094063642, mean=0.03)
         """
@@ -130,7 +130,7 @@ class AR1(LinearProcess):
         Args:
             step: The new period's length in old periods. `0.25` turns years into quarters, and `4` turns them back.
 
-        Example:
+        Examples:
             >>> jd.AR1(rho=0.9, sigma=0.2).at_step(0.25)
             AR1(rho=0.97400375, sigma=0.10393996, mean=0)
         """

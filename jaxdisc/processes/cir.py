@@ -135,7 +135,7 @@ class CIR(MarkovProcess):
         sigma: The coefficient of the diffusion.
         dt: The length of a period, in the time unit of `kappa` and `sigma`.
 
-    Example:
+    Examples:
         >>> chain = jd.maxent(jd.CIR(kappa=0.5, theta=0.04, sigma=0.1, dt=0.25), 15)
         >>> print(f"{chain.mean():.8f} {chain.cov():.8f}")
         0.04000000 0.00040000

@@ -60,7 +60,7 @@ class Process(JointProcess):
         params: A pytree of numbers and arrays.
         names: The variables' names.
 
-    Example:
+    Examples:
         >>> def log_density(x_next, x):
         ...     return -0.5 * (x_next - 2 * jnp.tanh(x / 2)) ** 2
         >>> jd.maxent(jd.Process(log_density=log_density, bounds=(-6, 6)), 11)

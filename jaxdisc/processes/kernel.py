@@ -49,7 +49,7 @@ class KernelProcess(MarkovProcess):
         bandwidth: The width of both kernels, in standard deviations of the series and of the residuals.
             The default is Silverman's rule.
 
-    Example:
+    Examples:
         >>> series = jd.rouwenhorst(jd.AR1(rho=0.5, sigma=1), 51).simulate(jax.random.key(0), 500)
         >>> jd.maxent(jd.KernelProcess(data=series), 15).n_states
         15

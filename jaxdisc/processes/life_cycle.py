@@ -90,7 +90,7 @@ class LifeCycleAR1(MarkovProcess):
         drift: The constant term, likewise.
         initial: The law at age 0: a shock, or a number if everyone starts there. The default is 0.
 
-    Example:
+    Examples:
         >>> process = jd.LifeCycleAR1(ages=4, rho=1, sigma=0.1, initial=jd.Normal(std=0.2))
         >>> print(process.by_age(jd.maxent(process, 7)).variance.round(10))
         [0.04 0.05 0.06 0.07]
@@ -419,7 +419,7 @@ class LifeCycleVAR(RegimeProcess):
         initial: The `(K, K)` covariance at age 0, where the mean is zero. By default everyone starts there.
         names: The variables' names.
 
-    Example:
+    Examples:
         >>> process = jd.LifeCycleVAR(ages=3, coefs=[[1, 0], [0, 0.5]], cov=[[0.01, 0], [0, 0.04]])
         >>> print(process.by_age(jd.maxent(process, 7)).variance[-1].round(10))
         [0.02 0.05]

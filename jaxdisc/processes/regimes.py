@@ -196,7 +196,7 @@ class RegimeVAR(LinearProcess):
         volatility: A `Chain` whose states multiply the shocks' standard deviations: one number for all
             of them, or one for each shock after a Cholesky factorization.
 
-    Example:
+    Examples:
         >>> var = jd.VAR(coefs=[[0.5]], cov=[[1.0]])
         >>> regimes = jd.Chain.from_matrix([[0.9, 0.1], [0.3, 0.7]], [1.0, 2.0])
         >>> chain = jd.maxent(jd.RegimeVAR(var=var, volatility=regimes), 11)

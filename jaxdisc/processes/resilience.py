@@ -68,7 +68,7 @@ class Resilience(MarkovProcess):
         gamma: The relative risk aversion.
         phi: The speed of mean reversion.
 
-    Example:
+    Examples:
         >>> print(f"{jd.Resilience().center:.4f}")
         0.0900
     """

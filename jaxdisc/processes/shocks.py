@@ -216,7 +216,7 @@ class Normal(Shock):
         std: Its standard deviation.
         mean: Its mean.
 
-    Example:
+    Examples:
         >>> jd.Normal(std=0.1)
         Normal(std=0.1, mean=0)
     """
@@ -304,7 +304,7 @@ class GaussianMixture(Shock):
         means: The mean of each component.
         stds: The standard deviation of each component.
 
-    Example:
+    Examples:
         >>> shock = jd.GaussianMixture(weights=[0.9, 0.1], means=[0.1, -0.9], stds=[0.4, 0.4])
         >>> print(f"{shock.std:.2f} {shock.skewness:.3f}")
         0.50 -0.576
@@ -436,7 +436,7 @@ class StudentT(Shock):
         std: Its standard deviation, which is larger than the usual scale parameter.
         mean: Its mean.
 
-    Example:
+    Examples:
         >>> print(jd.StudentT(df=6, std=0.1).kurtosis)
         6.0
     """
@@ -501,7 +501,7 @@ class LogNormal(Shock):
         log_std: The standard deviation of the shock's log.
         log_mean: The mean of its log.
 
-    Example:
+    Examples:
         >>> print(f"{jd.LogNormal(log_std=0.5).mean:.4f}")
         1.1331
     """

@@ -133,7 +133,7 @@ class SwitchingVAR(RegimeProcess):
 
     With one variable, each parameter may also be a number or `R` numbers.
 
-    Example:
+    Examples:
         >>> process = jd.SwitchingVAR(regimes=[[0.9, 0.1], [0.3, 0.7]], coefs=0.5, cov=[1, 4], mean=[1, -1])
         >>> chain = jd.maxent(process)
         >>> print(chain.mean().round(8), f"{chain.cov()[0, 0]:.8f}")

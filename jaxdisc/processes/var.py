@@ -160,7 +160,7 @@ class VAR(LinearProcess, JointProcess):
         names: The variables' names, for tables and files. Labelled matrices are lined up by their labels, which are
             then the default.
 
-    Example:
+    Examples:
         >>> process = jd.VAR(coefs=[[0.5, 0.1], [0, 0.8]], cov=[[1, 0], [0, 1]], intercept=[0.4, 0.2])
         >>> print(process.mean)
         [1. 1.]
@@ -266,7 +266,7 @@ class VAR(LinearProcess, JointProcess):
         Args:
             step: The new period's length in old periods. `0.25` turns years into quarters, and `4` turns them back.
 
-        Example:
+        Examples:
             >>> print(jd.VAR(coefs=[[0.81, 0], [0.17, 0.64]], cov=[[1, 0], [0, 1]]).at_step(0.5).coefs.round(6))
             [[0.9 0. ]
              [0.1 0.8]]
@@ -289,7 +289,7 @@ class VAR(LinearProcess, JointProcess):
             history: The last `p` observations, `(p, K)` with the oldest first. Of a longer table the last `p` rows
                 count, and its columns are taken by their names if the VAR has those.
 
-        Example:
+        Examples:
             >>> process = jd.VAR(coefs=[[[0.5]], [[0.25]]], cov=[[1.0]])
             >>> print(process.forecast_state([[4.0], [2.0]]))
             [2. 2.]

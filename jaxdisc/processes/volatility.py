@@ -104,7 +104,7 @@ class StochasticVolatility(MarkovProcess):
         realized: Whether the shock to `y` has next period's realized variance, in place of the expected
             one. `population` has the kurtosis of the realized one in either case.
 
-    Example:
+    Examples:
         >>> process = jd.StochasticVolatility(rho=0.95, sigma=0.007, vol_rho=0.9, vol_sigma=0.06)
         >>> jd.maxent(process, (9, 5)).states.shape
         (45, 2)

@@ -175,3 +175,10 @@ def test_marks_in_the_first_rows_do_not_make_one_of_them_the_header(run):
     assert series.names == ("a", "b")
     close(series.values, BOTH[2:], 1e-12)
     assert "'withheld' in line 2, column 'b'" in run(marked("withheld"))[1]
+
+
+@pytest.mark.parametrize("periods", [DAYS, range(1981, 2021)], ids=["days", "years"])
+def test_a_bad_cell_under_a_holiday_does_not_make_its_row_the_header(run, periods):
+    content = text("date,a,b", periods, ["", "about 5", *RATE[2:]], ["", *GDP[1:]])
+    status, said, _ = run(content, "--skip-missing")
+    assert status == 2 and "'about 5' in line 3, column 'a'" in said

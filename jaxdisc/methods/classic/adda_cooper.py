@@ -83,7 +83,7 @@ def adda_cooper(process: MarkovProcess, n: Any) -> Chain:
         process: A Gaussian AR(1).
         n: The number of states.
 
-    Example:
+    Examples:
         >>> print(jd.adda_cooper(jd.AR1(rho=0.5, sigma=1), 2).P.round(4))
         [[0.6667 0.3333]
          [0.3333 0.6667]]

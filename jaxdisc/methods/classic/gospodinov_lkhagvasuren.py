@@ -191,7 +191,7 @@ def gospodinov_lkhagvasuren(
             shock standard deviations.
         kurtosis: Likewise a kurtosis of 3 or more, by mixing a narrow row with a wide one.
 
-    Example:
+    Examples:
         >>> process = jd.VAR(coefs=[[0.9, 0.05], [0.1, 0.8]], cov=[[1, 0], [0, 1]])
         >>> jd.gospodinov_lkhagvasuren(process, 9)
         Chain(gospodinov_lkhagvasuren, 81 states (9 x 9), float64)

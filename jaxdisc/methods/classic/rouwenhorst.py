@@ -115,7 +115,7 @@ def rouwenhorst(process: MarkovProcess, n: Any) -> Chain:
         process: An AR(1), or a process whose axes are each an AR(1).
         n: The number of points per axis: an integer, or one per axis.
 
-    Example:
+    Examples:
         >>> print(jd.rouwenhorst(jd.AR1(rho=0.9, sigma=0.1), 3).stationary())
         [0.25 0.5  0.25]
     """
@@ -161,7 +161,7 @@ def rouwenhorst_asymmetric(n: int, *, p: Any, q: Any, half_width: Any = 1.0, cen
         half_width: The distance from the center to each end of the even grid.
         center: The middle of the grid.
 
-    Example:
+    Examples:
         >>> print(jd.rouwenhorst_asymmetric(2, p=0.9, q=0.7).stationary())
         [0.75 0.25]
     """

@@ -180,7 +180,7 @@ def tauchen(process: MarkovProcess, n: Any, *, span: Any = 3.0) -> Chain:
         span: The half-width in unconditional standard deviations, or one per axis; "floden" for
             `1.2 ln n`; or "variance" for the span that matches the unconditional variance.
 
-    Example:
+    Examples:
         >>> chain = jd.tauchen(jd.AR1(rho=0.6, sigma=0.8), 5, span="variance")
         >>> print(f"{chain.cov():.8f}")
         1.00000000
@@ -198,7 +198,7 @@ def tauchen_rouwenhorst(process: MarkovProcess, n: Any, *, span: Any = "variance
         n: The number of points per axis: an integer, or one per axis.
         span: The half-width of the level's grid, in any of the forms that `tauchen` takes.
 
-    Example:
+    Examples:
         >>> process = jd.StochasticVolatility(rho=0.95, sigma=0.007, vol_rho=0.9, vol_sigma=0.06)
         >>> jd.tauchen_rouwenhorst(process, 5, span=2)
         Chain(tauchen_rouwenhorst, 25 states (5 x 5), float64)
@@ -285,7 +285,7 @@ def terry_knotek(process: MarkovProcess, n: Any, *, span: Any = 3.0) -> Chain:
         n: The number of points per variable: an integer, or one per variable.
         span: The half-width of the grid, in any of the forms that `tauchen` takes.
 
-    Example:
+    Examples:
         >>> process = jd.VAR(coefs=[[0.5, 0.1], [0.2, 0.6]], cov=[[1, 0.7], [0.7, 1]])
         >>> jd.terry_knotek(process, 5)
         Chain(terry_knotek, 25 states, float64)

@@ -60,7 +60,7 @@ def tauchen_hussey(process: MarkovProcess, n: Any, *, base: str = "conditional")
             shock's ("conditional"), the process's ("unconditional"), or Flodén's average of the two with
             weight `1/2 + rho/4` on the shock's ("floden").
 
-    Example:
+    Examples:
         >>> print(jd.tauchen_hussey(jd.AR1(rho=0.5, sigma=1), 3).states.round(4))
         [-1.7321  0.      1.7321]
     """

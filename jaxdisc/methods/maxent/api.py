@@ -144,7 +144,7 @@ def maxent(
         prior_floor: The least prior weight of a node. The authors use 1e-8, with `fallback="drop"`.
         mesh: Devices to spread the states over.
 
-    Example:
+    Examples:
         >>> chain = jd.maxent(jd.AR1(rho=0.99, sigma=0.1))
         >>> print(chain.n_states, f"{chain.autocov(1) / chain.cov():.10f}")
         33 0.9900000000
@@ -235,7 +235,7 @@ def fit_grid(
         grid: "auto", "product" for a grid for each variable of a VAR, or "cloud" for a point cloud.
         fixed: Whether the nodes stay where they are, in your units, when the parameters move.
 
-    Example:
+    Examples:
         >>> grid = jd.fit_grid(jd.AR1(rho=0.9, sigma=0.1), 9)
         >>> jd.maxent(jd.AR1(rho=0.91, sigma=0.1), 9, grid=grid)
         Chain(maxent, 9 states, float64, 2 moments matched in all rows)
