@@ -1,6 +1,7 @@
 """Timing, and the row of results that every benchmark yields."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -71,7 +72,8 @@ def faster(what: str, ours: Timing, name: str, seconds: float, at_least: float |
 
 
 def fresh_process(code: str, **options: Any) -> tuple[float, str]:
-    """The seconds and the output of a new Python process."""
+    """The seconds and the output of a new Python process. In any folder, it can import these benchmarks."""
+    options["env"] = options.get("env", os.environ) | {"PYTHONPATH": str(ROOT)}
     options = {"cwd": ROOT, "check": True, "capture_output": True, "text": True} | options
     seconds, result = once(lambda: subprocess.run([sys.executable, "-c", code], **options))
     return seconds, result.stdout
