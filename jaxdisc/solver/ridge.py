@@ -35,6 +35,18 @@ def _hessian(exponent: Array, features: Array) -> Array:
     return covariance + jnp.eye(features.shape[1], dtype=features.dtype)
 
 
+def _solve(hessian: Array, rhs: Array) -> Array:
+    """Solve a linear system in the Hessian, which is positive definite.
+
+    NVIDIA's GPUs use LU in place of Cholesky, since JAX 0.7 can compile the latter only where such a GPU is present.
+    """
+
+    def by_cholesky(hessian: Array, rhs: Array) -> Array:
+        return cho_solve((jnp.linalg.cholesky(hessian), True), rhs)
+
+    return jax.lax.platform_dependent(hessian, rhs, cuda=jnp.linalg.solve, default=by_cholesky)
+
+
 class _State(NamedTuple):
     """The multipliers, Newton's decrement before the step that led to them, and the number of steps so far."""
 
@@ -53,8 +65,7 @@ def minimize(log_prior: Array, features: Array, start: Array) -> Array:
 
         # The Hessian only steers the step, so single precision is enough, and takes half of the time.
         log_p32, features32, gradient32 = (x.astype(jnp.float32) for x in (log_p, features, gradient))
-        root = jnp.linalg.cholesky(_hessian(log_p32, features32))
-        direction = -cho_solve((root, True), gradient32).astype(log_p.dtype)
+        direction = -_solve(_hessian(log_p32, features32), gradient32).astype(log_p.dtype)
 
         # The ratio test shortens the step until no log probability rises by more than its room.
         change = dot(features, direction)
@@ -81,5 +92,5 @@ def _minimize_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     multipliers = minimize(*primals)
     gradient = partial(_gradient, multipliers=multipliers)
     _, drift = jax.jvp(gradient, (log_prior, features), (d_log_prior, d_features))
-    root = jnp.linalg.cholesky(_hessian(log_prior + dot(features, multipliers), features))
-    return multipliers, -cho_solve((root, True), drift)
+    hessian = _hessian(log_prior + dot(features, multipliers), features)
+    return multipliers, -_solve(hessian, drift)
