@@ -235,7 +235,7 @@ _USUAL_SUCCESSORS = 128
 _GOLDEN = (5**0.5 - 1) / 2
 # About this many points would lie past the rim, where the law is cut off.
 _PAST_THE_RIM = 8
-# Lloyd's algorithm takes this many draws for each point.
+# A step of Lloyd's algorithm takes this many draws for each point.
 _DRAWS = 16
 # The number of points in a cell.
 _CELL = 64
@@ -364,34 +364,32 @@ def _draws(count: int, stds: np.ndarray, persistence: np.ndarray, rim: float, se
     """Shifted Sobol points from a normal law, on one side of the first axis and within the rim."""
     sobol = import_module("scipy.stats.qmc").Sobol(len(stds), scramble=False)
     shift = np.random.RandomState(seed).rand(len(stds))
-    # We draw more than are needed, since some fall past the rim.
-    uniform = (sobol.random_base2((3 * count).bit_length()) + shift) % 1
-    uniform[:, 0] = (1 + uniform[:, 0]) / 2
-    normal = xp.ndtri(uniform) * stds
-    is_past_rim = normal**2 @ persistence**2 > rim
-    return normal[np.argsort(is_past_rim, kind="stable")[:count]]
+    kept: list[np.ndarray] = []
+    while sum(map(len, kept)) < count:
+        uniform = (sobol.random(2**13) + shift) % 1
+        uniform[:, 0] = (1 + uniform[:, 0]) / 2
+        normal = xp.ndtri(uniform) * stds
+        kept.append(normal[normal**2 @ persistence**2 <= rim])
+    return np.concatenate(kept)[:count]
 
 
-def _evened_out(points: np.ndarray, draws: np.ndarray, steps: int) -> np.ndarray:
-    """The points after Lloyd's steps, each of which moves a point to the middle of the draws that are nearest to it."""
+def _evened_out(points: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """The points after a step of Lloyd's algorithm, which moves each to the middle of the draws nearest to it."""
     count = len(points)
-    groups = list(_groups(draws, 2 * _CELL))
-    for _ in range(steps):
-        cells = _Cells(np.r_[points, -points], np.zeros(2 * count))
-        nearest = np.empty(len(draws), int)
-        for group in groups:
-            closeness = cells.log_weights(draws[group], 0.01)
-            # Without noise, the sample is simply the closest cells.
-            near, _ = _priority_sample(closeness, np.zeros(1), _NEAREST_CELLS)
-            candidates = cells.members[near].ravel()
-            nearest[group] = candidates[cells.seen_from(draws[group], near).argmax(1)]
-        # A draw that is nearest to a mirror image is reflected, and counts for the point itself.
-        owner = nearest % count
-        folded = np.where(nearest < count, 1, -1) * draws.T
-        sums = np.stack([np.bincount(owner, column, count) for column in folded], 1)
-        # Each point counts as one of its own draws, so one that has no other stays where it is.
-        points = (points + sums) / (1 + np.bincount(owner, minlength=count))[:, None]
-    return points
+    cells = _Cells(np.r_[points, -points], np.zeros(2 * count))
+    nearest = np.empty(len(draws), int)
+    for group in _groups(draws, 2 * _CELL):
+        closeness = cells.log_weights(draws[group], 0.01)
+        # Without noise, the sample is simply the closest cells.
+        near, _ = _priority_sample(closeness, np.zeros(1), _NEAREST_CELLS)
+        candidates = cells.members[near].ravel()
+        nearest[group] = candidates[cells.seen_from(draws[group], near).argmax(1)]
+    # A draw that is nearest to a mirror image is reflected, and counts for the point itself.
+    owner = nearest % count
+    folded = np.where(nearest < count, 1, -1) * draws.T
+    sums = np.stack([np.bincount(owner, column, count) for column in folded], 1)
+    # Each point counts as one of its own draws, so one that has no other stays where it is.
+    return (points + sums) / (1 + np.bincount(owner, minlength=count))[:, None]
 
 
 def _successors(
@@ -446,12 +444,16 @@ def place(coefs: Any, n_states: int, room: float) -> Points:
     distances = np.random.RandomState(1).chisquare(1, (max(100_000, n_states), size)) @ persistence**2
     rim = float(np.quantile(distances, 1 - _PAST_THE_RIM / n_states))
     start = _draws(count, stds, persistence, rim, seed=1) @ axes
-    draws = _draws(_DRAWS * count, stds, persistence, rim, seed=_DRAWS) @ axes
+    draws = _draws(plan.lloyd_steps * _DRAWS * count, stds, persistence, rim, seed=_DRAWS) @ axes
 
     # Distances are measured in shocks, along their principal axes, which the cells' edges then follow.
     variances, directions = np.linalg.eigh(np.eye(size) - coefs @ coefs.T)
     to_shocks = directions / np.sqrt(variances)
-    points = _evened_out(start @ to_shocks, draws @ to_shocks, plan.lloyd_steps) @ np.linalg.inv(to_shocks)
+    points = start @ to_shocks
+    # Each step has draws of its own. With the same ones, the points would settle into the gaps of that one sample.
+    for own_draws in np.split(draws @ to_shocks, plan.lloyd_steps):
+        points = _evened_out(points, own_draws)
+    points = points @ np.linalg.inv(to_shocks)
     # Lloyd's steps shrink the cloud, so its covariance is restored.
     shrunk_root = np.linalg.cholesky(points.T @ points)
     start_root = np.linalg.cholesky(start.T @ start)
@@ -490,7 +492,8 @@ class Cloud(Grid):
         self._announced = float(reduction.announced)
         self._points = points
         # The ridges on the means and on the second moments. The less room a row has, the less it can be asked to match.
-        penalty = min(max(0.016 / reduction.room, 5e-4), 0.15)
+        crowding = 1 / max(reduction.room, reduction.room**2)
+        penalty = min(max(0.016 * crowding, 5e-4), 0.15)
         self._ridge = np.array([penalty, penalty + 0.045], points.points.dtype)
 
     def __repr__(self) -> str:
