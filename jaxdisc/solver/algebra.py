@@ -2,6 +2,9 @@
 
 Vectors and matrices of multipliers are Python sequences of scalars. Under `vmap` each scalar becomes
 one contiguous vector over the batch, which runs several times faster than arrays of shape `(rows, 2, 2)`.
+
+The host has no `vmap`. There the same functions take a batch as a last axis, so that an array over a row's nodes has
+the shape `(n, rows)`, and a row's scalar the shape `(rows,)`.
 """
 
 import math
@@ -12,7 +15,8 @@ from operator import add
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdisc.base.linalg import epsilon
+from jaxdisc.base.arrays import xp
+from jaxdisc.base.linalg import epsilon, read
 
 Vector = tuple[Array, ...]
 
@@ -25,6 +29,18 @@ def inner(left: Iterable[Array], right: Iterable[Array]) -> Array:
 def entry(vector: Array, index: Array) -> Array:
     """`vector[index]`, for an index that is not negative."""
     return lax.dynamic_index_in_dim(vector, index, keepdims=False, allow_negative_indices=False)
+
+
+def node_index(z: Array) -> Array:
+    """The index of each of a row's nodes."""
+    index = xp.arange(len(z), dtype=xp.int32)
+    return index[:, None] if xp.on_host else index
+
+
+def at_nodes(values: Array, indices: Sequence[Array]) -> Array:
+    """A row's values at several nodes, whose indices are in range."""
+    index = xp.stack(indices)
+    return xp.take_along_axis(values, index, 0) if xp.on_host else read(values, index)
 
 
 def _reduce(arrays: Sequence[Array], start: float, combine: Callable[[Array, Array], Array]) -> list[Array]:
@@ -51,12 +67,12 @@ def _reduce(arrays: Sequence[Array], start: float, combine: Callable[[Array, Arr
 
 def sums(arrays: Sequence[Array]) -> list[Array]:
     """The sums of several vectors."""
-    return _reduce(arrays, 0, lax.add)
+    return [x.sum(0) for x in arrays] if xp.on_host else _reduce(arrays, 0, lax.add)
 
 
 def maxima(arrays: Sequence[Array], floor: float = -math.inf) -> list[Array]:
     """The maxima of several vectors."""
-    return _reduce(arrays, floor, lax.max)
+    return [x.max(0) for x in arrays] if xp.on_host else _reduce(arrays, floor, lax.max)
 
 
 def solve_semidefinite(

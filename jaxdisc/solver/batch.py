@@ -1,7 +1,7 @@
 """Solve many rows at once, in either of two ways.
 
-`solve` takes any rows. From the host it pads them to blocks of a few fixed shapes, so that they go to one compiled
-program, whatever process and grid they come from.
+`solve` takes any rows. The host does the closed-form steps itself, and pads the rows to blocks of a few fixed shapes
+for Newton's method. So that iteration is all that is compiled, whatever process and grid the rows come from.
 
 `match_shifted` takes the many rows of a large chain that differ only in their mean. The multipliers are smooth in the
 mean, so interpolating them from a table of solved rows leaves most rows one Newton step from the solution. The rest,
@@ -32,9 +32,10 @@ from jaxdisc.solver.match import (
     against_true_variance,
     match_powers,
     power_features,
+    tilt,
     with_implicit_derivative,
 )
-from jaxdisc.solver.newton import polish
+from jaxdisc.solver.newton import Iterate, polish
 
 # --- Any rows ---
 
@@ -51,8 +52,9 @@ def padded_width(nodes: int) -> int:
     return 4 * padded_width(divide_up(nodes, 4))
 
 
-def _joined(parts: Sequence[Problem], width: int) -> Problem:
-    """Join several batches into one, in order, with every row padded to `width` nodes."""
+def _joined(parts: Sequence[Problem]) -> Problem:
+    """Join several batches into one, in order, with every row padded to the nodes of the widest."""
+    width = max(part.z.shape[1] for part in parts)
 
     def widened(x: Array) -> Array:
         padding = xp.zeros((len(x), width - x.shape[1]), x.dtype)
@@ -62,24 +64,42 @@ def _joined(parts: Sequence[Problem], width: int) -> Problem:
     return Problem(*map(xp.concatenate, zip(*parts, strict=True)))
 
 
-def solve_row(nearest: bool, _: None, problem: Problem) -> Row:
-    """One row, without its dual. The signature is the one that `in_blocks` calls."""
-    return match_powers(problem, nearest=nearest)._replace(dual=None)
+# Under `jit`, rows of one shape are traced once, however many steps of a build solve some.
+_match_row = jax.jit(match_powers, static_argnames="nearest")
 
 
-def _solve_from_host(nearest: bool, problems: Problem) -> Row:
-    """The rows of a batch whose width is a `padded_width`, solved in blocks of a fixed shape."""
-    count, width = problems.z.shape
+def solve_row(nearest: bool, problem: Problem) -> Row:
+    """One row, without its dual."""
+    return _match_row(problem, nearest=nearest)._replace(dual=None)
+
+
+def _tilt_row(nearest: bool, _: None, row: tuple[Iterate, Vector, Array]) -> tuple[Array, Array | None]:
+    """What the host needs from the iteration on one row. The signature is the one that `in_blocks` calls."""
+    solution = tilt(nearest, *row)
+    return solution.p, solution.interior
+
+
+def _tilt_from_host(nearest: bool, start: Iterate, features: Vector, tried: Array) -> Solution:
+    """`tilt` for the host's batch of rows, which go to the device in blocks of a fixed shape."""
+    nodes, count = start.log_p.shape
+    width = padded_width(nodes)
     elements = _ACCELERATOR_BLOCK if for_accelerator() else _CPU_BLOCK
-    size = max(elements // width, 16)
-    if count <= size:
-        return in_blocks(solve_row, (nearest,), None, problems, size)
-
     # Rows whose mean is near an end take three times the steps of the rest, so they share their blocks.
-    distance_to_end = xp.minimum(-problems.z[:, 0], problems.z.max(1))
-    order = xp.argsort(distance_to_end)
-    sorted_rows = in_blocks(solve_row, (nearest,), None, member(problems, order), size)
-    return member(sorted_rows, xp.argsort(order))
+    z = features[0]
+    order = xp.argsort(xp.minimum(-z[0], z.max(0)))
+
+    def padded(x: Array, fill: float = 0) -> Array:
+        rows = xp.full((count, width), fill, x.dtype)
+        rows[:, :nodes] = x.T[order]
+        return rows
+
+    start = Iterate(padded(start.log_p, -xp.inf), member(start.multipliers, order))
+    rows = (start, tuple(map(padded, features)), tried[order])
+    found = in_blocks(_tilt_row, (nearest,), None, rows, max(elements // width, 16))
+    places = xp.argsort(order)
+    p, interior = jax.tree.map(lambda x: x[places, :nodes].T, found)
+    # The rest of a solution serves only its derivative, which the host never takes.
+    return Solution(p, multipliers=(), active=(), ridge=(), tilted=xp.ones((), p.dtype), interior=interior)
 
 
 def solve(nearest: bool, parts: Sequence[Problem]) -> Row:
@@ -87,10 +107,12 @@ def solve(nearest: bool, parts: Sequence[Problem]) -> Row:
 
     When traced, their `dual` holds the multipliers, `(rows, moments)`, which are NaN where a row fell short.
     """
-    width = max(part.z.shape[1] for part in parts)
+    problems = _joined(parts)
     if xp.on_host:
-        return _solve_from_host(nearest, _joined(parts, padded_width(width)))
-    p, errors, dual = jax.vmap(lambda problem: match_powers(problem, nearest=nearest))(_joined(parts, width))
+        columns = Problem(*(xp.ascontiguousarray(x.T) for x in problems))
+        p, errors, _ = match_powers(columns, nearest=nearest, tilt=_tilt_from_host)
+        return Row(xp.ascontiguousarray(p.T), errors)
+    p, errors, dual = jax.vmap(partial(_match_row, nearest=nearest))(problems)
     # A row fell short if it gave up its last moment, or was found in closed form.
     solved = dual.active[-1] * dual.tilted > 0
     multipliers = jnp.where(solved[:, None], jnp.stack(dual.multipliers, 1), jnp.nan)
@@ -217,7 +239,7 @@ def _solve_block(nearest: bool, pose: Pose, points: Array, table: Array, means: 
         # Past the last hard row the index is out of range, and nothing is written.
         index = jnp.searchsorted(ranks, wanted_ranks)
         hard_means = means.at[index].get(mode="fill", fill_value=jnp.nan)
-        found = jax.vmap(lambda mean: match_powers(pose(mean), nearest=nearest))(hard_means)
+        found = jax.vmap(lambda mean: _match_row(pose(mean), nearest=nearest))(hard_means)
         return jax.tree.map(lambda x, new: x.at[index].set(new, mode="drop"), rows, found)
 
     chunks = (ranks[-1] + chunk - 1) // chunk

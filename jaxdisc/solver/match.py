@@ -19,12 +19,12 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdisc.base import loops
 from jaxdisc.base.arrays import xp
-from jaxdisc.base.linalg import by_precision, epsilon, read
-from jaxdisc.solver.algebra import Vector, inner, maxima, sums
+from jaxdisc.base.linalg import by_precision, epsilon
+from jaxdisc.solver.algebra import Vector, at_nodes, inner, maxima, node_index, sums
 from jaxdisc.solver.newton import CONVERGED, Iterate, from_prior, minimize, three_point
 
 # How far inside the boundary a row that falls back stays.
@@ -105,32 +105,32 @@ class Bracket(NamedTuple):
         mean_fits = (self.lowest < 0) & (self.highest > 0)
         fine_enough = -self.below * self.above < 1 - slack
         wide_enough = -self.lowest * self.highest > 1 + slack
-        level_if_mean_fits = jnp.where(fine_enough & wide_enough, 2, 1)
-        return jnp.where(mean_fits, level_if_mean_fits, 0).astype(jnp.int32)
+        level_if_mean_fits = xp.where(fine_enough & wide_enough, 2, 1)
+        return xp.where(mean_fits, level_if_mean_fits, 0).astype(xp.int32)
 
     def middle(self) -> Array:
         """The index of the node nearest to the mean, among those that have two neighbours."""
         first, below, above, last = self.indices
-        nearest = lax.select(self.above < -self.below, above, below)
-        return lax.clamp(first + 1, nearest, last - 1)
+        nearest = xp.where(self.above < -self.below, above, below)
+        return xp.clip(nearest, first + 1, last - 1)
 
 
 def bracket(z: Array, support: Array) -> Bracket:
     """Bracket the mean. A mean beyond the support gets the nearest end for both neighbours."""
-    index = jnp.arange(len(z), dtype=jnp.int32)
+    index = node_index(z)
     absent = -len(z)
     # A least index is found as the greatest negated one, so that one pass finds all four.
     candidates = [
-        jnp.where(support, -index, absent),
-        jnp.where(support & (z <= 0), index, absent),
-        jnp.where(support & (z > 0), -index, absent),
-        jnp.where(support, index, absent),
+        xp.where(support, -index, absent),
+        xp.where(support & (z <= 0), index, absent),
+        xp.where(support & (z > 0), -index, absent),
+        xp.where(support, index, absent),
     ]
     minus_first, below, minus_above, last = maxima(candidates, absent)
     first = -minus_first
     above = -minus_above
-    indices = (first, lax.max(below, first), lax.min(above, last), last)
-    return Bracket(indices, *read(z, jnp.stack(indices)))
+    indices = (first, xp.maximum(below, first), xp.minimum(above, last), last)
+    return Bracket(indices, *at_nodes(z, indices))
 
 
 def nearest_row(z: Array, support: Array, ends: Bracket, size: Array) -> Array:
@@ -144,20 +144,20 @@ def nearest_row(z: Array, support: Array, ends: Bracket, size: Array) -> Array:
     room_below = 1 + ends.below * ends.above
     too_narrow = mean_fits & (room_above < room_below)
     first, below, above, last = ends.indices
-    left = jnp.where(too_narrow, first, below)
-    low = jnp.where(too_narrow, ends.lowest, ends.below)
-    right = jnp.where(too_narrow, last, above)
-    high = jnp.where(too_narrow, ends.highest, ends.above)
+    left = xp.where(too_narrow, first, below)
+    low = xp.where(too_narrow, ends.lowest, ends.below)
+    right = xp.where(too_narrow, last, above)
+    high = xp.where(too_narrow, ends.highest, ends.above)
 
     # The two points share the mass that the sliver leaves, so as to bring the whole row's mean to zero.
-    sliver = jnp.where(support, SLIVER / size.astype(z.dtype), 0)
+    sliver = xp.where(support, SLIVER / size.astype(z.dtype), 0)
     sliver_mass, sliver_moment = sums([sliver, sliver * z])
     free_mass = 1 - sliver_mass
-    gap = jnp.where(right > left, high - low, 1)
-    on_right = jnp.clip((-sliver_moment - free_mass * low) / gap, 0, free_mass)
+    gap = xp.where(right > left, high - low, 1)
+    on_right = xp.clip((-sliver_moment - free_mass * low) / gap, 0, free_mass)
     on_left = free_mass - on_right
-    index = jnp.arange(len(z), dtype=jnp.int32)
-    return jnp.where(index == left, on_left, 0) + jnp.where(index == right, on_right, 0) + sliver
+    index = node_index(z)
+    return xp.where(index == left, on_left, 0) + xp.where(index == right, on_right, 0) + sliver
 
 
 # --- Falling back to fewer moments ---
@@ -330,16 +330,16 @@ def _implicit_jvp(
 
 def _usable(log_prior: Array, problem: Array) -> Array:
     """The prior, made flat if it is zero on every node. It is NaN if the rest of the problem holds NaN."""
-    is_invalid = jnp.isnan(problem).any()
-    is_empty = (log_prior == -jnp.inf).all()
-    log_prior = jnp.where(is_empty, 0, log_prior)
-    return jnp.where(is_invalid, jnp.nan, log_prior)
+    is_invalid = xp.isnan(problem).any(0)
+    is_empty = (log_prior == -xp.inf).all(0)
+    log_prior = xp.where(is_empty, 0, log_prior)
+    return xp.where(is_invalid, xp.nan, log_prior)
 
 
 def _bounded(feature: Array) -> Array:
     """The feature, cut off where its square could overflow."""
-    bound = float(jnp.finfo(feature.dtype).max) ** 0.5 / 1e3
-    return lax.clamp(jnp.asarray(-bound, feature.dtype), feature, jnp.asarray(bound, feature.dtype))
+    bound = float(xp.finfo(feature.dtype).max) ** 0.5 / 1e3
+    return xp.clip(feature, -bound, bound)
 
 
 def count_matched(errors: Sequence[Array], orders: Sequence[int]) -> Array:
@@ -357,10 +357,10 @@ def _judge(row: Solution, features: Vector) -> Row:
     """The row, moved just off the boundary on which a nearest value lies, with its errors."""
     p = row.p
     if row.interior is not None:
-        p = p + SLIVER * lax.stop_gradient(row.interior - p)
-    errors = sums([lax.stop_gradient(p * feature) for feature in features])
+        p = p + SLIVER * xp.stop_gradient(row.interior - p)
+    errors = sums([xp.stop_gradient(p * feature) for feature in features])
     dual = row._replace(p=None, interior=None)  # type: ignore[arg-type]
-    return Row(p, tuple(errors), lax.stop_gradient(dual))
+    return Row(p, tuple(errors), xp.stop_gradient(dual))
 
 
 def _search_features(
@@ -382,7 +382,7 @@ def match_features(log_prior: Array, features: Array, orders: tuple[int, ...], *
     """
     bounded = tuple(map(_bounded, features))
     search = partial(_search_features, orders, nearest)
-    row = with_implicit_derivative(search, _usable(log_prior, features), bounded, None)
+    row = with_implicit_derivative(search, _usable(log_prior, features.ravel()), bounded, None)
     return _judge(row, bounded)
 
 
@@ -394,70 +394,78 @@ def power_features(z: Array, targets: Any) -> Vector:
         if order > 2:
             # High moments are large, and an odd one can be zero: each is scaled by the even one at or below it.
             even_order = order - order % 2
-            even_moment = lax.stop_gradient(targets[even_order - 1])
-            feature = feature / jnp.maximum(1, even_moment / 8)
+            even_moment = xp.stop_gradient(targets[even_order - 1])
+            feature = feature / xp.maximum(1, even_moment / 8)
         features.append(_bounded(feature))
     return tuple(features)
 
 
-def _search_powers(nearest: bool, log_prior: Array, features: Vector, size: Array) -> Solution:
+def tilt(nearest: bool, start: Iterate, features: Vector, tried: Array) -> Solution:
+    """Run Newton's method on the powers of the nodes, of which the first `tried`, up to two, are known to fit."""
+    count = len(features)
+    orders = tuple(range(1, count + 1))
+    if count > 2:
+        # Higher moments are not tested in advance. They are all tried wherever the first two fit.
+        top = jnp.where(tried == 2, count, tried)
+        return match_orders(start, features, orders, top, nearest)
+    dtype = start.log_p.dtype
+    active = tuple((order <= tried).astype(dtype) for order in orders)
+    result = minimize(start, features, active)
+    return Solution(result.p, result.iterate.multipliers, active, ridge=(), tilted=jnp.ones((), dtype))
+
+
+def _search_powers(
+    tilt: Callable[..., Solution], nearest: bool, log_prior: Array, features: Vector, size: Array
+) -> Solution:
     """Solve for the moments that the nodes allow. With `nearest`, a row with no room for two has a closed form."""
     # The target of the mean is zero, so the first feature is the nodes themselves.
     z = features[0]
     count = len(features)
-    orders = tuple(range(1, count + 1))
-    support = log_prior != -jnp.inf
+    support = log_prior != -xp.inf
 
     # `level` is how many of the mean and the variance can be matched, and `tried` how many the iteration is given.
     ends = bracket(z, support)
-    level = jnp.minimum(ends.level(), count)
+    level = xp.minimum(ends.level(), count)
     feasible = level == min(count, 2)
-    tried = jnp.where(feasible, level, 0) if nearest else level
+    tried = xp.where(feasible, level, 0) if nearest else level
 
     if count > 1 and len(z) > 2:
         start = three_point(z, log_prior, count, ends.middle(), tried == 2)
     else:
         start = from_prior(log_prior, count)
-
-    if count > 2:
-        # Higher moments are not tested in advance. They are all tried wherever the first two fit.
-        top = jnp.where(tried == 2, count, tried)
-        row = match_orders(start, features, orders, top, nearest)
-    else:
-        active = tuple((order <= tried).astype(z.dtype) for order in orders)
-        result = minimize(start, features, active)
-        row = Solution(result.p, result.iterate.multipliers, active, ridge=(), tilted=jnp.ones((), z.dtype))
-    if not nearest:
+    row = tilt(nearest, start, features, tried)
+    if not nearest or (xp.on_host and feasible.all()):
         return row
 
     # For its derivative, the nearest row counts as the solution of the problem that holds the mean alone, with the row
     # itself as the prior.
-    p = jnp.where(feasible | jnp.isnan(row.p), row.p, nearest_row(z, support, ends, size))
+    p = xp.where(feasible | xp.isnan(row.p), row.p, nearest_row(z, support, ends, size))
     holds_mean = (level > 0).astype(z.dtype)
     return row._replace(
         p=p,
         active=(holds_mean, *row.active[1:]),
         tilted=feasible.astype(z.dtype),
-        interior=None if row.interior is None else jnp.where(feasible, row.interior, p),
+        interior=None if row.interior is None else xp.where(feasible, row.interior, p),
     )
 
 
-@partial(jax.jit, static_argnames="nearest")
-def match_powers(problem: Problem, *, nearest: bool) -> Row:
+def match_powers(problem: Problem, *, nearest: bool, tilt: Callable[..., Solution] = tilt) -> Row:
     """The law closest to a prior whose first moments on sorted nodes are the targets.
 
     The mean and the variance are tested for feasibility in closed form, so a hopeless row costs its batch no
-    iterations.
+    iterations. All but the iteration can run on the host, which passes a `tilt` that sends its rows to the device.
     """
     z, log_prior, targets, size, share = problem
-    real = jnp.arange(len(z), dtype=jnp.int32) < size
+    real = node_index(z) < size
     # The padding is ruled out twice, because `_usable` may replace the whole prior.
-    log_prior = jnp.where(real, log_prior, -jnp.inf)
-    log_prior = jnp.where(real, _usable(log_prior, targets), -jnp.inf)
+    log_prior = xp.where(real, log_prior, -xp.inf)
+    log_prior = xp.where(real, _usable(log_prior, targets), -xp.inf)
     features = power_features(z, targets)
-    solved = with_implicit_derivative(partial(_search_powers, nearest), log_prior, features, size)
-    row = _judge(solved, features)
-    return row._replace(errors=against_true_variance(row.errors, lax.stop_gradient(share)))
+    search = partial(_search_powers, tilt, nearest)
+    if not xp.on_host:
+        search = partial(with_implicit_derivative, search)
+    row = _judge(search(log_prior, features, size), features)
+    return row._replace(errors=against_true_variance(row.errors, xp.stop_gradient(share)))
 
 
 def against_true_variance(errors: Vector, share: Any) -> Vector:

@@ -23,8 +23,9 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxdisc.base import loops
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.linalg import by_precision
-from jaxdisc.solver.algebra import Vector, inner, rough_log, solve_semidefinite, sums
+from jaxdisc.solver.algebra import Vector, at_nodes, inner, rough_log, solve_semidefinite, sums
 
 # The status of a row.
 RUNNING, CONVERGED, INFEASIBLE, STALLED = range(4)
@@ -55,7 +56,7 @@ class Result(NamedTuple):
 
 def from_prior(log_prior: Array, count: int) -> Iterate:
     """The prior itself, with `count` multipliers of zero."""
-    return Iterate(log_prior - log_prior.max(), (jnp.zeros((), log_prior.dtype),) * count)
+    return Iterate(log_prior - log_prior.max(0), (xp.zeros(log_prior.shape[1:], log_prior.dtype),) * count)
 
 
 def three_point(z: Array, log_prior: Array, count: int, middle: Array, wanted: Array) -> Iterate:
@@ -65,27 +66,30 @@ def three_point(z: Array, log_prior: Array, count: int, middle: Array, wanted: A
     where the Hessian is singular, and the solution sits on about three. Where that picture fails, or the tilt is not
     `wanted`, this returns the prior. Without it, a sweep of very persistent AR(1)s takes half as long again.
     """
-    nodes = lax.dynamic_slice_in_dim(z, middle - 1, 3, allow_negative_indices=False)
-    log_priors = lax.dynamic_slice_in_dim(log_prior, middle - 1, 3, allow_negative_indices=False)
+    middle = xp.clip(middle, 1, len(z) - 2)
+    three = (middle - 1, middle, middle + 1)
+    nodes = at_nodes(z, three)
     a, b, c = nodes
+    prior = from_prior(log_prior, count)
+    is_coarse = c - a > 3.2
+    if xp.on_host and not is_coarse.any():
+        return prior
 
     # The one law on three nodes with mean zero and variance one. For each node, `v` and `w` are the other two.
-    v, w = jnp.stack([b, a, a]), jnp.stack([c, c, b])
+    v, w = xp.stack([b, a, a]), xp.stack([c, c, b])
     chances = (1 + v * w) / ((nodes - v) * (nodes - w))
 
     # The tilt is the parabola through the three log ratios of that law to the prior, by divided differences.
-    at_a, at_b, at_c = jnp.log(chances) - log_priors
+    at_a, at_b, at_c = xp.log(chances) - at_nodes(log_prior, three)
     slope = (at_b - at_a) / (b - a)
     curvature = ((at_c - at_b) / (c - b) - slope) / (c - a)
     log_p = log_prior + at_a + (z - a) * (slope + curvature * (z - b))
 
-    is_coarse = c - a > 3.2
     # A log probability well above zero means that the tilt has lifted some other node past the three.
-    good = wanted & is_coarse & (log_p.max() < 0.5) & jnp.isfinite(curvature)
-    on_mean = jnp.where(good, slope - curvature * (a + b), 0)
-    on_variance = jnp.where(good, curvature, 0)
-    prior = from_prior(log_prior, count)
-    return Iterate(jnp.where(good, log_p, prior.log_p), (on_mean, on_variance, *prior.multipliers[2:]))
+    good = wanted & is_coarse & (log_p.max(0) < 0.5) & xp.isfinite(curvature)
+    on_mean = xp.where(good, slope - curvature * (a + b), 0)
+    on_variance = xp.where(good, curvature, 0)
+    return Iterate(xp.where(good, log_p, prior.log_p), (on_mean, on_variance, *prior.multipliers[2:]))
 
 
 # --- One step ---

@@ -455,7 +455,7 @@ def _solve_rows(
         rows.update(zip(group, found, strict=True))
         start += size
     if route.blocked:
-        rows |= fill(frame, system, points, pose, partial(batch.solve_row, nearest, None), route.blocked)
+        rows |= fill(frame, system, points, pose, partial(batch.solve_row, nearest), route.blocked)
     return rows
 
 
