@@ -10,6 +10,19 @@ from benchmarks.measure import Row, duration, fresh_process, once
 from tests.cloud_scores import LARGE_VARS, large_var, scores
 
 _STATES = 16_384
+# The errors to reach on each fitted VAR, to two digits.
+_SCORES = ("autocov", "variance", "bond", "tree", "call")
+_TARGETS = {
+    "us2x2": (2e-7, 0.013, 0.021, 0.00031, 0.0028),
+    "us4x1": (2.8e-7, 0.011, 0.029, 0.00035, 0.0094),
+    "us3x2": (7.6e-5, 0.056, 0.39, 0.0022, 0.015),
+    "us6x1": (5.7e-7, 0.023, 0.05, 0.0006, 0.015),
+    "us4x2": (0.00017, 0.11, 0.65, 0.0064, 0.021),
+    "dk4x2": (0.00076, 0.16, 0.98, 0.0044, 0.044),
+    "us3x4": (0.015, 0.15, 1.8, 0.0079, 0.078),
+    "us7x2": (0.044, 0.31, 5.9, 0.056, 0.11),
+    "us7x4": (0.16, 0.33, 24, 0.26, 0.46),
+}
 _BUILD = """
 import jax, warnings
 jax.config.update("jax_enable_x64", {x64})
@@ -34,22 +47,27 @@ def _random_var(size: int, lags: int) -> jd.VAR:
     return jd.VAR(coefs=coefs * shrink ** np.arange(1, lags + 1)[:, None, None], cov=root @ root.T)
 
 
-def _errors(what: str, process: jd.VAR, chain: jd.Chain) -> Row:
-    """The last variable is the short rate."""
+def _errors(what: str, process: jd.VAR, chain: jd.Chain, targets: tuple[float, ...] | None = None) -> Row:
+    """The last variable is the short rate. The ratio is that of the error which is largest beside its target."""
     found = scores(process, chain, rate=-1)
-    return Row(
+    row = Row(
         what,
-        f"autocorrelation {found['autocov']:.0e}, variance {found['variance']:.1%}",
+        f"autocorrelation {found['autocov']:.1e}, variance {found['variance']:.1%}",
         f"yield {found['bond']:.2g} bp, annuity {found['tree']:.2%}, call {found['call']:.1%}",
     )
+    if targets is None:
+        return row
+    ratios = [float(f"{found[key]:.2g}") / target for key, target in zip(_SCORES, targets, strict=True)]
+    return row._replace(ratio=max(ratios), at_most=1)
 
 
 def errors() -> Iterator[Row]:
     """The fitted VARs, and two random ones that no constant was tuned on."""
-    processes = {f"`{name}`": large_var(name) for name in LARGE_VARS}
+    processes = {name: large_var(name) for name in LARGE_VARS}
     processes |= {f"Random, {size} x {lags}": _random_var(size, lags) for size, lags in ((8, 1), (3, 3))}
     for what, process in processes.items():
-        yield _errors(what, process, jd.maxent(process, grid="cloud", max_states=_STATES))
+        chain = jd.maxent(process, grid="cloud", max_states=_STATES)
+        yield _errors(what, process, chain, _TARGETS.get(what))
 
 
 def speed() -> Iterator[Row]:

@@ -59,6 +59,7 @@ def processes() -> Iterator[Row]:
         "Three US series, no size": (_script(f"jd.maxent({_var('us_unemployment_inflation_rate')})"), 1.5),
         "Four US series, no size": (_script(f"jd.maxent({_var('us4x1')})"), 4),
         "AR(1) with Student's t shocks, no size": (_script(f"jd.maxent({fat_tailed})"), 2.5),
+        "A cyclical two-variable VAR with no exact grid, n 9": (_script(f"jd.maxent({_var('cycle')}, 9)"), 3),
         "`python -m jaxdisc`": (command, 2.5),
         "`python -m jaxdisc`, run again": (command, None),
     }
@@ -66,7 +67,6 @@ def processes() -> Iterator[Row]:
         "import quantecon; quantecon.markov.rouwenhorst(9, 0.9, 0.1).stationary_distributions",
         _port_script("gospodinov_lkhagvasuren"),
         _port_script("cycle"),
-        _script(f"jd.maxent({_var('cycle')}, 9)"),
         _START,
         _script("jd.maxent(jd.AR1(rho=0.9, sigma=0.1), 9)"),
         *(script for script, _ in against_port.values()),
@@ -77,14 +77,12 @@ def processes() -> Iterator[Row]:
     for _ in range(_RUNS):
         with tempfile.TemporaryDirectory() as cache:
             runs.append([fresh_process(x, env=os.environ | {"XDG_CACHE_HOME": cache})[0] for x in scripts])
-    quantecon, port, hard_port, hard, imports, ar1, *others = np.median(runs, axis=0)
+    quantecon, port, hard_port, imports, ar1, *others = np.median(runs, axis=0)
     yield Row("Importing JAX and jaxdisc", duration(imports))
     yield _ratio("AR(1), n 9", ar1, "QuantEcon's Rouwenhorst", quantecon, 0.8)
     for (label, (_, target)), seconds in zip(against_port.items(), others, strict=True):
         yield _ratio(label, seconds, "port, two variables, n 9", port, target)
-    yield _ratio(
-        "A cyclical two-variable VAR with no exact grid, n 9", hard, "port, the same VAR", hard_port, 3
-    )
+    yield Row("The port's script for the cyclical VAR, n 9", "", duration(hard_port))
 
 
 def within_a_process() -> Iterator[Row]:
@@ -110,8 +108,21 @@ def within_a_process() -> Iterator[Row]:
 
 
 def against_release() -> Iterator[Row]:
-    """Compiling a gradient through the automatic grid, beside the release that compiled every stage of its search."""
-    script = _START + "clock(lambda: jax.jit(jax.grad(var_price))(0.5))"
+    """Compiling a gradient, and warm plain calls, beside the release that compiled every step for every shape."""
+    warm_calls = {
+        "AR(1)": "jd.AR1(rho=0.9, sigma=0.1)",
+        "two-variable VAR": _var("gospodinov_lkhagvasuren"),
+        "three US series": _var("us_unemployment_inflation_rate"),
+        "cyclical VAR": _var("cycle"),
+    }
+    script = (
+        _START + "clock(lambda: jax.jit(jax.grad(var_price))(0.5))\nfrom benchmarks.measure import timed\n"
+    )
+    for process in warm_calls.values():
+        script += f"process = {process}\nprint(timed(lambda: jd.maxent(process, 9)).warm)\n"
+    targets = {"`jit(grad)` of a price on the automatic two-variable grid": 0.5}
+    targets |= {f"A warm call at n 9: {name}": 1 for name in warm_calls}
     with checkout("7a068cb") as folder:
-        ours, theirs = (float(fresh_process(script, cwd=x)[1]) for x in (ROOT, folder))
-    yield _ratio("`jit(grad)` of a price on the automatic two-variable grid", ours, "7a068cb", theirs, 0.5)
+        times = [map(float, fresh_process(script, cwd=x)[1].split()) for x in (ROOT, folder)]
+    for (label, target), ours, theirs in zip(targets.items(), *times, strict=True):
+        yield _ratio(label, ours, "7a068cb", theirs, target)
