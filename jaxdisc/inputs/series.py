@@ -218,7 +218,7 @@ def _complete_rows(
         if flags and np.isnan(values[rows[row]]).any():
             remedy = "fill it in, or pass --skip-missing to drop such rows and take the rest as consecutive"
         raise ValueError(
-            f"{name} has NaN, infinity or a missing value in {unusable.any(1).sum()} rows, first in "
+            f"{name} has NaN, infinity or a missing value in {unusable.any(1).sum()} of its rows, first in "
             f"{_place(table, rows[row], variables[column])}: {remedy}."
         )
     return rows

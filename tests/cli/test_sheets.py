@@ -117,7 +117,7 @@ REFUSED = {
         ["--columns", "a"],
         "periods of .* repeat",
     ),
-    "a spreadsheet's gap": (with_row(lines(), 4, "#N/A,4"), [], "missing value in 1 rows, first in line 4"),
+    "a spreadsheet's gap": (with_row(lines(), 4, "#N/A,4"), [], "missing value in 1 of its rows, first in line 4"),
     "a spreadsheet's error": (with_row(lines(), 26, "#DIV/0!,4"), [], "'#DIV/0!' in line 26"),
     "pandas' header": (lines("0,1"), [], "--header or --no-header"),
     "a decimal comma": ("0,126\n-0,132\n0,640\n1,3", [], "decimal comma.*sep=;"),
@@ -212,7 +212,7 @@ def test_workbooks(tmp_path):
     values, names, _ = read(workbook(path, lambda _, sheet: sheet.__setitem__("B2", None)))
     close(values, DATA[1:])
     assert names == ("a", "b")
-    with pytest.raises(ValueError, match="missing value in 1 rows, first in row 4"):
+    with pytest.raises(ValueError, match="missing value in 1 of its rows, first in row 4"):
         read(workbook(path, lambda _, sheet: sheet.__setitem__("A4", "#N/A")))
     with pytest.raises(ValueError, match="formula with no saved value in row 2, column 'b'"):
         read(workbook(path, lambda _, sheet: [sheet.cell(k, 2, f"=A{k}^2") for k in range(2, 26)]))

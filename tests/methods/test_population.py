@@ -26,6 +26,7 @@ def test_as_many_are_exact_and_the_rest_are_no_worse_on_average():
     assert distribution[~hard].mean() <= RELEASED[~hard, 1].mean()
     # The hard ones have narrower grids than before, which costs most of them little in distribution.
     assert np.median(distribution[hard] / RELEASED[hard, 1]) < 1.08
+    assert distribution[hard].mean() < 0.3
 
 
 def test_a_tolerance_takes_about_as_many_states():
