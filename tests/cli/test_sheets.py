@@ -117,7 +117,11 @@ REFUSED = {
         ["--columns", "a"],
         "periods of .* repeat",
     ),
-    "a spreadsheet's gap": (with_row(lines(), 4, "#N/A,4"), [], "missing value in 1 of its rows, first in line 4"),
+    "a spreadsheet's gap": (
+        with_row(lines(), 4, "#N/A,4"),
+        [],
+        "missing value in 1 of its rows, first in line 4",
+    ),
     "a spreadsheet's error": (with_row(lines(), 26, "#DIV/0!,4"), [], "'#DIV/0!' in line 26"),
     "pandas' header": (lines("0,1"), [], "--header or --no-header"),
     "a decimal comma": ("0,126\n-0,132\n0,640\n1,3", [], "decimal comma.*sep=;"),
