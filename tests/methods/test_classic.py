@@ -58,7 +58,8 @@ def test_kopecky_suen_table_1(p, q):
 
 
 def test_rouwenhorst_is_stable_at_1001_points_and_negative_rho():
-    chain = jd.rouwenhorst(jd.AR1(rho=-0.98, sigma=1), 1001)
+    build = jax.jit(lambda process: jd.rouwenhorst(process, 1001), compiler_options=OPTIMIZED)
+    chain = build(jd.AR1(rho=-0.98, sigma=1))
     close(shock_moments(chain, -0.98 * np.asarray(chain.states), 1).T, [[0, 1]] * 1001, 1e-10)
     close(chain.stationary(), stats.binom.pmf(np.arange(1001), 1000, 0.5), 1e-307, rtol=1e-9)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cloud_scores import large_var, scores, sparse_matrix
-from helpers import close, quiet
+from helpers import OPTIMIZED, close, quiet
 from var_population import random_var
 
 import jaxdisc as jd
@@ -138,7 +138,7 @@ def true_log_bond(values):
 
 def test_a_pinned_cloud_under_jit_vmap_and_grad_in_float32_and_for_a_tpu():
     points, step = np.array([[1, 1], [0.97, 1.2], [3, 1]]), 1e-5 * np.eye(2)
-    both = jax.jit(jax.vmap(jax.value_and_grad(log_bond), (0, None)))
+    both = jax.jit(jax.vmap(jax.value_and_grad(log_bond), (0, None)), compiler_options=OPTIMIZED)
     values, gradients = both(np.float32(points), pinned())
     assert values.dtype == np.float32 and np.isnan(values[2])
     for point, value, gradient in zip(points[:2], values, gradients, strict=False):
