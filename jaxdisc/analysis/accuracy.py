@@ -32,7 +32,7 @@ from jaxdisc.methods import measure
 from jaxdisc.methods.assemble import axis_sizes
 from jaxdisc.methods.catalog import METHODS
 from jaxdisc.methods.classic.applicability import applicable
-from jaxdisc.methods.maxent.build import REFERENCE_POINTS, distribution_errors, true_moments
+from jaxdisc.methods.maxent.truth import REFERENCE_POINTS, distribution_errors, true_moments
 from jaxdisc.methods.measure import ConditionalError
 from jaxdisc.processes.forecasts import truth_for
 from jaxdisc.processes.markov import MarkovProcess, Population, require_process

@@ -15,7 +15,7 @@ from jaxdisc.analysis.accuracy import Comparison
 from jaxdisc.base.checks import is_sequence, one_of, whole
 from jaxdisc.base.files import optional
 from jaxdisc.chain.chain import Chain, require_one_chain
-from jaxdisc.methods.maxent.build import REFERENCE_POINTS, reference_chain
+from jaxdisc.methods.maxent.truth import REFERENCE_POINTS, reference_chain
 from jaxdisc.processes.linear import is_gaussian
 from jaxdisc.processes.markov import MarkovProcess, require_process
 

@@ -6,6 +6,7 @@ Start at `maxent` in `api.py`, whose module docstring follows a call to its chai
     grid.py     The kinds of grid, each of which places the nodes of a process.
     choose.py   The automatic grid for a given number of points on each axis.
     size.py     The number of points, for a tolerance or a budget of states.
+    truth.py    The moments and the law that a chain is measured against.
     review.py   The wording of the warnings and errors about a chain that falls short.
     schur.py    The bases in which a VAR's coefficients are triangular.
     cloud.py    Scattered points in place of a tensor grid, for a large Gaussian VAR.

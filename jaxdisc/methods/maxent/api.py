@@ -51,7 +51,6 @@ from jaxdisc.methods.maxent.build import (
     Request,
     SolverOptions,
     build,
-    distribution_errors,
     floor_rules,
 )
 from jaxdisc.methods.maxent.choose import Chosen, choose
@@ -79,6 +78,7 @@ from jaxdisc.methods.maxent.grid import (
     with_spans,
 )
 from jaxdisc.methods.maxent.size import DEFAULT_STATES, DEFAULT_TOL, Goal, Search, Trial, fit
+from jaxdisc.methods.maxent.truth import distribution_errors
 from jaxdisc.processes.by_variable import ByVariable, by_variable
 from jaxdisc.processes.linear import is_rotatable, prepared
 from jaxdisc.processes.markov import JointProcess, MarkovProcess, require_process

@@ -11,7 +11,7 @@ small chain with concrete input is posed and assembled on the host, and only its
 is built by one program, from the same functions.
 
 Read `build`, then `by_axis`, and then `_pose`. The section after that only decides how rows reach the solver, which
-changes the speed but not the rows. The last section gives the truth that a chain is measured against.
+changes the speed but not the rows. The last section weighs the rows that fell short.
 """
 
 import math
@@ -23,19 +23,17 @@ import jax
 from jax import Array
 from jax.sharding import PartitionSpec, auto_axes
 
-from jaxdisc.base.arrays import to_device, xp
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, all_hold
 from jaxdisc.base.linalg import epsilon
 from jaxdisc.base.programs import explicit_axes, program
 from jaxdisc.base.quadrature import Nodes
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout, Rows, along_rows, over_states, tabulate, unravel
-from jaxdisc.methods import measure
 from jaxdisc.methods.assemble import (
     Frame,
     all_points,
     assemble,
-    axis_sizes,
     dense_chain,
     dense_frame,
     drops_only_rounding,
@@ -43,9 +41,9 @@ from jaxdisc.methods.assemble import (
     fill,
     frame_for,
 )
-from jaxdisc.methods.maxent.grid import GridSpec, Named, OwnAxes, free_axes
+from jaxdisc.methods.maxent.grid import GridSpec, OwnAxes, free_axes
 from jaxdisc.processes.linear import LinearProcess, is_gaussian, is_rotatable, prepared
-from jaxdisc.processes.markov import Conditional, MarkovProcess, Population
+from jaxdisc.processes.markov import Conditional, MarkovProcess
 from jaxdisc.processes.shocks import Shock
 from jaxdisc.solver import batch
 from jaxdisc.solver.match import Problem, Row, count_matched, match_features
@@ -519,65 +517,7 @@ def _from_table(
     return frame.layout.on_each_device(on_device, (False, False, sharded), sharded)(shift, duals, means)
 
 
-# --- The truth that a chain is measured against ---
-# Where the moments or the law of a process have no closed form, a fine chain stands in for them.
-
-# The points of the chain that stands in for a scalar process.
-REFERENCE_POINTS = 201
-# A chain that stands in for the stationary law has one of these sizes on each axis, so that searches share it.
-_SIZES = (25, 61, 101, REFERENCE_POINTS, 401, 801, 1601, 3201)
-# The most probabilities that it may store.
-_MOST_ENTRIES = 2**25
-
-
-def reference_chain(process: MarkovProcess) -> Chain:
-    """A fine chain of a scalar process."""
-    grid = Named((REFERENCE_POINTS,), (None,))
-    built = build(SolverOptions(moments=2, nearest=True), Request(process, grid))
-    return to_device(built.chain)
-
-
-def true_moments(process: MarkovProcess) -> Population | None:
-    """The moments, or `None` for a process in several variables that does not know them."""
-    true = measure.closed_form(process)
-    if true is None and len(process.axes) == 1:
-        chain = reference_chain(process)
-        return measure.measure(chain, chain.stationary(), process).moments
-    return true
-
-
-def distribution_errors(chain: Chain, law: Array, process: MarkovProcess) -> Array:
-    """`measure.distribution_errors` of a chain with this stationary law."""
-    stand_in = None if process._has_stationary_law else _finer_law(process, chain.shape)
-    return measure.distribution_errors(chain, law, process, stand_in)
-
-
-def _finer_law(process: MarkovProcess, shape: tuple[int, ...]) -> measure.Law | None:
-    """The stationary law of a chain with over half as many points again on each axis, unless that is too large."""
-    free = free_axes(process)
-    if len(shape) == len(process.axes):
-        points = [shape[k] for k in free]
-    else:
-        # The chain is not on a tensor grid, so its states count as spread equally over the axes.
-        points = [math.prod(shape) ** (1 / len(free))] * len(free)
-    is_scalar = len(free) == 1 and not process._lag_columns
-    fewest = REFERENCE_POINTS if is_scalar else 0
-
-    def finer(n: float) -> int:
-        """The least of `_SIZES` that is fine enough. If none is, the result is far too large to be built."""
-        return next((size for size in _SIZES if size >= max(1.5 * n, fewest)), 2**20)
-
-    sizes = axis_sizes(process, [finer(n) for n in points], 1)
-    grid = Named(sizes, (None,) * len(free))
-    if grid.is_joint(process):
-        entries = math.prod(sizes) ** 2
-    else:
-        factor_axes = [(k, *axis.given, *axis.parents) for k, axis in enumerate(process.axes)]
-        entries = max(math.prod(sizes[k] for k in axes) for axes in factor_axes)
-    if entries > _MOST_ENTRIES:
-        return None
-    chain = build(SolverOptions(moments=2, nearest=True), Request(process, grid)).chain
-    return chain.states, chain._stationary().law
+# --- The weight of the rows that fell short ---
 
 
 @program("weighing the rows that fell short")

@@ -18,9 +18,10 @@ from jaxdisc.base.linalg import by_precision
 from jaxdisc.chain.chain import Chain
 from jaxdisc.methods import measure
 from jaxdisc.methods.assemble import axis_sizes
-from jaxdisc.methods.maxent.build import Built, distribution_errors, short_rows_weighed, true_moments
+from jaxdisc.methods.maxent.build import Built, short_rows_weighed
 from jaxdisc.methods.maxent.grid import Grid, GridSpec
 from jaxdisc.methods.maxent.size import Goal, Plan, Search, SpacingRule, Trial
+from jaxdisc.methods.maxent.truth import distribution_errors, true_moments
 from jaxdisc.processes.by_variable import ByVariable
 from jaxdisc.processes.linear import LinearProcess, is_gaussian, prepared
 from jaxdisc.processes.markov import MarkovProcess

@@ -29,18 +29,11 @@ from jaxdisc.base.tree import in_numpy
 from jaxdisc.chain.layout import Layout, chain_bytes, checked_mesh
 from jaxdisc.methods import measure
 from jaxdisc.methods.assemble import axis_sizes
-from jaxdisc.methods.maxent.build import (
-    INVALID,
-    Built,
-    Request,
-    SolverOptions,
-    build,
-    distribution_errors,
-    true_moments,
-)
+from jaxdisc.methods.maxent.build import INVALID, Built, Request, SolverOptions, build
 from jaxdisc.methods.maxent.choose import INEXACT, NARROWEST, Dynamics, choose, estimate, scan_spans, widened
 from jaxdisc.methods.maxent.grid import Grid, by_rule, free_axes, kept_triangular
 from jaxdisc.methods.maxent.schur import schur_bases
+from jaxdisc.methods.maxent.truth import distribution_errors, true_moments
 from jaxdisc.methods.measure import FREQUENCIES, tested_columns
 from jaxdisc.processes.linear import LinearProcess, LinearSystem, is_rotatable, prepared, variable_pulls
 from jaxdisc.processes.markov import JointProcess, MarkovProcess, Population
