@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint docs gpu-check notebooks refresh-notebooks benchmark papers
+.PHONY: run test test-all lint docs gpu-check notebooks refresh-notebooks benchmark papers
 
 run: .venv/.runtime
 	$(BIN)/python -m jaxdisc $(ARGS)
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow" $(ARGS)
+
+# With ARGS, which may pick only tests of one tier, both tiers go in one run.
+test-all: .venv/.dev $(if $(ARGS),,test)
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(or $(ARGS),-m slow)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

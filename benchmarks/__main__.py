@@ -4,8 +4,9 @@ import argparse
 import os
 import platform
 import re
+import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import jax
@@ -22,12 +23,14 @@ from benchmarks import (
     inference,
     judges,
     profiles,
+    quick,
     reading,
     savings,
     scale,
     solver,
 )
 from benchmarks.measure import Row
+from jaxdisc.cli.device_check import Report, failure_cell
 
 SECTIONS = {
     "first-call": (first_call.processes, first_call.within_a_process, first_call.against_release),
@@ -85,26 +88,46 @@ def _lines(sections: list[str]) -> Iterator[str]:
                 yield from map(_line, benchmark())
             except ModuleNotFoundError as error:
                 yield _line(Row(benchmark.__name__, f"skipped: {error.name} is not installed"))
+            except Exception as error:
+                yield _line(Row(benchmark.__name__, failure_cell(repr(error))))
 
 
-def main() -> None:
+def _write(lines: Iterable[str], out: Path | None) -> None:
+    """Print each line as it comes, and keep the file up to date, so that a run that is cut short leaves its rows."""
+    written = []
+    for line in lines:
+        print(line, flush=True)
+        written.append(line)
+        if out:
+            out.write_text("\n".join(written) + "\n", encoding="utf-8")
+
+
+def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
+    parser.add_argument(
+        "--quick", action="store_true", help="only the main jobs, beside the CPU, in a few minutes"
+    )
+    parser.add_argument("--seconds", type=float, help="the budget of --quick (default: 480, or 300 on a CPU)")
     parser.add_argument("--out", type=Path, help="also write the table to this file")
     parser.add_argument("--float32", action="store_true", help="the default on a TPU")
     flags = parser.parse_args()
     if unknown := set(flags.sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}: use {', '.join(SECTIONS)}")
+    if flags.quick and (flags.sections or flags.float32):
+        parser.error("--quick runs its own jobs, in both precisions: leave out the sections and --float32")
+    if flags.seconds is not None and not flags.quick:
+        parser.error("--seconds is the budget of --quick: add that flag")
+    if flags.quick:
+        report = Report()
+        _write(quick.lines(report, flags.seconds), flags.out)
+        return 1 if report.failures else 0
     # Some measurements start processes of their own, which need a share of the accelerator's memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     jax.config.update("jax_enable_x64", not flags.float32 and jax.default_backend() != "tpu")
     warnings.simplefilter("ignore")
-    written = []
-    for line in _lines(flags.sections or list(SECTIONS)):
-        print(line, flush=True)
-        written.append(line)
-        if flags.out:
-            flags.out.write_text("\n".join(written) + "\n", encoding="utf-8")
+    _write(_lines(flags.sections or list(SECTIONS)), flags.out)
+    return 0
 
 
-main()
+sys.exit(main())

@@ -7,13 +7,12 @@ import jax
 import numpy as np
 
 import jaxdisc as jd
-from benchmarks.measure import Row, faster, named_var, timed
+from benchmarks.measure import Row, faster, named_var, peer, timed
 
 
 def methods() -> Iterator[Row]:
     """Each call builds the process, and returns the matrix."""
-    from quantecon import markov
-
+    markov = peer("quantecon.markov")
     rhos = np.linspace(0, 0.99, 1000)
     for name in ("tauchen", "rouwenhorst"):
 
@@ -28,10 +27,10 @@ def methods() -> Iterator[Row]:
                 f"`{name}`, n {n}",
                 timed(partial(ours, n, 0.9)),
                 "QuantEcon",
-                timed(partial(theirs, n, 0.9)).warm,
+                markov and timed(partial(theirs, n, 0.9)).warm,
                 1,
             )
-        loop = timed(lambda: [theirs(9, rho) for rho in rhos]).warm
+        loop = markov and timed(lambda: [theirs(9, rho) for rho in rhos]).warm
         yield faster(
             f"`{name}`, vmap over 1,000 values, n 9",
             timed(partial(jax.jit(jax.vmap(partial(ours, 9))), rhos)),
@@ -48,13 +47,13 @@ def simulation() -> Iterator[Row]:
         jd.maxent(jd.AR1(rho=0.9, sigma=0.1), 9),
         jd.maxent(named_var("gospodinov_lkhagvasuren"), 21),
     ):
-        peer = chain.to_quantecon()
+        other = peer("quantecon") and chain.to_quantecon()
         for label, steps, paths in (
             ("One path of 1,000,000", 10**6, None),
             ("10,000 paths of 100", 100, 10**4),
         ):
             ours, theirs = (
                 timed(partial(chain.simulate, key, steps, paths=paths)),
-                timed(partial(peer.simulate, steps, num_reps=paths)),
+                other and timed(partial(other.simulate, steps, num_reps=paths)).warm,
             )
-            yield faster(f"{label}, {chain.n_states} states", ours, "QuantEcon", theirs.warm, 1)
+            yield faster(f"{label}, {chain.n_states} states", ours, "QuantEcon", theirs, 1)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 import jaxdisc as jd
-from benchmarks.measure import Row, faster, timed
+from benchmarks.measure import Row, faster, peer, timed
 
 # US dividend growth, as a mixture of three normal laws.
 MIXTURE = {
@@ -28,39 +28,42 @@ def _errors(chain: jd.Chain, process: jd.MarkovProcess) -> tuple[float, float]:
 
 def against_port() -> Iterator[Row]:
     """Each takes the same n in both libraries."""
-    import discretization as port
-
+    port = peer("discretization")
     shock = jd.GaussianMixture(**MIXTURE)
     cases = [
         (
             "Mixture AR(1), n 21",
             jd.AR(coefs=[0.405], shock=shock),
             21,
-            partial(port.discrete_gaussian_mixture_ar, 0, [0.405], *MIXTURE.values(), 21),
+            lambda: port.discrete_gaussian_mixture_ar(0, [0.405], *MIXTURE.values(), 21),
         ),
         (
             "Mixture AR(2), n 15",
             jd.AR(coefs=[0.6, -0.2], shock=shock),
             15,
-            partial(port.discrete_gaussian_mixture_ar, 0, [0.6, -0.2], *MIXTURE.values(), 15),
+            lambda: port.discrete_gaussian_mixture_ar(0, [0.6, -0.2], *MIXTURE.values(), 15),
         ),
         (
             "Stochastic volatility, n 9",
             jd.StochasticVolatility(rho=0.95, sigma=0.007, vol_rho=0.9, vol_sigma=0.06),
             9,
-            partial(port.discrete_stochastic_volatility_ar, 0.95, 0.9, 0.007, 0.06, 9, 9),
+            lambda: port.discrete_stochastic_volatility_ar(0.95, 0.9, 0.007, 0.06, 9, 9),
         ),
         (
             "CIR, n 15",
             jd.CIR(kappa=0.5, theta=0.04, sigma=0.1, dt=0.25),
             15,
-            partial(port.discrete_cir, 0.5, 0.04, 0.1, 0.25, 15),
+            lambda: port.discrete_cir(0.5, 0.04, 0.1, 0.25, 15),
         ),
     ]
-    for label, process, n, peer in cases:
-        yield faster(label, timed(partial(jd.maxent, process, n)), "port", timed(peer).warm, 300)
-        matrix, states = peer()
-        theirs = jd.Chain.from_matrix(matrix, states if len(states) == len(matrix) else states.T)
-        errors = (_errors(chain, process) for chain in (jd.maxent(process, n), theirs))
-        for kind, mine, other in zip(("variance and autocovariance", "kurtosis"), *errors, strict=True):
-            yield Row(f"{label}: error in {kind}", f"{mine:.1e}", f"port: {other:.1e}")
+    for label, process, n, their_call in cases:
+        seconds = port and timed(their_call).warm
+        yield faster(label, timed(partial(jd.maxent, process, n)), "port", seconds, 300)
+        others = ["", ""]
+        if port:
+            matrix, states = their_call()
+            theirs = jd.Chain.from_matrix(matrix, states if len(states) == len(matrix) else states.T)
+            others = [f"port: {x:.1e}" for x in _errors(theirs, process)]
+        ours = _errors(jd.maxent(process, n), process)
+        for kind, mine, other in zip(("variance and autocovariance", "kurtosis"), ours, others, strict=True):
+            yield Row(f"{label}: error in {kind}", f"{mine:.1e}", other)

@@ -1,13 +1,15 @@
 """What a script that calls once waits for: whole processes in float64, with default arguments and an empty cache."""
 
 import compileall
+import math
 import os
 import tempfile
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from benchmarks.measure import LARGE_VARS, ROOT, VARS, Row, checkout, duration, fresh_process
+from benchmarks.measure import LARGE_VARS, ROOT, VARS, Row, checkout, duration, fresh_process, peer
 
 _RUNS = 3
 _START = """
@@ -37,6 +39,9 @@ def _var(name: str) -> str:
 
 
 def _ratio(what: str, ours: float, name: str, other: float, at_most: float | None) -> Row:
+    """The row for our time over another, which is NaN if it could not be measured."""
+    if math.isnan(other):
+        return Row(what, duration(ours))
     return Row(what, duration(ours), f"{name}: {duration(other)}", ours / other, at_most=at_most)
 
 
@@ -44,9 +49,14 @@ def _script(call: str) -> str:
     return f"{_START}print(({call}).stationary())"
 
 
-def _port_script(name: str) -> str:
+def _seconds(script: str | None, **options: Any) -> float:
+    """The time of a script, or NaN for that of an absent peer."""
+    return fresh_process(script, **options)[0] if script else math.nan
+
+
+def _port_script(name: str) -> str | None:
     arguments = ", ".join(str(VARS[name][key]) for key in ("intercept", "coefs", "cov"))
-    return f"import discretization; discretization.discrete_var({arguments}, 9)"
+    return peer("discretization") and f"import discretization; discretization.discrete_var({arguments}, 9)"
 
 
 def processes() -> Iterator[Row]:
@@ -64,7 +74,8 @@ def processes() -> Iterator[Row]:
         "`python -m jaxdisc`, run again": (command, None),
     }
     scripts = [
-        "import quantecon; quantecon.markov.rouwenhorst(9, 0.9, 0.1).stationary_distributions",
+        peer("quantecon")
+        and "import quantecon; quantecon.markov.rouwenhorst(9, 0.9, 0.1).stationary_distributions",
         _port_script("gospodinov_lkhagvasuren"),
         _port_script("cycle"),
         _START,
@@ -72,17 +83,18 @@ def processes() -> Iterator[Row]:
         *(script for script, _ in against_port.values()),
     ]
     compileall.compile_dir(ROOT / "jaxdisc", quiet=1)  # As pip has done for the peers.
-    fresh_process(scripts[0])  # Numba keeps a cache of its own, which QuantEcon's users have.
+    _seconds(scripts[0])  # Numba keeps a cache of its own, which QuantEcon's users have.
     runs = []
     for _ in range(_RUNS):
         with tempfile.TemporaryDirectory() as cache:
-            runs.append([fresh_process(x, env=os.environ | {"XDG_CACHE_HOME": cache})[0] for x in scripts])
+            runs.append([_seconds(x, env=os.environ | {"XDG_CACHE_HOME": cache}) for x in scripts])
     quantecon, port, hard_port, imports, ar1, *others = np.median(runs, axis=0)
     yield Row("Importing JAX and jaxdisc", duration(imports))
     yield _ratio("AR(1), n 9", ar1, "QuantEcon's Rouwenhorst", quantecon, 0.8)
     for (label, (_, target)), seconds in zip(against_port.items(), others, strict=True):
         yield _ratio(label, seconds, "port, two variables, n 9", port, target)
-    yield Row("The port's script for the cyclical VAR, n 9", "", duration(hard_port))
+    if not math.isnan(hard_port):
+        yield Row("The port's script for the cyclical VAR, n 9", "", duration(hard_port))
 
 
 def within_a_process() -> Iterator[Row]:
@@ -123,6 +135,7 @@ def against_release() -> Iterator[Row]:
     targets = {"`jit(grad)` of a price on the automatic two-variable grid": 0.5}
     targets |= {f"A warm call at n 9: {name}": 1 for name in warm_calls}
     with checkout("7a068cb") as folder:
-        times = [map(float, fresh_process(script, cwd=x)[1].split()) for x in (ROOT, folder)]
+        blank = [math.nan] * len(targets)
+        times = [map(float, fresh_process(script, cwd=x)[1].split()) if x else blank for x in (ROOT, folder)]
     for (label, target), ours, theirs in zip(targets.items(), *times, strict=True):
         yield _ratio(label, ours, "7a068cb", theirs, target)

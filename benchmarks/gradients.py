@@ -10,9 +10,10 @@ from jax import Array
 from scipy.optimize import minimize
 
 import jaxdisc as jd
-from benchmarks.measure import Row, dense_var, duration, named_var, once, timed
+from benchmarks.measure import Row, duration, named_var, once, peer, timed
 from jaxdisc.analysis.parameters import Parametrization
 from jaxdisc.analysis.targets import Targets
+from jaxdisc.cli.device_jobs import dense_var
 
 
 def _payoff(chain: jd.Chain) -> Array:
@@ -73,8 +74,7 @@ def cost() -> Iterator[Row]:
 
 def calibration() -> Iterator[Row]:
     """Both match a VAR's covariance and autocovariance from 0.9 times the identity, with one loss and one map."""
-    import discretization as port
-
+    port = peer("discretization")
     process = named_var("gospodinov_lkhagvasuren")
     truth, start = process.population(), {"coefs": 0.9 * np.eye(2), "cov": 4e-4 * np.eye(2)}
     targets = {"cov": truth.cov, "autocov": truth.autocov}
@@ -83,6 +83,15 @@ def calibration() -> Iterator[Row]:
             lambda p: jd.maxent(jd.VAR(**p), 9, grid="even"), start, targets=targets, progress=False
         )
     )
+
+    error = np.abs(found.params["coefs"] - process.coefs).max()
+    row = Row(
+        "Calibrating a two-variable VAR, n 9, compile included",
+        f"{duration(ours)}, coefficients within {error:.0e}",
+    )
+    if not port:
+        yield row
+        return
 
     space, goal = Parametrization(start, {}, ()), Targets(targets)
     # The covariance's map ignores the entry above the diagonal, so SciPy need not difference it.
@@ -97,11 +106,7 @@ def calibration() -> Iterator[Row]:
     first = np.delete(space.to_vector(start), 5)
     loss(first)  # Our compilation is not charged to SciPy.
     theirs, other = once(lambda: minimize(loss, first, method="L-BFGS-B", options={"maxcor": 30}))
-    errors = [np.abs(params["coefs"] - process.coefs).max() for params in (found.params, to_params(other.x))]
-    yield Row(
-        "Calibrating a two-variable VAR, n 9, compile included",
-        f"{duration(ours)}, coefficients within {errors[0]:.0e}",
-        f"SciPy and port: {duration(theirs)}, within {errors[1]:.0e}",
-        theirs / ours,
-        10,
+    error = np.abs(to_params(other.x)["coefs"] - process.coefs).max()
+    yield row._replace(
+        other=f"SciPy and port: {duration(theirs)}, within {error:.0e}", ratio=theirs / ours, at_least=10
     )

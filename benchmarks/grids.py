@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import jaxdisc as jd
-from benchmarks.measure import VARS, Row, named_var
+from benchmarks.measure import VARS, Row, named_var, peer
 from tests.var_population import RANDOM_PER_SIZE, random_var
 
 
@@ -112,14 +112,17 @@ def volatility() -> Iterator[Row]:
 
 def singular() -> Iterator[Row]:
     """One shock and two variables, against QuantEcon's chain, which is counted from a simulation."""
-    from quantecon.markov import discrete_var
-
+    markov = peer("quantecon.markov")
     coefs, loadings = np.array([[0.95, 0], [0.1, 0.9]]), np.array([[0.007], [0]])
     process = jd.VAR(coefs=coefs, cov=loadings @ loadings.T)
-    peers = [discrete_var(coefs, loadings, grid_sizes=(30, 30), random_state=seed) for seed in range(5)]
-    errors = [100 * jd.accuracy(jd.Chain.from_matrix(x.P, x.state_values), process).cov_error for x in peers]
-    states = np.median([x.n for x in peers])
-    theirs = f"QuantEcon, 5 seeds: {min(errors):.2g}% to {max(errors):.2g}% on about {states:.0f}"
+    theirs = ""
+    if markov:
+        peers = [markov.discrete_var(coefs, loadings, (30, 30), random_state=seed) for seed in range(5)]
+        errors = [
+            100 * jd.accuracy(jd.Chain.from_matrix(x.P, x.state_values), process).cov_error for x in peers
+        ]
+        states = np.median([x.n for x in peers])
+        theirs = f"QuantEcon, 5 seeds: {min(errors):.2g}% to {max(errors):.2g}% on about {states:.0f}"
     for name, size in (("n=(9, 65)", {"n": (9, 65)}), ("max_states=600", {"max_states": 600})):
         chain = jd.maxent(process, **size)
         ours = f"{100 * jd.accuracy(chain, process).cov_error:.2g}% on {chain.n_states} states"

@@ -2,18 +2,20 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.linalg import block_diag
 
 import jaxdisc as jd
 
@@ -66,26 +68,41 @@ def timed(call: Callable[[], Any]) -> Timing:
     return Timing(float(np.median(times)), first - float(np.median(times)))
 
 
-def faster(what: str, ours: Timing, name: str, seconds: float, at_least: float | None) -> Row:
-    """The row for how many times faster we are than a peer."""
+def peer(name: str) -> Any:
+    """A module to compare with, or `None` if it is not installed. Its figures are then left blank."""
+    return import_module(name) if find_spec(name.partition(".")[0]) else None
+
+
+def faster(what: str, ours: Timing, name: str, seconds: float | None, at_least: float | None) -> Row:
+    """The row for how many times faster we are than a peer, which has no seconds if it is absent."""
+    if seconds is None:
+        return Row(what, str(ours))
     return Row(what, str(ours), f"{name}: {duration(seconds)}", seconds / ours.warm, at_least)
+
+
+def with_our_path(environment: Mapping[str, str]) -> dict[str, str]:
+    """The environment, with this checkout put before whatever else is on Python's path."""
+    folders = [str(ROOT), *filter(None, [environment.get("PYTHONPATH")])]
+    return {**environment, "PYTHONPATH": os.pathsep.join(folders)}
 
 
 def fresh_process(code: str, **options: Any) -> tuple[float, str]:
     """The seconds and the output of a new Python process. In any folder, it can import these benchmarks."""
-    options["env"] = options.get("env", os.environ) | {"PYTHONPATH": str(ROOT)}
+    options["env"] = with_our_path(options.get("env", os.environ))
     options = {"cwd": ROOT, "check": True, "capture_output": True, "text": True} | options
     seconds, result = once(lambda: subprocess.run([sys.executable, "-c", code], **options))
     return seconds, result.stdout
 
 
 @contextmanager
-def checkout(commit: str) -> Iterator[str]:
-    """A folder with the package as it was at a commit."""
+def checkout(commit: str) -> Iterator[str | None]:
+    """A folder with the package as it was at a commit, or `None` in a copy that lacks that history."""
+    command = ["git", "archive", commit, "jaxdisc"]
+    archive = subprocess.run(command, cwd=ROOT, capture_output=True) if shutil.which("git") else None
+    if archive is None or archive.returncode:
+        yield None
+        return
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(
-            ["git", "archive", commit, "jaxdisc"], cwd=ROOT, capture_output=True, check=True
-        )
         subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
         yield folder
 
@@ -98,13 +115,3 @@ def named_var(name: str) -> jd.VAR:
 def port_arguments(process: jd.VAR) -> list[np.ndarray]:
     """A VAR as the authors' port takes it."""
     return [np.asarray(x, float) for x in (process.intercept, process.coefs, process.cov)]
-
-
-def dense_var(size: int) -> jd.VAR:
-    """A VAR with dense coefficients, spectral radius 0.95, and as many complex pairs as fit."""
-    pairs = [(0.95, 0.03), (0.7, 0.3), (0.5, 0.7), (0.3, 1.2)][: size // 2]
-    blocks = [r * np.array([[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]]) for r, a in pairs]
-    basis = np.eye(size) + 0.1 * np.random.default_rng(size).normal(size=(size, size))
-    return jd.VAR(
-        coefs=basis @ block_diag(*blocks, *[0.8] * (size % 2)) @ np.linalg.inv(basis), cov=np.eye(size)
-    )

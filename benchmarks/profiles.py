@@ -14,7 +14,8 @@ import jax
 
 import jaxdisc as jd
 from benchmarks.families import MIXTURE
-from benchmarks.measure import Row, dense_var, duration, named_var, timed
+from benchmarks.measure import Row, duration, named_var, timed
+from jaxdisc.cli.device_jobs import dense_var
 
 
 def _profile(label: str, call: Callable[[], Any], calls: int = 10) -> Row:

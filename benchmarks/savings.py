@@ -1,36 +1,36 @@
 """The savings problem against sequence-jacobian's, and what the method does to equilibrium wealth."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 import jaxdisc as jd
-from benchmarks.measure import Row, faster, timed
+from benchmarks.measure import Row, faster, peer, timed
 
 
 def steady_state() -> Iterator[Row]:
     """The peer's own example, and a yearly one. It runs at its default tolerances, and its error is shown."""
-    from sequence_jacobian.grids import asset_grid
-    from sequence_jacobian.hetblocks.hh_sim import hh
-
+    households = peer("sequence_jacobian.hetblocks.hh_sim")
     for rho, std, n, points, beta, r, gamma in (
         (0.975, 0.7, 7, 200, 0.98, 0.0025, 1.0),
         (0.95, 0.6, 11, 500, 0.96, 0.03, 2.0),
         (0.95, 0.6, 11, 500, 0.95, 0.02, 3.0),
     ):
-        chain, assets = (
-            jd.to_levels(jd.rouwenhorst(jd.AR1(rho=rho, unconditional_std=std), n)),
-            asset_grid(0, 1000, points),
-        )
-        income, matrix = chain.to_numpy()
-        inputs = {"Pi": matrix, "a_grid": assets, "y": income, "r": r, "beta": beta, "eis": 1 / gamma}
+        chain = jd.to_levels(jd.rouwenhorst(jd.AR1(rho=rho, unconditional_std=std), n))
+        # The peer's usual grid of assets, which is even in log(1 + log(1 + a)).
+        assets = np.expm1(np.expm1(np.linspace(0, np.log1p(np.log1p(1000)), points)))
         model = jd.models.Savings(beta=beta, gamma=gamma, r=r, assets=assets)
-        ours, theirs = timed(lambda: model.solve(chain)), timed(lambda: hh.steady_state(inputs)["A"])  # noqa: B023
+        what, ours = f"Steady state, {n} x {points}, gamma {gamma:g}", timed(partial(model.solve, chain))
+        if not households:
+            yield Row(what, str(ours))
+            continue
+        hh, (income, matrix) = households.hh, chain.to_numpy()
+        inputs = {"Pi": matrix, "a_grid": assets, "y": income, "r": r, "beta": beta, "eis": 1 / gamma}
+        theirs = timed(lambda: hh.steady_state(inputs)["A"])  # noqa: B023
         exact = hh.steady_state(inputs, backward_tol=1e-12, forward_tol=1e-15, backward_maxit=10**5)["A"]
         errors = np.abs(np.array([model.solve(chain).aggregate_assets, hh.steady_state(inputs)["A"]]) - exact)
-        row = faster(
-            f"Steady state, {n} x {points}, gamma {gamma:g}", ours, "sequence-jacobian", theirs.warm, 1
-        )
+        row = faster(what, ours, "sequence-jacobian", theirs.warm, 1)
         yield row._replace(
             ours=f"{row.ours}, off by {errors[0]:.0e}", other=f"{row.other}, off by {errors[1]:.0e}"
         )

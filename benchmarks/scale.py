@@ -13,13 +13,14 @@ from benchmarks.measure import (
     Row,
     Timing,
     checkout,
-    dense_var,
     duration,
     faster,
     fresh_process,
     once,
+    peer,
     timed,
 )
+from jaxdisc.cli.device_jobs import dense_var
 from tests.cloud_scores import large_var
 
 _PRELUDE = """
@@ -28,9 +29,9 @@ jax.config.update("jax_enable_x64", {x64})
 jax.config.update("jax_num_cpu_devices", {devices})
 warnings.simplefilter("ignore")
 import jaxdisc as jd
-from benchmarks.measure import dense_var
 """
 _MEMORY = """
+from jaxdisc.cli.device_jobs import dense_var
 chain = jd.maxent(dense_var({size}), 11)
 jax.block_until_ready({work})
 stats = jax.devices()[0].memory_stats()
@@ -39,12 +40,13 @@ print(stats["peak_bytes_in_use"] if stats else 1024 * int(peak.split()[1]))
 """
 _BUILD = """
 from benchmarks.measure import timed
-process = dense_var(6)
+process = jd.VAR(coefs={coefs}, cov=np.eye(6))
 print(timed(lambda: jd.maxent(process, 11)).warm)
 """
 # The release that building is compared with.
 _RELEASE = "fa518b1"
 _SHARDS = """
+from jaxdisc.cli.device_jobs import dense_var
 process, devices = dense_var(5), jax.devices("cpu")
 with jax.default_device(devices[0]):
     grid = jd.fit_grid(process, 11)
@@ -145,25 +147,22 @@ def using() -> Iterator[Row]:
 
 def stored() -> Iterator[Row]:
     """The law of a dense matrix, by elimination on both sides."""
-    from quantecon import gth_solve
-
+    quantecon = peer("quantecon")
     matrix = np.random.default_rng(0).dirichlet(np.ones(3000), 3000)
-    ours = timed(lambda: jd.Chain.from_matrix(matrix).stationary())
-    gth_solve(np.full((2, 2), 0.5))
-    yield faster(
-        "`stationary`, a stored matrix of 3,000 states",
-        ours,
-        "QuantEcon",
-        once(lambda: gth_solve(matrix))[0],
-        1,
-    )
+    ours, theirs = timed(lambda: jd.Chain.from_matrix(matrix).stationary()), None
+    if quantecon:
+        quantecon.gth_solve(np.full((2, 2), 0.5))
+        theirs = once(lambda: quantecon.gth_solve(matrix))[0]
+    yield faster("`stationary`, a stored matrix of 3,000 states", ours, "QuantEcon", theirs, 1)
 
 
 def against_release() -> Iterator[Row]:
     """The same large build by the first release, which is taken from the checkout's history."""
-    script = _PRELUDE.format(x64=jax.config.jax_enable_x64, devices=1) + _BUILD
+    script = _PRELUDE.format(x64=jax.config.jax_enable_x64, devices=1) + _BUILD.format(
+        coefs=dense_var(6).coefs.tolist()
+    )
     with checkout(_RELEASE) as folder:
-        before, now = (float(fresh_process(script, cwd=x)[1]) for x in (folder, ROOT))
+        before, now = (x and float(fresh_process(script, cwd=x)[1]) for x in (folder, ROOT))
     yield faster("Build, 1,771,561 states", Timing(now, 0), _RELEASE, before, 3)
 
 

@@ -6,6 +6,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import jax
@@ -15,11 +16,12 @@ import numpy as np
 import jaxdisc as jd
 from gpu_check import compiler, figures
 from gpu_check.jobs import JOBS, PLAIN_JOBS, Job
+from jaxdisc.cli import device_jobs
 
 _MODES = ("plain", "gradient", "batch")
 # Whether float64 is on, and whether the size is large. The first takes the most of a kernel's shared memory.
 _VARIANTS = ((True, True), (False, False), (True, False), (False, True))
-# These need the most of it, so both GPUs get them.
+# These need the most of it, so every GPU gets them.
 _WIDEST = (
     ("AR1", "batch", True, True),
     ("AR1, many moments", "plain", True, True),
@@ -30,7 +32,7 @@ _BATCH = 100
 
 
 def _chosen(gpu: str, everything: bool) -> Iterator[tuple[str, str, bool, bool]]:
-    """Two forms of each job. They rotate, so that the two GPUs together give each job every mode and every variant."""
+    """Two forms of each job. They rotate, so that the GPUs together give each job every mode and every variant."""
     yield from _WIDEST
     shift = 2 * list(compiler.GPUS).index(gpu)
     for number, name in enumerate(JOBS | PLAIN_JOBS):
@@ -78,10 +80,24 @@ def _fits_eight(gpu: str) -> None:
         raise AssertionError(f"too much memory on each device: {peaks}")
 
 
+def _main_job(gpu: str, name: str, wide: bool, large: bool) -> None:
+    """Compile every program that a job of the quick benchmark runs."""
+    jax.config.update("jax_enable_x64", wide)
+    with compiler.recorded() as programs:
+        for step in device_jobs.JOBS[name](large):
+            step.call()
+    for program in programs:
+        compiler.compiled(program.function, program.arguments, compiler.mesh(gpu))
+
+
 def _checks(gpu: str, everything: bool) -> Iterator[tuple[str, Any]]:
     for name, mode, wide, large in dict.fromkeys(_chosen(gpu, everything)):
         label = f"{name}: {mode}, float{64 if wide else 32}, {'large' if large else 'small'}"
         yield label, (_compile, (JOBS | PLAIN_JOBS)[name], mode, wide, large)
+    if gpu == "H100":
+        for name, (wide, large) in product(device_jobs.JOBS, _VARIANTS if everything else [(False, False)]):
+            label = f"main job, {name}: float{64 if wide else 32}, {'large' if large else 'small'}"
+            yield label, (_main_job, name, wide, large)
     # JAX 0.7 shows neither the text nor the memory of a program for a device that is not there.
     if gpu == "A100":
         yield "a small chain's elimination does not wait for the host", (_small_chains_do_not_wait,)

@@ -46,6 +46,18 @@ GPUS = {
         "l2_cache_size": 40 * 2**20,
         "device_memory_size": 39 * 2**30,
     },
+    "H100": {
+        "cuda_compute_capability": "{ major: 9 minor: 0 }",
+        "core_count": 132,
+        "fpus_per_core": 128,
+        "clock_rate_ghz": 1.98,
+        "shared_memory_per_core": 233472,
+        "shared_memory_per_block_optin": 232448,
+        "threads_per_core_limit": 2048,
+        "memory_bandwidth": 3350 * 10**9,
+        "l2_cache_size": 50 * 2**20,
+        "device_memory_size": 79 * 2**30,
+    },
 }
 
 

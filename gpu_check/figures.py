@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 import jaxdisc as jd
-from benchmarks.measure import dense_var, named_var
+from benchmarks.measure import named_var
 from gpu_check import compiler
 from gpu_check.compiler import Figures
+from jaxdisc.cli.device_jobs import dense_var
 
 
 def _size(count: float) -> str:

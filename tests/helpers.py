@@ -31,6 +31,20 @@ def named_var(name):
     return jd.VAR(**{key: VARS[name][key] for key in ("coefs", "cov", "intercept")})
 
 
+def cpu_mesh(name="states", count=4):
+    return jax.sharding.Mesh(np.array(jax.devices("cpu")[:count]), name)
+
+
+@contextmanager
+def single_precision():
+    """A block in which float64 is off, as it is by default."""
+    jax.config.update("jax_enable_x64", False)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", True)
+
+
 @contextmanager
 def quiet():
     with warnings.catch_warnings():

@@ -35,12 +35,14 @@ def as_a_user(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("example", DOCSTRINGS, ids=lambda example: example.name)
+@pytest.mark.slow
 def test_docstring(example):
     example.globs = {"jd": jd, "jax": jax, "jnp": jnp}
     assert not doctest.DocTestRunner().run(example).failed
 
 
 @pytest.mark.parametrize("page", PAGES_WITH_CODE, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_a_page_runs_in_an_empty_interpreter(page):
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
     command = [sys.executable, str(ROOT / "tests/run_page.py"), str(page)]

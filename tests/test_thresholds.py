@@ -10,6 +10,7 @@ import jaxdisc as jd
 pytestmark = pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 5e-4)])
 
 
+@pytest.mark.device
 def test_padded_batches_and_blocks_of_rows(dtype, tolerance):
     for n in (24, 25, 128, 129):
         chain = jd.maxent(jd.AR1(rho=dtype(0.9), sigma=1), n)
@@ -20,6 +21,7 @@ def test_padded_batches_and_blocks_of_rows(dtype, tolerance):
         )
 
 
+@pytest.mark.slow
 def test_tables_elimination_and_rotations(dtype, tolerance):
     coefs = dtype([[0.8, 0.1], [0.05, 0.6]])
     process = jd.VAR(coefs=coefs, cov=dtype([[1, 0.3], [0.3, 1]]))
@@ -29,6 +31,8 @@ def test_tables_elimination_and_rotations(dtype, tolerance):
         assert cov_error(chain, process) < tolerance, n
 
 
+@pytest.mark.slow
+@pytest.mark.device
 def test_paths_reports_and_prices_from_the_matrix_or_the_factors(dtype, tolerance):
     process, tree = (
         jd.VAR(coefs=dtype(np.diag([0.5, 0.2])), cov=dtype(1e-3 * np.eye(2))),

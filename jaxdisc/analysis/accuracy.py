@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array
 
 from jaxdisc.base.arrays import to_device
-from jaxdisc.base.checks import is_traced, one_of
+from jaxdisc.base.checks import committed_device, is_traced, one_of
 from jaxdisc.base.errors import MomentWarning, ignoring
 from jaxdisc.base.files import optional
 from jaxdisc.base.programs import always, program, without_nan_checks
@@ -213,7 +213,7 @@ class Accuracy(Table, Tree):
     def roots(self) -> tuple[Array, Array]:
         """The true and the chain's eigenvalues of `coefs`, the largest first."""
         with without_nan_checks():
-            true, chain = (jax.device_put(_roots(x)) for x in self.coefs)
+            true, chain = (jax.device_put(_roots(x), committed_device(x)) for x in self.coefs)
         return true, chain
 
     def _moment_rows(self) -> list[list[Cell]]:

@@ -10,9 +10,9 @@ begin with a short cut for the common case. The sections inspect values, convert
 import difflib
 import math
 import operator
-from collections.abc import Iterable, Sequence
-from functools import cache, reduce
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache, reduce, wraps
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jax.core import Tracer
 
 from jaxdisc.base.arrays import xp
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 # This gives a pytree's leaves and structure, as `jax.tree.flatten` does, but without the cost of its wrappers.
 _flatten = jax.tree_util.default_registry.flatten
 # Whole numbers must stay below this.
@@ -45,10 +46,22 @@ def committed_device(*trees: Any) -> Any:
     """The device that a leaf is committed to, so that results must go there too, or `None`."""
     leaves, _ = _flatten(trees)
     for leaf in leaves:
-        committed = not isinstance(leaf, float | Tracer) and getattr(leaf, "committed", False)
+        committed = not isinstance(leaf, float | Tracer) and isinstance(leaf, Array) and leaf.committed
         if committed and len(leaf.devices()) == 1:
             return leaf.device if isinstance(leaf.device, jax.Device) else None
     return None
+
+
+def stays_on_device(function: Function) -> Function:
+    """Decorate a function that works on the host, so that its result goes to the device of a committed argument."""
+
+    @wraps(function)
+    def placed(*arguments: Any, **options: Any) -> Any:
+        result = function(*arguments, **options)
+        device = committed_device(arguments, options)
+        return result if device is None else jax.device_put(result, device)
+
+    return cast(Function, placed)
 
 
 def show(value: Any) -> str:

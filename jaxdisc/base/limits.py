@@ -216,8 +216,8 @@ def for_accelerator() -> bool:
 
 # --- Refusing what is too large ---
 
-# A chain with no more bytes than this is not worth a look at the memory in use.
-_SLIGHT = 2**24
+# A result with no more bytes than this is not worth a look at the memory in use.
+SLIGHT = 2**24
 # States are numbered in 32 bits.
 _MOST_STATES = 2**31 - 1
 # Advice names a size that fits in this share of the room, so that it stays true after the process has grown a little.
@@ -281,7 +281,7 @@ def require_room(
         sharers: How many of its devices draw on the same memory.
     """
     limit = limits.chain_bytes
-    if needed <= min(limit, _SLIGHT) and n_states <= _MOST_STATES:
+    if needed <= min(limit, SLIGHT) and n_states <= _MOST_STATES:
         return
     room = _room_now(sharers)
     if needed > limit:

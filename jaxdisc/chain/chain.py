@@ -28,12 +28,12 @@ from jaxdisc.base.checks import (
     all_hold,
     as_array,
     as_scalar,
-    committed_device,
     enforce,
     finite,
     float_dtype,
     is_traced,
     show,
+    stays_on_device,
     whole,
 )
 from jaxdisc.base.limits import block_elements
@@ -81,6 +81,7 @@ class Chain(Stored):
     """
 
     @classmethod
+    @stays_on_device
     def from_matrix(cls, P: Any, states: Any = None) -> "Chain":
         """A chain from a `(J, J)` matrix whose rows sum to one, and states of shape `(J,)` or `(J, K)`.
 
@@ -92,7 +93,6 @@ class Chain(Stored):
             states: The value of each state, with a column for each variable if there are several.
         """
         aligner = Aligner()
-        device = committed_device(P, states)
         P = aligner.square("P", P)
         states = aligner.along("states", states)
         dtype = float_dtype(P, states)
@@ -115,8 +115,7 @@ class Chain(Stored):
         matrix = jnp.where(all_hold(rules), matrix, jnp.nan)
         matched = jnp.zeros(size, jnp.int32)
         discrete = (0,) if states is None else ()
-        chain = cls(Layout.of((size,)), [matrix], values, matched, "matrix", discrete=discrete)
-        return chain if device is None else jax.device_put(chain, device)
+        return cls(Layout.of((size,)), [matrix], values, matched, "matrix", discrete=discrete)
 
     @classmethod
     def from_generator(cls, Q: Any, *, dt: Any, states: Any = None) -> "Chain":
@@ -141,6 +140,7 @@ class Chain(Stored):
         return cls.from_matrix(over_interval(rates, as_scalar("dt", dt, dtype)), states)
 
     @classmethod
+    @stays_on_device
     def fit(
         cls,
         data: Any,

@@ -3,7 +3,8 @@
 For a uniform draw `u`, the next index on an axis is the first at which the row's cumulative probability exceeds `u`.
 A step takes one draw for each axis, so a large chain never needs its dense matrix.
 
-The sections give the uniform draws, three ways to invert a row, and the paths. Start at `paths`, at the end.
+The sections give the uniform draws, three ways to invert a row, a way to run a long path in parallel, and the paths.
+Start at `paths`, at the end.
 """
 
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from jaxdisc.base import loops
 from jaxdisc.base.checks import is_traced
 from jaxdisc.base.limits import for_accelerator, format_bytes, limits
 from jaxdisc.base.linalg import read
-from jaxdisc.base.programs import is_plain, program
+from jaxdisc.base.programs import divide_up, is_plain, program
 from jaxdisc.chain import products
 from jaxdisc.chain.layout import Layout, ravel, unravel
 
@@ -77,22 +78,28 @@ def distribution_function(p: Array) -> Array:
     return jnp.where(totals == totals[..., -1:], 1, totals / totals[..., -1:])
 
 
+def _entry(table: Array, row: Array, column: Array) -> Array:
+    """An entry that is known to be in range."""
+    if table.size < 2**31:
+        # A flat index is twice as quick on a CPU, but in a larger table it would overflow its 32 bits.
+        return read(table, row * table.shape[1] + column)
+    return table.at[row, column].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def _invert(table: Array, row: Array, u: Array) -> Array:
     """The first index in a row of `table` whose entry is above `u`.
 
     Each round of the search reads several entries that do not wait on each other.
     """
-    size = table.shape[-1]
-    flat = table.reshape(-1)
-    start = row.astype(jnp.int32 if flat.size < 2**31 else jnp.int64) * size
-    position = start
+    size = table.shape[1]
+    position = jnp.zeros_like(row)
     while size > 1:
         parts = min(_FANOUT, size)
         stride = size // parts
-        below = [read(flat, position + (k * stride - 1)) <= u for k in range(1, parts)]
+        below = [_entry(table, row, position + (k * stride - 1)) <= u for k in range(1, parts)]
         position = position + stride * sum(flag.astype(jnp.int32) for flag in below)
         size -= (parts - 1) * stride
-    return (position - start).astype(jnp.int32)
+    return position
 
 
 def _guided(table: Array) -> Callable[[Array, Array], Array]:
@@ -101,18 +108,17 @@ def _guided(table: Array) -> Callable[[Array, Array], Array]:
     The answer at the start of each of a few buckets of `u` is tabulated, and is usually the answer. That halves the
     time of a path.
     """
-    size = table.shape[-1]
-    flat = table.reshape(-1)
-    cells = jnp.arange(flat.size // size * _BUCKETS, dtype=jnp.int32)
+    rows, size = table.shape
+    cells = jnp.arange(rows * _BUCKETS, dtype=jnp.int32)
     cell_rows = cells // _BUCKETS
     bucket_starts = (cells % _BUCKETS).astype(table.dtype) / _BUCKETS
-    guide = jax.vmap(partial(_invert, table))(cell_rows, bucket_starts)
+    guide = jax.vmap(partial(_invert, table))(cell_rows, bucket_starts).reshape(rows, _BUCKETS)
 
     def invert(row: Array, u: Array) -> Array:
         def is_too_low(j: Array) -> Array:
-            return (read(flat, row * size + j) <= u) & (j < size - 1)
+            return (_entry(table, row, j) <= u) & (j < size - 1)
 
-        guess = read(guide, row * _BUCKETS + (u * _BUCKETS).astype(jnp.int32))
+        guess = _entry(guide, row, (u * _BUCKETS).astype(jnp.int32))
         return loops.while_loop(is_too_low, lambda j: j + 1, guess)
 
     return invert
@@ -120,16 +126,63 @@ def _guided(table: Array) -> Callable[[Array, Array], Array]:
 
 def _inverse(factor: Array, steps: int, count: int) -> Callable[[Array, Array], Array]:
     """The quickest way from a row of a factor and a uniform draw to a position in that row."""
-    rows = factor.size // factor.shape[-1]
+    chances = factor.reshape(-1, factor.shape[-1])
+    rows = len(chances)
     if _SUMMING_COST * steps * count < rows:
         # Most rows are never visited, so only those that are get summed.
-        flat = factor.reshape(rows, -1)
-        return lambda row, u: (distribution_function(flat[row]) <= u).sum(dtype=jnp.int32)
-    table = distribution_function(factor)
+        return lambda row, u: (distribution_function(chances[row]) <= u).sum(dtype=jnp.int32)
+    table = distribution_function(chances)
     # The guided search loops for an unknown time, so an accelerator would wait for the host at every step.
     alone = count == 1 and not for_accelerator()
     guide_pays = alone and rows * _BUCKETS < steps
     return _guided(table) if guide_pays else partial(_invert, table)
+
+
+# --- Long paths on an accelerator ---
+# An accelerator takes as long for a step of one path as for a step of thousands. So a long path is cut into stretches,
+# which run side by side.
+
+
+# A stretch has at least this many steps.
+_SHORTEST_STRETCH = 256
+# The stretches of all paths together are at most this many, so that a step of them all costs no more than one of one.
+_MOST_STRETCHES = 2**13
+# With fewer stretches to a path than this, the repeated passes use up the gain.
+_FEWEST_STRETCHES = 8
+
+# One step of one path, as a step of `scan`. It takes a state and its draws, and gives the next state and this one.
+Move = Callable[[Array, Array], tuple[Array, Array]]
+
+
+def _stretch_length(layout: Layout, steps: int, count: int) -> int | None:
+    """The steps in a stretch, or `None` if the paths should be run whole."""
+    stretches = min(steps // _SHORTEST_STRETCH, _MOST_STRETCHES // count)
+    if stretches < _FEWEST_STRETCHES or not for_accelerator():
+        return None
+    # Stretches of whole lives all begin at the same age, which is then guessed right.
+    ages = 1 if layout.age is None else layout.shape[layout.age]
+    return divide_up(steps, stretches * ages) * ages
+
+
+def _in_stretches(move: Move, start: Array, draws: Array) -> Array:
+    """The states `(stretches, length, paths)` that are visited from `start`, given each one's draws.
+
+    Each stretch first runs from its path's start, which is a guess. It then runs again from where the one before it
+    ended, until no beginning changes. The result is exactly the path that single steps give. Paths with the same draws
+    soon meet, so a few passes suffice. If they never meet, as in a periodic chain, each pass settles one more stretch.
+    """
+    by_time = draws.swapaxes(0, 1)
+
+    def one_pass(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        beginnings, _, _ = carry
+        ends, visited = loops.scan(jax.vmap(jax.vmap(move)), beginnings, by_time)
+        corrected = jnp.concatenate([start[None], ends[:-1]])
+        return corrected, visited, (corrected != beginnings).any()
+
+    guesses = jnp.tile(start, (len(draws), 1))
+    first = (guesses, jnp.zeros(by_time.shape[:3], start.dtype), jnp.asarray(True))
+    _, visited, _ = loops.while_loop(lambda carry: carry[2], one_pass, first)
+    return visited.swapaxes(0, 1)
 
 
 # --- Paths ---
@@ -186,7 +239,7 @@ def draw(seed: Array, law: Array, count: int) -> Array:
     table = distribution_function(lax.stop_gradient(law))
     draws = uniform(seed, 0, count, law.dtype)
     invalid = jnp.isnan(law[0])
-    indices = jax.vmap(lambda u: _invert(table, jnp.int32(0), u))(draws)
+    indices = jax.vmap(lambda u: _invert(table[None], jnp.int32(0), u))(draws)
     return jnp.where(invalid, -1, indices)
 
 
@@ -216,13 +269,13 @@ def paths(
     sound = in_range(start, layout.n_states) & ~jnp.isnan(corner)
     start = jnp.broadcast_to(jnp.where(sound, start, 0).astype(jnp.int32), (count,))
     factors = lax.stop_gradient(factors)
+    stretch = _stretch_length(layout, steps, count)
     if layout.n_states <= _DENSE_STATES:
         factors = (products.dense(layout, factors),)
         layout = Layout.of((layout.n_states,))
     inverses = [_inverse(factor, steps, count) for factor in layout.chances(factors)]
 
     def move(state: Array, draws: Array) -> tuple[Array, Array]:
-        """One step of one path, as a step of `scan`: the next state, and the current one to record."""
         now = unravel(state, layout.rows)
         ahead: dict[int, Array] = {}
         for k in layout.order:
@@ -240,11 +293,18 @@ def paths(
         draws = uniform(seed, time, count * axes, dtype).reshape(count, axes)
         return jax.vmap(move)(states, draws)
 
-    if count == 1:
+    def all_draws(length: int) -> Array:
+        """The draws of this many steps. A single path takes them from one stream, and a panel from one a period."""
+        if count == 1:
+            return uniform(seed, 1, length * axes, dtype)
+        return uniform(seed, jnp.arange(1, length + 1), count * axes, dtype)
+
+    if stretch:
+        draws = all_draws(divide_up(steps, stretch) * stretch).reshape(-1, stretch, count, axes)
+        visited = _in_stretches(move, start, draws).reshape(-1, count)[:steps]
+    elif count == 1:
         # With scalars and the draws made beforehand, XLA compiles the whole loop into one kernel.
-        first = start[0]
-        draws = uniform(seed, 1, steps * axes, dtype).reshape(steps, axes)
-        _, visited = loops.scan(move, first, draws)
+        _, visited = loops.scan(move, start[0], all_draws(steps).reshape(steps, axes))
     else:
         _, visited = loops.scan(advance, start, jnp.arange(1, steps + 1))
     visited = jnp.where(sound, visited, -1).reshape(steps, count).T

@@ -1,11 +1,11 @@
 """`python -m jaxdisc --check-device`: run the main jobs on the default device, and compare them with the CPU.
 
 A GPU or TPU rounds differently from the CPU, and often computes in float32. This lets users see on their own machine
-whether the results agree, and how long they take. Each job returns an array, and its error is
+whether the results agree, and how long they take. The jobs are in `device_jobs.py`. The error of each of their steps is
 
-    max |result - truth| / max |truth|,
+    max |summary - truth| / max |truth|,
 
-where `truth` is the CPU's result in float64.
+where `truth` is the summary of the CPU's result in float64. The quick benchmark measures and reports in the same way.
 """
 
 import os
@@ -13,105 +13,135 @@ import platform
 import sys
 import time
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxdisc.analysis.likelihood import log_likelihood
 from jaxdisc.base.errors import MomentWarning
-from jaxdisc.base.linalg import dot
-from jaxdisc.chain.chain import to_levels
-from jaxdisc.methods.classic.rouwenhorst import rouwenhorst
-from jaxdisc.methods.maxent.api import maxent
-from jaxdisc.methods.sweep import sweep
-from jaxdisc.models.savings import Savings
-from jaxdisc.processes.ar1 import AR1
-from jaxdisc.processes.var import VAR
+from jaxdisc.cli.device_jobs import JOBS, Job, Step
 
 # The relative gap from the CPU in float64 that passes, by the bits of a number.
 _ALLOWED = {32: 5e-3, 64: 1e-6}
+# A step is called again until it has had this many warm calls, or they have taken this many seconds.
+_WARM_CALLS, _WARM_SECONDS = 5, 0.5
 
 
-# --- The jobs ---
+# --- Measuring ---
 
 
-def _four_moments() -> Array:
-    return maxent(AR1(rho=0.9, sigma=0.1), 61, moments=4).P
+class Outcome(NamedTuple):
+    """How a step went.
+
+    Attributes:
+        label: The step's label, or the job's name if it failed between steps.
+        first: The seconds of the first call, which compiles.
+        warm: The median seconds of later calls.
+        summary: The numbers to compare between devices, if there are any.
+        work: As in `Step`.
+        failure: Why there is no result, if there is none.
+    """
+
+    label: str
+    first: float = 0.0
+    warm: float = 0.0
+    summary: list[float] | None = None
+    work: int = 0
+    failure: str = ""
 
 
-def _covariance(coefs: Array) -> Array:
-    # Rounding may turn an automatic grid, so its moments are compared and not its rows.
-    return maxent(VAR(coefs=coefs, cov=[[1.0, 0.3], [0.3, 1.0]]), 9).cov()
+def _timed(step: Step, device: Any) -> Outcome:
+    seconds: list[float] = []
+    while len(seconds) <= _WARM_CALLS and sum(seconds[1:]) < _WARM_SECONDS:
+        result = None  # The device may not have room for two.
+        start = time.perf_counter()
+        result = jax.block_until_ready(step.call())
+        seconds.append(time.perf_counter() - start)
+    places = {place for array in jax.tree.leaves(result) for place in array.devices()}
+    if places != {device}:
+        raise RuntimeError(f"the result is on {places}")
+    summary = np.asarray(step.summary(result), float).ravel().tolist() if step.summary else None
+    return Outcome(step.label, seconds[0], float(np.median(seconds[1:])), summary, step.work)
 
 
-def _batch() -> Array:
-    scales = np.linspace(0.1, 1, 200)[:, None, None]
-    return sweep(_covariance, scales * np.array([[0.9, 0.1], [-0.1, 0.7]]))
+def outcomes(name: str, job: Job, large: bool, device: Any, bits: int) -> Iterator[Outcome]:
+    """Run a job's steps on a device. Whatever a driver raises belongs in the report, so no error passes."""
+    jax.config.update("jax_enable_x64", bits == 64)
+    with jax.default_device(device), warnings.catch_warnings(action="ignore", category=MomentWarning):
+        try:
+            for step in job(large):
+                try:
+                    yield _timed(step, device)
+                except Exception as error:
+                    yield Outcome(step.label, failure=repr(error))
+        except Exception as error:
+            yield Outcome(name, failure=repr(error))
 
 
-def _large() -> Array:
-    process = VAR(coefs=0.6 * np.eye(4) + 0.1 * np.tri(4), cov=np.eye(4))
-    chain = maxent(process, 15)
-    return dot(chain.stationary(), chain.expect(chain.states**2))
-
-
-@jax.jit
-@jax.grad
-def _score(rho: Array) -> Array:
-    """The derivative in `rho` of the log likelihood of a made-up series."""
-    chain = maxent(AR1(rho=rho, sigma=0.5), 41)
-    observations = jnp.sin(jnp.arange(200.0) / 3)
-    return log_likelihood(chain, lambda y, x: -((y - x) ** 2), observations)
-
-
-def _savings() -> Array:
-    model = Savings(beta=0.95, gamma=2, r=0.02)
-    income = to_levels(rouwenhorst(AR1(rho=0.9, sigma=0.2), 7))
-    return model.solve(income).aggregate_assets
-
-
-JOBS: dict[str, Callable[[], Array]] = {
-    "AR(1), n 61, four moments": _four_moments,
-    "sweep of 200 VARs, n 9": _batch,
-    "VAR of 50,625 states, and its law": _large,
-    "gradient of a likelihood": lambda: _score(0.8),
-    "savings problem": _savings,
-}
+def precisions(kind: str) -> tuple[int, ...]:
+    """The bits in which to try a kind of device. A TPU and Apple's GPU lack float64, and the CPU's is the truth."""
+    return (32,) if kind in ("cpu", "tpu", "METAL") else (64, 32)
 
 
 # --- The report ---
 
 
-def _timed(job: Callable[[], Array], device: Any, bits: int) -> tuple[Any, float, float]:
-    """A job's result, and the seconds taken by its first call, which compiles it, and by its second."""
-    jax.config.update("jax_enable_x64", bits == 64)
-    clock = [time.perf_counter()]
-    with jax.default_device(device):
-        for _ in range(2):
-            result = jax.block_until_ready(job())
-            clock.append(time.perf_counter())
-    if result.devices() != {device}:
-        raise RuntimeError(f"the result is on {result.devices()}")
-    start, after_first, after_second = clock
-    return np.asarray(result, float), after_first - start, after_second - after_first
+def machine(device: Any) -> str:
+    """A line that names the device, the software and the host."""
+    return (
+        f"jaxdisc {sys.modules['jaxdisc'].__version__} on {jax.device_count()} x {device.device_kind}; "
+        f"JAX {jax.__version__}; Python {platform.python_version()}; {platform.system()} with {os.cpu_count()} cores"
+    )
 
 
-def _checked(job: Callable[[], Array], device: Any, bits: int, truth: np.ndarray) -> tuple[bool, str]:
-    """Whether a job agrees with the CPU, and the cells of the report for its error and its two times."""
-    try:
-        result, first, second = _timed(job, device, bits)
-    except Exception as error:  # Whatever a driver raises belongs in the report.
-        # A bar or a line break would end the table's cell.
-        message = " ".join(repr(error).replace("|", "/").split())
-        return False, f"FAILED: {message[:300]} | |"
-    gap = np.abs(result - truth).max() / np.abs(truth).max()
-    passed = gap <= _ALLOWED[bits]
-    verdict = "" if passed else " FAILED"
-    return passed, f"{gap:.0e}{verdict} | {first:.1f} s | {1e3 * second:.1f} ms"
+def failure_cell(cause: str) -> str:
+    """A failure as the text of a table's cell, which a bar or a line break would end."""
+    return f"FAILED: {' '.join(cause.replace('|', '/').split())[:300]}"
+
+
+class Report:
+    """A table in Markdown, made a line at a time.
+
+    Attributes:
+        truths: The outcome of each step on the CPU in float64, by its label.
+        failures: How many steps have failed, or were too far from the truth.
+    """
+
+    HEAD = (
+        "| job | on | bits | error | first call | warm | CPU's warm in 64 bits, over this |\n"
+        + "| --- " * 7
+        + "|"
+    )
+
+    def __init__(self) -> None:
+        self.truths: dict[str, Outcome] = {}
+        self.failures = 0
+
+    def line(self, outcome: Outcome, kind: str, bits: int) -> str:
+        """The line of an outcome on a kind of device, such as 'gpu'. The CPU's in float64 must come first."""
+        start = f"| {outcome.label} | {kind} | {bits} |"
+        if outcome.failure:
+            self.failures += 1
+            return f"{start} {failure_cell(outcome.failure)} | | | |"
+        error = speed = ""
+        if (kind, bits) == ("cpu", 64):
+            self.truths[outcome.label] = outcome
+        elif truth := self.truths.get(outcome.label):
+            speed = f"{truth.warm / outcome.warm:.3g}"
+            if truth.summary:
+                gap = (
+                    np.abs(np.subtract(outcome.summary or np.nan, truth.summary)).max()
+                    / np.abs(truth.summary).max()
+                )
+                passed = gap <= _ALLOWED[bits]
+                error = f"{gap:.0e}" if passed else f"{gap:.0e} FAILED"
+                self.failures += not passed
+        return f"{start} {error} | {outcome.first:.2f} s | {1e3 * outcome.warm:,.2f} ms | {speed} |"
+
+    def verdict(self) -> str:
+        """The last line."""
+        return f"\n{self.failures} failed." if self.failures else "\nAll agree with the CPU."
 
 
 def check_device() -> int:
@@ -125,24 +155,15 @@ def check_device() -> int:
         raise ValueError(
             "--check-device compares with the CPU, which is off: add cpu to JAX_PLATFORMS."
         ) from None
-    version = sys.modules["jaxdisc"].__version__
-    print(
-        f"jaxdisc {version} on {jax.device_count()} x {device.device_kind}; JAX {jax.__version__}; "
-        f"Python {platform.python_version()}; {platform.system()} with {os.cpu_count()} cores\n"
-    )
+    print(f"{machine(device)}\n")
     if device == cpu:
         print("JAX finds no accelerator, so this compares float32 with float64 on the CPU.\n")
-    print("| job | bits | error | first call | second call | CPU's second, 64 bits |\n" + "| --- " * 6 + "|")
-    warnings.simplefilter("ignore", MomentWarning)
-    # A TPU and Apple's GPU lack float64, and on the CPU it is what we compare with.
-    precisions = (32,) if device.platform in ("cpu", "tpu", "METAL") else (32, 64)
-    failures = 0
+    report = Report()
+    print(report.HEAD)
+    runs = [(cpu, 64), *((device, bits) for bits in precisions(device.platform))]
     for name, job in JOBS.items():
-        truth, _, on_cpu = _timed(job, cpu, 64)
-        for bits in precisions:
-            passed, cells = _checked(job, device, bits, truth)
-            print(f"| {name} | {bits} | {cells} | {1e3 * on_cpu:.1f} ms |", flush=True)
-            if not passed:
-                failures += 1
-    print(f"\n{failures} failed." if failures else "\nAll agree with the CPU.")
-    return 1 if failures else 0
+        for place, bits in runs:
+            for outcome in outcomes(name, job, False, place, bits):
+                print(report.line(outcome, place.platform, bits), flush=True)
+    print(report.verdict())
+    return 1 if report.failures else 0

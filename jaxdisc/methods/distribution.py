@@ -25,6 +25,7 @@ from jaxdisc.base.checks import (
     finite,
     float_dtype,
     positive,
+    stays_on_device,
     whole,
 )
 from jaxdisc.base.limits import checked_moments, require_room
@@ -229,6 +230,7 @@ class Distribution(NamedTuple):
         return cls.from_density(shock, n, moments=len(central), **options)
 
     @classmethod
+    @stays_on_device
     def from_sample(cls, data: Any, n: Any = None, *, moments: int = 2, **options: Any) -> "Distribution":
         """The distribution with a sample's own moments that is closest to its kernel estimate.
 

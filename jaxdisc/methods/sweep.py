@@ -5,24 +5,26 @@ memory stays bounded, and can share the members among devices. A long batch is a
 each of which is one call of a compiled program, so that progress can be shown between them.
 """
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from numbers import Number
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Jaxpr
 
 from jaxdisc.base.checks import plain, whole
-from jaxdisc.base.limits import block_elements
-from jaxdisc.base.programs import is_eager, program
+from jaxdisc.base.limits import SLIGHT, block_elements, format_bytes, platform, unused
+from jaxdisc.base.programs import divide_up, is_eager, program
 from jaxdisc.base.progress import counted
 from jaxdisc.chain.layout import Layout, checked_mesh, map_blocks
 
 # A batch of several blocks is run in at most this many pieces, between which progress is reported.
 _PIECES = 20
-# The fewest numbers that a member is taken to need, however small its result.
+# The fewest numbers that a member is taken to need, however small its arrays.
 _LEAST_SIZE = 128
 
 
@@ -32,12 +34,48 @@ def _on_member(function: Callable[..., Any]) -> Any:
     return jax.jit(lambda member: function(*member))
 
 
-def _block_for(function: Callable[..., Any], batch: tuple) -> int:
-    """How many members to work on at once, if each takes as many numbers as its result."""
-    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype, weak_type=x.weak_type), batch)
-    result = _on_member(function).eval_shape(one)
-    size = sum(math.prod(x.shape) for x in jax.tree.leaves(result))
-    return max(block_elements() // max(size, _LEAST_SIZE), 1)
+def _inner(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
+    """The traced functions that this one calls, such as the bodies of its loops."""
+    for step in jaxpr.eqns:
+        for value in jax.tree.leaves(list(step.params.values())):
+            if isinstance(inner := getattr(value, "jaxpr", value), Jaxpr):
+                yield inner
+
+
+def _largest_array(jaxpr: Jaxpr) -> int:
+    """The most numbers in any array that a traced function makes, inside its loops and branches too."""
+    own = (math.prod(getattr(x.aval, "shape", ())) for step in jaxpr.eqns for x in step.outvars)
+    return max(itertools.chain(own, map(_largest_array, _inner(jaxpr))), default=0)
+
+
+class _Needs(NamedTuple):
+    """What one member needs: the numbers in its largest array or its result, and the bytes of that result."""
+
+    size: int
+    result_bytes: int
+
+
+@lru_cache(maxsize=32)
+def _needs(function: Callable[..., Any], structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> _Needs:
+    """The needs of a member with this structure and these leaves, from a trace of the function."""
+    traced = _on_member(function).trace(structure.unflatten(leaves))
+    results = jax.tree.leaves(traced.out_info)
+    size = max(sum(x.size for x in results), _largest_array(traced.jaxpr.jaxpr), _LEAST_SIZE)
+    return _Needs(size, sum(x.size * x.dtype.itemsize for x in results))
+
+
+def _require_room(layout: Layout, result_bytes: int, copies: int) -> None:
+    """Refuse a sweep whose results cannot be held, which it needs this many copies of at its peak."""
+    total = layout.n_states * result_bytes
+    # Virtual CPU devices share the machine's memory.
+    per_device = copies * total / (1 if platform() == "cpu" else layout.devices)
+    if total > SLIGHT and per_device > (room := unused()):
+        raise ValueError(
+            f"The results of {layout.n_states:,} members take {format_bytes(total)}, and stacking them needs "
+            f"{format_bytes(per_device)} per device, but {format_bytes(room)} is left. Return less from the function, "
+            f"such as a moment in place of P, or sweep at most {int(0.9 * layout.n_states * room / per_device):,} "
+            "members at a time."
+        )
 
 
 @program("sweeping", static=3)
@@ -64,22 +102,24 @@ def _joined(layout: Layout, pieces: Sequence[Any]) -> Any:
     return jax.tree.map(join, *pieces)
 
 
-def _divide_up(count: int, size: int) -> int:
-    """`count / size`, rounded up."""
-    return -(-count // size)
-
-
-def _run(function: Callable[..., Any], batch: tuple, layout: Layout, block: int) -> Any:
+def _run(function: Callable[..., Any], batch: tuple, layout: Layout, block: int | None) -> Any:
     """The stacked results, for a layout with a state for each member."""
+    leaves, structure = jax.tree.flatten(batch)
+    one = tuple(jax.ShapeDtypeStruct(x.shape[1:], x.dtype, weak_type=x.weak_type) for x in leaves)
+    needs = _needs(function, structure, one)
+    block = block or max(block_elements() // needs.size, 1)
     members = layout.n_states
     devices = layout.devices
-    blocks = _divide_up(members, block * devices)
+    blocks = divide_up(members, block * devices)
+    if is_eager():
+        # Pieces are held until they have been joined.
+        _require_room(layout, needs.result_bytes, copies=1 if blocks == 1 else 2)
     if blocks == 1 or not is_eager():
         return _piece(function, layout, block, batch, 0)
     # The pieces are equally large, so that they share one compiled program.
-    blocks_per_piece = _divide_up(blocks, _PIECES)
-    n_pieces = _divide_up(blocks, blocks_per_piece)
-    size = _divide_up(members, n_pieces * devices) * devices
+    blocks_per_piece = divide_up(blocks, _PIECES)
+    n_pieces = divide_up(blocks, blocks_per_piece)
+    size = divide_up(members, n_pieces * devices) * devices
     pieces: list[Any] = []
     for start in counted(range(0, members, size), "sweep", members):
         pieces.append(_piece(function, Layout.of((size,), layout.mesh), block, batch, start))
@@ -110,8 +150,8 @@ def sweep(
     Args:
         function: Takes one member of each argument, and returns a chain or any other pytree.
         *batch: Arrays or pytrees whose first dimension counts the members.
-        block: How many members to work on at once. The default suits the size of a result and the
-            backend; lower it if `function` builds a large chain and returns little.
+        block: How many members to work on at once. The default suits the backend, and the largest array that
+            `function` makes.
         mesh: Devices to share the members among. Their number need not divide the batch.
 
     Examples:
@@ -135,4 +175,4 @@ def sweep(
     explicit = [x for x in meshes if x.explicit_axes]
     abstract_mesh = explicit[0] if explicit else jax.sharding.get_abstract_mesh()
     with jax.sharding.use_abstract_mesh(abstract_mesh):
-        return _run(function, batch, layout, block or _block_for(function, batch))
+        return _run(function, batch, layout, block)

@@ -11,7 +11,17 @@ from typing import Any, ClassVar
 from jax import Array
 
 from jaxdisc.base.arrays import to_device, xp
-from jaxdisc.base.checks import Rule, as_array, as_scalar, as_vector, enforce, finite, float_dtype, location
+from jaxdisc.base.checks import (
+    Rule,
+    as_array,
+    as_scalar,
+    as_vector,
+    enforce,
+    finite,
+    float_dtype,
+    location,
+    stays_on_device,
+)
 from jaxdisc.base.linalg import companion, spectral_radius
 from jaxdisc.base.programs import always, program
 from jaxdisc.base.tree import in_numpy
@@ -74,6 +84,7 @@ class AR(LinearProcess):
             self.mean = to_device(_mean_from(self, self.mean))
 
     @classmethod
+    @stays_on_device
     def fit(cls, data: Any, lags: int = 1, *, bandwidth: Any = None) -> "AR":
         """Fit a series by least squares, with a kernel estimate of the residuals as the shock.
 

@@ -21,6 +21,7 @@ from jaxdisc.base.checks import (
     location,
     not_negative,
     positive,
+    stays_on_device,
 )
 from jaxdisc.base.powers import checked_step
 from jaxdisc.inputs.fitted import read_ar
@@ -74,6 +75,7 @@ class AR1(LinearProcess):
         self.mean = level if intercept is None else level / (1 - self.rho)
 
     @classmethod
+    @stays_on_device
     def fit(cls, data: Any) -> "AR1":
         """Fit one series by least squares with an intercept, as `VAR.fit` does several.
 

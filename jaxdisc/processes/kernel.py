@@ -14,7 +14,7 @@ from typing import Any
 from jax import Array
 
 from jaxdisc.base.arrays import to_device, xp
-from jaxdisc.base.checks import Rule, as_scalar, finite, is_traced, positive
+from jaxdisc.base.checks import Rule, as_scalar, committed_device, finite, is_traced, positive
 from jaxdisc.base.linalg import extremes
 from jaxdisc.base.programs import always, padded_length, program
 from jaxdisc.inputs.series import read_sample
@@ -59,8 +59,9 @@ class KernelProcess(MarkovProcess):
 
     def __init__(self, *, data: Any, bandwidth: Any = None) -> None:
         coefs, intercept, past, residuals, _ = least_squares(read_sample("data", data), 1)
-        self.past, self.residuals, self.shares = to_device(_padded(past, residuals))
-        self.slope, self.intercept = to_device((coefs[0, 0, 0], intercept[0]))
+        device = committed_device(data)
+        self.past, self.residuals, self.shares = to_device(_padded(past, residuals), device)
+        self.slope, self.intercept = to_device((coefs[0, 0, 0], intercept[0]), device)
         if bandwidth is None:
             bandwidth = silverman(len(past) + 1)
         self.bandwidth = as_scalar("bandwidth", bandwidth, past.dtype)

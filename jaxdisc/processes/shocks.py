@@ -26,6 +26,7 @@ from jaxdisc.base.checks import (
     float_dtype,
     not_negative,
     positive,
+    stays_on_device,
 )
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.base.programs import always, is_plain, on_host, program
@@ -327,6 +328,7 @@ class GaussianMixture(Shock):
         self.check()
 
     @classmethod
+    @stays_on_device
     def from_sample(cls, data: Any, *, bandwidth: Any = None) -> "GaussianMixture":
         """The kernel estimate of a sample such as residuals, shrunk to keep its mean and variance.
 

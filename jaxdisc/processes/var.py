@@ -16,7 +16,16 @@ from typing import Any
 from jax import Array
 
 from jaxdisc.base.arrays import to_device, xp
-from jaxdisc.base.checks import Rule, as_array, enforce, finite, float_dtype, is_traced, location
+from jaxdisc.base.checks import (
+    Rule,
+    as_array,
+    enforce,
+    finite,
+    float_dtype,
+    is_traced,
+    location,
+    stays_on_device,
+)
 from jaxdisc.base.linalg import (
     block_diagonal,
     by_precision,
@@ -231,6 +240,7 @@ class VAR(LinearProcess, JointProcess):
             self.mean = to_device(_mean_from(self.coefs, self.mean))
 
     @classmethod
+    @stays_on_device
     def fit(cls, data: Any, lags: int = 1) -> "VAR":
         """Fit several series by least squares with an intercept.
 

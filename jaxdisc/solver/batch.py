@@ -41,8 +41,11 @@ from jaxdisc.solver.newton import Iterate, polish
 
 # A block from the host has this many nodes, or that times a power of four.
 _NARROWEST = 32
-# How many probabilities it holds on a CPU, where a small block stays in the cache, and on an accelerator.
-_CPU_BLOCK, _ACCELERATOR_BLOCK = 2**11, 2**19
+# How many probabilities it holds on a CPU, where a small block stays in the cache.
+_CPU_BLOCK = 2**11
+# An accelerator has a small block and a large one. It takes the large one in place of more than `_MOST_SMALL` small.
+_SMALL_BLOCK, _LARGE_BLOCK = 2**13, 2**19
+_MOST_SMALL = 8
 
 
 def padded_width(nodes: int) -> int:
@@ -50,6 +53,17 @@ def padded_width(nodes: int) -> int:
     if nodes <= _NARROWEST:
         return _NARROWEST
     return 4 * padded_width(divide_up(nodes, 4))
+
+
+def block_rows(count: int, width: int) -> int:
+    """The rows in a block, when the host sends `count` rows of this padded width."""
+    if not for_accelerator():
+        elements = _CPU_BLOCK
+    elif count * width <= _MOST_SMALL * _SMALL_BLOCK:
+        elements = _SMALL_BLOCK
+    else:
+        elements = _LARGE_BLOCK
+    return max(elements // width, 16)
 
 
 def _joined(parts: Sequence[Problem]) -> Problem:
@@ -83,7 +97,6 @@ def _tilt_from_host(nearest: bool, start: Iterate, features: Vector, tried: Arra
     """`tilt` for the host's batch of rows, which go to the device in blocks of a fixed shape."""
     nodes, count = start.log_p.shape
     width = padded_width(nodes)
-    elements = _ACCELERATOR_BLOCK if for_accelerator() else _CPU_BLOCK
     # Rows whose mean is near an end take three times the steps of the rest, so they share their blocks.
     z = features[0]
     order = xp.argsort(xp.minimum(-z[0], z.max(0)))
@@ -95,7 +108,7 @@ def _tilt_from_host(nearest: bool, start: Iterate, features: Vector, tried: Arra
 
     start = Iterate(padded(start.log_p, -xp.inf), member(start.multipliers, order))
     rows = (start, tuple(map(padded, features)), tried[order])
-    found = in_blocks(_tilt_row, (nearest,), None, rows, max(elements // width, 16))
+    found = in_blocks(_tilt_row, (nearest,), None, rows, block_rows(count, width))
     places = xp.argsort(order)
     p, interior = jax.tree.map(lambda x: x[places, :nodes].T, found)
     # The rest of a solution serves only its derivative, which the host never takes.

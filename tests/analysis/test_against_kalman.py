@@ -67,6 +67,7 @@ def test_the_warnings_call_mends_it_and_a_given_matrix_is_the_truth():
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_smoothed_means_and_standard_errors():
     data, grid = simulated(np.random.default_rng(2), 0.8, 1.0), jd.fit_grid(jd.AR1(rho=0.8, sigma=1), 31)
 

@@ -10,6 +10,7 @@ import jaxdisc as jd
 from jaxdisc.analysis.parameters import MAPS
 
 
+@pytest.mark.slow
 def test_an_ar1_from_its_moments_with_several_starts_and_one_trace():
     traces = []
 
@@ -27,6 +28,7 @@ def test_an_ar1_from_its_moments_with_several_starts_and_one_trace():
         assert run.history[-1] < 1e-12 < run.history[0]
 
 
+@pytest.mark.slow
 def test_a_var_from_its_moments_starting_at_a_repeated_root():
     truth = named_var("consumption_dividends")
     targets = {"cov": true_cov(truth), "autocov": np.asarray(truth.coefs) @ true_cov(truth)}
@@ -37,6 +39,7 @@ def test_a_var_from_its_moments_starting_at_a_repeated_root():
     close(found.params["cov"], truth.cov, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_persistent_var_from_its_moments_starting_at_a_repeated_root():
     truth = named_var("gospodinov_lkhagvasuren")
     targets = {"cov": true_cov(truth), "autocov": np.asarray(truth.coefs) @ true_cov(truth)}
@@ -56,6 +59,7 @@ def two_states(params):
     return jd.Chain.from_matrix([[stay, 1 - stay], [1 - stay, stay]], [-params["std"], params["std"]])
 
 
+@pytest.mark.slow
 def test_covariance_targets_at_several_lags_and_impossible_ones():
     start = {"rho": 0.1, "std": 50}
     targets = {"autocov(2)": 4 * 0.99**2, "cov": 4, "autocov(1)": 4 * 0.99, "autocov(5)": 4 * 0.99**5}
@@ -69,6 +73,7 @@ def test_covariance_targets_at_several_lags_and_impossible_ones():
     close(jd.calibrate(lambda x: {"cov": 2 * x}, 1.0, targets={"cov": -1}).params, -0.5, 1e-9)
 
 
+@pytest.mark.slow
 def test_the_skewness_and_kurtosis_of_a_mixture_shock():
     def chain(params):
         shock = jd.GaussianMixture(
@@ -126,6 +131,7 @@ def test_a_binding_constraint_converges_but_a_jump_or_tiny_steps_stall():
     assert jd.calibrate(lambda x: (x - 3) ** 2, 0.0, optimizer=optax.sgd(1e-12)).status == "stalled"
 
 
+@pytest.mark.slow
 def test_float32_converges_and_rounding_is_not_taken_for_a_minimum():
     start = {"rho": np.float32(0.5), "std": np.float32(1)}
     found = jd.calibrate(two_states, start, targets={"autocorr": 0.99, "std": 0.01})
@@ -174,6 +180,7 @@ def kalman(data, rho, sigma, noise):
 
 
 @pytest.mark.filterwarnings("ignore:The grid is too coarse")
+@pytest.mark.device
 def test_the_likelihood_converges_to_the_kalman_filters():
     data = np.random.default_rng(0).normal(size=(40, 2)) + np.sin(np.arange(40) / 3)[:, None]
     data[5], data[9, 0] = np.nan, np.nan

@@ -68,6 +68,7 @@ def test_fixed_nodes_have_kalmans_curvature_and_are_seen_to_stay_put():
         assert have_same_nodes(*calls) == still
 
 
+@pytest.mark.slow
 def test_a_deep_ripple_warns_and_names_the_remedy():
     data = sample(6)
 

@@ -52,6 +52,7 @@ def two_states(process):
     )
 
 
+@pytest.mark.slow
 def test_a_chains_moments_follow_the_delta_method():
     targets, start = {"std": 0.5, "autocorr": 0.8}, jd.AR1(rho=0.5, sigma=1, mean=0.3)
     cov = np.array([[4e-4, 1e-4], [1e-4, 1e-4]])
@@ -81,6 +82,7 @@ def test_shares_have_multinomial_errors_without_a_forward_derivative():
     close(found.standard_errors()["weights"], np.sqrt(np.diag(cov)), 1e-8)
 
 
+@pytest.mark.slow
 def test_intervals_and_the_j_test_have_their_coverage():
     """With a block diagonal covariance, one call estimates many independent samples."""
 
@@ -123,6 +125,7 @@ def test_a_bad_covariance_is_named(cov, message):
         jd.calibrate(dict, {"a": 0.0, "b": 0.0}, targets={"b": 1, "a": 2}, target_cov=cov)
 
 
+@pytest.mark.slow
 def test_what_is_missing_not_identified_or_held_back_is_named():
     with pytest.raises(ValueError, match="target_cov was given without targets"):
         jd.calibrate(lambda x: x**2, 1.0, target_cov=[[1]])

@@ -80,6 +80,7 @@ def test_symmetric_grids_that_agree_on_a_half_are_not_believed():
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_thresholds_bands_and_kinks(seed):
     rng = np.random.default_rng(seed)
     process, cut = jd.AR1(rho=rng.uniform(0, 0.95), unconditional_std=1), rng.uniform(-1.5, 1)

@@ -52,6 +52,7 @@ def test_vars_of_new_shapes_compile_nothing():
 
 
 @pytest.mark.parametrize("name", ["maxent CIR", "maxent volatility", "maxent switching", "maxent custom"])
+@pytest.mark.slow
 def test_another_family_compiles_its_density_once_for_all_sizes(name):
     process = CASES[name][0](ONES)
     for n in (5, 6, 11):
@@ -78,6 +79,7 @@ def test_a_long_wait_is_named_at_a_terminal_only_and_then_erased(stream, monkeyp
     assert ("jaxdisc: solving the rows" in text and text.endswith(" \r")) if stream is Terminal else not text
 
 
+@pytest.mark.slow
 def test_the_command_fills_its_cache_and_survives_its_damage_in_silence(tmp_path):
     (tmp_path / "p.toml").write_text("rho = 0.9\nsigma = 0.1\nmethod = 'tauchen'\nspan = 'variance'")
 

@@ -2,6 +2,7 @@
 
 import copy
 import io
+import os
 import pickle
 import re
 import subprocess
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close
+from helpers import close, cpu_mesh
 
 import jaxdisc as jd
 from jaxdisc.base import limits, progress
@@ -52,8 +53,9 @@ def default_limits():
 
 @pytest.fixture
 def machine(monkeypatch):
-    """A machine of 4 GiB, of which the process holds `used`."""
+    """A machine of 4 GiB with no accelerator, of which the process holds `used`."""
     state = SimpleNamespace(used=0)
+    monkeypatch.setattr(limits, "platform", lambda: "cpu")
     monkeypatch.setattr(limits, "_machine", lambda: 4 * GIB)
     monkeypatch.setattr(limits, "_ulimit", lambda _: np.inf)
     monkeypatch.setattr(limits, "_in_use", lambda *_: state.used)
@@ -74,9 +76,10 @@ def test_the_defaults_leave_room_for_the_peak_and_ignore_what_is_in_use(machine)
     frame_for(AR1, (100_000,))
 
 
+@pytest.mark.cpu
 def test_virtual_devices_share_the_machine(machine):
     with pytest.raises(ValueError, match="has left"):
-        frame_for(AR1, (20_000,), jax.sharding.Mesh(np.array(jax.devices()), "states"))
+        frame_for(AR1, (20_000,), cpu_mesh())
 
 
 @pytest.mark.parametrize(
@@ -93,6 +96,7 @@ def test_the_limit_of_a_control_group_above_counts(line, folder, name, unlimited
     assert limits._machine.__wrapped__() == GIB
 
 
+@pytest.mark.cpu
 def test_a_system_that_says_nothing_gets_the_fallback(tmp_path, monkeypatch):
     monkeypatch.delattr(limits.os, "sysconf", raising=False)
     monkeypatch.setattr(limits, "_GROUPS", tmp_path / "absent")
@@ -132,6 +136,24 @@ def test_clouds_dense_chains_and_hopeless_vars_are_refused_at_once(machine):
         jd.terry_knotek(var(2), 900)
     with pytest.raises(ValueError, match="more than any chain can have.*at most 16 variables"):
         jd.maxent(var(28))
+
+
+def test_a_sweep_whose_results_cannot_be_held_is_refused_before_it_runs(machine):
+    def matrix(rho):
+        return jd.tauchen(jd.AR1(rho=rho, sigma=0.1), 101).P
+
+    with pytest.raises(ValueError, match="100,000 members take 7.6 GiB.*at most 23,68. members"):
+        jd.sweep(matrix, np.linspace(0, 0.9, 100_000))
+
+
+def test_a_sweeps_blocks_are_sized_by_its_largest_array_and_not_its_result(monkeypatch):
+    def variance(rho):
+        return jd.tauchen(jd.AR1(rho=rho, sigma=0.1), 101).cov()
+
+    monkeypatch.setattr(jd.limits, "block_elements", 2**24)
+    program = jax.jit(lambda rhos: jd.sweep(variance, rhos)).lower(np.zeros(100_000)).compile()
+    # The matrices of all members would take 8 GB.
+    assert program.memory_analysis().temp_size_in_bytes < 0.7 * GIB
 
 
 def test_a_failed_allocation_is_a_memory_error_and_other_errors_pass(monkeypatch):
@@ -176,10 +198,13 @@ sys.exit(main([sys.argv[1], "--no-cache", "--max-gib", "100"]))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces a cap on addresses.")
+@pytest.mark.slow
 def test_an_allocation_that_really_fails_neither_hangs_nor_stops_the_command(tmp_path):
     (tmp_path / "many.toml").write_text(MANY)
     arguments = [sys.executable, "-c", UNDER_A_CAP, tmp_path / "many.toml"]
-    result = subprocess.run(arguments, capture_output=True, text=True, timeout=120)
+    result = subprocess.run(
+        arguments, capture_output=True, text=True, timeout=120, env=os.environ | {"JAX_PLATFORMS": "cpu"}
+    )
     assert re.search(r"error: huge: There is not enough memory. n=\d+ would fit", result.stderr), (
         result.stderr
     )
@@ -206,9 +231,10 @@ def test_a_terminal_gets_a_bar(monkeypatch):
     assert "\rjob" in sys.stderr.getvalue()
 
 
+@pytest.mark.cpu
 def test_a_chain_on_a_mesh_is_unpickled_on_one_device():
     process = jd.VAR(coefs=[[0.5, 0.1], [0, 0.4]], cov=np.eye(2))
-    chain = jd.maxent(process, 5, mesh=jax.sharding.Mesh(np.array(jax.devices()), "states"))
+    chain = jd.maxent(process, 5, mesh=cpu_mesh())
     back = pickle.loads(pickle.dumps(chain))
     assert all(len(x.devices()) == 1 for x in jax.tree.leaves(back))
     assert len(copy.copy(chain).factors[0].devices()) == 4

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, close
+from helpers import ROOT, close, cpu_mesh
 from scipy.io import loadmat
 from scipy.sparse import issparse
 
@@ -43,11 +43,17 @@ def law_of(matrix):
 
 @pytest.mark.parametrize(
     ("size", "spread", "dtype"),
-    [(1, False, np.float64), (12, False, np.float64), (2503, False, np.float32), (2503, True, np.float64)],
+    [
+        (1, False, np.float64),
+        (12, False, np.float64),
+        (2503, False, np.float32),
+        pytest.param(2503, True, np.float64, marks=pytest.mark.cpu),
+    ],
 )
+@pytest.mark.device
 def test_products_and_moments(size, spread, dtype, monkeypatch):
     monkeypatch.setattr(jd.limits, "block_elements", 1000)
-    chain, matrix = example(size, mesh=jax.sharding.Mesh(jax.devices(), "x") if spread else None, dtype=dtype)
+    chain, matrix = example(size, mesh=cpu_mesh("x") if spread else None, dtype=dtype)
     states, law, tol = np.asarray(chain.states), law_of(matrix), 1e-12 if dtype == np.float64 else 1e-6
     close(chain.P, matrix, tol)
     close(chain.expect(states), matrix @ states, tol)

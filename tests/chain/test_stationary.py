@@ -88,6 +88,7 @@ def test_a_reducible_chain_is_an_error_or_nan():
 
 @both_precisions
 @pytest.mark.parametrize("size", [31, 32, 127, 128, 383, 384])
+@pytest.mark.device
 def test_elimination_on_both_sides_of_each_size_where_it_changes(size, dtype):
     rng = np.random.default_rng(size)
     P = stochastic(rng, size, size)
@@ -121,6 +122,7 @@ def wealth_by_income():
 
 
 @both_precisions
+@pytest.mark.slow
 def test_stored_matrices_past_2500_states(dtype):
     P, truth = two_blocks(867, 1734, 1e-17)
     assert miss(jd.Chain.from_matrix(P.astype(dtype)).stationary(), truth) < BOUND[dtype]
@@ -171,6 +173,7 @@ def hard_chains(rng, dtype):
 
 @both_precisions
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_iteration_is_right_or_warns(seed, dtype, iterated):
     outcomes = []
     for factors, easy in hard_chains(np.random.default_rng(seed), dtype):
@@ -200,6 +203,7 @@ def test_what_iteration_cannot_vouch_for_warns_is_nan_or_is_eliminated(iterated,
         close(law, truth, rtol=1e-12)
 
 
+@pytest.mark.device
 def test_derivatives_by_parts_and_by_iteration(iterated):
     rng = np.random.default_rng(0)
     base, shift = stochastic(rng, 12, 12, 12), rng.normal(size=(12, 12, 12))

@@ -18,6 +18,7 @@ def large():
     return jd.maxent(PROCESS, 29)
 
 
+@pytest.mark.device
 def test_linear_and_quadratic_payoffs_have_their_closed_forms(large):
     x, beta = np.asarray(large.states), 0.99
     close(large.present_value(x, beta), x @ np.linalg.inv(np.eye(3) - beta * COEFS).T, 1e-8)

@@ -8,6 +8,7 @@ from helpers import close
 
 import jaxdisc as jd
 from jaxdisc.cli import command, device_check
+from jaxdisc.cli.device_jobs import Step
 
 TEXT = 'type = "AR1"  # ρ\nrho = 0.9\nsigma = 0.1\nintercept = 0.5\n'
 
@@ -16,6 +17,7 @@ def run(*arguments):
     return command.main([*map(str, arguments), "--no-cache"])
 
 
+@pytest.mark.device
 def test_the_main_job_prints_true_against_chain_moments_and_the_comparison(capsys):
     assert run() == 0
     lines = capsys.readouterr().out.splitlines()
@@ -111,17 +113,19 @@ def test_the_device_check_reports_agreement_a_wrong_number_and_a_crash(monkeypat
             raise RuntimeError("out of | memory")
         return jax.numpy.ones(1)
 
-    jobs = {
-        "right": device_check.JOBS["AR(1), n 61, four moments"],
-        "wrong": lambda: jax.numpy.ones(1) + 1e-8 - 1,
-        "crash": crash,
-    }
-    monkeypatch.setattr(device_check, "JOBS", jobs)
+    def steps(_):
+        yield Step("crash", crash)
+        yield Step("wrong", lambda: jax.numpy.ones(1) + 1e-8 - 1)
+        yield Step("right", lambda: jax.numpy.ones(1) / 3)
+        crash()
+
+    monkeypatch.setattr(device_check, "JOBS", {"between": steps})
     try:
         assert run("--check-device") == 1
     finally:
         jax.config.update("jax_enable_x64", True)
     rows = {x.split(" | ")[0]: x for x in capsys.readouterr().out.splitlines()}
-    assert ["FAILED" in rows[f"| {name}"] for name in jobs] == [False, True, True] and "2 failed." in rows
+    failed = {name: "FAILED" in rows[f"| {name}"] for name in ("crash", "wrong", "right", "between")}
+    assert failed == {"crash": True, "wrong": True, "right": False, "between": True} and "3 failed." in rows
     with pytest.raises(SystemExit):
         run("--check-device", "--n", 5)

@@ -57,6 +57,7 @@ CELLS = st.sampled_from(
 
 @examples(300)
 @given(st.lists(st.lists(CELLS, min_size=1, max_size=4), max_size=9), st.sampled_from(",;\t "), st.booleans())
+@pytest.mark.slow
 def test_any_text_as_data(tmp_path, rows, delimiter, square):
     rows = [(row * 4)[: len(rows[0])] for row in rows] if square else rows
     outcome(read, tmp_path / "data.csv", "\n".join(map(delimiter.join, rows)).encode(errors="ignore"))

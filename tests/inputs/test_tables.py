@@ -129,6 +129,7 @@ def test_a_printed_matrix_is_rescaled_with_one_warning():
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_rounding_noise_and_sparse_matrices_are_accepted():
     P = np.array([[0.9, 0.1, 1 - 0.9 - 0.1], [0.1, 0.2, 0.7], [0.3, 0.3, 0.4]])
     for given in (P.tolist(), np.float32(P), sparse.coo_matrix(P)):

@@ -53,6 +53,7 @@ def test_without_an_exact_grid_the_error_is_small_and_reported(name, most):
     assert str(caught[0].message).startswith(f"The chain's error is {error:.2g} ")
 
 
+@pytest.mark.slow
 def test_never_worse_than_the_papers_grid():
     rng = np.random.default_rng(0)
     for seed in range(6):
@@ -103,6 +104,7 @@ def test_schur_bases_against_numpy():
     close(np.linalg.norm(found.roots[:60, 0], axis=-1), moduli, 1e-10)
 
 
+@pytest.mark.slow
 def test_the_same_chain_pinned_and_under_jit_and_vmap():
     processes = [
         named_var(name) for name in ("schmitt_grohe_uribe", "mixed_persistence", "correlated_shocks")
@@ -122,6 +124,7 @@ def member(coefs, cov):
     return jd.maxent(jd.VAR(coefs=coefs, cov=cov), 9)
 
 
+@pytest.mark.slow
 def test_each_member_of_a_sweep_equals_its_plain_call(capsys, monkeypatch):
     names = ("cycle", "schmitt_grohe_uribe", "correlated_shocks", "mixed_persistence", "cycle", "cycle")
     coefs, covs = (np.array([VARS[name][key] for name in names]) for key in ("coefs", "cov"))
@@ -136,6 +139,7 @@ def test_each_member_of_a_sweep_equals_its_plain_call(capsys, monkeypatch):
         close(stack.states[k], chain.states, 1e-10)
 
 
+@pytest.mark.slow
 def test_a_sweep_with_two_grids_a_gradient_and_an_inner_jit():
     def variance(rho):
         return jd.maxent(jd.VAR(coefs=rho * jnp.eye(2), cov=jnp.eye(2)), 3).states[-1, 0] ** 2 / 2
@@ -160,6 +164,7 @@ def test_a_large_var_keeps_only_the_axes_that_it_needs():
     assert jd.accuracy(chain, process).conditional_variance.worst < 1e-10
 
 
+@pytest.mark.slow
 def test_a_large_pinned_grid_stays_triangular_and_smooth_under_jit():
     grid, direction = (
         jd.fit_grid(jd.VAR(coefs=LARGE, cov=np.eye(4)), 11),

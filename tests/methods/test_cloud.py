@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cloud_scores import large_var, scores, sparse_matrix
-from helpers import OPTIMIZED, close, quiet
+from helpers import OPTIMIZED, close, cpu_mesh, quiet
 from var_population import random_var
 
 import jaxdisc as jd
@@ -31,6 +31,7 @@ def pinned():
     return jd.fit_grid(lagged(), grid="cloud", max_states=STATES)
 
 
+@pytest.mark.device
 def test_a_row_with_a_ridge_meets_its_first_order_conditions_and_has_their_derivative():
     rng = np.random.default_rng(0)
     # The targets of the last rows lie outside the hull of their points.
@@ -46,6 +47,7 @@ def test_a_row_with_a_ridge_meets_its_first_order_conditions_and_has_their_deriv
     close(slope, (solve(priors, 1.001 * features) - solve(priors, 0.999 * features)) / 0.002, 2e-3)
 
 
+@pytest.mark.device
 def test_a_real_var_with_lags_and_no_outer_point_that_absorbs():
     process = large_var("us2x2")
     chain = jd.maxent(process, grid="cloud", max_states=STATES)
@@ -69,6 +71,7 @@ def test_a_real_var_with_lags_and_no_outer_point_that_absorbs():
     assert matrix.diagonal().max() < 0.5 and law.max() < 20 / STATES
 
 
+@pytest.mark.slow
 def test_the_same_chain_every_time_and_in_any_units():
     chain, units = jd.maxent(lagged(), grid="cloud", max_states=STATES + 1), np.array([1e-4, 1e3])
     for ours, again in zip(
@@ -103,6 +106,7 @@ def test_the_states_are_forecasts_and_the_report_says_what_is_approximate(tmp_pa
     assert re.search(r"announced early .* \d", str(report)) and report.distribution_error < 0.08
 
 
+@pytest.mark.slow
 def test_a_value_at_an_observed_state_on_a_cloud_that_dropped_directions():
     process = large_var("us3x4")
     with quiet():
@@ -136,6 +140,16 @@ def true_log_bond(values):
     return (sums @ (values[1] * COV) * sums).sum() / 200
 
 
+def test_a_pinned_cloud_has_the_slope_of_the_true_autocovariance():
+    def process(rho):
+        return jd.VAR(coefs=rho * np.eye(1), cov=np.eye(1))
+
+    grid = jd.fit_grid(process(0.6), grid="cloud", max_states=256)
+    slope = jax.jit(jax.grad(lambda rho: jd.maxent(process(rho), grid=grid).autocov(1).sum()))(0.6)
+    close(slope, (1 + 0.6**2) / (1 - 0.6**2) ** 2, rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_a_pinned_cloud_under_jit_vmap_and_grad_in_float32_and_for_a_tpu():
     points, step = np.array([[1, 1], [0.97, 1.2], [3, 1]]), 1e-5 * np.eye(2)
     both = jax.jit(jax.vmap(jax.value_and_grad(log_bond), (0, None)), compiler_options=OPTIMIZED)
@@ -150,14 +164,17 @@ def test_a_pinned_cloud_under_jit_vmap_and_grad_in_float32_and_for_a_tpu():
     assert all("[HIGHEST, HIGHEST]" in x for x in re.findall(r"stablehlo\.dot_general.*", text))
 
 
+@pytest.mark.cpu
+@pytest.mark.slow
 def test_a_cloud_is_sharded_by_rows():
-    mesh = jax.sharding.Mesh(np.array(jax.devices()[:3]), "states")
+    mesh = cpu_mesh(count=3)
     single, spread = (jd.maxent(lagged(), grid=pinned(), mesh=x) for x in (None, mesh))
     assert {shard.data.shape[0] for shard in spread.factors[0].addressable_shards} == {-(-STATES // 3)}
     close(spread.states, single.states, 1e-5)
     close(spread.expect(single.states), single.expect(single.states), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_cloud_that_is_too_small_warns_with_a_size_that_mends_it():
     with pytest.warns(jd.MomentWarning, match="too few points lie within reach") as caught:
         jd.fit_grid(process := large_var("us3x2"), grid="cloud", max_states=512)
@@ -195,6 +212,7 @@ def test_a_traced_or_a_different_var_needs_its_own_pinned_cloud():
         jd.maxent(random_var(4, 0), grid=pinned())
 
 
+@pytest.mark.slow
 def test_one_lag_switches_to_a_cloud_and_lags_only_point_to_it(monkeypatch):
     for name in ("us3x4", "us7x4"):
         with pytest.raises(ValueError, match=r'call jd.maxent\(process, grid="cloud"\)'):
@@ -221,6 +239,7 @@ def test_searching_some_cells_leaves_the_rows_priors_unbiased(monkeypatch):
     close(np.einsum("rk,rkd->d", p, shocks[:2000] ** 2) / 2000, 1, 0.03)
 
 
+@pytest.mark.slow
 def test_refine_and_the_command(tmp_path, capsys):
     with pytest.warns(jd.ConvergenceWarning):
         found = jd.refine(

@@ -78,6 +78,7 @@ def test_the_chain_converges_to_the_process(tol):
 
 
 @pytest.mark.parametrize(("rho", "capital", "gini"), [(0.9, 7.8805, 0.54582), (0.97, 7.3988, 0.66454)])
+@pytest.mark.slow
 def test_aiyagaris_economy(rho, capital, gini):
     """The true values are from 41 points over 5.5 standard deviations."""
     chain = jd.maxent(jd.AR1(rho=rho, unconditional_std=0.6))
@@ -156,6 +157,7 @@ LAWS = {
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.slow
 def test_every_family_reaches_the_default(name):
     process = FAMILIES[name]()
     chain = jd.maxent(process)

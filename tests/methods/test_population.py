@@ -7,6 +7,7 @@ the states that `tol=1e-4` took. `macro_vars.json` holds one-lag fits to the US 
 import json
 
 import numpy as np
+import pytest
 from helpers import ROOT, quiet
 from var_population import population
 
@@ -15,6 +16,7 @@ import jaxdisc as jd
 RELEASED = np.array(list(json.loads((ROOT / "tests/data/released_errors.json").read_text()).values()))
 
 
+@pytest.mark.slow
 def test_as_many_are_exact_and_the_rest_are_no_worse_on_average():
     with quiet():
         reports = [jd.accuracy(jd.maxent(process, 9), process) for process in population().values()]
@@ -29,6 +31,7 @@ def test_as_many_are_exact_and_the_rest_are_no_worse_on_average():
     assert distribution[hard].mean() < 0.3
 
 
+@pytest.mark.slow
 def test_a_tolerance_takes_about_as_many_states():
     ratios = [jd.maxent(process, tol=1e-4).n_states for process in population().values()] / RELEASED[:, 2]
     assert np.log(ratios).mean() < 0.02 and ratios.max() < 1.5

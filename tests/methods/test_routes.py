@@ -29,6 +29,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.device
 def test_every_compiled_route_gives_the_rows_of_the_host(name, monkeypatch):
     (make, n, options, way), routes, route_for = CASES[name], [], build.route_for
 

@@ -71,6 +71,7 @@ def test_a_limit_that_leaves_nothing_worth_building_is_an_error_that_says_so():
         jd.maxent(slow, tol=1e-8, max_states=4000)
 
 
+@pytest.mark.slow
 def test_a_large_chains_warning_measures_the_error_of_a_narrow_grid(monkeypatch):
     process = jd.VAR(coefs=[[0.9, 0], [0.1, 0.8]], cov=np.eye(2))
     with pytest.warns(jd.MomentWarning) as caught:
@@ -133,6 +134,7 @@ FAMILIES = {
         ("resilience", 13),
     ],
 )
+@pytest.mark.slow
 def test_other_families_reach_a_tolerance(name, states):
     process, truth = FAMILIES[name][0](), FAMILIES[name][1]
     chain = jd.maxent(process, tol=1e-3)
@@ -191,6 +193,7 @@ def test_the_warnings_call_mends_the_chain():
 @pytest.mark.parametrize(
     ("values", "most"), [((0.94, 0.001865, 0.91, 0.64), 1e-5), ((0.97, 0.020402, 0.94, 0.92), 3e-5)]
 )
+@pytest.mark.slow
 def test_wild_volatility_keeps_the_mean_variance_and_the_levels(values, most):
     rho, sigma, vol_rho, vol_sigma = values
     with quiet():

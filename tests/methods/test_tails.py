@@ -115,6 +115,7 @@ def stated(process, *arguments, **options):
         ([[0.5, 0], [0.1, 0.998]], [1, 0], np.float32, "auto"),
     ],
 )
+@pytest.mark.slow
 def test_a_warning_states_the_true_error(coefs, variances, dtype, grid):
     process = jd.VAR(coefs=np.array(coefs, dtype), cov=np.diag(variances).astype(dtype))
     chain, message = stated(process, 51, grid=grid)

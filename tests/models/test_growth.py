@@ -40,6 +40,7 @@ def test_moments_against_the_closed_form_and_by_simulation(chain):
     close(path["capital"][1:], ALPHA * BETA * path["output"][:-1], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_solvers_agree_with_government_spending():
     model = Growth(alpha=0.283, beta=0.986, delta=0.0183, gamma=2, government=0.594)
     chain = jd.gospodinov_lkhagvasuren(named_var("gospodinov_lkhagvasuren"), 5)

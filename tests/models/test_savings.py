@@ -34,6 +34,7 @@ def test_the_steady_state_is_sequence_jacobians(changes):
     assert 1e-7 < np.median(abs(found.euler_errors())) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_equilibrium_clears_the_peers_market():
     found = MODEL.equilibrium(income(), alpha=0.3, delta=0.1)
     r, wage = float(found.model.r), float(found.model.wage)
@@ -109,6 +110,7 @@ def test_quantecons_discrete_program_has_nearly_our_policy():
     close(policy[:, :80], [np.interp(assets[:80], ASSETS, row) for row in ours], 0.25)
 
 
+@pytest.mark.slow
 def test_hark_solves_our_chain_alike():
     markov = pytest.importorskip("HARK.ConsumptionSaving.ConsMarkovModel")
     from HARK.distributions import DiscreteDistributionLabeled
@@ -128,6 +130,7 @@ def test_hark_solves_our_chain_alike():
     close([agent.solution[0].cFunc[j](cash + y[j]) for j in range(5)], ours.consumption[:, :200], rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_the_earnings_page_agrees_with_a_direct_simulation(capsys):
     page = (ROOT / "docs/income.md").read_text(encoding="utf-8")
     code, found = (
@@ -155,6 +158,7 @@ def test_the_earnings_page_agrees_with_a_direct_simulation(capsys):
 JOBS = jd.Chain.from_matrix([[0.5, 0.5], [0.075, 0.925]], [0.1, 1])
 
 
+@pytest.mark.slow
 def test_a_lag_or_a_regime_is_not_income(tmp_path):
     arma = jd.maxent(jd.ARMA(coefs=[0.9], ma=[-0.3], shock=jd.Normal(std=0.2)), 5)
     scales = jd.Chain.from_matrix([[0.9, 0.1], [0.3, 0.7]], [1.0, 1.3])
@@ -187,6 +191,7 @@ def test_a_lag_or_a_regime_is_not_income(tmp_path):
 
 
 @pytest.mark.parametrize(("dtype", "allowed"), [(np.float64, 1e-9), (np.float32, 5e-3)])
+@pytest.mark.slow
 def test_wealth_over_the_wage_is_the_same_in_any_unit(dtype, allowed):
     rng, chain = (
         np.random.default_rng(0),
@@ -210,6 +215,7 @@ def test_wealth_over_the_wage_is_the_same_in_any_unit(dtype, allowed):
             )
 
 
+@pytest.mark.slow
 def test_the_natural_limit_at_any_interest_rate():
     chain = jd.to_levels(jd.rouwenhorst(jd.AR1(rho=0.9, unconditional_std=0.4), 7))
     lowest = float(chain.states[0])
@@ -224,11 +230,14 @@ def test_the_natural_limit_at_any_interest_rate():
 
 
 @pytest.mark.parametrize("assets", [None, np.linspace(0, 1e4, 300)])
+@pytest.mark.slow
+@pytest.mark.device
 def test_eating_a_cake(assets):
     found = Savings(beta=0.96, gamma=1.5, assets=assets).solve(jd.Chain.from_matrix([[1.0]], [0.0]))
     close(found.consumption[0], (1 - 0.96 ** (1 / 1.5)) * found.assets, 1e-12, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_life_with_debt_and_no_pension_and_with_beta_and_limits_by_age():
     chain = jd.rouwenhorst(jd.LifeCycleAR1(ages=6, rho=1, sigma=0.1), 3)
     pay, betas, prices = (

@@ -39,6 +39,7 @@ def agree(chain, process, tol=1e-6):
 
 
 @pytest.mark.parametrize("form", ["intercept", "mean"])
+@pytest.mark.slow
 def test_the_chain_the_closed_form_and_a_simulation_agree(form):
     process = jd.SwitchingVAR(regimes=jd.Chain.from_matrix(P), coefs=COEFS, cov=COV, **{form: LEVEL})
     agree(chain := jd.maxent(process, 21), process)
@@ -52,6 +53,7 @@ def test_the_chain_the_closed_form_and_a_simulation_agree(form):
     )
 
 
+@pytest.mark.slow
 def test_a_regime_may_be_explosive_if_the_whole_is_stable():
     process = jd.SwitchingVAR(
         regimes=[[0.95, 0.05], [0.4, 0.6]], coefs=[0.7, 1.02], cov=[1, 2], intercept=[0.3, -1]
@@ -62,6 +64,7 @@ def test_a_regime_may_be_explosive_if_the_whole_is_stable():
 
 
 @pytest.mark.parametrize("order", [0, 1, 2])
+@pytest.mark.slow
 def test_us_growth_from_statsmodels(order):
     sm = pytest.importorskip("statsmodels.api")
     growth = 100 * np.diff(np.log(sm.datasets.macrodata.load_pandas().data.realgdp.to_numpy()))
@@ -101,6 +104,7 @@ def test_us_growth_from_statsmodels(order):
 
 @pytest.mark.filterwarnings("ignore::jaxdisc.MomentWarning")
 @pytest.mark.parametrize("coefs", [[[1, 0], [0, 0.5]], [[1, 0], [0.1, 0.8]], np.eye(2)])
+@pytest.mark.slow
 def test_the_covariance_by_age_follows_the_recursion_into_retirement(coefs):
     coefs, cov, mean = np.array(coefs), [np.diag([0.05, 0.03])], [np.zeros(2)]
     shocks = np.array([[0.01, 0.004], [0.004, 0.02]]) * (np.arange(39) < 34)[:, None, None]
@@ -118,6 +122,7 @@ def test_the_covariance_by_age_follows_the_recursion_into_retirement(coefs):
     close(life.mean, mean, 1e-10), close(life.mass[5] @ life.P[5], life.mass[6], 1e-12)
 
 
+@pytest.mark.slow
 def test_a_fixed_effect_beside_an_ar1_in_reports_and_in_vfi_toolkits_layout():
     process = jd.LifeCycleVAR(
         ages=4, coefs=np.diag([1, 0.9]), cov=np.diag([0, 0.02]), initial=np.diag([0.1, 0])
@@ -151,6 +156,7 @@ def by_season(chain):
 @pytest.mark.parametrize(
     ("correlation", "regimes"), [(0.6, CYCLE), (0, (CYCLE + np.eye(4)) / 2), (0, 0 * CYCLE + 0.25)]
 )
+@pytest.mark.slow
 def test_each_season_has_its_own_mean_and_deviation(correlation, regimes):
     chain = jd.maxent(seasons(MEANS, correlation, regimes), 9)
     mean, std, kurtosis = by_season(chain)
@@ -158,6 +164,7 @@ def test_each_season_has_its_own_mean_and_deviation(correlation, regimes):
     assert (chain.matched == 2).all()
 
 
+@pytest.mark.slow
 def test_seasons_have_true_derivatives_under_jit():
     def autocovariance(correlation):
         return jd.maxent(seasons(MEANS, correlation), 9).autocov(1)[0, 0]
@@ -165,6 +172,7 @@ def test_seasons_have_true_derivatives_under_jit():
     close(jax.jit(jax.grad(autocovariance))(0.6), STDS @ np.roll(STDS, 1) / 4, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_lag_keeps_the_nodes_of_the_season_before():
     coefs = np.c_[0.4 * STDS / np.roll(STDS, 1), 0.1 * STDS / np.roll(STDS, 2)]
     intercept = MEANS - coefs[:, 0] * np.roll(MEANS, 1) - coefs[:, 1] * np.roll(MEANS, 2)

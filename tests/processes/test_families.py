@@ -306,6 +306,7 @@ def gap_between_schemes(rho, vol_rho, vol_sigma):
     ("rho", "vol_rho", "vol_sigma"),
     [(0.5, 0.5, 0.7), (0.95, 0.9, 0.08), (0.95, 0.9, 1), (0, -0.5, 0.3), (0.9, 0, 1)],
 )
+@pytest.mark.slow
 def test_the_papers_scheme_says_how_far_it_is_from_the_realized_variance(rho, vol_rho, vol_sigma):
     parameters = {"rho": rho, "sigma": 0.1, "vol_rho": vol_rho, "vol_sigma": vol_sigma}
 

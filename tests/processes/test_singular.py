@@ -31,6 +31,7 @@ def test_one_percent_within_600_states_and_an_honest_warning(faint):
     close(chain.expect(chain.states), chain.states @ COEFS.T, 1e-15)
 
 
+@pytest.mark.slow
 def test_two_shocks_that_drive_three_variables_with_the_products_of_a_large_chain():
     coefs = np.array([[0.8, 0.1, 0], [-0.1, 0.6, 0.1], [0.2, 0, 0.7]])
     loadings = np.array([[1, 0], [0.5, 1], [300, -200]])

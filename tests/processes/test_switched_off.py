@@ -36,6 +36,7 @@ def test_one_point():
 
 
 @pytest.mark.parametrize("method", [jd.maxent, jd.rouwenhorst, jd.tauchen])
+@pytest.mark.slow
 def test_retirement(method):
     def profile(t):
         process = jd.LifeCycleAR1(ages=6, rho=t[0], sigma=t[1:])

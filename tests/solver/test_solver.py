@@ -9,7 +9,7 @@ from helpers import MIXTURE, OPTIMIZED, close
 from scipy.optimize import linprog
 
 import jaxdisc as jd
-from jaxdisc.solver import newton
+from jaxdisc.solver import newton, ridge
 from jaxdisc.solver.match import Problem, count_matched, match_powers
 from jaxdisc.solver.newton import from_prior
 
@@ -32,6 +32,7 @@ def random_nodes(rows, n, widest):
     return (np.linspace(-1, 1, n) - rng.uniform(-1.05, 1.05, (rows, 1))) * step * (n - 1) / 2
 
 
+@pytest.mark.device
 def test_a_large_batch_against_numpy():
     """Small batches hide compiler faults, and so might the quick compilation that other tests use."""
     z = random_nodes(40_000, 11, 2.6)
@@ -53,6 +54,7 @@ def test_a_large_batch_against_numpy():
     close(np.diff(np.log(p[visible]), 3), 0, 1e-8)
 
 
+@pytest.mark.device
 def test_one_row_against_fifty_digits():
     z, shock = np.linspace(-3.1, 4.4, 15), jd.GaussianMixture(**MIXTURE)
     prior, targets = np.asarray(shock.log_density(jnp.asarray(z))), [0, 1, -0.7, 4.5]
@@ -78,6 +80,7 @@ def test_one_row_against_fifty_digits():
 @pytest.mark.parametrize(
     "shock", [jd.Normal(std=1), jd.GaussianMixture(**MIXTURE), jd.StudentT(df=6, std=1)], ids=repr
 )
+@pytest.mark.device
 def test_four_moments_against_linear_programming(shock):
     """Whatever can be matched is, and the next moment gets its closest attainable value."""
     z, targets = random_nodes(150, 15, 2.2), np.array([1, *map(float, shock.standard_moments(4))])
@@ -97,6 +100,30 @@ def test_four_moments_against_linear_programming(shock):
             close(powers[level + 1] @ p, np.clip(targets[level + 1], low, high), 1e-6)
 
 
+@pytest.mark.parametrize("count", [1, 2, 4])
+@pytest.mark.device
+def test_the_hessians_are_those_of_the_dual(count):
+    rng = np.random.default_rng(count)
+    prior, features, at = rng.normal(size=12), rng.normal(size=(12, count)), rng.normal(size=count) / 3
+    penalties, exponent = rng.random(count), prior + features @ at
+
+    def dual(multipliers, penalties):
+        return jax.nn.logsumexp(prior + features @ multipliers) + penalties @ multipliers**2 / 2
+
+    hessian, gradient = jax.jit(jax.hessian(dual)), jax.grad(dual)(at, penalties)
+    close(ridge._hessian(exponent, features), hessian(at, np.ones(count)), 1e-13)
+
+    # `newton.py` keeps a batch on the last axis, and the lower triangle of the weights' own Hessian.
+    columns = tuple(jnp.asarray(features.T[..., None]))
+    _, mass, first, second = newton._expand(exponent[:, None], columns)
+    mean = np.ravel(first) / mass.item()
+    lower = np.array([np.pad(np.ravel(row), (0, count - len(row))) for row in second]) / mass.item()
+    close(lower - np.tril(np.outer(mean, mean)), np.tril(hessian(at, 0 * penalties)), 1e-13)
+    step = newton._newton(exponent[:, None], columns, tuple(penalties), tuple(at)).direction
+    close(np.ravel(step), -np.linalg.solve(hessian(at, penalties), gradient), 1e-12)
+
+
+@pytest.mark.device
 def test_infeasible_rows_are_detected_early():
     def run(z):
         return newton.minimize(from_prior(-(z**2) / 2, 3), (z, z**2 - 1, z**3), (True,) * 3, (0 * z[0],) * 3)
@@ -106,6 +133,7 @@ def test_infeasible_rows_are_detected_early():
     assert result.iterations.max() < 30
 
 
+@pytest.mark.device
 def test_drop_leaves_a_moment_free_and_zero_priors_stay_zero():
     z = np.array([[-9.0, -2, 2.5, 7, 12], [1, 2, 3, 4, 5], [-2, -1, 0, 1, 2]])
     prior = np.where([[True] * 5, [True] * 5, [True, True, False, True, True]], -(z**2) / 2, -np.inf)

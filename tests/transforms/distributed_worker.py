@@ -16,7 +16,7 @@ jax.distributed.initialize(
     cluster_detection_method="deactivate",
     initialization_timeout=120,
 )
-mesh = jax.sharding.Mesh(np.array(jax.devices()), "states")
+mesh = jax.sharding.Mesh(np.array(jax.devices("cpu")), "states")
 process = jd.VAR(coefs=[[0.6, 0.1], [0.2, 0.5]], cov=[[1, 0.2], [0.2, 1]])
 single, spread = jd.maxent(process, 9), jd.maxent(process, 9, mesh=mesh)
 assert mesh.size == 2 and not spread.factors[0].is_fully_addressable

@@ -7,19 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import ar1, unpinned, var
-from helpers import ONES, close
+from helpers import ONES, close, cpu_mesh
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxdisc as jd
 
-EXPLICIT = jax.make_mesh((4,), ("a",), axis_types=(AxisType.Explicit,))
 RHOS = np.linspace(0.1, 0.8, 8)
 
 
-def test_an_explicit_mesh_that_is_set():
+@pytest.fixture
+def explicit():
+    return jax.make_mesh((4,), ("a",), axis_types=(AxisType.Explicit,), devices=jax.devices("cpu"))
+
+
+@pytest.mark.cpu
+@pytest.mark.slow
+def test_an_explicit_mesh_that_is_set(explicit):
     single = jd.maxent(ar1(ONES), 9)
-    with jax.set_mesh(EXPLICIT):
-        chain = jd.maxent(ar1(ONES), 9, mesh=EXPLICIT)
+    with jax.set_mesh(explicit):
+        chain = jd.maxent(ar1(ONES), 9, mesh=explicit)
         assert chain.factors[0].addressable_shards[0].data.shape == (3, 9)
         results = [chain.P, chain.expect(chain.states), chain.stationary(), jd.to_levels(chain).mean()]
         path, error = chain.simulate(jax.random.key(0), 5), jd.accuracy(chain, ar1(ONES)).error
@@ -35,22 +41,25 @@ def variance(rho):
     return jd.rouwenhorst(jd.AR1(rho=rho, sigma=1), 5).cov()
 
 
-def test_a_sweep_of_a_sharded_batch_a_dictionary_of_series_and_nothing():
-    sharded = jax.device_put(RHOS, NamedSharding(EXPLICIT, PartitionSpec("a")))
-    close(jd.sweep(variance, sharded, mesh=EXPLICIT), 1 / (1 - RHOS**2), 1e-13)
-    with jax.set_mesh(EXPLICIT):
-        close(jd.sweep(variance, sharded, mesh=EXPLICIT), 1 / (1 - RHOS**2), 1e-13)
+@pytest.mark.cpu
+def test_a_sweep_of_a_sharded_batch_a_dictionary_of_series_and_nothing(explicit):
+    sharded = jax.device_put(RHOS, NamedSharding(explicit, PartitionSpec("a")))
+    close(jd.sweep(variance, sharded, mesh=explicit), 1 / (1 - RHOS**2), 1e-13)
+    with jax.set_mesh(explicit):
+        close(jd.sweep(variance, sharded, mesh=explicit), 1 / (1 - RHOS**2), 1e-13)
     assert jax.vmap(lambda rho: jd.maxent(jd.AR1(rho=rho, sigma=1), 5))(jnp.zeros(0)).P.shape == (0, 5, 5)
     series = pytest.importorskip("pandas").Series(RHOS)
     close(jd.sweep(lambda p: p["a"] * p["b"], {"a": series, "b": list(RHOS)}), RHOS**2, 1e-15)
 
 
 @pytest.mark.parametrize("method", [jd.maxent, jd.rouwenhorst])
+@pytest.mark.cpu
+@pytest.mark.slow
 def test_inside_the_users_shard_map(method):
     def local(rhos):
         return jax.vmap(jax.value_and_grad(lambda rho: method(jd.AR1(rho=rho, sigma=1), 5).cov()))(rhos)
 
-    mesh, spec = jax.sharding.Mesh(np.array(jax.devices()), "a"), PartitionSpec("a")
+    mesh, spec = cpu_mesh("a"), PartitionSpec("a")
     found = jax.jit(jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=spec))(RHOS)
     close(found, [1 / (1 - RHOS**2), 2 * RHOS / (1 - RHOS**2) ** 2], 1e-10)
 
@@ -85,6 +94,7 @@ def test_reports_need_no_cpu_backend(monkeypatch):
     close(report.roots[0], [0.8], 1e-14)
 
 
+@pytest.mark.slow
 def test_float64_lowers_for_a_tpu_without_what_it_lacks():
     def everything(t):
         three = jd.VAR(coefs=jnp.diag(t) / 2 + 0.1, cov=jnp.eye(3))

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import chain_of, unpinned
-from helpers import ONES, VOLATILITY, close, named_var, with_roots
+from helpers import ONES, VOLATILITY, close, cpu_mesh, named_var, with_roots
 
 import jaxdisc as jd
 from jaxdisc.base.limits import block_elements
 from jaxdisc.solver import algebra
 
-MESH = jax.sharding.Mesh(np.array(jax.devices()), "states")
+pytestmark = pytest.mark.cpu
+DATA = np.random.default_rng(0).normal(size=(100, 2))
 BUILDS = {
     "dense": lambda **mesh: jd.maxent(jd.AR1(rho=0.9, sigma=1), 9, **mesh),
     "triangular": lambda **mesh: jd.maxent(
@@ -27,8 +28,9 @@ BUILDS = {
 
 
 @pytest.mark.parametrize("name", BUILDS)
+@pytest.mark.slow
 def test_a_sharded_chain_equals_the_single_one(name, tmp_path):
-    mesh = jax.make_mesh((2, 2), ("a", "b")) if name == "dense" else MESH
+    mesh = jax.make_mesh((2, 2), ("a", "b"), devices=jax.devices("cpu")) if name == "dense" else cpu_mesh()
     single, spread = BUILDS[name](), BUILDS[name](mesh=mesh)
     v, key = np.random.default_rng(0).random((single.n_states, 2)), jax.random.key(0)
     largest = max(spread.factors, key=jnp.size)
@@ -51,11 +53,12 @@ def test_gradients_pass_through_a_sharded_chain():
         )
 
     gradient = jax.jit(jax.grad(value), static_argnums=1)
-    close(gradient(0.5, MESH), gradient(0.5, None), rtol=1e-10)
+    close(gradient(0.5, cpu_mesh()), gradient(0.5, None), rtol=1e-10)
 
 
-@pytest.mark.parametrize("options", [{"block": 300}, {"mesh": MESH}], ids=["blocks", "mesh"])
-def test_a_sweep_survives_an_invalid_member(options):
+@pytest.mark.parametrize("way", ["blocks", "mesh"])
+def test_a_sweep_survives_an_invalid_member(way):
+    options = {"block": 300} if way == "blocks" else {"mesh": cpu_mesh()}
     rho = np.linspace(-0.9, 0.99, 2001)
     rho[7] = 1.5
     chains = jd.sweep(lambda rho: jd.maxent(jd.AR1(rho=rho, sigma=1), 9), rho, **options)
@@ -66,6 +69,7 @@ def test_a_sweep_survives_an_invalid_member(options):
     close((P * z**2).sum(2)[valid], 1, 1e-11)
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one():
     """They talk over loopback, inside a network namespace that has nothing else."""
     enter = ["unshare", "--net", "--map-root-user", "sh", "-c"]
@@ -84,16 +88,39 @@ def test_two_processes_equal_one():
 
 @pytest.mark.parametrize("name", ["maxent AR1", "maxent volatility", "maxent CIR", "tauchen", "rouwenhorst"])
 def test_results_stay_on_the_device_of_their_input(name):
-    device = jax.devices()[1]
+    device = jax.devices("cpu")[1]
     chain = chain_of(name, jax.device_put(ONES, device))
     results = [chain, chain.P, chain.stationary(), chain.cov(), chain.simulate(jax.random.key(0), 3)]
     results.append(jd.Chain.from_matrix(chain.P))
     assert {x.device for x in jax.tree.leaves(results)} == {device}
 
 
+def test_what_is_worked_out_on_the_host_returns_to_the_device_of_its_input():
+    device = jax.devices("cpu")[1]
+    table, series, coefs = jax.device_put((DATA, DATA[:, 0], np.array([[0.5, 0.1], [0, 0.4]])), device)
+    process = jd.VAR(coefs=coefs, cov=np.eye(2))
+    results = {
+        "cloud": jd.fit_grid(process, grid="cloud", max_states=256),
+        "default grid": jd.fit_grid(process),
+        "roots": jd.accuracy(jd.maxent(process, 5), process).roots,
+        "counted": jd.Chain.fit(series, 3),
+        "counted on states": jd.Chain.fit(DATA[:, 0], states=series[:3]),
+        "fitted": (
+            jd.VAR.fit(table),
+            jd.AR1.fit(series),
+            jd.AR.fit(series),
+            jd.KernelProcess(data=series).past,
+        ),
+        "samples": (jd.GaussianMixture.from_sample(series), jd.Distribution.from_sample(series, 5)),
+    }
+    for name, result in results.items():
+        assert {x.device for x in jax.tree.leaves(result)} == {device}, name
+
+
 def test_block_sizes_follow_the_default_device(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert block_elements() == 2**24
+    with jax.default_device(None):
+        assert block_elements() == 2**24
     for cpu in (jax.devices("cpu")[0], "cpu"):
         with jax.default_device(cpu):
             assert block_elements() == 2**17

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from cases import CASES, chain_of, unpinned, var
-from helpers import ONES, check_gradient, close
+from helpers import ONES, check_gradient, close, single_precision
 
 import jaxdisc as jd
 
@@ -20,7 +20,28 @@ def check_export(function):
     assert not re.search(r"callback|stablehlo\.(?:infeed|outfeed|send|recv)", text)
 
 
+# One case for each way in which a method makes its rows.
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("maxent VAR", "maxent mixture", "maxent singular", "maxent joint"),
+        *(
+            "tauchen",
+            "terry_knotek",
+            "tauchen_hussey",
+            "rouwenhorst",
+            "adda_cooper",
+            "gospodinov_lkhagvasuren",
+        ),
+    ],
+)
+@pytest.mark.device
+def test_gradient(name):
+    check_gradient(lambda t: unpinned(chain_of(name, t)))
+
+
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_gradient_float32_and_export(name):
     def value(t):
         chain = chain_of(name, t)
@@ -38,14 +59,12 @@ def test_gradient_float32_and_export(name):
 
 
 @pytest.mark.parametrize("n", [5, 101])
+@pytest.mark.slow
 def test_the_automatic_grid_and_the_chains_operations_export(n):
     def everything(t):
         chain = jd.maxent(var(t), n)
         path = chain.simulate(jax.random.key(0), 5, paths=2)
         return unpinned(chain) + chain.autocov(2).sum() + chain.mean().sum() + path.sum()
 
-    jax.config.update("jax_enable_x64", False)
-    try:
+    with single_precision():
         check_export(jax.jit(jax.value_and_grad(everything)))
-    finally:
-        jax.config.update("jax_enable_x64", True)

@@ -8,6 +8,7 @@ import jaxdisc as jd
 
 
 @pytest.mark.parametrize("n", [9, 101])
+@pytest.mark.device
 def test_persistent_ar1(n):
     for rho in np.float32([-0.9, 0.5, 0.99, 0.9999]):
         chain = jd.maxent(jd.AR1(rho=rho, sigma=0.01), n)
@@ -19,6 +20,7 @@ def test_persistent_ar1(n):
             )
 
 
+@pytest.mark.device
 def test_the_automatic_grid_of_a_var():
     for name in ("gospodinov_lkhagvasuren", "schmitt_grohe_uribe", "mixed_persistence"):
         process = jd.VAR(coefs=np.float32(VARS[name]["coefs"]), cov=np.float32(VARS[name]["cov"]))
@@ -27,6 +29,7 @@ def test_the_automatic_grid_of_a_var():
         assert var_shock_errors(chain, process).max() < 1e-4
 
 
+@pytest.mark.device
 def test_gradients_are_finite_at_high_persistence():
     gradient = jax.jit(jax.grad(lambda rho: unpinned(jd.maxent(jd.AR1(rho=rho, sigma=0.01), 9))))
     assert np.isfinite([gradient(rho) for rho in np.float32([0, 0.99, 0.9999])]).all()

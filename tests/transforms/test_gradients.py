@@ -41,6 +41,7 @@ def test_rows_that_fell_back_have_their_own_derivative(fallback):
 
 
 @pytest.mark.parametrize("name", ["maxent mixture", "maxent joint"])
+@pytest.mark.slow
 def test_reverse_over_reverse_through_rows_at_their_nearest_value(name):
     direction = np.array([1.0, -2, 0.5])
 
@@ -72,6 +73,7 @@ def test_the_automatic_grid_is_held_fixed():
     [partial(jd.maxent, grid="even"), jd.gospodinov_lkhagvasuren, jd.tauchen],
     ids=["maxent", "GL", "tauchen"],
 )
+@pytest.mark.slow
 def test_no_nan_at_special_points(method):
     gradient = jax.jit(jax.grad(lambda coefs, cov: unpinned(method(jd.VAR(coefs=coefs, cov=cov), 5)), (0, 1)))
     for diagonal in ([0, 0], [0.9, 0.9], [0.9, 0], [0.999, 0.999]):

@@ -52,6 +52,7 @@ def test_an_ar1_stays_exact_at_any_persistence(n):
         close(jd.maxent(jd.AR1(rho=rho, unconditional_std=1), grid=grid).cov(), 1, 1e-10)
 
 
+@pytest.mark.slow
 def test_a_large_grid_gives_a_chain_wherever_the_roots_go():
     process, random = named_var("us_unemployment_inflation_rate"), np.random.default_rng(0)
     grid = jd.fit_grid(process, 23)

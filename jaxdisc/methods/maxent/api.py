@@ -21,7 +21,17 @@ import jax
 
 from jaxdisc.base import thresholds
 from jaxdisc.base.arrays import to_device
-from jaxdisc.base.checks import as_scalar, enforce, is_sequence, is_traced, one_of, positive, show, whole
+from jaxdisc.base.checks import (
+    as_scalar,
+    enforce,
+    is_sequence,
+    is_traced,
+    one_of,
+    positive,
+    show,
+    stays_on_device,
+    whole,
+)
 from jaxdisc.base.errors import (
     MomentWarning,
     is_collecting,
@@ -207,6 +217,7 @@ def maxent(
 
 
 @within_memory
+@stays_on_device
 @with_usage_advice
 def fit_grid(
     process: MarkovProcess,
