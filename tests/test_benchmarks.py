@@ -9,10 +9,8 @@ import pytest
 from helpers import ROOT
 
 import jaxdisc as jd
-from jaxdisc.cli import device_check
-
-sys.path.append(str(ROOT))
 from benchmarks import classic, measure, quick
+from jaxdisc.cli import device_check
 
 
 def printing(label, warm, summary=(1.0,), work=0):
