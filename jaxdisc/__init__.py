@@ -31,6 +31,7 @@ from jaxdisc.processes.nodes import Scales
 from jaxdisc.processes.regimes import RegimeVAR
 from jaxdisc.processes.resilience import Resilience
 from jaxdisc.processes.shocks import GaussianMixture, LogNormal, Normal, Shock, StudentT
+from jaxdisc.processes.simulated import SimulatedProcess
 from jaxdisc.processes.switching import SwitchingVAR
 from jaxdisc.processes.var import VAR
 from jaxdisc.processes.volatility import StochasticVolatility
@@ -66,6 +67,7 @@ __all__ = [
     "Resilience",
     "Scales",
     "Shock",
+    "SimulatedProcess",
     "StochasticVolatility",
     "StudentT",
     "SwitchingVAR",

@@ -66,8 +66,8 @@ def grid_axes(chain: Chain) -> tuple[int, ...]:
     if is_exact(chain):
         return ()
     layout = chain._layout
-    if layout.sparse or chain._announced:
-        return ()  # A cloud has no steps to measure in.
+    if chain._is_scattered or chain._announced:
+        return ()  # Scattered points have no steps to measure in.
     last = len(chain.shape) - 1
     # Regimes, ages and permanent types are labels, and approximate nothing.
     labels = {min(k, last) for k in chain._discrete} | {layout.age, *layout.permanent}

@@ -9,6 +9,7 @@ The shared helpers come first. Then each public function has a section, which en
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxdisc.analysis.accuracy import Comparison
@@ -18,6 +19,7 @@ from jaxdisc.chain.chain import Chain, require_one_chain
 from jaxdisc.methods.maxent.truth import REFERENCE_POINTS, reference_chain
 from jaxdisc.processes.linear import is_gaussian
 from jaxdisc.processes.markov import MarkovProcess, require_process
+from jaxdisc.processes.simulated import SimulatedProcess
 
 _BLUE = "#3b75af"
 _LIGHT_BLUE = "#9dc3e6"
@@ -197,7 +199,7 @@ def _smoothed_histogram(
 def _histogram(chain: Chain, values: np.ndarray, law: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The edges and the masses of one variable's bars. If it takes few values, each of them has its own bar."""
     points, point_of_state = np.unique(values, return_inverse=True)
-    if chain._layout.sparse:
+    if chain._is_scattered:
         has_few_values = len(points) <= min(_BINS, chain.n_states / 2)
     else:
         has_axis_per_variable = len(chain.shape) > 1 or chain.states.ndim == 1
@@ -221,6 +223,10 @@ def _draw_true_density(ax: Any, process: MarkovProcess, variable: int, low: floa
         if std:
             density = np.exp(-(((x - mean) / std) ** 2) / 2) / (std * np.sqrt(2 * np.pi))
             ax.plot(x, density, color=_ORANGE, label="true")
+    elif isinstance(process, SimulatedProcess):
+        points, weights, *_ = jax.device_get(process.long_run())
+        mass, edges = np.histogram(points[:, variable], _BINS, (low, high), weights=weights)
+        ax.plot((edges[1:] + edges[:-1]) / 2, mass / np.diff(edges), color=_ORANGE, label="true (simulated)")
     elif len(process.axes) == 1:
         fine = reference_chain(process)
         x = np.asarray(fine.states).reshape(-1)
@@ -234,8 +240,8 @@ def plot_stationary(
 ) -> Any:
     """One variable's stationary law as a density, against the true one if `process` is given.
 
-    The true density is the normal one for a Gaussian process, and that of a fine chain for any other
-    scalar process. For the rest there is none to draw. A life cycle is drawn age by age.
+    The true density is the normal one for a Gaussian process, a histogram for a simulated one, and that of a fine
+    chain for any other scalar process. For the rest there is none to draw. A life cycle is drawn age by age.
 
     Args:
         chain: One chain, not a batch of them.

@@ -28,9 +28,10 @@ from jaxdisc.chain.chain import Chain
 from jaxdisc.methods.maxent.api import checked_status, published
 from jaxdisc.methods.maxent.build import SolverOptions
 from jaxdisc.methods.maxent.cloud import FEWEST_STATES, choose_cloud, cloud_bytes, cloud_chain, cloud_obstacle
-from jaxdisc.methods.maxent.grid import Grid, free_axes, kept_triangular
+from jaxdisc.methods.maxent.grid import TensorGrid, free_axes, kept_triangular
 from jaxdisc.methods.maxent.size import DEFAULT_TOL, GROWTH, Goal, Plan, Search, SpacingRule
 from jaxdisc.processes.markov import MarkovProcess, require_process
+from jaxdisc.processes.simulated import SimulatedProcess
 
 _MOST_STATES = 200_000
 # The steps of `SpacingRule.plan` that may be taken. Zero is the default chain's, and the last has 130 times its points.
@@ -260,7 +261,7 @@ class _Grids:
         self.plan = plan
         self.grid = plan.grid(search.system, search.moments)
 
-    def _with_points(self, grid: Grid, extra: Callable[[int], int]) -> Grid:
+    def _with_points(self, grid: TensorGrid, extra: Callable[[int], int]) -> TensorGrid:
         """The grid with `extra(n)` more points, between the same ends, on each free axis that has `n`."""
         search = self.search
         sizes = [grid.shape[k] for k in free_axes(search.process)]
@@ -268,7 +269,7 @@ class _Grids:
         resized = grid._replace(shape=shape, reach=None, _zeros=self.plan.zeros)
         return kept_triangular(search.system, resized)
 
-    def _extended(self, extra: Callable[[int], int]) -> Grid:
+    def _extended(self, extra: Callable[[int], int]) -> TensorGrid:
         """The grid with `extra(n)` more points, at the same spacing, on each free axis that has `n`."""
         grid = self.grid
         sizes = [grid.shape[k] for k in free_axes(self.search.process)]
@@ -289,7 +290,7 @@ class _Grids:
             grid = grid._replace(bends=new_bends.astype(grid.bends.dtype))
         return self._with_points(grid, extra)
 
-    def shifted(self) -> Grid:
+    def shifted(self) -> TensorGrid:
         """The grid whose nodes lie halfway between these. It has one more point on each axis, or else one fewer."""
         larger = self._extended(lambda _: 1)
         if not self.obstacle(larger):
@@ -297,15 +298,15 @@ class _Grids:
         fewest = self.search.moments + 1  # An axis needs this many points to match its moments.
         return self._extended(lambda n: -1 if n > fewest else 0)
 
-    def wider(self) -> Grid:
+    def wider(self) -> TensorGrid:
         """The same nodes, and a step's worth more at each end."""
         return self._extended(lambda n: 2 * math.ceil((GROWTH - 1) * (n - 1) / 2))
 
-    def finer(self) -> Grid:
+    def finer(self) -> TensorGrid:
         """The same ends, and the spacing of two steps on."""
         return self._with_points(self.grid, lambda n: math.ceil((GROWTH**2 - 1) * (n - 1)))
 
-    def obstacle(self, grid: Grid | Plan) -> str:
+    def obstacle(self, grid: TensorGrid | Plan) -> str:
         """Which limit keeps a chain from being built, and how to lift it. It is empty if none does."""
         search = self.search
         zeros = grid.zeros if isinstance(grid, Plan) else self.plan.zeros
@@ -317,7 +318,7 @@ class _Grids:
         fits_in_memory = Search(search.process, Goal(), search.options).fits(grid.shape, zeros)
         return message if fits_in_memory else f"{message} and jd.limits.chain_bytes"
 
-    def chain(self, grid: Grid) -> Chain:
+    def chain(self, grid: TensorGrid) -> Chain:
         """The chain on a grid, checked as `jd.maxent` would check it."""
         built = self.search.built(grid).built
         checked_status(built, self.search.process)
@@ -481,6 +482,11 @@ def refine(
     enforce(process.moment_rules(moments))
     max_states = _MOST_STATES if max_states is None else whole("max_states", max_states, 1)
     grid = one_of("grid", grid, ("auto", "cloud"))
+    if isinstance(process, SimulatedProcess):
+        raise TypeError(
+            "refine takes tensor grids and clouds, and a SimulatedProcess has neither: compare your result on "
+            "jd.maxent(process, max_states=...) at two or three sizes."
+        )
 
     run = _Run(function, rtol, atol)
     chains = _chains(run, process, max_states, moments, grid)

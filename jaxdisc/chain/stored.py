@@ -112,6 +112,11 @@ class Stored(Tree):
         return self._layout.n_states
 
     @property
+    def _is_scattered(self) -> bool:
+        """Whether the states are scattered points, as on a cloud or a fitted chain, and not on a tensor grid."""
+        return self._layout.sparse or "fitted" in self.method.split(" x ")
+
+    @property
     def dtype(self) -> Any:
         """The dtype of the probabilities and the states."""
         return self.factors[0].dtype

@@ -127,7 +127,8 @@ def make_parser() -> argparse.ArgumentParser:
     add("--max-states", type=_numbers, help="in place of --n: the most states")
     add("--method", help=f"one of {', '.join(METHODS)} (default: maxent)")
     add(
-        "--grid", help=f"maxent's grid: auto (default), {', '.join(NAMES)}, product, or cloud for a large VAR"
+        "--grid",
+        help=f"maxent's grid: auto (default), {', '.join(NAMES)}, product, cloud for a large VAR, or fitted for few states",
     )
     add("--moments", type=_numbers, help="how many moments maxent matches (default: 2)")
     add("--span", type=_numbers, help="the grid's half-width in standard deviations")

@@ -41,7 +41,8 @@ from jaxdisc.cli.device_check import check_device
 from jaxdisc.inputs.series import Flags, read_series
 from jaxdisc.inputs.table import Table
 from jaxdisc.methods.catalog import METHODS
-from jaxdisc.methods.maxent.cloud import MOST_DIMENSIONS
+from jaxdisc.methods.maxent.api import SCATTERED
+from jaxdisc.methods.maxent.reduction import MOST_DIMENSIONS
 from jaxdisc.processes.var import VAR
 
 # US technology and government spending, from Gospodinov and Lkhagvasuren (2013).
@@ -190,14 +191,19 @@ def _described(process: VAR) -> str:
 # --- Making chains ---
 
 
+def _is_scattered(settings: dict[str, Any]) -> bool:
+    """Whether these settings ask for a cloud or a fitted chain. A file's grid may be a list of points."""
+    return isinstance(settings.get("grid"), str) and settings["grid"] in SCATTERED
+
+
 def _settings(table: dict[str, Any], flags: argparse.Namespace) -> dict[str, Any]:
     """The method and its options. Flags override the file, which overrides the defaults."""
     options: dict[str, Any] = {}
     for source in (_DEFAULTS, table, vars(flags)):
         given = {key: source[key] for key in process_file.SETTINGS if source.get(key) is not None}
         options = process_file.overridden(options, given)
-    # A cloud has no points per axis, so the default does not apply to it.
-    if options.get("grid") == "cloud" and flags.n is None and "n" not in table:
+    # A cloud or a fitted chain has no points per axis, so the default does not apply to it.
+    if _is_scattered(options) and flags.n is None and "n" not in table:
         options.pop("n", None)
     return options
 
@@ -222,22 +228,23 @@ def _wants_comparison(chain: Chain, flags: argparse.Namespace) -> bool:
     if flags.out or flags.method:
         return False
     is_small = 1 < chain.n_states <= _COMPARE_UP_TO
-    return is_small and 1 not in chain.shape and not chain._layout.sparse
+    return is_small and 1 not in chain.shape and not chain._is_scattered
 
 
 def _one(process: Any, settings: dict[str, Any], flags: argparse.Namespace) -> int:
     """Make, save and report the chain of a single process, and return the exit status."""
-    if flags.compare and settings.get("grid") == "cloud":
-        raise ValueError(
-            "--compare puts every method on a tensor grid of the same size, which a cloud has not: leave it out."
-        )
     chain = _discretize(process, settings)
     if flags.out:
         chain.save(flags.out, layout=flags.layout)
         print(f"Saved {chain} to {flags.out}\n")
     print(accuracy(chain, process), flush=True)
     if _wants_comparison(chain, flags):
-        print(f"\n{compare(process, settings.get('n', chain.shape))}")
+        size = (
+            {"max_states": chain.n_states}
+            if _is_scattered(settings)
+            else {"n": settings.get("n", chain.shape)}
+        )
+        print(f"\n{compare(process, **size)}")
     return 0
 
 
@@ -304,7 +311,7 @@ def _require_narrow(size: int, lags: int, flags: argparse.Namespace) -> None:
     # If the grid is not sized by n, assume three points per axis.
     n = _settings({}, flags).get("n", 3)
     counts = n if isinstance(n, list) else [n] * size
-    is_tensor = flags.grid != "cloud" and all(type(x) is int and x > 0 for x in counts)
+    is_tensor = flags.grid not in SCATTERED and all(type(x) is int and x > 0 for x in counts)
     if not is_tensor:
         return
     log_states = lags * sum(map(math.log, counts))

@@ -168,10 +168,11 @@ def _on_cloud(
 def interpolate(chain: Chain, values: Any, at: Any, *, degree: int = 7) -> Array:
     """Values on a chain's states, carried to other points by local polynomials along the grid's axes.
 
-    On a cloud, a polynomial of degree three at most is fitted to the nearest states, so it need not pass through them.
+    On a cloud or a fitted chain, a polynomial of degree three at most is fitted to the nearest states, so it need not
+    pass through them.
 
     Args:
-        chain: A chain on a tensor grid, which may be rotated, or on a cloud.
+        chain: A chain on a tensor grid, which may be rotated, a cloud or a fitted chain.
         values: `(J, ...)`, with an entry for each of the chain's states.
         at: Points in the user's units: `(M,)` or `(M, K)`, like the states.
         degree: The polynomials' degree. 1 is linear, and `n - 1` passes through every node.
@@ -195,7 +196,7 @@ def interpolate(chain: Chain, values: Any, at: Any, *, degree: int = 7) -> Array
     rows = points.reshape(-1, states.shape[1])
 
     regular: Any = states.shape[1] == len(chain.shape) and min(chain.shape) > 1
-    if chain._layout.sparse:
+    if chain._is_scattered:
         result, regular = _on_cloud(chain._discrete, chain._auxiliary, degree, states, values, rows)
         if not is_traced(regular) and not regular:
             raise ValueError(

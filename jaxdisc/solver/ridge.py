@@ -16,7 +16,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from jaxdisc.base import loops
-from jaxdisc.base.linalg import by_precision, dot
+from jaxdisc.base.linalg import by_precision, diagonal, dot, epsilon
 from jaxdisc.solver.newton import SAFE_RISE
 
 _MOST_STEPS = 60
@@ -44,6 +44,8 @@ def _solve(hessian: Array, rhs: Array) -> Array:
     def by_cholesky(hessian: Array, rhs: Array) -> Array:
         return cho_solve((jnp.linalg.cholesky(hessian), True), rhs)
 
+    # Under heavy weights, rounding in the covariance can outweigh the ridge. Raising the diagonal by as much prevents that.
+    hessian += jnp.diag(16 * epsilon(hessian) * diagonal(hessian))
     return jax.lax.platform_dependent(hessian, rhs, cuda=jnp.linalg.solve, default=by_cholesky)
 
 

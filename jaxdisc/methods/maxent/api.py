@@ -6,7 +6,7 @@
    grid is automatic and has no closed form (`choose.py`). `build` then solves the rows on it (`build.py`).
 2. The user gave a tolerance, a budget of states, or no size at all, each of which is a `Goal`. `_chain_for_goal` has
    `fit` build and measure chains until one meets it (`size.py`).
-3. The user asked for a cloud, which `cloud.py` chooses and builds.
+3. The user asked for a cloud or a fitted chain. Each is a `ScatteredGrid`, which chooses its points and builds its chain.
 
 The code that chooses and builds a tensor grid's chain may be traced, so it returns a status when rows fall short.
 `review.py` puts that into words, and only here is it raised or given as a warning. `fit_grid` takes the same three
@@ -52,6 +52,7 @@ from jaxdisc.methods.assemble import (
     single_point,
     within_memory,
 )
+from jaxdisc.methods.fitted.grid import Fitted
 from jaxdisc.methods.maxent import review
 from jaxdisc.methods.maxent.build import (
     INVALID,
@@ -72,7 +73,6 @@ from jaxdisc.methods.maxent.cloud import (
     cloud_chain,
     cloud_obstacle,
     cloud_shortfall,
-    reviewed_cloud,
 )
 from jaxdisc.methods.maxent.grid import (
     Grid,
@@ -80,6 +80,7 @@ from jaxdisc.methods.maxent.grid import (
     Named,
     OwnAxes,
     OwnStates,
+    TensorGrid,
     anchored,
     free_axes,
     held_still,
@@ -87,14 +88,17 @@ from jaxdisc.methods.maxent.grid import (
     require_fixable,
     with_spans,
 )
+from jaxdisc.methods.maxent.scattered import ScatteredGrid
 from jaxdisc.methods.maxent.size import DEFAULT_STATES, DEFAULT_TOL, Goal, Search, Trial, fit
 from jaxdisc.methods.maxent.truth import distribution_errors
 from jaxdisc.processes.by_variable import ByVariable, by_variable
 from jaxdisc.processes.linear import is_rotatable, prepared
 from jaxdisc.processes.markov import JointProcess, MarkovProcess, require_process
 from jaxdisc.processes.nodes import NAMES, ON_INTERVAL
+from jaxdisc.processes.simulated import SimulatedProcess
 
-_GRID_NAMES = ("auto", *NAMES, "product", "cloud")
+SCATTERED: dict[str, type[ScatteredGrid]] = {kind.name: kind for kind in (Cloud, Fitted)}
+_GRID_NAMES = ("auto", *NAMES, "product", *SCATTERED)
 # Two moments, and the nearest value for one that cannot be matched. Trial chains and clouds have no other options.
 _DEFAULT_OPTIONS = SolverOptions(moments=2, nearest=True)
 # A cloud's rows are samples, which leaves it a distribution error of more than this.
@@ -168,7 +172,7 @@ def maxent(
     floor = _checked_floor(prior_floor, process)
     enforce(process.moment_rules(moments))
 
-    if isinstance(grid, Cloud) or _is_named(grid, "cloud"):
+    if kind := _scattered_kind(process, grid):
         unused = {
             "n": n,
             "distribution_tol": distribution_tol,
@@ -177,9 +181,9 @@ def maxent(
             "prior_floor": floor,
             "fallback": None if nearest else fallback,
         }
+        _refuse_unused(kind, grid, max_states, moments, unused)
         with waiting("discretizing"):
-            cloud, reduction = _cloud(process, grid, max_states, moments, unused, mesh)
-            return reviewed_cloud(process, cloud, reduction, mesh)
+            return _scattered_chain(kind, process, grid, max_states, mesh)
 
     # A product grid is the automatic grid of the same VAR, restated so that its variables are drawn in turn.
     original = process
@@ -187,7 +191,7 @@ def maxent(
     if is_product:
         process = by_variable(process)
         grid = "auto"
-    elif isinstance(grid, Grid) and grid._given and len(grid.shape) == len(process.axes):
+    elif isinstance(grid, TensorGrid) and grid._given and len(grid.shape) == len(process.axes):
         process = by_variable(process, grid._given, getattr(grid, "_frame", None))
 
     users_grid = None if _is_named(grid, "auto") else grid
@@ -254,17 +258,25 @@ def fit_grid(
     process = require_process(process)
     moments = checked_moments(moments)
     structure = process._structure
+    one_of("grid", grid, ("auto", "product", *SCATTERED))
+    if kind := _scattered_kind(process, grid):
+        unused = {"n": n, "distribution_tol": distribution_tol, "tol": tol}
+        _refuse_unused(kind, grid, max_states, moments, unused)
+        if fixed:
+            raise ValueError(
+                f"fixed=True cannot hold {kind.noun}'s points still: leave it out, or use a tensor grid."
+            )
+        with waiting("choosing the grid"), jax.core.eval_context():
+            pin, shortfall = kind.pinned(process, _budget(kind, process, max_states))
+        warn(shortfall, MomentWarning)
+        return to_device(pin._replace(_structure=structure))
     if fixed:
-        require_fixable(process, grid)
-    if one_of("grid", grid, ("auto", "product", "cloud")) == "product":
+        require_fixable(process)
+    if grid == "product":
         process = by_variable(process)
 
     with waiting("choosing the grid"):
-        if grid == "cloud":
-            unused = {"n": n, "distribution_tol": distribution_tol, "tol": tol}
-            found, reduction = _cloud(process, grid, max_states, moments, unused)
-            warn(cloud_shortfall(process, found.shape[0], reduction), MomentWarning)
-        elif goal := _checked_goal(process, distribution_tol, tol, max_states, n=n):
+        if goal := _checked_goal(process, distribution_tol, tol, max_states, n=n):
             trial = _chain_for_goal(process, goal, SolverOptions(moments, nearest=True))
             found = trial.grid
             if goal.distribution_tol:
@@ -279,8 +291,7 @@ def fit_grid(
     else:
         if isinstance(process, ByVariable):
             found = found._replace(_given=tuple(axis.given for axis in process.axes))
-        if grid != "cloud":
-            found = anchored(prepared(process), found, moments)
+        found = anchored(prepared(process), found, moments)
     return to_device(found._replace(_structure=structure))
 
 
@@ -428,7 +439,9 @@ def _refuse_span(span: Any) -> None:
 def _supplied_grid(process: MarkovProcess, n: Any, grid: Any, span: Any, moments: int) -> GridSpec:
     """A result of `fit_grid` or the user's own points, which `n` must agree with."""
     spec = (
-        _pinned_grid(process, grid, moments) if isinstance(grid, Grid) else _own_grid(process, grid, moments)
+        _pinned_grid(process, grid, moments)
+        if isinstance(grid, TensorGrid)
+        else _own_grid(process, grid, moments)
     )
     _refuse_span(span)
     if n is None:
@@ -442,7 +455,7 @@ def _supplied_grid(process: MarkovProcess, n: Any, grid: Any, span: Any, moments
     return spec
 
 
-def _pinned_grid(process: MarkovProcess, grid: Grid, moments: int) -> Grid:
+def _pinned_grid(process: MarkovProcess, grid: TensorGrid, moments: int) -> TensorGrid:
     """A result of `fit_grid`, which must suit this kind of process and have room for the moments."""
     is_product = bool(grid._given)
     is_rotated = grid.rotation is not None and not is_product
@@ -511,31 +524,64 @@ def _chain_for_goal(
     return best
 
 
-# --- Clouds ---
+# --- Clouds and fitted chains ---
 
 
-def _cloud(
-    process: MarkovProcess, grid: Any, max_states: Any, moments: int, unused: dict[str, Any], mesh: Any = None
-) -> tuple[Any, Any]:
-    """A cloud, and the reduction behind it unless it was pinned. `unused` are the arguments that it has no use for."""
-    pinned = isinstance(grid, Cloud)
-    unused["moments"] = None if moments == 2 else moments
-    unused["max_states"] = max_states if pinned else None
+def _scattered_kind(process: MarkovProcess, grid: Any) -> type[ScatteredGrid] | None:
+    """The kind of scattered grid that the call asks for, or `None` for a tensor grid."""
+    if isinstance(grid, ScatteredGrid):
+        return type(grid)
+    if isinstance(grid, str) and grid in SCATTERED:
+        return SCATTERED[grid]
+    if not isinstance(process, SimulatedProcess):
+        return None
+    if not _is_named(grid, "auto"):
+        raise ValueError(
+            f"grid={show(grid)} needs a density, which a SimulatedProcess has not: leave grid out."
+        )
+    return Fitted
+
+
+def _refuse_unused(
+    kind: type[ScatteredGrid], grid: Any, max_states: Any, moments: int, unused: dict[str, Any]
+) -> None:
+    """Refuse the arguments that only a tensor grid has a use for."""
+    is_pinned = isinstance(grid, ScatteredGrid)
+    unused = unused | {
+        "moments": None if moments == 2 else moments,
+        "max_states": max_states if is_pinned else None,
+    }
     for name, value in unused.items():
         if value is not None:
-            size = "is pinned" if pinned else "max_states sets"
+            size = "is pinned" if is_pinned else "max_states sets"
             raise ValueError(
-                f"{name}={show(value)} has no meaning on a cloud, whose size {size}: leave it out."
+                f"{name}={show(value)} has no meaning on {kind.noun}, whose size {size}: leave it out."
             )
-    if pinned:
-        return grid, None
+
+
+def _budget(kind: type[ScatteredGrid], process: MarkovProcess, max_states: Any) -> Any:
+    """The number of states of a grid that is about to be chosen, for which the process must be concrete."""
     if is_traced(process):
         raise TypeError(
-            "A cloud's points cannot depend on traced values: call grid = jd.fit_grid(process, grid='cloud') outside "
-            "jit, vmap and grad, and jd.maxent(process, grid=grid) inside."
+            f"{kind.noun.capitalize()}'s points cannot depend on traced values: call grid = jd.fit_grid(process, "
+            f"grid={kind.name!r}) outside jit, vmap and grad, and jd.maxent(process, grid=grid) inside."
         )
+    return kind.default_states if max_states is None else max_states
+
+
+def _scattered_chain(
+    kind: type[ScatteredGrid], process: MarkovProcess, grid: Any, max_states: Any, mesh: Any
+) -> Chain:
+    """The chain on a pin or on a grid that is chosen now, with a warning if it falls short."""
+    if isinstance(grid, ScatteredGrid):
+        chain, doubt = grid.chain(process, mesh)
+        warn_of_grid(doubt, MomentWarning)
+        return chain
+    # The process is concrete, so its chain is too, even if the caller is inside a trace.
     with jax.core.eval_context():
-        return choose_cloud(process, DEFAULT_STATES if max_states is None else max_states, mesh)
+        chain, shortfall = kind.fresh_chain(process, _budget(kind, process, max_states), mesh)
+        warn(shortfall, MomentWarning)
+    return chain
 
 
 def _better_cloud(

@@ -44,7 +44,7 @@ from jaxdisc.methods import measure
 from jaxdisc.methods.assemble import Frame
 from jaxdisc.methods.maxent.build import SHORT, Built, Request, SolverOptions, by_axis
 from jaxdisc.methods.maxent.grid import (
-    Grid,
+    TensorGrid,
     by_rule,
     crowded,
     equal_variances,
@@ -377,7 +377,7 @@ _GOOD_ENOUGH = 0.06
 class Scored(NamedTuple):
     """A grid and its score, or a stack of each. Lower is better."""
 
-    grid: Grid
+    grid: TensorGrid
     score: Array
 
 
@@ -398,9 +398,9 @@ def _best(stack: Scored) -> Scored:
     return Scored(grid, score)
 
 
-def _rotated_grid(shape: tuple[int, ...], rotation: Array, spans: Array, zeros: Array) -> Grid:
+def _rotated_grid(shape: tuple[int, ...], rotation: Array, spans: Array, zeros: Array) -> TensorGrid:
     """A symmetric grid, or a stack of them."""
-    return Grid(shape, xp.concatenate([spans[..., None]] * 2, -1), rotation)._replace(_zeros=zeros)
+    return TensorGrid(shape, xp.concatenate([spans[..., None]] * 2, -1), rotation)._replace(_zeros=zeros)
 
 
 def _any_basis(system: LinearSystem, shape: tuple[int, ...]) -> bool:
@@ -473,7 +473,7 @@ def _random_steps(rounds: int, count: int, like: Array) -> Array:
     return xp.asarray(_random_numbers(math.prod(shape)), like.dtype).reshape(shape)
 
 
-def _moved(grid: Grid, step: Array, planes: Any) -> Grid:
+def _moved(grid: TensorGrid, step: Array, planes: Any) -> TensorGrid:
     """Grids `(L, 1)` after steps `(L, C, K + 2, K)`, which have a column for each free axis.
 
     A step's first row moves the log spans, its second any bends, and the rest turn the axes in the `planes` that a
@@ -510,8 +510,8 @@ class _Descent(NamedTuple):
 
 
 def descend(
-    scores_of: Callable[[Grid], Array],
-    starts: Grid,
+    scores_of: Callable[[TensorGrid], Array],
+    starts: TensorGrid,
     steps: Array,
     planes: Any = True,
     tail_weight: float = 0.0,
@@ -570,7 +570,7 @@ def descend(
     return loops.fori_loop(0, n_starts + len(steps), one_round, first).best
 
 
-def _trial_chain(process: MarkovProcess, grid: Grid) -> Built:
+def _trial_chain(process: MarkovProcess, grid: TensorGrid) -> Built:
     """The chain of a prepared process with two moments, in factors whose shapes do not depend on the grid."""
     layout = Layout(grid.shape, tuple(axis.given for axis in process.axes))
     frame = Frame(layout, process.axes, block_elements())
@@ -583,8 +583,8 @@ def _affordable(shape: tuple[int, ...]) -> int:
 
 
 def _by_trial(
-    process: MarkovProcess, starts: Grid, rounds: int, moving: Any = True, weight: float = 1.0
-) -> Grid:
+    process: MarkovProcess, starts: TensorGrid, rounds: int, moving: Any = True, weight: float = 1.0
+) -> TensorGrid:
     """The grid that a descent on trial chains finds from a stack of starts. Only the axes that are `moving` change.
 
     The score is a weighted sum of logs: `weight` times that of `Accuracy.error`, and the rest times that of the error
@@ -593,7 +593,7 @@ def _by_trial(
     true = measure.closed_form(process)
     tail_weight = 0 if process.volatile_axes else _TAIL_WEIGHT
 
-    def scores_of(grids: Grid) -> Array:
+    def scores_of(grids: TensorGrid) -> Array:
         # This descent has one lane, and tries one grid in each round.
         chain = _trial_chain(process, loops.member(grids, (0, 0))).chain
         found = measure.measure(chain, approximate_law(chain._layout, chain.factors), process)
@@ -619,7 +619,7 @@ _BENT_STARTS = ((8, 3), (5, 2), (14, 4.5), (3.5, 1.2), (6, 1), (5, 3.5), (3, 2.5
 _LEAST_SPAN = 1.0
 
 
-def _nearest_grid(shape: tuple[int, ...], moments: int, given: tuple[LinearSystem, Bases]) -> Grid:
+def _nearest_grid(shape: tuple[int, ...], moments: int, given: tuple[LinearSystem, Bases]) -> TensorGrid:
     """The best grid found for a VAR that has no exact one.
 
     The descent on the estimate moves the spans and turns the axes, starting from each basis. Trial chains then start
@@ -639,7 +639,7 @@ def _nearest_grid(shape: tuple[int, ...], moments: int, given: tuple[LinearSyste
     rotations, zeros, triangular = _joined(bases, bases)
     starts = loops.member(_rotated_grid(shape, rotations, spans, zeros), None)
 
-    def scores_of(grids: Grid) -> Array:
+    def scores_of(grids: TensorGrid) -> Array:
         axes = dynamics.rotated(grids.rotation)  # type: ignore[arg-type]
         halves = grids.spans[..., 0] * axes.std
         return xp.log(estimate(axes, sizes, max(shape), halves) + 1e-12)
@@ -657,7 +657,7 @@ def _nearest_grid(shape: tuple[int, ...], moments: int, given: tuple[LinearSyste
     return grid
 
 
-def _papers_grid(shape: tuple[int, ...], dynamics: Dynamics, sizes: Array) -> Grid:
+def _papers_grid(shape: tuple[int, ...], dynamics: Dynamics, sizes: Array) -> TensorGrid:
     """The grid that `grid="even"` makes, as a stack of one."""
     cov = dynamics.forms[0]
     rotation = equal_variances(cov)[None]
@@ -671,7 +671,7 @@ def _joined(*stacks: Any) -> Any:
     return jax.tree.map(lambda *parts: xp.concatenate(parts), *stacks)
 
 
-def _with_mean_variance(given: tuple[Any, Grid]) -> Grid:
+def _with_mean_variance(given: tuple[Any, TensorGrid]) -> TensorGrid:
     """The grid with the lopsided spans for a log variance on which the mean of the variance itself is exact."""
     process, grid = given
     k = process.log_variance_axis
@@ -689,7 +689,7 @@ def _with_mean_variance(given: tuple[Any, Grid]) -> Grid:
 
     def is_enough(upper: Array) -> Array:
         """Whether the chain's mean of the variance reaches the true one, which is `exp(std² / 2)`."""
-        chain = _trial_chain(log_variance, Grid((grid.shape[k],), lopsided(upper))).chain
+        chain = _trial_chain(log_variance, TensorGrid((grid.shape[k],), lopsided(upper))).chain
         law = approximate_law(chain._layout, chain.factors)
         share_of_true = dot(law, xp.exp(chain.states - std**2 / 2))
         return ~(share_of_true < 1)
@@ -703,7 +703,7 @@ def _with_mean_variance(given: tuple[Any, Grid]) -> Grid:
     return grid._replace(spans=spans)
 
 
-def _bent(weight: float, given: tuple[MarkovProcess, Grid]) -> Grid:
+def _bent(weight: float, given: tuple[MarkovProcess, TensorGrid]) -> TensorGrid:
     """Uneven nodes for a process whose volatility changes, starting from an even grid.
 
     An even grid cannot be both fine enough for the lowest variance and wide enough for the highest. So the nodes are a

@@ -1,9 +1,9 @@
 """Maximum entropy on a point cloud, for Gaussian VARs that are too large for a tensor grid.
 
 A tensor grid multiplies with each variable and lag. A cloud instead scatters a given number of points over the
-stationary law, and lets each move to a few others (see docs/large-vars.md). The sections follow the order of the work:
+stationary law, and lets each move to a few others (see docs/large-vars.md). The work goes in this order:
 
-1. The VAR is reduced to `s' = A s + e`, with `Cov(s) = I` and a shock in every direction.
+1. `reduction.py` reduces the VAR to `s' = A s + e`, with `Cov(s) = I` and a shock in every direction.
 2. The points are placed, and a few successors are picked for each.
 3. A `Cloud` pins the discrete choices of those two steps, so that the rest is a smooth function of the parameters.
 4. Each row solves one dual with a ridge, for the means of `s` and the second moments of the variables `x`. It always
@@ -28,200 +28,20 @@ from jax import Array
 from jaxdisc.base import krylov, loops
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import is_traced, whole
-from jaxdisc.base.errors import MomentWarning, is_ignored, warn
+from jaxdisc.base.errors import MomentWarning, is_ignored
 from jaxdisc.base.limits import block_elements, largest, limits, require_room
-from jaxdisc.base.linalg import by_precision, cholesky, diagonal, dot, solve, solve_lower
+from jaxdisc.base.linalg import by_precision, cholesky, dot, solve, solve_lower
 from jaxdisc.base.programs import on_host, program
 from jaxdisc.chain import products
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout, checked_mesh, map_blocks
 from jaxdisc.chain.stationary import MAX_PRODUCTS
-from jaxdisc.methods.maxent.grid import Grid
+from jaxdisc.methods.maxent.reduction import HORIZON, MOST_DIMENSIONS, Reduction, reduce
+from jaxdisc.methods.maxent.scattered import ScatteredGrid
 from jaxdisc.processes.forecasts import by_lag, forecast_law, forecast_names
 from jaxdisc.processes.markov import MarkovProcess
 from jaxdisc.processes.var import VAR
 from jaxdisc.solver import ridge
-
-# --- The reduced VAR ---
-#
-# With one lag, the reduction is only a whitening. With more, `s` holds `x` and some combinations of its forecasts, and
-# a share of each shock is announced early (see `processes/forecasts.py`). More combinations forget less, and a smaller
-# share spoils the conditional variance less, but both leave fewer points within reach of a row. All three effects are
-# known in closed form, so the choice is made before anything is built. The input is concrete, and everything in this
-# section runs on the host.
-
-# The most dimensions that a cloud may have, and the most of those that are forecasts.
-MOST_DIMENSIONS = 16
-_MOST_FORECASTS = 8
-# The periods over which forecasts are judged.
-HORIZON = 20
-# The shares of a shock that may be announced early.
-_SHARES = np.geomspace(0.003, 0.25, 32)
-# The descent on the combinations takes this many rounds, each with this many pairs of opposite steps.
-_DESCENT_ROUNDS = 150
-_STEP_PAIRS = 8
-
-
-class Reduction(NamedTuple):
-    """A choice of the reduced VAR with what it loses, or a stack of them.
-
-    Attributes:
-        directions: `(r, pK)`, the combinations of `x` and its forecasts that are kept.
-        announced: The share of each shock that is announced early.
-        forgotten: The largest error in an autocorrelation of `x`, over the horizon.
-        drift: The error in the forecast of a variable's sum over twice the horizon, in that sum's deviations. It is
-            halfway between the worst variable's and the average.
-        variance_error: The largest relative error in a conditional variance.
-        room: `N sqrt(det Q) / r^1.5`, for `N` states and shocks of covariance `Q`. Below one, too few points lie within
-            reach of a row.
-    """
-
-    directions: Any
-    announced: Any
-    forgotten: Any
-    drift: Any
-    variance_error: Any
-    room: Any
-
-    @property
-    def cost(self) -> Any:
-        """Roughly the error of the cloud. A reduction that forgets nothing gets a head start."""
-        forgets = self.forgotten > 1e-6
-        memory = 1.5 * (self.forgotten + self.drift) + 0.02 * forgets
-        crowding = 0.035 / self.room + 0.05 * np.maximum(1 / self.room - 1, 0)
-        return np.nan_to_num(memory + self.variance_error / 3 + crowding, nan=np.inf)
-
-    def best(self) -> "Reduction":
-        """The member of a stack with the least cost."""
-        index = self.cost.argmin()
-        return Reduction(*(field[index] for field in self))
-
-
-class _Judge:
-    """Scores reductions of one VAR for a number of states.
-
-    The full state is `x` followed by its forecasts, and has `pK` entries.
-
-    Attributes:
-        shock_cov: The covariance of the shocks to `x`.
-        n_states: The number of states.
-        matrix: The coefficients of the full state.
-        cov: The covariance of the full state when nothing is announced.
-        slope: The change in `cov` per unit of the share that is announced, in which it is linear.
-        stds: The standard deviations of `x`.
-        autocovs: The autocovariances of `x` over the horizon.
-        sums: The forecast of each variable's sum over twice the horizon, as loadings on the full state.
-        sum_variances: The unconditional variances of those sums.
-        components: `x`, and then the principal components of its forecasts net of `x`, as rows with unit variance.
-    """
-
-    def __init__(self, process: VAR, n_states: int) -> None:
-        coefs = by_lag(process.coefs).astype(float)
-        self.shock_cov = process.cov.astype(float)
-        self.n_states = n_states
-        size = len(self.shock_cov)
-
-        self.matrix, cov = forecast_law(coefs, self.shock_cov, 0.0)
-        # With one lag, nothing can be announced.
-        full_share = 1.0 if len(coefs) > 1 else 0.0
-        _, announced_cov = forecast_law(coefs, self.shock_cov, full_share)
-        self.cov = cov
-        self.slope = announced_cov - cov
-        self.stds = np.sqrt(diagonal(cov)[:size])
-
-        # `ahead[h]` forecasts `x` from the full state, `h + 1` periods ahead.
-        ahead: Any = np.array([np.linalg.matrix_power(self.matrix, h + 1)[:size] for h in range(2 * HORIZON)])
-        self.autocovs = ahead[:HORIZON] @ cov[:, :size]
-        self.sums = ahead.sum(0)
-        pairs_at_lag = np.arange(2 * HORIZON)[::-1]
-        own_autocovs = diagonal(ahead @ cov[:, :size])
-        self.sum_variances = 2 * HORIZON * self.stds**2 + 2 * pairs_at_lag @ own_autocovs
-
-        forecasts = solve(cholesky(cov[:size, :size]), ahead[:, :, size:])
-        forecasts = forecasts.reshape(2 * HORIZON * size, len(cov) - size)
-        cov_given_x = cov[size:, size:] - cov[size:, :size] @ solve(cov[:size, :size], cov[:size, size:])
-        variances, vectors = np.linalg.eigh(forecasts @ cov_given_x @ forecasts.T)
-        largest_first = np.flatnonzero(variances > 1e-12)[::-1]
-        leading = largest_first[: len(cov_given_x)]
-        components = (vectors[:, leading] / np.sqrt(variances[leading])).T @ forecasts
-        standardized_x = np.eye(size, len(cov)) / self.stds[:, None]
-        self.components = np.r_[standardized_x, np.pad(components, ((0, 0), (size, 0)))]
-
-    def __call__(self, directions: np.ndarray, shares: np.ndarray) -> Reduction:
-        """The stack of reductions with these directions `(B, r, pK)` and shares `(B,)`."""
-        size = len(self.shock_cov)
-        order = directions.shape[1]
-
-        # The reduced VAR is the regression of the kept combinations on their own lag.
-        loadings = (self.cov + shares[:, None, None] * self.slope) @ directions.mT
-        cov = directions @ loadings
-        autocov = directions @ self.matrix @ loadings
-        coefs = solve(cov, autocov.mT).mT
-        noise = cov - coefs @ autocov.mT
-
-        # Its forecasts of `x` give its autocovariances.
-        forecasts = [coefs[:, :size] * self.stds[:, None]]
-        while len(forecasts) < 2 * HORIZON:
-            forecasts.append(forecasts[-1] @ coefs)
-        ahead = np.array(forecasts)
-        autocovs = ahead[:HORIZON] @ cov[:, :, :size] * self.stds
-        autocorr_errors = (autocovs - self.autocovs[:, None]) / np.outer(self.stds, self.stds)
-        forgotten = abs(autocorr_errors).max((0, 2, 3))
-
-        # Its forecast of each sum is compared with the true one from the forecasts that its state implies.
-        missed = ahead.sum(0) - self.sums @ solve(cov, loadings.mT).mT
-        drifts = np.sqrt(abs(diagonal(missed @ cov @ missed.mT)) / self.sum_variances)
-        drift = (drifts.max(1) + drifts.mean(1)) / 2
-
-        conditional_variances = diagonal(noise)[:, :size] * self.stds**2
-        variance_error = abs(conditional_variances / diagonal(self.shock_cov) - 1).max(1)
-        room = self.n_states * np.sqrt(np.linalg.det(noise) / np.linalg.det(cov)) / order**1.5
-        return Reduction(directions, shares, forgotten, drift, variance_error, room)
-
-
-def _improved(judge: _Judge, best: Reduction) -> Reduction:
-    """A reduction after a random descent that mixes the components that were dropped into those that were kept."""
-    order = len(best.directions)
-    size = len(judge.shock_cov)
-    dropped = judge.components[order:]
-    if len(dropped) == 0 or order <= size:
-        return best
-
-    # Only the combinations of forecasts move. The first directions stay the variables themselves.
-    is_forecast = np.arange(order) >= size
-    random = np.random.RandomState(0)
-    radius = 0.1
-    for _ in range(_DESCENT_ROUNDS):
-        steps = radius * random.normal(size=(_STEP_PAIRS, order, len(dropped))) * is_forecast[:, None]
-        directions = best.directions + np.r_[steps, -steps] @ dropped
-        changes = np.exp(radius * random.normal(size=_STEP_PAIRS))
-        shares = np.clip(best.announced * np.r_[changes, 1 / changes], _SHARES[0], _SHARES[-1])
-        found = judge(directions, shares).best()
-        if found.cost < best.cost:
-            best = found
-            radius *= 1.3
-        else:
-            radius *= 0.85
-    return best
-
-
-def reduce(process: VAR, n_states: int) -> Reduction:
-    """The reduction that suits this many states.
-
-    We find the best share for each number of leading components, and improve the three best of those by a descent.
-    """
-    judge = _Judge(process, n_states)
-    size = len(process.cov)
-    has_lags = len(judge.cov) > size
-    shares = _SHARES if has_lags else np.zeros(1)
-    highest_order = min(len(judge.components), size + _MOST_FORECASTS, MOST_DIMENSIONS)
-    options = []
-    for order in range(size, highest_order + 1):
-        directions = judge.components[None, :order].repeat(len(shares), 0)
-        options.append(judge(directions, shares).best())
-    leaders = sorted(options, key=lambda x: x.cost)[:3]
-    return min((_improved(judge, x) for x in leaders), key=lambda x: x.cost)
-
 
 # --- Points and successors ---
 #
@@ -476,13 +296,14 @@ def place(coefs: Any, n_states: int, room: float) -> Points:
 # --- The pinned cloud ---
 
 
-class Cloud(Grid):
-    """A pinned point cloud. It has a `shape` of one axis, and no `spans`, `bends` or `rotation`."""
+class Cloud(ScatteredGrid):
+    """A pinned point cloud."""
 
-    data = ("_directions", "_points", "_ridge")  # type: ignore[assignment]
-    static = ("shape", "_lags", "_announced", "_structure")  # type: ignore[assignment]
-    spans: Any = None
-    bends = rotation = _given = _anchor = _reached = None
+    data = ("_directions", "_points", "_ridge")
+    static = ("shape", "_lags", "_announced", "_structure")
+    name = "cloud"
+    noun = "a cloud"
+    default_states = 20_000
 
     def __init__(self, lags: int, reduction: Reduction, points: Points) -> None:
         self.shape = (2 * len(points.points),)
@@ -498,6 +319,25 @@ class Cloud(Grid):
 
     def __repr__(self) -> str:
         return f"Grid(cloud, {self.shape[0]:,} states in {len(self._directions)} dimensions)"
+
+    @classmethod
+    def obstacle(cls, process: MarkovProcess) -> str | None:
+        return cloud_obstacle(process)
+
+    @classmethod
+    def pinned(cls, process: Any, max_states: Any) -> tuple[Any, str | None]:
+        cloud, reduction = choose_cloud(process, max_states)
+        return cloud, cloud_shortfall(process, cloud.shape[0], reduction)
+
+    @classmethod
+    def fresh_chain(cls, process: Any, max_states: Any, mesh: Any) -> tuple[Chain, str | None]:
+        cloud, reduction = choose_cloud(process, max_states, mesh)
+        chain, miss = cloud_chain(process, cloud, mesh)
+        return chain, cloud_shortfall(process, chain.n_states, reduction, miss or 0)
+
+    def chain(self, process: Any, mesh: Any) -> tuple[Chain, str | None]:
+        chain, miss = cloud_chain(process, self, mesh)
+        return chain, cloud_shortfall(process, chain.n_states, None, miss) if miss else None
 
 
 def _whitened(matrix: Array, cov: Array, directions: Array) -> tuple[Array, Array]:
@@ -777,13 +617,6 @@ def cloud_advice(process: MarkovProcess) -> str:
     return f' For a VAR of this size, call jd.maxent(process, grid="cloud"){columns}.'
 
 
-def _checked(process: Any) -> VAR:
-    """The process, or an error if it can have no cloud."""
-    if cause := cloud_obstacle(process):
-        raise ValueError(f"grid='cloud' {cause}")
-    return process
-
-
 def cloud_bytes(process: MarkovProcess, n_states: int, mesh: Any = None) -> float:
     """What counts against the limit on each device: twice a cloud's size, as its peak is twice a tensor grid's."""
     width = process.dtype.itemsize
@@ -793,9 +626,9 @@ def cloud_bytes(process: MarkovProcess, n_states: int, mesh: Any = None) -> floa
     return 2 * n_states * per_state / devices
 
 
-def choose_cloud(process: MarkovProcess, max_states: Any, mesh: Any = None) -> tuple[Cloud, Reduction]:
+def choose_cloud(process: Any, max_states: Any, mesh: Any = None) -> tuple[Cloud, Reduction]:
     """The cloud of a concrete process, with the reduction behind it."""
-    process = _checked(process)
+    Cloud.require(process)
     # States come in mirrored pairs, so an odd number is rounded down.
     n_states = whole("max_states", max_states, FEWEST_STATES, " for a cloud") // 2 * 2
     process.check()
@@ -852,9 +685,9 @@ def cloud_shortfall(
     return f"A cloud of {n_states:,} states is too small for this VAR: {'; '.join(faults)}. {remedy}"
 
 
-def cloud_chain(process: MarkovProcess, cloud: Cloud, mesh: Any) -> tuple[Chain, float | None]:
+def cloud_chain(var: Any, cloud: Cloud, mesh: Any) -> tuple[Chain, float | None]:
     """The chain on a cloud, and the error that its feedback left, unless that is traced."""
-    var = _checked(process)
+    Cloud.require(var)
     lags = len(var.axes) // len(var.cov)
     if lags != cloud._lags or len(var.axes) != cloud._directions.shape[1]:
         raise ValueError(f"grid={cloud!r} was fitted to a VAR of another size: call jd.fit_grid on this one.")
@@ -868,11 +701,3 @@ def cloud_chain(process: MarkovProcess, cloud: Cloud, mesh: Any) -> tuple[Chain,
             "different one: raise max_states, use float64, or call jd.fit_grid on this process."
         )
     return chain, float(miss)
-
-
-def reviewed_cloud(process: MarkovProcess, cloud: Cloud, reduction: Reduction | None, mesh: Any) -> Chain:
-    """The chain on a cloud, with a warning if it falls short."""
-    chain, miss = cloud_chain(process, cloud, mesh)
-    if miss is not None:
-        warn(cloud_shortfall(process, chain.n_states, reduction, miss), MomentWarning)
-    return chain

@@ -4,13 +4,16 @@ A `GridSpec` holds a choice and not the nodes themselves. `build` asks it for th
 then for the nodes of each axis (`nodes`). Any rotation keeps a whitened VAR's shocks independent, so on rotated axes
 its rows can still be solved axis by axis.
 
-    Grid        The automatic grid, as spans and a rotation. Searches return it, and so does `fit_grid`.
+    TensorGrid  The automatic grid, as spans and a rotation. Searches return it, and so does `fit_grid`.
     Named       One rule on every axis, such as the papers' even grid.
     OwnAxes     The user's points on each axis.
     OwnStates   The user's states, which need not form a tensor grid.
-    FixedGrid   A `Grid` whose nodes stay still in the user's units.
+    FixedGrid   A `TensorGrid` whose nodes stay still in the user's units.
 
-The last two sections are needed only when the parameters move after a `Grid` was chosen. They say how its spans follow
+`Grid` is the public type of whatever `fit_grid` returns. Its other kinds, which are not tensor grids, are in
+`scattered.py`.
+
+The last two sections are needed only when the parameters move after a grid was chosen. They say how its spans follow
 the persistence, and how a large VAR's axes follow the roots. Nothing in them searches or chooses, so the chain stays a
 smooth function of the parameters.
 """
@@ -109,12 +112,12 @@ def _middle(system: Any, k: int) -> Nodes:
 # --- The automatic grid ---
 
 
-class Grid(GridSpec):
+class Grid(Tree):
     """A choice of grid, to pass back to `jd.maxent` as `grid=`. `jd.fit_grid` makes it.
 
-    It is stated relative to the process, so when the parameters change the nodes move with them, and
-    the chain is a smooth function of the parameters. The spans are those where it was pinned, and follow the
-    process's persistence from there.
+    It is stated relative to the process, so when the parameters change the nodes move with them, and the chain is a
+    smooth function of the parameters. It is a tensor grid, a point cloud or a fitted chain. The last two have a
+    `shape` of one axis, and no spans, rotation or bends. Called with the arguments below, it makes a tensor grid.
 
     Args:
         shape: The number of points on each axis.
@@ -123,27 +126,44 @@ class Grid(GridSpec):
 
     Attributes:
         shape: The number of points on each axis.
-        spans: `(axes, 2)`, how far each axis reaches below and above its mean, in its unconditional
-            standard deviations. Lags and given chains have no row.
+        spans: `(axes, 2)`, how far each axis reaches below and above its mean, in its unconditional standard
+            deviations, where the grid was pinned. From there they follow the process's persistence. Lags and given
+            chains have no row.
         rotation: For a VAR, the axes as columns, in the space where its shocks are independent.
         bends: `None`, or for each axis the `c` of nodes that are a multiple of `sinh(c u)`, with `u` even.
         oblique: Always false, since the axes are at right angles.
     """
 
-    data = ("spans", "rotation", "bends", "_zeros", "_anchor")
-    static = ("shape", "reach", "_structure", "_geometric_ends", "_given", "_reached")
+    shape: tuple[int, ...]
+    spans: Any = None
+    rotation: Array | None = None
+    bends: Any = None
     oblique = False
+    # The process's `_structure` where the grid was pinned, which a traced process could not work out.
+    _structure: Any = None
+
+    def __new__(cls, *_: Any, **__: Any) -> Any:
+        return object.__new__(TensorGrid if cls is Grid else cls)
 
     def __init__(self, shape: tuple[int, ...], spans: Array, rotation: Array | None = None) -> None:
         self.shape = shape
         self.spans = spans
         self.rotation = rotation
-        self.bends: Any = None
+
+
+class TensorGrid(Grid, GridSpec):
+    """The automatic tensor grid."""
+
+    data = ("spans", "rotation", "bends", "_zeros", "_anchor")
+    static = ("shape", "reach", "_structure", "_geometric_ends", "_given", "_reached")
+
+    def __init__(self, shape: tuple[int, ...], spans: Array, rotation: Array | None = None) -> None:
+        super().__init__(shape, spans, rotation)
+        self.bends = None
+        self._structure = None
         # Where the rotation makes a VAR's coefficients zero. With a `reach`, the axes turn to keep them zero.
         self._zeros: Any = None
         self.reach = None
-        # The process's `_structure` where the grid was pinned, which a traced process could not work out.
-        self._structure: Any = None
         # As in `Nodes.geometric_ends`. A grid that is chosen for the distribution gives up exact rows there.
         self._geometric_ends = False
         # On a product grid, the axes whose next value each variable's is drawn after.
@@ -203,19 +223,19 @@ class Grid(GridSpec):
 
 
 @program("choosing the grid", static=2, host=lambda _, __, system: system._is_own)
-def by_rule(shape: tuple[int, ...], moments: int, system: MarkovProcess) -> Grid:
+def by_rule(shape: tuple[int, ...], moments: int, system: MarkovProcess) -> TensorGrid:
     """The grid that a process gives itself in closed form. It has no derivative in the parameters."""
     fixed = xp.stop_gradient(system)
     axes = free_axes(system)
     spans = [fixed.auto_spans(k, shape, moments) for k in axes]
     bends = [fixed.auto_bend(k, below, above) for k, (below, above) in zip(axes, spans, strict=True)]
-    grid = Grid(shape, xp.asarray(spans, system.dtype))
+    grid = TensorGrid(shape, xp.asarray(spans, system.dtype))
     if bends[0] is None:
         return crowded(moments, fixed, grid)
     return grid._replace(bends=xp.asarray(bends, system.dtype))
 
 
-def crowded(moments: int, system: Any, grid: Grid) -> Grid:
+def crowded(moments: int, system: Any, grid: TensorGrid) -> TensorGrid:
     """The grid with uneven nodes on each axis of a Gaussian system that has many points, if its rows are then exact.
 
     No span grows, so the other axes keep the room that they had.
@@ -248,7 +268,7 @@ def crowded(moments: int, system: Any, grid: Grid) -> Grid:
 
 
 @program("choosing the grid", host=always)
-def with_spans(grid: Grid, spans: tuple[Array | None, ...]) -> Grid:
+def with_spans(grid: TensorGrid, spans: tuple[Array | None, ...]) -> TensorGrid:
     """The grid with the user's span on each axis that has one, which is then even."""
     keeps_own = [span is None for span in spans]
     if all(keeps_own):
@@ -263,7 +283,7 @@ def with_spans(grid: Grid, spans: tuple[Array | None, ...]) -> Grid:
     return grid._replace(spans=xp.stack(rows), bends=bends, _geometric_ends=geometric_ends)
 
 
-def kept_triangular(system: Any, grid: Grid) -> Grid:
+def kept_triangular(system: Any, grid: TensorGrid) -> TensorGrid:
     """A grid as a search returns it. If it is large and in a Schur basis, it gets the `reach` that keeps it in one."""
     size = len(grid.shape)
     zeros = grid._zeros
@@ -453,14 +473,14 @@ def own_points(process: MarkovProcess, grid: Any) -> tuple[Array, ...] | Array:
 # curvature from which standard errors come.
 
 
-class FixedGrid(Grid):
+class FixedGrid(TensorGrid):
     """The result of `jd.fit_grid(..., fixed=True)`. Its `spans` and `rotation` describe it where it was pinned.
 
     A VAR keeps its rotated axes. Its shocks are independent along them only at that point, so the axes are drawn in
     turn, as on a product grid.
     """
 
-    data = (*Grid.data, "_nodes", "_frame")  # type: ignore[assignment]
+    data = (*TensorGrid.data, "_nodes", "_frame")  # type: ignore[assignment]
     symmetric = False
     # Each free axis's nodes in the user's units, or in those of a VAR's axes, which are the columns of `_frame`.
     _nodes: list[Nodes]
@@ -481,10 +501,8 @@ class FixedGrid(Grid):
         return list(map(on_axis, free_axes(system), self._nodes))
 
 
-def require_fixable(process: MarkovProcess, grid: str) -> None:
-    """Refuse a grid that cannot be held still."""
-    if grid == "cloud":
-        raise ValueError("fixed=True cannot hold a cloud's points still: leave it out, or use a tensor grid.")
+def require_fixable(process: MarkovProcess) -> None:
+    """Refuse a process whose grid cannot be held still."""
     is_full_rank = isinstance(process, VAR) and process.gaussian
     if not is_full_rank and (is_rotatable(process) or not process.accepts_axis_points()):
         raise ValueError(
@@ -493,7 +511,7 @@ def require_fixable(process: MarkovProcess, grid: str) -> None:
         )
 
 
-def held_still(process: MarkovProcess, grid: Grid, moments: int) -> FixedGrid:
+def held_still(process: MarkovProcess, grid: TensorGrid, moments: int) -> FixedGrid:
     """The grid that was chosen for this process, with its nodes fixed."""
     nodes, frame = _held_nodes(moments, prepared(process), grid)
     if not all(bool((abs(x.points) < float("inf")).all()) for x in nodes):
@@ -511,7 +529,7 @@ def held_still(process: MarkovProcess, grid: Grid, moments: int) -> FixedGrid:
 
 
 @program("choosing the grid", static=1, host=lambda _, process, __: process._is_own)
-def _held_nodes(moments: int, process: MarkovProcess, grid: Grid) -> tuple[list[Nodes], Array | None]:
+def _held_nodes(moments: int, process: MarkovProcess, grid: TensorGrid) -> tuple[list[Nodes], Array | None]:
     """The `_nodes` and the `_frame` of a `FixedGrid`."""
     system = grid.system(process)
     nodes = grid.nodes(system, moments)
@@ -555,13 +573,13 @@ class Anchor(NamedTuple):
     place: Array | None
 
 
-def anchored(process: MarkovProcess, grid: Grid, moments: int) -> Grid:
+def anchored(process: MarkovProcess, grid: TensorGrid, moments: int) -> TensorGrid:
     """The grid with spans that follow a prepared process from where it is now."""
     return grid._replace(_anchor=_anchor(moments, process, grid))
 
 
 @program("choosing the grid", static=1, host=lambda _, process, __: process._is_own)
-def _anchor(moments: int, process: MarkovProcess, grid: Grid) -> Anchor | None:
+def _anchor(moments: int, process: MarkovProcess, grid: TensorGrid) -> Anchor | None:
     """The anchor of a process on this grid's axes. It has no derivative in the parameters."""
     system = system_of(xp.stop_gradient(process))
     if grid.rotation is not None:

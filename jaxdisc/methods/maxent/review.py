@@ -19,7 +19,7 @@ from jaxdisc.chain.chain import Chain
 from jaxdisc.methods import measure
 from jaxdisc.methods.assemble import axis_sizes
 from jaxdisc.methods.maxent.build import Built, short_rows_weighed
-from jaxdisc.methods.maxent.grid import Grid, GridSpec
+from jaxdisc.methods.maxent.grid import GridSpec, TensorGrid
 from jaxdisc.methods.maxent.size import Goal, Plan, Search, SpacingRule, Trial
 from jaxdisc.methods.maxent.truth import distribution_errors, true_moments
 from jaxdisc.processes.by_variable import ByVariable
@@ -121,7 +121,7 @@ def _remedy(chain: Chain, process: MarkovProcess, error: float) -> str:
 def narrow_grid(chain: Chain, process: MarkovProcess, grid: GridSpec) -> str | None:
     """The warning for an automatic grid that has enough points, and yet leaves out a variable's tails."""
     counts = [n for n, axis in zip(chain.shape, process.axes, strict=True) if axis.free]
-    if not isinstance(grid, Grid) or min(counts) < _ENOUGH_POINTS:
+    if not isinstance(grid, TensorGrid) or min(counts) < _ENOUGH_POINTS:
         return None
     # A variable is a sum of axes, and so reaches at least as many standard deviations as the narrowest of them.
     enough_span = _FAR_ENOUGH if process.volatile_axes else _LEAST_REACH

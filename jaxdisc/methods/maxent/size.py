@@ -31,7 +31,7 @@ from jaxdisc.methods import measure
 from jaxdisc.methods.assemble import axis_sizes
 from jaxdisc.methods.maxent.build import INVALID, Built, Request, SolverOptions, build
 from jaxdisc.methods.maxent.choose import INEXACT, NARROWEST, Dynamics, choose, estimate, scan_spans, widened
-from jaxdisc.methods.maxent.grid import Grid, by_rule, free_axes, kept_triangular
+from jaxdisc.methods.maxent.grid import TensorGrid, by_rule, free_axes, kept_triangular
 from jaxdisc.methods.maxent.schur import schur_bases
 from jaxdisc.methods.maxent.truth import distribution_errors, true_moments
 from jaxdisc.methods.measure import FREQUENCIES, tested_columns
@@ -75,7 +75,7 @@ class Plan(NamedTuple):
         spans: The half-width of each free axis in standard deviations, or zero for the process's own rule.
         rotation: For a VAR, the axes as columns, and `zeros` where they make its coefficients zero.
         error: Its estimated error in two moments, if it is meant for those. Otherwise it gets geometric ends.
-        bends: As in `Grid`.
+        bends: As in `TensorGrid`.
     """
 
     shape: tuple[int, ...]
@@ -89,10 +89,10 @@ class Plan(NamedTuple):
     def n_states(self) -> int:
         return math.prod(self.shape)
 
-    def grid(self, process: Any, moments: int) -> Grid:
+    def grid(self, process: Any, moments: int) -> TensorGrid:
         """The grid itself, for a prepared process."""
         spans: Any = np.array([[span, span] for span in self.spans], process.dtype)
-        grid = Grid(self.shape, spans, self.rotation)
+        grid = TensorGrid(self.shape, spans, self.rotation)
         if self.bends:
             grid = grid._replace(bends=np.array(self.bends, process.dtype))
         if not all(self.spans):
@@ -103,7 +103,7 @@ class Plan(NamedTuple):
 
 
 @program("choosing the grid", static=2, host=always)
-def _with_own_spans(shape: tuple[int, ...], moments: int, process: Any, grid: Grid) -> Grid:
+def _with_own_spans(shape: tuple[int, ...], moments: int, process: Any, grid: TensorGrid) -> TensorGrid:
     """The grid with the process's own rule on the axes whose span is zero."""
     own = by_rule(shape, moments, grid.system(process))
     return own._replace(spans=xp.where(grid.spans > 0, grid.spans, own.spans), rotation=grid.rotation)
@@ -115,7 +115,7 @@ class Trial(NamedTuple):
     An error is infinite unless it has been measured.
     """
 
-    grid: Grid
+    grid: TensorGrid
     built: Built
     error: float = math.inf
     distribution: tuple[float, ...] = (math.inf,)
@@ -204,7 +204,7 @@ class Search:
             parents = ((0,),)
         return chain_bytes(layout, parents, self.process.dtype.itemsize) <= limits.chain_bytes
 
-    def built(self, grid: Grid) -> Trial:
+    def built(self, grid: TensorGrid) -> Trial:
         """A grid with its chain."""
         built = build(self.options, Request(self.process, grid, self.floor), self.mesh)
         return Trial(grid, jax.block_until_ready(built))
@@ -228,7 +228,7 @@ class Search:
             trial = trial._replace(distribution=tuple(math.inf if math.isnan(x) else x for x in errors))
         return trial
 
-    def first_to_meet(self, goal: Goal, proposals: Iterable[Grid]) -> Trial | None:
+    def first_to_meet(self, goal: Goal, proposals: Iterable[TensorGrid]) -> Trial | None:
         """The first proposal that meets a goal, or else the nearest. A chain that is NaN ends the search."""
         self.nearest = None
         for grid in proposals:
@@ -267,7 +267,7 @@ def fit(search: Search) -> Trial | None:
 # --- Proposals for a distribution error ---
 
 
-def _for_distribution(search: Search, tol: float) -> Iterator[Grid]:
+def _for_distribution(search: Search, tol: float) -> Iterator[TensorGrid]:
     """Propose the rule's grid for `tol`, or the finest that fits, and then wider and finer ones while they gain."""
     rule = SpacingRule(search.process, search.moments)
     aim = _least_error(search, rule, min(tol, COARSEST))
@@ -359,12 +359,12 @@ def _smallest(search: Search, tol: float) -> Trial | None:
     return smaller if smaller.error <= tol else best
 
 
-def _automatic_grid(search: Search, sizes: Shape) -> Grid:
+def _automatic_grid(search: Search, sizes: Shape) -> TensorGrid:
     """The automatic grid with these points on the free axes, refined for the very error that the goal bounds."""
     return choose(search.process, search.shape(sizes), search.moments, weight=1.0).grid
 
 
-def _for_var(search: Search, tol: float) -> Iterator[Grid]:
+def _for_var(search: Search, tol: float) -> Iterator[TensorGrid]:
     """Propose grids for a VAR's two moments.
 
     A small exact grid comes first. Next is the smallest grid whose estimated error is within `tol`, then larger ones if
@@ -414,10 +414,10 @@ def _for_var(search: Search, tol: float) -> Iterator[Grid]:
         yield _automatic_grid(search, shape)
 
 
-def _trimmed(search: Search, shape: Shape, bases: Any) -> Grid | None:
+def _trimmed(search: Search, shape: Shape, bases: Any) -> TensorGrid | None:
     """An exact grid of this shape less any points that it can spare, if the scan finds one."""
 
-    def exact_on(shape: Shape) -> Grid | None:
+    def exact_on(shape: Shape) -> TensorGrid | None:
         grid, score = on_host(partial(scan_spans, shape, 2), search.system, bases)
         return kept_triangular(search.system, grid) if score < INEXACT else None
 
@@ -484,7 +484,7 @@ def _sized_by_rule(axes: Any, moments: int, stretch: float) -> tuple[Any, Any]:
     return np.maximum(sizes, moments + 1), halves
 
 
-def _axis_by_axis(search: Search, tol: float) -> Iterator[Grid]:
+def _axis_by_axis(search: Search, tol: float) -> Iterator[TensorGrid]:
     """Propose grids for the two moments of a process that is not rotated.
 
     We start from the fewest points, try more on each axis in turn, and go on from the best. If no axis gains by itself,
@@ -566,7 +566,7 @@ _MOST_POINTS = 401
 _WIDEST_SPANS = (5.1, 5.8)
 
 
-def _finest_grids(search: Search, first: Grid) -> Iterator[Grid]:
+def _finest_grids(search: Search, first: TensorGrid) -> Iterator[TensorGrid]:
     """Propose grids that use all the states: the rule's, and in case those spoil two moments, a larger `first`."""
     rule = SpacingRule(search.process, search.moments)
     last_shape = None
@@ -600,7 +600,7 @@ def _finest_plan(search: Search, rule: "SpacingRule", widest_span: float) -> Pla
         steps += 0.1
 
 
-def _enlarged(search: Search, grid: Grid) -> Grid:
+def _enlarged(search: Search, grid: TensorGrid) -> TensorGrid:
     """The grid with as many times more points as fit, half for width and half for spacing, which keeps it exact."""
     sizes = [grid.shape[k] for k in free_axes(search.process)]
 
