@@ -1,4 +1,4 @@
-"""A cloud's errors against a Gaussian VAR's closed forms, in NumPy. The benchmarks use them too."""
+"""A chain's errors against a Gaussian VAR's closed forms, in NumPy. The benchmarks use them too."""
 
 import json
 from pathlib import Path
@@ -62,7 +62,8 @@ def scores(process, chain, rate=0):
     They are relative, but for `bond`, which is in basis points of a ten-year yield on the column `rate`. `tree` is a
     40-period annuity on a variable's own discount factor, and `call` an option that expires in four periods.
     """
-    truth, P, law = Truth(process, chain), sparse_matrix(chain), np.asarray(chain.stationary(), float)
+    P = sparse_matrix(chain) if len(chain.factors) > len(chain.shape) else np.asarray(chain.P, float)
+    truth, law = Truth(process, chain), np.asarray(chain.stationary(), float)
     x, size, stds = truth.x, truth.size, truth.stds
 
     def worst(errors):

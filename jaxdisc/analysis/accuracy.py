@@ -20,8 +20,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdisc.base import thresholds
 from jaxdisc.base.arrays import to_device
-from jaxdisc.base.checks import committed_device, is_traced, one_of
+from jaxdisc.base.checks import committed_device, is_traced, one_of, whole
 from jaxdisc.base.errors import MomentWarning, ignoring
 from jaxdisc.base.files import optional
 from jaxdisc.base.programs import always, program, without_nan_checks
@@ -32,10 +33,14 @@ from jaxdisc.methods import measure
 from jaxdisc.methods.assemble import axis_sizes
 from jaxdisc.methods.catalog import METHODS
 from jaxdisc.methods.classic.applicability import applicable
+from jaxdisc.methods.maxent.api import SCATTERED
 from jaxdisc.methods.maxent.truth import REFERENCE_POINTS, distribution_errors, true_moments
 from jaxdisc.methods.measure import ConditionalError
 from jaxdisc.processes.forecasts import truth_for
+from jaxdisc.processes.linear import is_rotatable
 from jaxdisc.processes.markov import MarkovProcess, Population, require_process
+from jaxdisc.processes.simulated import SimulatedProcess
+from jaxdisc.processes.var import VAR
 
 # --- Tables ---
 
@@ -140,8 +145,8 @@ class Accuracy(Table, Tree):
         short_mass: The stationary mass on rows that match fewer moments than the method aimed for.
         title: The table's first line, which names the method and the process.
         names: The names of the variables.
-        announced: The share of each shock that a point cloud with lags announces early, and otherwise zero. On such a
-            cloud the report covers the variables themselves, and not their forecasts.
+        announced: The share of each shock that a cloud or a fitted chain with lags announces early, and otherwise
+            zero. The report then covers the variables themselves, and not their forecasts.
     """
 
     data = ("true", "chain", "conditional_mean", "conditional_variance", "short_mass", "distribution_error")
@@ -360,12 +365,18 @@ class Comparison(Table):
 
     def _content(self) -> tuple[str, dict[str, str], list[list[Cell]]]:
         columns = {"method": "", **dict.fromkeys(_ERROR_HEADINGS, ".1e"), "warm ms": ".2f", "first s": ".1f"}
+        sizes = {label: entry.chain.n_states for label, entry in self.entries.items() if entry.chain}
+        sizes_differ = len(set(sizes.values())) > 1
+        if sizes_differ:
+            columns["states"] = ","
         has_notes = any(entry.note for entry in self.entries.values())
         if has_notes:
             columns["note"] = ""
         rows: list[list[Cell]] = []
         for label, entry in self.entries.items():
             row: list[Cell] = [label, *_error_cells(entry.accuracy), 1e3 * entry.seconds, entry.first_seconds]
+            if sizes_differ:
+                row.append(sizes.get(label))
             if has_notes:
                 row.append(entry.note)
             rows.append(row)
@@ -399,13 +410,27 @@ def _timed_entry(method: Callable[..., Chain], process: MarkovProcess, n: Any) -
         return Entry(chain, None, seconds["warm"], seconds["first"], cause)
 
 
+def _kinds_of_grid(process: MarkovProcess, max_states: int) -> dict[str, Any]:
+    """By label, `maxent` on each kind of grid that the process can have. Each takes the budget as its size."""
+    grids = {} if isinstance(process, SimulatedProcess) else {"tensor grid": "auto"}
+    if isinstance(process, VAR) and is_rotatable(process) and max_states <= thresholds.DENSE:
+        grids["product grid"] = "product"
+    grids |= {name: name for name, kind in SCATTERED.items() if not kind.obstacle(process)}
+
+    def within_budget(grid: str, process: MarkovProcess, max_states: int) -> Chain:
+        return METHODS["maxent"](process, grid=grid, max_states=max_states)
+
+    return {label: partial(within_budget, grid) for label, grid in grids.items()}
+
+
 def compare(
     process: MarkovProcess,
-    n: Any,
+    n: Any = None,
     *,
     methods: Sequence[str] | Mapping[str, Callable[..., Chain]] | None = None,
+    max_states: int | None = None,
 ) -> Comparison:
-    """Discretize a process by every method that applies, and tabulate errors and timings.
+    """Discretize a process by every method that applies, or on every kind of grid, and tabulate errors and timings.
 
     The errors are those of `jd.accuracy`, with the conditional ones averaged by the stationary law.
 
@@ -414,19 +439,30 @@ def compare(
         n: The number of points per axis: an integer, or one per axis.
         methods: The names of the methods to run, or a dictionary from labels to functions of
             `(process, n)`. By default `terry_knotek` is left out above 400 states, where it is slow.
+        max_states: In place of `n` and `methods`, a number of states, within which `maxent` is run on each kind of
+            grid that the process can have.
 
     Examples:
         >>> table = jd.compare(jd.AR1(rho=0.95, sigma=0.1), 5, methods=["tauchen", "rouwenhorst"])
         >>> list(table.entries)
         ['tauchen', 'rouwenhorst']
     """
-    n_states = math.prod(axis_sizes(require_process(process), n, 2))
+    name = type(require_process(process)).__name__
+    if (n is None) == (max_states is None) or (n is None and methods is not None):
+        raise ValueError(
+            "compare takes either n, which compares methods, or max_states alone, which compares grids."
+        )
+    if max_states is not None:
+        n = whole("max_states", max_states, 1)
+        methods, title = _kinds_of_grid(process, n), f"Errors for {name} within {n:,} states"
+    else:
+        n_states = math.prod(axis_sizes(process, n, 2))
+        title = f"Errors for {name} on {n_states:,} states"
     if methods is None:
         methods = _default_methods(process, n_states)
     elif not isinstance(methods, Mapping):
         names = [methods] if isinstance(methods, str) else methods
         methods = {name: METHODS[one_of("methods", name, list(METHODS))] for name in names}
-    title = f"Errors for {type(process).__name__} on {n_states:,} states"
     with waiting("comparing methods"):
         entries = {str(label): _timed_entry(method, process, n) for label, method in methods.items()}
     return Comparison(title, entries)

@@ -128,7 +128,8 @@ def make_parser() -> argparse.ArgumentParser:
     add("--method", help=f"one of {', '.join(METHODS)} (default: maxent)")
     add(
         "--grid",
-        help=f"maxent's grid: auto (default), {', '.join(NAMES)}, product, cloud for a large VAR, or fitted for few states",
+        help=f"maxent's grid: auto (default), {', '.join(NAMES)}, product, "
+        "cloud for a large VAR, or fitted for few states",
     )
     add("--moments", type=_numbers, help="how many moments maxent matches (default: 2)")
     add("--span", type=_numbers, help="the grid's half-width in standard deviations")

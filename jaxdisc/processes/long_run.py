@@ -155,8 +155,8 @@ _EXPLOSION = 1e4
 class _Paths(NamedTuple):
     """Each path's last finite state, and what its step gave there if that was not finite."""
 
-    states: Array
-    faults: Array
+    states: Any
+    faults: Any
 
 
 @program("simulating the process")
@@ -205,7 +205,7 @@ def _require_finite(paths: _Paths, periods: int) -> None:
 
 
 def settling_time(process: Any, names: tuple[str, ...]) -> int:
-    """The periods after which the paths of a concrete process have forgotten their start, or an error if they never do."""
+    """The periods after which a concrete process has forgotten its start, or an error if it never does."""
     first = np.tile(np.ravel(process.start), (PATHS, 1))
     paths, date, spread = _Paths(first, first), 0, np.inf
     periods = SHORTEST

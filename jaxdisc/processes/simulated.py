@@ -123,7 +123,7 @@ class SimulatedProcess(MarkovProcess):
             digest.update(np.asarray(constant).tobytes())
         return digest.hexdigest()
 
-    def _step(self, state: Array, normals: Array) -> Array:
+    def _step(self, state: Any, normals: Any) -> Array:
         """The user's function, on a state that is always a vector."""
         extra = () if self.params is None else (self.params,)
         ahead = jnp.asarray(self._function(state.reshape(self.start.shape), normals, *extra))

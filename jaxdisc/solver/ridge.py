@@ -44,7 +44,7 @@ def _solve(hessian: Array, rhs: Array) -> Array:
     def by_cholesky(hessian: Array, rhs: Array) -> Array:
         return cho_solve((jnp.linalg.cholesky(hessian), True), rhs)
 
-    # Under heavy weights, rounding in the covariance can outweigh the ridge. Raising the diagonal by as much prevents that.
+    # Under heavy weights, rounding can outweigh the ridge, so we raise the diagonal by as much.
     hessian += jnp.diag(16 * epsilon(hessian) * diagonal(hessian))
     return jax.lax.platform_dependent(hessian, rhs, cuda=jnp.linalg.solve, default=by_cholesky)
 

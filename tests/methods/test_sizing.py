@@ -49,7 +49,8 @@ def test_a_var_reaches_its_tolerance_on_few_states(name, tol, states):
 
 def test_max_states_is_kept_to_and_a_tolerance_beyond_it_says_what_can_be_reached(monkeypatch):
     process, cycle = named_var("us_growth_unemployment_rate"), named_var("cycle")
-    chain = jd.maxent(process, max_states=729)
+    with pytest.warns(jd.MomentWarning, match="distribution error is 0.18"):
+        chain = jd.maxent(process, max_states=729)
     assert chain.n_states <= 729 and jd.accuracy(chain, process).error <= 1e-12
     with pytest.warns(jd.MomentWarning):
         chain = jd.maxent(cycle, max_states=81)

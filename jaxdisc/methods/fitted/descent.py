@@ -118,8 +118,8 @@ def _row_scales(units: Array, values: Array, matrix: Array) -> tuple[Array, Arra
     """Two matrices for each row, which act on changes in its means of the `values`: the powers, then the leading ones.
 
     The loss is most curved in the row's covariance and its means of the leading features. Say that their covariance
-    within the row is `C = V' V`. The curvature in the roots of the probabilities is then about `I + V V'`, whose inverse
-    root is `I - V g(C) V'`. The first matrix is `g(C)`. The second gives the step that undoes a change in those means.
+    within the row is `C = V' V`. The curvature in the roots of the probabilities is then about `I + V V'`, whose
+    inverse root is `I - V g(C) V'`. The first matrix is `g(C)`, and the second undoes a change in those means.
     """
     size = units.shape[-1]
 
@@ -232,8 +232,13 @@ def _minimized(loss: Callable[[Array], Array], size: int, evaluations: Array) ->
             return ring.at[slot].set(jnp.where(is_learnt, new, ring[slot]))
 
         scale = jnp.where(is_learnt, curvature / dot(change, change), search.scale)
+        point, value_kept, gradient_kept = loops.either(
+            is_better, (search.point + step, value, gradient), search[:3]
+        )
         return _Search(
-            *loops.either(is_better, (search.point + step, value, gradient), search[:3]),
+            point,
+            value_kept,
+            gradient_kept,
             length=jnp.where(is_better, 1, 0.3 * search.length),
             # The first step aims to take a hundredth off the loss.
             scale=jnp.where(number == 0, 0.01 * value / dot(gradient, gradient), scale),

@@ -50,8 +50,9 @@ _MOST_KEPT = 8
 _ROUNDS = ((0.27, 1.0), (0.27, 1.0), (0.27, 1.0), (0.13, 0.5), (0.06, 0.0))
 # The autocovariance is made exact if that raises the loss by less than this share.
 _FREE = 0.1
-# A pin is refused if its rows would fail to follow this share of a change in their means, on average.
-_TOO_STIFF = 0.03
+# A pin needs this many states to the power of its dimensions. With fewer, its rows cannot follow a change in their
+# means: on 100 states in six dimensions, a bond's derivative was a quarter off.
+_PER_DIMENSION = 3
 
 
 def fewest_states(size: int) -> int:
@@ -118,10 +119,12 @@ def _corrections(
     return corrected(nodes, matrix, system.root, bounds.astype(autocov.dtype), autocov)
 
 
-def _fit(process: Any, max_states: Any) -> _Fit:
-    """The fit to a concrete process."""
+def _planned(process: Any, max_states: Any) -> tuple[Any, Form, Any, int]:
+    """A concrete process, with its sample if it is simulated, and then its form, directions and number of states."""
     Fitted.require(process)
     process.check()
+    if isinstance(process, SimulatedProcess):
+        process = process.system()
     directions = None
     if has_forecasts(process):
         directions = on_host(leading_directions, jax.device_get(process), _MOST_KEPT)
@@ -130,7 +133,29 @@ def _fit(process: Any, max_states: Any) -> _Fit:
         raise ValueError(
             "The process does not move, so there is nothing to fit: use jd.Chain.from_matrix([[1]], [x])."
         )
-    count = _checked_count(max_states, len(form.kept))
+    return process, form, directions, _checked_count(max_states, len(form.kept))
+
+
+def _require_pinnable(process: Any, form: Form, count: int) -> None:
+    """Refuse a pin whose derivatives could not be trusted."""
+    size = len(form.kept)
+    needed = _PER_DIMENSION**size
+    if size < len(process.axes):
+        cause = f"it would span only {size} of the state's {len(process.axes)} dimensions, and never feel the others"
+        remedy = "Pin it at parameters that move them all, or use fewer variables or lags."
+    elif count < needed:
+        cause = f"{count:,} states are too few for its rows to follow the parameters in {size} dimensions"
+        remedy = (
+            f"Pass max_states={needed} or more." if needed <= MOST_STATES else "Use fewer variables or lags."
+        )
+    else:
+        return
+    cloud = 'For a Gaussian VAR, you can pin a cloud instead: jd.fit_grid(process, grid="cloud").'
+    raise ValueError(f"This fitted chain cannot be pinned, since {cause}. {remedy} {cloud}")
+
+
+def _fit(process: Any, form: Form, directions: Any, count: int) -> _Fit:
+    """The fit to a concrete process."""
     payoffs, nodes, matrix = _descent(form, process, directions, count)
 
     def loss(nodes: Any, matrix: Any) -> float:
@@ -178,10 +203,8 @@ def _fresh_chain(form: Form, mesh: Any, process: Any, directions: Any, nodes: Ar
 @program("pinning the chain", static=2)
 def _anchored(
     form: Form, block: int, process: Any, directions: Any, nodes: Array, matrix: Array
-) -> tuple[moved.Anchor, Array]:
-    """The anchor, and the rows' average stiffness."""
-    anchor = moved.anchor_of(whitened(motion_of(process, directions), form), nodes, matrix, block)
-    return anchor, dot(law_of(matrix), moved.stiffness(anchor, nodes, matrix))
+) -> moved.Anchor:
+    return moved.anchor_of(whitened(motion_of(process, directions), form), nodes, matrix, block)
 
 
 @program("solving the rows", static=2)
@@ -238,26 +261,22 @@ class Fitted(ScatteredGrid):
         return None
 
     @classmethod
+    def takes(cls, process: MarkovProcess, count: int) -> bool:
+        """Whether a process is sure to have a fitted chain of this many states."""
+        return not cls.obstacle(process) and fewest_states(len(process.axes)) <= count <= MOST_STATES
+
+    @classmethod
     def fresh_chain(cls, process: Any, max_states: Any, mesh: Any) -> tuple[Chain, str | None]:
-        process = process.system() if isinstance(process, SimulatedProcess) else process
-        form, *fit = _fit(process, max_states)
+        process, form, directions, count = _planned(process, max_states)
+        _, *fit = _fit(process, form, directions, count)
         return _fresh_chain(form, checked_mesh(mesh), process, *fit), _unweighed(process)
 
     @classmethod
     def pinned(cls, process: Any, max_states: Any) -> tuple[Any, str | None]:
-        process = process.system() if isinstance(process, SimulatedProcess) else process
-        fit = _fit(process, max_states)
-        anchor, stiffness = _anchored(fit.form, block_elements(), process, *fit[1:])
-        if len(fit.form.kept) < len(process.axes):
-            cause = f"it spans only {len(fit.form.kept)} of the state's {len(process.axes)} dimensions"
-            remedy = "Pin it at parameters that move them all, or use fewer variables or lags."
-        elif not stiffness < _TOO_STIFF:
-            cause = f"its rows would miss {float(stiffness):.0%} of a change in their conditional means"
-            remedy = "Raise max_states."
-        else:
-            return cls(process, fit, anchor), _unweighed(process)
-        cloud = 'For a Gaussian VAR, pin a cloud instead: jd.fit_grid(process, grid="cloud").'
-        raise ValueError(f"This fitted chain cannot be pinned, since {cause}. {remedy} {cloud}")
+        process, form, directions, count = _planned(process, max_states)
+        _require_pinnable(process, form, count)
+        fit = _fit(process, form, directions, count)
+        return cls(process, fit, _anchored(form, block_elements(), process, *fit[1:])), _unweighed(process)
 
     def chain(self, process: Any, mesh: Any) -> tuple[Chain, str | None]:
         self.require(process)

@@ -219,8 +219,8 @@ class Whitened(NamedTuple):
         if self.motion.sample:
             points, weights = self.motion.sample()
             return self.white(points), weights
-        points = normal_points(DATES * PATHS, len(self.root))
-        return jnp.asarray(points, self.root.dtype), jnp.full(len(points), 1 / len(points), self.root.dtype)
+        points = jnp.asarray(normal_points(DATES * PATHS, len(self.root)), self.root.dtype)
+        return points, jnp.full(len(points), 1 / len(points), self.root.dtype)
 
     def bounds(self) -> Array:
         """`(2, d)`, the least and the greatest value of each kept entry in the sample, in its standard deviations."""

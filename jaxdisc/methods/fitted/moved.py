@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxdisc.base import loops
-from jaxdisc.base.linalg import diagonal, dot, solve
+from jaxdisc.base.linalg import dot, solve
 from jaxdisc.base.sobol import normal_rules
 from jaxdisc.chain.layout import map_blocks
 from jaxdisc.methods.fitted.descent import shock_units
@@ -48,12 +48,14 @@ class Anchor(NamedTuple):
     Attributes:
         root: The root of the correlations, in which the nodes were whitened.
         errors: The rows' moments less the true ones.
-        units: What measures each row's shock in its own standard deviations.
+        units: What measures each row's true shock in its own standard deviations.
+        own_units: The same for the row itself, which also has a little spread where the process has none.
     """
 
     root: Array
     errors: Moments
     units: Array
+    own_units: Array
 
 
 def _waves(root: Array, z: Array) -> Array:
@@ -80,7 +82,11 @@ def anchor_of(system: Whitened, nodes: Array, matrix: Array, block: int) -> Anch
     """The anchor of a chain that has just been fitted."""
     true = _true_moments(system, system.root, nodes, block)
     own = loops.each(partial(_moments, system.root, nodes), matrix)
-    return Anchor(system.root, jax.tree.map(jnp.subtract, own, true), shock_units(true.cov, len(nodes)))
+    variances, vectors = jnp.linalg.eigh(own.cov)
+    own_units = vectors / jnp.sqrt(jnp.maximum(variances, 1e-4))[:, None]
+    return Anchor(
+        system.root, jax.tree.map(jnp.subtract, own, true), shock_units(true.cov, len(nodes)), own_units
+    )
 
 
 def following(motion: Motion, form: Form, anchor: Anchor) -> Whitened:
@@ -99,14 +105,17 @@ def following(motion: Motion, form: Form, anchor: Anchor) -> Whitened:
     return whitened(motion, form, solve(inverse, identity))
 
 
-def _features(nodes: Array, waves: Array, target: Moments, units: Array) -> Array:
+def _features(nodes: Array, waves: Array, target: Moments, units: Array, own_units: Array) -> Array:
     """One row's weighted features less their targets, with the means first."""
     left, right = np.triu_indices(nodes.shape[1])
-    shocks = dot(nodes - target.mean[None], units)
+    gaps = nodes - target.mean[None]
+    shocks = dot(gaps, units)
     squares = shocks[:, left] * shocks[:, right] - dot(units.T, target.cov, units)[left, right][None]
     # The square of a standard normal shock has twice the variance of a product of two.
     weights = (_COVARIANCE * np.where(left == right, 0.5**0.5, 1)).astype(nodes.dtype)
-    return jnp.concatenate([_MEAN * shocks, weights[None] * squares, waves - target.waves[None]], 1)
+    return jnp.concatenate(
+        [_MEAN * dot(gaps, own_units), weights[None] * squares, waves - target.waves[None]], 1
+    )
 
 
 def _rows_per_block(nodes: Array, block: int) -> int:
@@ -121,10 +130,10 @@ def moved_rows(
     waves = _waves(anchor.root, nodes)
 
     @partial(jax.checkpoint, prevent_cse=False)
-    def one(row: tuple[Array, Moments, Array, Array]) -> tuple[Array, Array]:
+    def one(row: tuple[Array, Moments, tuple[Array, Array], Array]) -> tuple[Array, Array]:
         prior, target, pinned_units, units = row
         log_prior = jnp.log(prior)
-        features = _features(nodes, waves, target, pinned_units)
+        features = _features(nodes, waves, target, *pinned_units)
         multipliers = ridge.minimize(log_prior, features, 0 * features[0])
         log_p = jax.nn.log_softmax(log_prior + dot(features, multipliers))
         p = jnp.exp(log_p)
@@ -134,7 +143,7 @@ def moved_rows(
 
     true = _true_moments(system, anchor.root, nodes, block)
     units = shock_units(jax.lax.stop_gradient(true.cov), len(nodes))
-    rows = (priors, jax.tree.map(jnp.add, true, anchor.errors), anchor.units, units)
+    rows = (priors, jax.tree.map(jnp.add, true, anchor.errors), (anchor.units, anchor.own_units), units)
     return map_blocks(one, rows, _rows_per_block(nodes, block))
 
 
@@ -145,23 +154,3 @@ def strain(averages: Array) -> str | None:
         if not found <= most:
             return words.format(found)
     return None
-
-
-def stiffness(anchor: Anchor, nodes: Array, priors: Array) -> Array:
-    """For each pinned row, the share of a change in its conditional mean that it would fail to follow.
-
-    The ridge leaves the share `H^-1` of a change in the targets unmet, where `H` is the dual's Hessian. This is its
-    largest diagonal entry among the means.
-    """
-    waves = _waves(anchor.root, nodes)
-
-    def one(row: tuple[Array, Array]) -> Array:
-        prior, units = row
-        features = _features(nodes, waves, _moments(anchor.root, nodes, prior), units)
-        # The ridge is far below the rounding of a float32 Hessian, so we take the root of that by QR.
-        identity = jnp.eye(features.shape[1], dtype=features.dtype)
-        triangle = jnp.linalg.qr(jnp.concatenate([jnp.sqrt(prior)[:, None] * features, identity]), mode="r")
-        inverse = jax.scipy.linalg.solve_triangular(triangle, identity)
-        return diagonal(dot(inverse, inverse.T))[: nodes.shape[1]].max()
-
-    return loops.each(one, (priors, anchor.units))

@@ -1,8 +1,8 @@
 """The test payoffs that a fitted chain must value rightly, and what the simulator says of them.
 
 The *features* of a whitened state `z` are one, `z`, its squares and products, and the cosines and sines of waves along
-each variable, along the sums and differences of two, and along mixtures. Most of them are payoffs, each with a weight. The rest serve only as a basis. A
-regression of the features' expectations on their values today,
+each variable, along the sums and differences of two, and along mixtures. Most of them are payoffs, each with a weight.
+The rest serve only as a basis. A regression of the features' expectations on their values today,
 
     E[f(z') | z] = f(z) T + defect(z),
 
@@ -182,7 +182,7 @@ def valued(form: Form, process: Any, directions: Array | None) -> tuple[Payoffs,
     bounds = rounded(system.bounds()) + margin
 
     others, weights, has_lag = _design(size, observed)
-    pairs = dot(_pairs(observed), root[:observed])
+    pairs = dot(jnp.asarray(_pairs(observed)), root[:observed])
     pairs /= jnp.linalg.norm(pairs, axis=1, keepdims=True)
     groups = [(_PITCHES, root[:observed]), (_PAIR_PITCHES, pairs)]
     waves = jnp.concatenate([*(pitch * x for pitches, x in groups for pitch in pitches.tolist()), others]).T
@@ -236,6 +236,6 @@ def expected_features(
     """`(N, F)`, the expected features after each node, by a fine rule."""
     system = whitened(motion_of(process, directions), form)
     normals, weights = (
-        x.astype(SINGLE) for x in fine_rule(system.motion.shocks, system.motion.sample is None)
+        jnp.asarray(x, SINGLE) for x in fine_rule(system.motion.shocks, system.motion.sample is None)
     )
     return loops.each(lambda z: _expected(system, waves, z, normals, weights), nodes)

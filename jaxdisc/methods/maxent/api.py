@@ -5,8 +5,9 @@
 1. The user gave `n` or a grid. `_chain_of_given_size` turns that into a `GridSpec` (`grid.py`), with a search if the
    grid is automatic and has no closed form (`choose.py`). `build` then solves the rows on it (`build.py`).
 2. The user gave a tolerance, a budget of states, or no size at all, each of which is a `Goal`. `_chain_for_goal` has
-   `fit` build and measure chains until one meets it (`size.py`).
-3. The user asked for a cloud or a fitted chain. Each is a `ScatteredGrid`, which chooses its points and builds its chain.
+   `sized` build and measure chains until one meets it (`budget.py`, `size.py`).
+3. The user asked for a cloud or a fitted chain. Each is a `ScatteredGrid`, which chooses its points and builds its
+   own chain.
 
 The code that chooses and builds a tensor grid's chain may be traced, so it returns a status when rows fall short.
 `review.py` puts that into words, and only here is it raised or given as a warning. `fit_grid` takes the same three
@@ -54,6 +55,7 @@ from jaxdisc.methods.assemble import (
 )
 from jaxdisc.methods.fitted.grid import Fitted
 from jaxdisc.methods.maxent import review
+from jaxdisc.methods.maxent.budget import sized
 from jaxdisc.methods.maxent.build import (
     INVALID,
     MATCHED,
@@ -89,9 +91,10 @@ from jaxdisc.methods.maxent.grid import (
     with_spans,
 )
 from jaxdisc.methods.maxent.scattered import ScatteredGrid
-from jaxdisc.methods.maxent.size import DEFAULT_STATES, DEFAULT_TOL, Goal, Search, Trial, fit
+from jaxdisc.methods.maxent.size import DEFAULT_STATES, DEFAULT_TOL, Goal, Search, Trial
 from jaxdisc.methods.maxent.truth import distribution_errors
 from jaxdisc.processes.by_variable import ByVariable, by_variable
+from jaxdisc.processes.forecasts import truth_for
 from jaxdisc.processes.linear import is_rotatable, prepared
 from jaxdisc.processes.markov import JointProcess, MarkovProcess, require_process
 from jaxdisc.processes.nodes import NAMES, ON_INTERVAL
@@ -144,13 +147,14 @@ def maxent(
         distribution_tol: In place of `n`, an error in the whole distribution, as in `Accuracy.distribution_error`.
         tol: In place of `n`, an error in two moments alone, as in `Accuracy.error`. The chain is the smallest found
             that reaches it, which for an AR(1) has three states.
-        max_states: In place of `n`, a number of states. The chain has the best two moments found within it, or has
-            them to 1e-6, and then the least distribution error. With a tolerance, it is a limit.
-        grid: "auto", "even", "quantile", "gauss-hermite", "gauss-legendre", "clenshaw-curtis", "product", "cloud", a
-            result of `fit_grid`, or your own points in your units: an array, a list with an array per axis, or
-            a `(J, K)` array with one state per row. "product" gives a VAR a grid for each variable, with or without
-            `n`. A "cloud" is for a large Gaussian VAR. It has `max_states` points, 20,000 by default, and matches
-            the moments closely but not exactly. With lags, its columns are those of `VAR.forecast_state`.
+        max_states: In place of `n`, a number of states. The tensor grid within it is the best found in the distribution
+            and two moments together. A distribution error above 0.1 gives a warning. With a tolerance, it is a limit.
+        grid: "auto", "even", "quantile", "gauss-hermite", "gauss-legendre", "clenshaw-curtis", "product", "cloud",
+            "fitted", a result of `fit_grid`, or your own points in your units: an array, a list with an array per axis,
+            or a `(J, K)` array with one state per row. "product" gives a VAR a grid for each variable, with or without
+            `n`. A "cloud" is for a large Gaussian VAR, and has `max_states` points, 20,000 by default. A "fitted" chain
+            is the best on few states, 200 by default, and the only kind that a `SimulatedProcess` has. Those two match
+            the conditional moments closely but not exactly. With lags, their columns are those of `VAR.forecast_state`.
         moments: How many leading conditional moments to match.
         span: The half-width in unconditional standard deviations, or one per axis.
         fallback: What a row does with the first moment that it cannot match: "nearest" gives it the
@@ -206,9 +210,9 @@ def maxent(
             needs_review = 1 not in built.chain.shape
         else:
             trial = _chain_for_goal(process, goal, options, floor, mesh)
-            spec, built = trial.grid, trial.built
-            # A chain that was held to a tolerance has been measured already.
-            needs_review = not (goal.tol or goal.distribution_tol)
+            spec, built, process = trial.grid, trial.built, trial.process or process
+            # A chain that was chosen for a goal has been measured already.
+            needs_review = False
         if needs_review:
             _review(built, process, spec, is_automatic=users_grid is None and span is None)
     if goal and goal.distribution_tol and not is_ignored(MomentWarning):
@@ -247,7 +251,7 @@ def fit_grid(
         distribution_tol: In place of `n`, the distribution error to reach. With no size, it is as in `maxent`.
         tol: In place of `n`, the error to reach in two moments.
         max_states: In place of `n`, the most states.
-        grid: "auto", "product" for a grid for each variable of a VAR, or "cloud" for a point cloud.
+        grid: "auto", "product" for a grid for each variable of a VAR, "cloud" for a point cloud, or "fitted".
         fixed: Whether the nodes stay where they are, in your units, when the parameters move.
 
     Examples:
@@ -278,7 +282,7 @@ def fit_grid(
     with waiting("choosing the grid"):
         if goal := _checked_goal(process, distribution_tol, tol, max_states, n=n):
             trial = _chain_for_goal(process, goal, SolverOptions(moments, nearest=True))
-            found = trial.grid
+            found, process = trial.grid, trial.process or process
             if goal.distribution_tol:
                 found = found._replace(_reached=max(*trial.distribution, goal.distribution_tol))
         else:
@@ -503,7 +507,7 @@ def _chain_for_goal(
             miss: str | None = review.none_found(goal, fewest_states)
         else:
             search = Search(process, goal, options, floor, mesh)
-            best = fit(search)
+            best = sized(search)
             if best:
                 checked_status(best.built, process)
             miss = review.missed_goal(search, best)
@@ -520,6 +524,8 @@ def _chain_for_goal(
 
     if best is None or (miss and not goal.lenient):
         raise ValueError(miss)
+    if not (goal.tol or goal.distribution_tol):
+        miss = review.poor_budget(best, process, goal, _better_call(process, best, goal, options))
     warn(miss, MomentWarning)
     return best
 
@@ -580,8 +586,27 @@ def _scattered_chain(
     # The process is concrete, so its chain is too, even if the caller is inside a trace.
     with jax.core.eval_context():
         chain, shortfall = kind.fresh_chain(process, _budget(kind, process, max_states), mesh)
-        warn(shortfall, MomentWarning)
+        if not is_ignored(MomentWarning):
+            warn(shortfall or _poor_shape(kind, chain, process), MomentWarning)
     return chain
+
+
+def _poor_shape(kind: type[ScatteredGrid], chain: Chain, process: MarkovProcess) -> str | None:
+    """The warning for a cloud or a fitted chain whose distribution error is large."""
+    errors = distribution_errors(chain, chain._stationary().law, truth_for(chain, process))
+    may_fit = kind is not Fitted and Fitted.takes(process, chain.n_states)
+    return review.poor_shape(max(errors.tolist()), chain.n_states, "fitted" if may_fit else None)
+
+
+def _better_call(process: MarkovProcess, best: Trial, goal: Goal, options: SolverOptions) -> str | None:
+    """The kind of grid that does better than a poor tensor grid in as many states, if there is one."""
+    # The other kinds lose by strongly correlated shocks as a rotated grid does, and match no more than two moments.
+    if best.process or options.moments > 2:
+        return None
+    states = goal.max_states or 0
+    if Fitted.takes(process, states):
+        return "fitted"
+    return "cloud" if states >= FEWEST_STATES and not cloud_obstacle(process) else None
 
 
 def _better_cloud(

@@ -1,7 +1,7 @@
 """What `maxent` says about a chain that falls short: by how much, and what would mend it.
 
 Each public function returns a message, or `None` if there is nothing to say, and `api.py` warns or raises with it. The
-first section reviews a chain that was not held to a tolerance, and the second a search that missed its goal.
+sections review a chain of a given size, a chain from a budget of states, and a search that missed its goal.
 
 Every error that these messages state is measured on the chain itself, under its stationary law. Where that would take
 too long, or the law is in doubt, they state none.
@@ -159,6 +159,44 @@ def outgrown_grid(chain: Chain, process: MarkovProcess, grid: GridSpec) -> str |
     if not error > 10 * reached:
         return None
     return f"The grid was pinned for a distribution error of {reached:.2g}, and now has {error:.2g}."
+
+
+# --- A chain from a budget ---
+
+# Above these, a budget's chain gets a warning: the distribution error, and the error in two moments.
+_POOR_SHAPE, _POOR_MOMENTS = 0.1, 0.02
+
+
+def poor_shape(error: float, states: int, better: str | None, details: str = "") -> str | None:
+    """The warning for a chain with this distribution error, if that is large. `better` names a better kind of grid."""
+    if not error > _POOR_SHAPE:
+        return None
+    remedy = "To lessen it, allow more states."
+    if better:
+        remedy = f'To do better in as many, call jd.maxent(process, grid="{better}", max_states={states}).'
+    return (
+        f"Within {states:,} states, the chain's distribution error is {error:.2g}, so a price with a kink, a tail or a "
+        f"threshold may be far off.{details} {remedy}"
+    )
+
+
+def poor_budget(best: Trial, process: MarkovProcess, goal: Goal, better: str | None) -> str | None:
+    """The warning for the best tensor grid within a budget, if its shape or its two moments are poor."""
+    error, states = max(best.distribution), goal.max_states or best.n_states
+    if math.isinf(error):
+        return (
+            "The chain's errors could not be measured, as its stationary law is in doubt: allow more states."
+        )
+    if error > _POOR_SHAPE:
+        return poor_shape(error, states, better, _moments_of(best, process))
+    # A process with no variance has no error in two moments.
+    if not _POOR_MOMENTS < best.error < math.inf:
+        return None
+    return (
+        f"Within {states:,} states, the chain's error is {best.error:.2g} (as in jd.accuracy), since exact moments "
+        f"would cost it its shape or more states.{_moments_of(best, process)} To lessen it, allow more states."
+        f"{process.grid_advice}"
+    )
 
 
 # --- A search that missed its goal ---

@@ -1,4 +1,4 @@
-"""The number of points on each axis, for a tolerance or a budget of states.
+"""The number of points on each axis, for a tolerance. `budget.py` builds on this for a number of states.
 
 One loop, `Search.first_to_meet`, builds and measures the chain of each proposed grid until one meets the goal. The
 proposals come from generators, which read `Search.last` to learn how their previous one did:
@@ -6,10 +6,9 @@ proposals come from generators, which read `Search.last` to learn how their prev
     _for_distribution   For a distribution error. It follows `SpacingRule`, which needs no search.
     _for_var            For two moments of a VAR. It follows a rule whose grids `choose.estimate` judges.
     _axis_by_axis       For two moments of any other process. It grows one axis at a time.
-    _finest_grids       For the states that a budget has left once two moments are as good as they get.
 
-Start at `fit`, which picks among them, after the records that it works with. The input is concrete, so the search is
-plain Python. The rule for the distribution comes last.
+Start at `within_tolerance`, which picks among them, after the records that it works with. The input is concrete, so
+the search is plain Python. The rule for the distribution comes last.
 """
 
 import math
@@ -112,13 +111,15 @@ def _with_own_spans(shape: tuple[int, ...], moments: int, process: Any, grid: Te
 class Trial(NamedTuple):
     """A grid, its chain, the error in two moments, and the distribution error in each direction.
 
-    An error is infinite unless it has been measured.
+    An error is infinite unless it has been measured. `process` is the one whose axes the grid has, if that is a
+    restatement of the one that the search began with.
     """
 
     grid: TensorGrid
     built: Built
     error: float = math.inf
     distribution: tuple[float, ...] = (math.inf,)
+    process: MarkovProcess | None = None
 
     @property
     def n_states(self) -> int:
@@ -240,28 +241,12 @@ class Search:
         return self.nearest
 
 
-def fit(search: Search) -> Trial | None:
+def within_tolerance(search: Search) -> Trial | None:
     """A small chain that meets the goal, or else the nearest one found. It is `None` if none worth building fits."""
     goal = search.goal
     if goal.distribution_tol:
-        best = search.first_to_meet(goal, _for_distribution(search, goal.distribution_tol))
-        # If the rule has no grid that fits, the default goal goes on as a budget of states.
-        if best or not goal.lenient:
-            return best
-
-    # Without a tolerance, a chain that is exact but for rounding ends the search.
-    rounding = 1e-10 if search.process.dtype.itemsize > 4 else 3e-5
-    tol = goal.tol or rounding
-    best = _smallest(search, tol)
-    if best is None or best.is_nan or goal.tol:
-        return best
-
-    # The states that are left go to the distribution, as long as two moments stay as good, or within 1e-6.
-    allowed = max(best.error, tol, 1e-6)
-    finer = search.first_to_meet(Goal(tol=allowed), _finest_grids(search, best.grid))
-    if finer and finer.error <= allowed:
-        best = finer
-    return search.measured(best, goal)
+        return search.first_to_meet(goal, _for_distribution(search, goal.distribution_tol))
+    return smallest(search, goal.tol or 0)
 
 
 # --- Proposals for a distribution error ---
@@ -270,7 +255,7 @@ def fit(search: Search) -> Trial | None:
 def _for_distribution(search: Search, tol: float) -> Iterator[TensorGrid]:
     """Propose the rule's grid for `tol`, or the finest that fits, and then wider and finer ones while they gain."""
     rule = SpacingRule(search.process, search.moments)
-    aim = _least_error(search, rule, min(tol, COARSEST))
+    aim = finest_aim(search, rule, min(tol, COARSEST))
     # A tolerance that the user stated is not worth a trial if the finest grid that fits is far from it.
     if aim is None or not (search.goal.lenient or aim < 5 * tol):
         return
@@ -299,7 +284,7 @@ def _for_distribution(search: Search, tol: float) -> Iterator[TensorGrid]:
             return
 
 
-def _least_error(search: Search, rule: "SpacingRule", least: float, widest_span: float = 0.0) -> float | None:
+def finest_aim(search: Search, rule: "SpacingRule", least: float, widest_span: float = 0.0) -> float | None:
     """The smallest distribution error from `least` up whose plan fits, by bisection in its log."""
 
     def fits(log_error: float) -> bool:
@@ -342,7 +327,7 @@ _NEAR_STRETCHES = (1, 1.06, 1.15)
 _FAR_STRETCHES = (1.3, 1.6, 2.2, 4, 10, 100)
 
 
-def _smallest(search: Search, tol: float) -> Trial | None:
+def smallest(search: Search, tol: float) -> Trial | None:
     """The smallest chain found that has two moments to `tol`, or else the most accurate one that fits."""
     goal = Goal(tol=tol)
     if is_rotatable(search.process):
@@ -355,11 +340,11 @@ def _smallest(search: Search, tol: float) -> Trial | None:
     halfway = tuple((min(missed[k], met[k]) + met[k]) // 2 for k in free_axes(search.process))
     if search.shape(halfway) in (missed, met):
         return best
-    smaller = search.measured(search.built(_automatic_grid(search, halfway)), goal)
+    smaller = search.measured(search.built(automatic_grid(search, halfway)), goal)
     return smaller if smaller.error <= tol else best
 
 
-def _automatic_grid(search: Search, sizes: Shape) -> TensorGrid:
+def automatic_grid(search: Search, sizes: Shape) -> TensorGrid:
     """The automatic grid with these points on the free axes, refined for the very error that the goal bounds."""
     return choose(search.process, search.shape(sizes), search.moments, weight=1.0).grid
 
@@ -411,7 +396,7 @@ def _for_var(search: Search, tol: float) -> Iterator[TensorGrid]:
     # Within a small budget, it is then refined by trial chains.
     shape = plan.shape if plan else search.shape([search.moments + 1] * system.size)
     if (search.goal.max_states or math.inf) <= thresholds.DENSE and search.fits(shape):
-        yield _automatic_grid(search, shape)
+        yield automatic_grid(search, shape)
 
 
 def _trimmed(search: Search, shape: Shape, bases: Any) -> TensorGrid | None:
@@ -521,7 +506,7 @@ def _axis_by_axis(search: Search, tol: float) -> Iterator[TensorGrid]:
     sizes = fitted(tuple(max(n, fewest) for n in needed))
     if not sizes:
         return
-    yield _automatic_grid(search, sizes)
+    yield automatic_grid(search, sizes)
     error = search.last.error
     least_error = error
     # Axes with no shock grow only to meet a tolerance.
@@ -534,7 +519,7 @@ def _axis_by_axis(search: Search, tol: float) -> Iterator[TensorGrid]:
         options = [grown(sizes, k, factor) for k in growing]
         errors = {}
         for option in sorted(filter(None, options), key=math.prod):
-            yield _automatic_grid(search, option)
+            yield automatic_grid(search, option)
             errors[option] = search.last.error
         if not errors:
             return
@@ -544,7 +529,7 @@ def _axis_by_axis(search: Search, tol: float) -> Iterator[TensorGrid]:
         together = tuple(map(max, sizes, *errors))
         gains_little = errors[choice] > 0.9 * error
         if gains_little and together not in errors and search.fits(search.shape(together)):
-            yield _automatic_grid(search, together)
+            yield automatic_grid(search, together)
             errors[together] = search.last.error
             choice = together
 
@@ -555,62 +540,6 @@ def _axis_by_axis(search: Search, tol: float) -> Iterator[TensorGrid]:
             idle = 0
         else:
             idle += 1
-
-
-# --- Proposals for the states that a budget has left ---
-
-# A budget is not spent on more points on an axis than this.
-_MOST_POINTS = 401
-# Rows this many standard deviations out hold too little mass to move two moments by 1e-6. The first is enough for
-# nineteen VARs in twenty.
-_WIDEST_SPANS = (5.1, 5.8)
-
-
-def _finest_grids(search: Search, first: TensorGrid) -> Iterator[TensorGrid]:
-    """Propose grids that use all the states: the rule's, and in case those spoil two moments, a larger `first`."""
-    rule = SpacingRule(search.process, search.moments)
-    last_shape = None
-    for span in _WIDEST_SPANS:
-        plan = _finest_plan(search, rule, span)
-        if plan and plan.shape != last_shape:
-            last_shape = plan.shape
-            yield plan.grid(search.system, search.moments)
-    larger = _enlarged(search, first)
-    if larger.shape != first.shape:
-        yield larger
-
-
-def _finest_plan(search: Search, rule: "SpacingRule", widest_span: float) -> Plan | None:
-    """The rule's finest plan that fits, with its ends up to `widest_span` out so that their rows match two moments."""
-    rounding = 1e-12 if search.process.dtype.itemsize > 4 else 1e-6
-    aim = _least_error(search, rule, rounding, widest_span)
-    if not aim:
-        return None
-    plan = rule.plan(aim, 0, widest_span)
-    if rule.all_normal:
-        return plan
-    # The rule knows less of an axis that is not normal, so we refine the plan for as long as it fits. For a t law,
-    # that leaves an eighth of the error.
-    steps = 0.1
-    while True:
-        larger = rule.plan(aim, steps)
-        if max(larger.shape) > _MOST_POINTS or not search.fits(larger.shape):
-            return plan
-        plan = larger
-        steps += 0.1
-
-
-def _enlarged(search: Search, grid: TensorGrid) -> TensorGrid:
-    """The grid with as many times more points as fit, half for width and half for spacing, which keeps it exact."""
-    sizes = [grid.shape[k] for k in free_axes(search.process)]
-
-    def shape(factor: float) -> Shape:
-        return search.shape(int((n - 1) * factor) + 1 for n in sizes)
-
-    factor = 1.0
-    while search.fits(shape(1.03 * factor)) and max(sizes) * factor < _MOST_POINTS:
-        factor *= 1.03
-    return grid._replace(shape=shape(factor), spans=grid.spans * factor**0.5)
 
 
 # --- The rule for a distribution error ---
