@@ -57,6 +57,7 @@ nav:
   - Guides:
       - Processes: processes.md
       - Household income: income.md
+      - Few states: few-states.md
       - Large VARs: large-vars.md
       - The chain: chain.md
       - Gradients: gradients.md

@@ -132,6 +132,23 @@ def _cloud(t: Array, large: bool) -> Any:
     return chain.expect(chain.states), chain.stationary(), chain.simulate(jax.random.key(0), 10, start=0)
 
 
+def _garch(h: Array, e: Array, params: Array) -> Array:
+    return 0.05 * params[0] + (0.8 + 0.1 * params[1] * e[0] ** 2) * h
+
+
+def _to_fit(t: Array, large: bool) -> Any:
+    return cases.var(t) if large else jd.SimulatedProcess(step=_garch, start=1, shocks=1, params=t)
+
+
+def _pinned_fit(t: Array, large: bool) -> Any:
+    with jax.core.eval_context():
+        grid = jd.fit_grid(
+            _to_fit(jnp.ones(3, t.dtype), large), grid="fitted", max_states=100 if large else 20
+        )
+    chain = jd.maxent(_to_fit(t, large), grid=grid)
+    return chain.P, chain.states
+
+
 def _with(n: Any, moments: int) -> dict[str, Any]:
     return {"n": n, "moments": moments}
 
@@ -178,6 +195,7 @@ JOBS: dict[str, Job] = {
     "rare disasters": _disasters,
     "growth": _growth,
     "point cloud": _cloud,
+    "pinned fitted chain": _pinned_fit,
 }
 
 
@@ -198,5 +216,14 @@ def _calibration(t: Array, large: bool) -> Any:
     return jd.calibrate(lambda process: method(process, 3), start, targets=targets, max_steps=1).loss
 
 
+def _fit(t: Array, large: bool) -> Any:
+    return jd.maxent(_to_fit(t, large), grid="fitted", max_states=100 if large else 20).P
+
+
 # These read their own results, and so have only a plain form.
-PLAIN_JOBS: dict[str, Job] = {"reports": _reports, "sweep": _sweep, "calibration": _calibration}
+PLAIN_JOBS: dict[str, Job] = {
+    "reports": _reports,
+    "sweep": _sweep,
+    "calibration": _calibration,
+    "fitted chain": _fit,
+}

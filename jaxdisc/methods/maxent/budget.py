@@ -60,7 +60,7 @@ _BOTH = Goal(tol=1, distribution_tol=1)
 # --- Judging ---
 
 
-def score(trial: Trial) -> float:
+def _score(trial: Trial) -> float:
     """What a budget minimizes. An error in the moments counts twice, since it adds up in a long-lived price."""
     return max(trial.distribution) + 2 * trial.error
 
@@ -74,7 +74,9 @@ def _merit(trial: Trial) -> float:
     """The score, with the head start of an exact grid. A chain that is NaN comes first, so that its cause is named."""
     if trial.is_nan:
         return -1
-    return max(score(trial) / _NEARLY - 1e-4, 0) + 1e-9 * score(trial) if _is_exact(trial) else score(trial)
+    return (
+        max(_score(trial) / _NEARLY - 1e-4, 0) + 1e-9 * _score(trial) if _is_exact(trial) else _score(trial)
+    )
 
 
 def _beats(trial: Trial, other: Trial) -> bool:
@@ -87,7 +89,7 @@ def _best(search: Search, proposals: Iterable[TensorGrid], so_far: Trial | None)
     for grid in proposals:
         trial = search.measured(search.built(grid), _BOTH)
         so_far = trial if so_far is None or _beats(trial, so_far) else so_far
-        if so_far.is_nan or (_is_exact(so_far) and score(so_far) < _GOOD):
+        if so_far.is_nan or (_is_exact(so_far) and _score(so_far) < _GOOD):
             break
     return so_far
 
@@ -258,7 +260,7 @@ def _within_budget(search: Search, best: Trial | None = None) -> Trial | None:
     best = _cheaply(search, best)
     # The searches below build many chains, and a grid for each variable makes every one of them a dense matrix.
     affordable = budget <= (thresholds.DENSE // 5 if isinstance(process, ByVariable) else thresholds.DENSE)
-    if best is None or (affordable and not best.is_nan and not (_is_exact(best) and score(best) < _GOOD)):
+    if best is None or (affordable and not best.is_nan and not (_is_exact(best) and _score(best) < _GOOD)):
         best = _best(search, chain(_automatic(search), _exact(search)), best)
     if best is None or _merit(best) < _POOR:
         return best
@@ -281,7 +283,8 @@ def _loosely(search: Search, best: Trial) -> Trial:
     while high > 1.15 * low + 1:
         budget = max(round(math.sqrt(low * high)), low + 1)
         found = _cheaply(_with_budget(search, budget, search.process))
-        if found and found.excess(search.goal) <= 1 and score(found) <= (search.goal.distribution_tol or 0):
+        # Two moments may be no further off than the distribution is.
+        if found and found.excess(search.goal) <= 1 and found.error <= (search.goal.distribution_tol or 0):
             best, high = found, found.n_states
         else:
             low = budget
