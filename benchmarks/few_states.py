@@ -15,8 +15,8 @@ from tests.cloud_scores import Truth, large_var, scores
 from tests.investor import TRUTH, answers, investors_var
 
 # The errors to reach in the annuity, the call and the option to stop, in percent. They are those of a plain NumPy
-# version of the method on the same VARs.
-_TARGETS = {30: (1, 1, 1), 100: (1, 1, 1), 300: (1, 1, 1)}
+# version of the method, which leaves the conditional covariances and the tails out of its loss.
+_TARGETS = {30: (2, 14, 6.9), 100: (0.46, 4.9, 2.3), 300: (0.2, 1.9, 1.4)}
 _BUILD = """
 import jax, warnings
 jax.config.update("jax_enable_x64", {x64})
