@@ -29,6 +29,10 @@ _NOT_STATIONARY = (
     "itself. Discretize the deviations from them: subtract their fitted part from the data, and refit with trend='c' "
     "and no exog."
 )
+_WITHOUT_DATA = (
+    "result has lost what is needed to read it, through remove_data() or save(remove_data=True): call from_statsmodels "
+    "before that, or fit the model again."
+)
 
 
 def _kind_of(model: Any) -> str | None:
@@ -81,6 +85,8 @@ def _autoreg(result: Any) -> dict[str, Any]:
     slopes = dict(zip(lags, values[n_constants:], strict=True))
     coefs = [slopes.get(lag, 0.0) for lag in range(1, max(lags, default=0) + 1)]
     intercept = values[0] if n_constants else 0.0
+    if model.endog is None and not hasattr(result, "sigma2"):
+        raise ValueError(_WITHOUT_DATA)
     return {"coefs": coefs, "ma": [], "variance": result.sigma2, "intercept": intercept}
 
 
@@ -98,11 +104,16 @@ def _sarimax(result: Any) -> dict[str, Any]:
     variance = params.pop("sigma2", result.scale)
     intercept = params.pop("intercept", 0.0)
     others = [name for name in params if not re.fullmatch(r"(ar|ma)(\.S)?\.L\d+", name)]
-    # ARIMA fits its constant as the coefficient on a column of ones, which makes it the mean.
-    has_regressors = model.exog is not None
-    has_mean = has_regressors and len(others) == model.exog.shape[1] == 1 and (model.exog == 1).all()
-    if (others or has_regressors) and not has_mean:
-        raise ValueError(_NOT_STATIONARY.format(", ".join(others or model.exog_names)))
+    if model.state_regression:
+        raise ValueError(_NOT_STATIONARY.format("with coefficients in the state, from mle_regression=False"))
+    # ARIMA fits its constant as the coefficient on a column of ones, which makes it the mean. So may the user.
+    has_mean = others == ["const"]
+    if model.k_exog and len(others) == 1:
+        if model.exog is None:
+            raise ValueError(_WITHOUT_DATA)
+        has_mean = (model.exog == 1).all()
+    if others and not has_mean:
+        raise ValueError(_NOT_STATIONARY.format(", ".join(others)))
     coefs = _polynomial(params, "ar", -1)
     ma = _polynomial(params, "ma", 1)
     from_mean = params[others[0]] * (1 - coefs.sum()) if has_mean else 0.0
@@ -154,6 +165,8 @@ def _least_squares_var(result: Any) -> dict[str, Any]:
 def _state_equation(result: Any, size: int, lags: int, names: list[str]) -> dict[str, Any]:
     """The VAR that the first `size` states of a state-space model follow."""
     system = result.filter_results
+    if system is None:
+        raise ValueError(_WITHOUT_DATA)
     return {
         "coefs": _by_lag(system.transition[:size, : size * max(lags, 1), 0]),
         "cov": system.state_cov[:size, :size, 0],
@@ -192,6 +205,8 @@ def read_switching(result: Any) -> dict[str, Any]:
     kind = _require(result, kinds, "MarkovRegression or MarkovAutoregression")
     around_means = kind == "MarkovAutoregression"
     model = result.model
+    if model.endog is None:
+        raise ValueError(_WITHOUT_DATA)
     values = list(result.params)
     n_constants = 1 if model.trend == "c" else 0
 

@@ -163,3 +163,37 @@ def test_independent_ar1s_are_named_for_what_they_are():
     assert jd.accuracy(chain, process).error < 1e-12
     with pytest.raises(TypeError, match="does not apply"):
         jd.rouwenhorst(jd.VAR(coefs=np.diag([0.9, 0.5]), cov=[[1, 0.1], [0.1, 1]]), 3)
+
+
+@pytest.mark.parametrize("varying", [False, True])
+def test_coefficients_in_the_state_are_refused_with_or_without_the_data(varying):
+    result = started(SARIMAX(X, np.ones(len(X)), time_varying_regression=varying, mle_regression=False))
+    for _ in range(2):
+        with pytest.raises(ValueError, match="coefficients in the state"):
+            jd.ARMA.from_statsmodels(result)
+        result.remove_data()
+
+
+@pytest.mark.parametrize(("model", "mean"), [(ARIMA, 2), (SARIMAX, 4)])
+def test_an_arma_is_read_after_its_data_are_removed(model, mean):
+    result = model(X, order=(1, 0, 0), trend="c").filter([2, 0.5, 9])
+    result.remove_data()
+    process = jd.AR1.from_statsmodels(result)
+    close([process.mean, process.rho, process.sigma], [mean, 0.5, 3], 1e-14)
+
+
+@pytest.mark.parametrize(
+    ("kind", "model"),
+    [
+        (jd.AR, AutoReg(X, 1)),
+        (jd.AR, SARIMAX(X, np.ones(len(X)))),
+        (jd.VAR, VARMAX(DATA)),
+        (jd.VAR, sm.tsa.DynamicFactor(DATA - 2, k_factors=1, factor_order=1)),
+        (jd.SwitchingVAR, sm.tsa.MarkovRegression(X, 2)),
+    ],
+)
+def test_a_result_that_needs_its_removed_data_says_so(kind, model):
+    result = started(model)
+    result.remove_data()
+    with pytest.raises(ValueError, match=r"remove_data\(\)"):
+        kind.from_statsmodels(result)
