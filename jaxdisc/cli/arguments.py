@@ -108,7 +108,7 @@ def make_parser() -> argparse.ArgumentParser:
         "--skip-missing",
         action="store_true",
         default=None,
-        help="for data: drop incomplete rows, such as holidays, and take the rest as consecutive",
+        help="for data: drop incomplete rows, such as holidays, and join the rest unless a gap is very long",
     )
     add(
         "--transform",

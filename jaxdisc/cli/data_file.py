@@ -169,6 +169,16 @@ def _may_be_header(first: Sequence[Any], second: Sequence[Any]) -> bool:
     return are_distinct and _are_years(own) and not _are_years(below)
 
 
+def _heads_years(first: Sequence[Any], second: Sequence[Any]) -> bool:
+    """Whether a row has words and then evenly spaced years, as in Country,2001,2002,2003, unlike the row below it."""
+    years = _whole_numbers([x for x in first if _kind_of(x) != "word"])
+    if _kind_of(first[0]) != "word" or len(years) < 3 or not _are_years(years):
+        return False
+    steps = set(np.diff(np.array(years)))
+    below = _whole_numbers([x for x in second if _is_value(x)])
+    return len(steps) == 1 and 0 not in steps and not (below and _are_years(below))
+
+
 def _describes(row: Sequence[Any], pattern: _Pattern) -> bool:
     """Whether a row says that it describes the columns, or holds nothing but units."""
     label = next((str(x).lower() for x in row if _kind_of(x) == "word"), "")
@@ -199,6 +209,9 @@ def _first_and_header(path: Path, numbered: list[Row], pattern: _Pattern) -> tup
     """The position of the first row of data, and the header above it if there is one."""
     rows = [row for _, row in numbered]
     first = next(k for k, row in enumerate(rows) if pattern.is_complete(row))
+    is_under_header = any(map(pattern.is_header, rows[:first]))
+    if not is_under_header and first + 1 < len(rows) and _heads_years(rows[first], rows[first + 1]):
+        return first + 1, rows[first]
 
     def holds_names(k: int) -> bool:
         """Whether a row that would pass for data is the header: it has words or only marks, and none is above it."""

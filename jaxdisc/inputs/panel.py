@@ -23,11 +23,9 @@ from jaxdisc.base.errors import warn
 from jaxdisc.inputs import cells, periods
 from jaxdisc.inputs.periods import Periods
 from jaxdisc.inputs.series import missing_code, numbers_in, own_clock
-from jaxdisc.inputs.table import Column, Table, as_cells, as_table, coordinate
+from jaxdisc.inputs.table import PERSON, Column, Table, as_cells, as_table, coordinate
 
 _ADVICE = "Name the columns or levels of a panel with person= and period=, with one row for each pair."
-# The names of a column that identifies people.
-_PERSON = r"(.* )?(p|hh|person|firm)?id|person|individual"
 
 
 class Panel(NamedTuple):
@@ -165,7 +163,7 @@ def _from_wide(name: str, data: Any, weights: Any) -> _Long:
         if of_one_person := periods.of_column(headings):
             source = replace(headings, cells=np.tile(headings.cells, n_people))
             found = Periods(np.tile(of_one_person.times, n_people), of_one_person.dated, [source])
-        elif ids := [x for x in labels if re.fullmatch(_PERSON, Column(str(x), array).plain_label)]:
+        elif ids := [x for x in labels if re.fullmatch(PERSON, Column(str(x), array).plain_label)]:
             raise ValueError(
                 f"{name} has the column {ids[0]!r}, which is not a period: leave it out. {_ADVICE}"
             )
@@ -204,7 +202,7 @@ def _roles(
     if found is None and len(table.levels) == 2 and people in ([], table.levels[:1]):
         # An index of two levels is (person, period), unless the second is named like a person.
         first, second = table.levels
-        if not re.fullmatch(_PERSON, second.plain_label):
+        if not re.fullmatch(PERSON, second.plain_label):
             return [first], periods.named(name, [second]), []
     if found is None:
         raise ValueError(f"It is not clear which column or level of {name} holds the periods. {_ADVICE}")
@@ -318,7 +316,7 @@ def _from_long(name: str, data: Any, person: Any, period: Any, weights: Any) -> 
         found, variables = own_clock(name, table, _ADVICE)
     if len(variables) > 1 and not people:
         for column in variables:
-            if re.fullmatch(_PERSON, column.plain_label):
+            if re.fullmatch(PERSON, column.plain_label):
                 raise ValueError(
                     f"{name} has the column {column.label!r}, which is not a variable. {_ADVICE}"
                 )

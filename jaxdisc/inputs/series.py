@@ -12,6 +12,7 @@ serves the filters, which allow missing ones. All three call `_read`, which take
 A gap in the periods becomes a row of NaN, so that no move is counted across it.
 """
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -23,11 +24,13 @@ from jaxdisc.base.checks import as_array, float_dtype, is_traced
 from jaxdisc.base.errors import warn
 from jaxdisc.inputs import cells, periods
 from jaxdisc.inputs.periods import Periods
-from jaxdisc.inputs.table import Column, Table, as_table, listed_runs
+from jaxdisc.inputs.table import PERSON, Column, Table, as_table, listed_runs
 
 TRANSFORMS = ("log", "diff", "log-diff", "none")
 # The most periods that gaps may add to a series.
 _MOST_MISSING = 10**6
+# --skip-missing counts no move across a run of missing periods that is over this many times the usual one.
+_LONGEST_SKIP = 12
 # The sizes of the usual codes for a missing value, from 99 to 99999999.999.
 _NINES = [float("9" * whole + "." + "9" * decimals) for whole in range(2, 9) for decimals in range(4)]
 # Advice to end an error with.
@@ -38,6 +41,10 @@ _IN_PYTHON = (
 _IN_A_FILE = (
     "Keep one series, or choose its rows with --lines. Name its periods with --period, or pass --period none to take "
     "the rows as they are, oldest first."
+)
+_IF_LONG = (
+    "Keep the rows of one, or give each series a column of its own. If that column is a part of the year, name it "
+    "after the year in --period."
 )
 _IF_UNEVEN = "Pass --skip-missing to take the rows as consecutive, in the order of their periods."
 
@@ -132,6 +139,55 @@ def _file_clock(name: str, table: Table, flags: Flags) -> tuple[Periods | None, 
     return found, variables, notes
 
 
+def _require_time_down(name: str, table: Table, found: Periods | None, otherwise: str) -> None:
+    """Refuse a table with a column for each period and named rows, or with a row for each year and its parts across."""
+    labels = [x.label for x in table.columns if x.label]
+    if found and periods.counts(found.sources[0], any_name=False):
+        quarters = [x for x in labels if re.fullmatch(r"q\d+", x.lower())]
+        parts = [x for x in labels if cells.ordinal(x.lower())]
+        across = quarters if sorted(x[1:] for x in quarters) == list("1234") else parts
+        years = np.floor(found.times / 365.25 + 1970.01) if found.dated else found.times
+        is_annual = (abs(years - 2000) < 500).all() and len(set(years // 1)) == len(years)
+        is_wide = is_annual and len(across) in (4, 12)
+    else:
+        across = [x for x in labels if cells.is_date(x) or re.fullmatch(r"\D*(1[89]|2[01])\d\d(\D.*)?", x)]
+        has_row_names = any(map(_names_rows, (*table.columns, *table.levels)))
+        is_wide = len(across) > 2 and (has_row_names or len(across) >= len(table.columns[0].cells))
+    if is_wide:
+        raise ValueError(
+            f"Time runs across the columns of {name}, from {across[0]!r} to {across[-1]!r}: give each period a row, "
+            f"and each variable a column. If those columns are variables, {otherwise}."
+        )
+
+
+def _names_rows(column: Column) -> bool:
+    """Whether a column says whom each row belongs to, as a country's name or a person's number does."""
+    is_text = all(isinstance(x, str) and not cells.has_number(x) for x in column.cells[:20])
+    return is_text or bool(re.fullmatch(PERSON, column.plain_label))
+
+
+def _require_one_series(name: str, table: Table, found: Periods, advice: str) -> None:
+    """Refuse a long table, in which a column such as the country explains why the periods repeat or differ in kind."""
+    undated = np.isnan(found.times)
+    times = found.times[~undated].tolist()
+    for column in sorted((*table.levels, *table.columns), key=_names_rows, reverse=True):
+        keys = column.cells.astype(str)
+        distinct = set(keys)
+        if column in found.sources or 3 * len(distinct) > len(keys):
+            continue
+        n_pairs = len(set(zip(keys[~undated], times, strict=True)))
+        explains = n_pairs > 1.2 * len(set(times)) and (_names_rows(column) or n_pairs == len(times))
+        has_other_kind = (
+            undated.sum() > 2 and _names_rows(column) and not set(keys[undated]) & set(keys[~undated])
+        )
+        if explains or has_other_kind:
+            label = repr(column.label) if column.label else "an unnamed column"
+            raise ValueError(
+                f"The periods of {name} {'repeat' if explains else 'differ in kind'}, since it holds a series for each "
+                f"of the {len(distinct):,} values of {label}, such as {cells.quote(column.cells[0])!r}. {advice}"
+            ) from None
+
+
 # --- Numbers ---
 
 
@@ -174,6 +230,24 @@ def missing_code(name: str, table: Table, column: Column, values: np.ndarray) ->
     return None
 
 
+def _zero_code(name: str, table: Table, column: Column, values: np.ndarray) -> str | None:
+    """A sentence on zeros that lie far from the rest of their column, if they do.
+
+    A dummy or a policy rate seldom moves, a dividend is zero time and again, and a growth rate comes close to zero.
+    """
+    is_zero = values == 0
+    rest = values[np.isfinite(values) & ~is_zero].astype(float)
+    if not is_zero.any() or len(np.unique(rest)) < 5:
+        return None
+    moves = np.diff(rest)
+    n_runs = is_zero[0] + (is_zero[1:] & ~is_zero[:-1]).sum()
+    is_far = abs(rest).min() > min(5 * rest.std(), 10 * np.sqrt((moves**2).mean()))
+    if not is_far or (moves == 0).mean() > 0.5 or n_runs > max(2, len(rest) / 20):
+        return None
+    place = _place(table, is_zero.argmax(), column)
+    return f"{name} has 0 in {place}, far from its other values, which looks like a code for a missing value"
+
+
 def _values(name: str, table: Table, variables: list[Column], flags: Flags | None) -> np.ndarray:
     """The variables as a matrix `(T, K)`. A likely code for a missing value is an error in a file, else a warning."""
     numbers = [numbers_in(name, table, x) for x in variables]
@@ -181,7 +255,7 @@ def _values(name: str, table: Table, variables: list[Column], flags: Flags | Non
         numbers = [np.where(np.isin(x, flags.missing), np.nan, x) for x in numbers]
     else:
         for column, values in zip(variables, numbers, strict=True):
-            doubt = missing_code(name, table, column, values)
+            doubt = missing_code(name, table, column, values) or _zero_code(name, table, column, values)
             if not doubt:
                 continue
             if flags:
@@ -224,19 +298,34 @@ def _complete_rows(
     return rows
 
 
-def _skipped(table: Table, found: Periods | None, before: np.ndarray, rows: np.ndarray) -> list[str]:
-    """Notes on the incomplete rows that were dropped, and on the gaps in the periods that were closed."""
+def _skipped(
+    table: Table, found: Periods | None, before: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """The steps between the rows that are left, and notes on the rows that were dropped and the gaps that were closed.
+
+    Every step is one period, except across a run of missing periods that is far longer than the others.
+    """
+    spans = np.diff(found.times[rows] if found else rows)
+    usual = np.median(spans) if spans.size else 1
+    skips = spans[spans > 1.5 * usual]
+    # A few runs do not show what is usual, as weekends and holidays do.
+    longest = _LONGEST_SKIP * (np.median(skips) if len(skips) > 4 else usual)
     lines = [table.where.numbers[x] for x in np.setdiff1d(before, rows)]
     notes = []
     if lines:
         noun = "rows" if len(lines) > 1 else "row"
         notes.append(f"dropped {len(lines):,} incomplete {noun} ({listed_runs(table.where.unit, lines)})")
     if found:
-        n_uneven = (periods.lengths(found.times[before], found.dated) != 1).sum()
+        times = found.times[before]
+        n_uneven = ((periods.lengths(times, found.dated) != 1) & (np.diff(times) <= longest)).sum()
         if n_uneven:
             noun = "steps" if n_uneven > 1 else "step"
             notes.append(f"took {n_uneven:,} uneven {noun} in {found.label} as one period")
-    return notes
+    for k in np.flatnonzero(spans > longest):
+        notes.append(
+            f"counted no move across the long gap from {table.where[rows[k]]} to {table.where[rows[k + 1]]}"
+        )
+    return np.where(spans > longest, 2, 1), notes
 
 
 # --- Logarithms and differences ---
@@ -336,13 +425,22 @@ def _read(
         found = None
     elif flags:
         found, variables, notes = _file_clock(name, table, flags)
+        if flags.columns is None and flags.period is None:
+            _require_time_down(name, table, found, "name them with --columns")
     elif timed:
         found, variables = own_clock(name, table, _IN_PYTHON, any_name=not allow_missing)
+        if not allow_missing:
+            _require_time_down(name, table, found, "rename them, or pass the values alone")
     else:
         found = None
         variables = [x for x in table.columns if periods.as_dates(x) is None]
     if not variables:
         raise ValueError(f"{name} has no observations: pass one column per variable, and one row per period.")
+    labels = [x.label for x in variables if x.label]
+    if not allow_missing and len(set(labels)) < len(labels):
+        raise ValueError(
+            f"Several columns of {name} are named {max(labels, key=labels.count)!r}: give them different names."
+        )
     values = _values(name, table, variables, flags)
 
     # Choose the rows, and their order.
@@ -350,19 +448,24 @@ def _read(
     skips = bool(flags and flags.skip_missing)
     if found:
         filled = ~np.isnan(values).all(1)
-        rows = periods.in_order(name, found, filled, table.where, _IN_A_FILE if flags else _IN_PYTHON)
+        try:
+            rows = periods.in_order(name, found, filled, table.where, _IN_A_FILE if flags else _IN_PYTHON)
+        except ValueError:
+            _require_one_series(name, table, found, _IF_LONG if flags else _IN_PYTHON)
+            raise
         if (np.diff(rows) < 0).any():
             notes.append(f"sorted by {found.label}")
     if not allow_missing:
         before = rows
         rows = _complete_rows(name, table, variables, values, before, flags)
-        if skips:
-            notes += _skipped(table, found, before, rows)
-        elif len(before) > len(rows):
+        if not skips and len(before) > len(rows):
             notes.append(f"without {len(before) - len(rows)} incomplete rows at the ends")
 
     # Measure the steps between them.
     steps = np.ones(len(rows[1:]), int)
+    if skips:
+        steps, done = _skipped(table, found, before, rows)
+        notes += done
     if found and len(rows):
         if flags:
             advice = _IF_UNEVEN

@@ -18,6 +18,8 @@ from jaxdisc.base.checks import one_of, plain, show
 # A message lists at most this many runs of lines, and this many names of columns.
 _MOST_RUNS = 20
 _MOST_NAMES = 40
+# The names of a column that identifies people.
+PERSON = r"(.* )?(p|hh|person|firm)?id|person|individual"
 
 
 # --- Columns and tables ---
@@ -104,8 +106,11 @@ class Table(NamedTuple):
             matches = exact or [x for label, x in known if label.casefold() == name.casefold()]
             if not matches:
                 one_of(argument, name, [label for label, _ in known[:_MOST_NAMES]])
-            is_ambiguous = sum(not x.is_index for x in exact) > 1
-            if is_ambiguous or matches[0] in found:
+            if sum(not x.is_index for x in matches) > 1:
+                raise ValueError(
+                    f"Several columns are named {name!r}, so {argument} cannot choose one: give them different names."
+                )
+            if matches[0] in found:
                 raise ValueError(f"The column {name!r} occurs twice: name each variable once.")
             found.append(matches[0])
         return found

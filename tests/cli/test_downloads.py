@@ -182,3 +182,119 @@ def test_a_bad_cell_under_a_holiday_does_not_make_its_row_the_header(run, period
     content = text("date,a,b", periods, ["", "about 5", *RATE[2:]], ["", *GDP[1:]])
     status, said, _ = run(content, "--skip-missing")
     assert status == 2 and "'about 5' in line 3, column 'a'" in said
+
+
+PE = [20.1, 21.4, 20.8, 22, 21.1, 19.7, 20.3, 21.6, 20.9, 20.2]
+
+
+@pytest.mark.parametrize("unit", [1, -1e-3])
+def test_zeros_far_from_the_rest_are_refused_until_they_are_called_missing_or_real(run, unit):
+    values = unit * np.array([*PE, 0, 0, 0])
+    content = text("year,pe", range(2000, 2013), values)
+    status, said, _ = run(content)
+    assert status == 2 and "0 in line 12, column 'pe'" in said and "--missing none" in said
+    status, said, _ = run(content, "--missing", "0")
+    assert status == 0
+    close(float(re.search(r"coefs = \[\[(.*)\]\]", said)[1]), np.polyfit(PE[:-1], PE[1:], 1)[0], 1e-6)
+    close(run(content, "--missing", "none")[2].values[:, 0], values)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [5.25, 4.75, 4.5, 4.25, 3, 2, 1, 0, 0, 0, 0, 0.25, 0.5],
+        [*np.repeat([5, 5.25, 5.5, 5.25, 4.75, 4.5], 4), 0, 0, 0],
+        [0, 0, 1, 1, 1, 1, 0, 1, 0, 0],
+        [0.4, -0.3, 0, 0, 0, 0.2, 0.7, -0.1, 0.3],
+        np.ravel([[0, 0, x] for x in PE]),
+    ],
+    ids=["policy rate", "sudden cut", "dummy", "growth", "dividend"],
+)
+def test_real_zeros_are_read(run, values):
+    close(run(text("date,x", QUARTERS[: len(values)], values))[2].values[:, 0], values, 1e-12)
+
+
+@pytest.mark.parametrize("form", ["blank rows", "no rows", "no dates"])
+def test_no_move_is_counted_across_a_very_long_run_of_missing_rows(run, form):
+    days = np.busday_offset("2020-01-01", np.arange(640)).astype(str)
+    values = [*RATE[:5], ".", *RATE[5:20], *["."] * 599, *RATE[20:]]
+    if form == "no rows":
+        days, values = (np.delete(x, range(21, 620)) for x in (days, values))
+    content = text("rate", values) if form == "no dates" else text("date,rate", days, values)
+    status, said, series = run(content, "--skip-missing")
+    assert status == 0 and "no move across the long gap from line 22" in said and "uneven" not in said
+    np.testing.assert_array_equal(series.values[:, 0], np.insert(RATE, 20, np.nan))
+    changes = run(content, "--skip-missing", "--transform", "diff")[2].values[:, 0]
+    np.testing.assert_array_equal(changes, np.diff(RATE) * np.where(np.arange(39) == 19, np.nan, 1))
+
+
+def test_closures_that_recur_are_skipped_however_long(run):
+    minutes = np.datetime64("2024-01-01T09:30") + (1440 * np.arange(8)[:, None] + np.arange(5)).ravel()
+    close(run(text("date,rate", minutes, RATE), "--skip-missing")[2].values[:, 0], RATE, 1e-12)
+
+
+FOUR = RANDOM.normal(size=(4, 40)).round(2)
+COUNTRIES = [a + b for a in "ABCDE" for b in "KLMOPQRS"]
+
+
+@pytest.mark.parametrize(
+    "header, rows",
+    [
+        ("Country,2001,2002,2003,2004", COUNTRIES[:2]),
+        ("Country,2004,2003,2002,2001", COUNTRIES),
+        ("Country,2001Q1,2001Q2,2001Q3,2001Q4", COUNTRIES),
+        ("id,y2001,y2002,y2003,y2004", range(40)),
+        ("Year,Q1,Q2,Q3,Q4", range(1980, 2020)),
+        ("Year,Mar,Jun,Sep,Dec", [f"{x}-12-31" for x in range(1980, 2020)]),
+    ],
+)
+def test_time_across_the_columns_is_refused_until_they_are_named_as_variables(run, header, rows):
+    values = FOUR[:, : len(rows)]
+    content, names = text(header, rows, *values), header.split(",")[1:]
+    status, said, _ = run(content)
+    assert status == 2 and "Time runs across the columns" in said and f"from {names[0]!r}" in said
+    close(run(content, "--columns", ",".join(names))[2].values, values.T, 1e-12)
+
+
+@pytest.mark.parametrize(
+    "header, rows",
+    [
+        ("date,2001,2002,2003,2004", QUARTERS),
+        ("year,2001,2002,2003,2004", range(1960, 2000)),
+        ("date,Q1,Q2,Q3,Q4", QUARTERS),
+        ("year,q10,q25,q75,q90", range(1980, 2020)),
+        ("year,M1,M2,M3,M4", range(1980, 2020)),
+    ],
+)
+def test_variables_that_are_named_like_periods_are_read(run, header, rows):
+    close(run(text(header, rows, *FOUR))[2].values, FOUR.T, 1e-12)
+
+
+@pytest.mark.parametrize(
+    "countries, periods",
+    [
+        (["US", "FR"], QUARTERS[:20] * 2),
+        ([111, 132], [*range(2000, 2020)] * 2),
+        (["US", "FR"], [*QUARTERS[:20], *range(2000, 2010)]),
+    ],
+)
+def test_a_long_table_names_its_column_of_countries(run, countries, periods):
+    size = len(periods)
+    content = text("country,date,x", np.repeat(countries, 20)[:size], periods, RATE[:size])
+    status, said, _ = run(content)
+    assert status == 2 and "a series for each of the 2 values of 'country'" in said
+    close(run(content, "--lines", "1-21", "--columns", "x")[2].values[:, 0], RATE[:20], 1e-12)
+
+
+def test_a_part_of_the_year_that_passes_for_a_country_can_be_named(run):
+    content = text("year,season,x", np.repeat(range(2000, 2010), 4), [1, 2, 3, 4] * 10, RATE)
+    status, said, _ = run(content)
+    assert status == 2 and "'season'" in said and "--period" in said
+    close(run(content, "--period", "year,season")[2].values[:, 0], RATE, 1e-12)
+
+
+@pytest.mark.parametrize("flags", [[], ["--columns", "Price"], ["--columns", "price"]])
+def test_columns_of_one_name_are_refused_until_they_differ(run, flags):
+    status, said, _ = run(text("date,Price,Price", QUARTERS, *FOUR[:2]), *flags)
+    assert status == 2 and re.search("Several columns .*named '[Pp]rice'.*different names", said)
+    close(run(text("date,Price,Cost", QUARTERS, *FOUR[:2]), *flags)[2].values[:, 0], FOUR[0], 1e-12)

@@ -144,3 +144,19 @@ def test_reading_an_array_imports_no_optional_package():
     code = "import sys, jaxdisc as jd; jd.Chain.from_matrix([[1.0]]); from jaxdisc.inputs.series import read_series; "
     code += "read_series('x', [1, 2]); assert not {'pandas', 'polars', 'scipy.sparse', 'openpyxl'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_frame_of_another_layout_is_named():
+    wide = pd.DataFrame(US.to_numpy()[:20].reshape(10, 4), list("ABCDEFGHIJ"), range(2001, 2005))
+    with pytest.raises(ValueError, match="Time runs across the columns .* pass the values alone"):
+        jd.VAR.fit(wide)
+    close(read_series("data", wide.to_numpy()).values, wide)
+    with pytest.raises(ValueError, match="each of the 2 values of 'country'.*Chain.fit"):
+        jd.VAR.fit(pd.concat([DATED.assign(country=111), DATED.assign(country=132)], ignore_index=True))
+    with pytest.raises(ValueError, match="Several columns of data are named 'unemp'"):
+        jd.VAR.fit(US.rename(columns={"infl": "unemp"}))
+
+
+def test_zeros_far_from_a_series_give_a_warning():
+    with pytest.warns(UserWarning, match="0 in row 203.*code for a missing value"):
+        close(read_series("data", np.r_[MACRO.realgdp, 0, 0]).values[-1], 0)
