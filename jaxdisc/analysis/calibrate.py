@@ -4,38 +4,36 @@ On a pinned grid a chain is a smooth function of its process's parameters, and s
 `calibrate` minimizes such a loss in four stages:
 
 1. `parameters.Parametrization` maps the parameters to one unconstrained vector, so that every trial point is valid.
-2. `_loss_and_inference` makes a loss of that vector from the user's function and any `targets`.
-3. `_descend` minimizes it from every start, in compiled stretches of steps between which it reports progress.
+2. `_loss` makes a loss of that vector from the user's function and any `targets`.
+3. `descent.descend` minimizes it from every start. Only the loss and its gradient are compiled, and they are kept.
 4. `_with_grids_checked` calls the function once untraced, since a grid that suited the start may not suit the result.
 
 Read `calibrate`, at the end, first. The standard errors of its result come from `inference`.
 """
 
 import math
-import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from operator import itemgetter
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxdisc.analysis.descent import Evaluate, Point, Run, descend, from_optax, lbfgs
 from jaxdisc.analysis.grid_checks import observe
 from jaxdisc.analysis.inference import Inference, by_parameter, inference_at, likelihood_errors, whitening
 from jaxdisc.analysis.parameters import Parametrization
 from jaxdisc.analysis.targets import Targets
-from jaxdisc.base.checks import enforce, positive, whole
+from jaxdisc.base import kept
+from jaxdisc.base.arrays import to_device
+from jaxdisc.base.checks import committed_device, enforce, positive, whole
 from jaxdisc.base.errors import ConvergenceWarning, warn
 from jaxdisc.base.linalg import by_precision, dot, epsilon
 from jaxdisc.base.programs import unchecked
 from jaxdisc.base.progress import progress_bar, waiting
-
-# A stretch of steps between two looks at the progress aims to last this long.
-_STRETCH_SECONDS = 0.5
-
 
 # --- The result ---
 
@@ -168,7 +166,7 @@ def _with_grids_checked(
 
     def doubts_at(params: Any, end: Array) -> list[str]:
         for other_end, doubts in seen:
-            is_same_point = (jnp.abs(end - other_end) <= 1e-4 * (1 + jnp.abs(end))).all()
+            is_same_point = (np.abs(end - other_end) <= 1e-4 * (1 + np.abs(end))).all()
             if is_same_point:
                 return doubts
         doubts = observe(function, params).doubts
@@ -193,82 +191,51 @@ def _best(runs: list[Calibration], rounding: float) -> Calibration:
 # --- Minimizing the loss ---
 
 
-def _loss_and_inference(
-    function: Callable[[Any], Any], space: Parametrization, goal: Targets | None, whiten: Array | None
-) -> tuple[Callable[[Array], Array], Callable[[Array], Inference] | None]:
-    """The loss at an unconstrained vector, and if the targets have a covariance, the inference there."""
+def _loss(
+    function: Callable[[Any], Any], space: Parametrization, goal: Targets | None, whiten: Any, x: Array
+) -> Array:
+    """The loss at an unconstrained vector. With `whiten`, from `inference.whitening`, it is Hansen's J."""
+    result = function(space.to_params(x))
     if goal is not None and whiten is not None:
-
-        @jax.jit
-        def misses(point: Array) -> Array:
-            return goal.misses(function(space.to_params(point)), point.dtype)
-
-        @jax.jit
-        def j_statistic(point: Array) -> Array:
-            return (dot(whiten, misses(point)) ** 2).sum()
-
-        return j_statistic, inference_at(misses, space, goal, whiten)
-
-    @jax.jit
-    def loss(point: Array) -> Array:
-        result = function(space.to_params(point))
-        value = result if goal is None else (goal.errors(result) ** 2).sum()
-        if not isinstance(value, Array | float) or jnp.ndim(value) != 0:
-            raise TypeError(
-                "The function must return one number, or you must pass targets= for what it returns."
-            )
-        return jnp.asarray(value, point.dtype)
-
-    return loss, None
+        result = (dot(whiten, goal.misses(result, x.dtype)) ** 2).sum()
+    elif goal is not None:
+        result = (goal.errors(result) ** 2).sum()
+    if not isinstance(result, Array | float) or jnp.ndim(result) != 0:
+        raise TypeError("The function must return one number, or you must pass targets= for what it returns.")
+    return jnp.asarray(result, x.dtype)
 
 
-def _descend(
-    loss: Callable[[Array], Array],
-    points: Array,
-    optimizer: Any,
-    max_steps: int,
-    tol: float,
-    progress: bool | None,
-) -> list[Any]:
-    """The last state of the descent from each row of `points`."""
-    from jaxdisc.analysis import descent
+def _evaluator(function: Callable[[Any], Any], problem: tuple[Any, ...], like: Array) -> Evaluate:
+    """The loss and its gradient as a function on the host. A new problem compiles nothing, as it is an argument."""
+    both = kept.compiled(jax.value_and_grad(partial(_loss, function), 3), *problem, like)
 
-    stepper = descent.Stepper.of(optimizer, points[0])
-    has_several = len(points) > 1
+    def evaluate(x: Any) -> Point:
+        x = x.astype(like.dtype)
+        return Point(x, *jax.device_get(both(*problem, x)))
 
-    def for_each_start(step: Callable[..., Any], *in_axes: int | None) -> Any:
-        return jax.jit(jax.vmap(step, in_axes) if has_several else step)
+    return evaluate
 
-    begin = for_each_start(partial(descent.begin, stepper.optimizer, max_steps=max_steps), 0)
-    take_steps = for_each_start(partial(descent.advance, loss, stepper, tol), 0, None)
-    downhill = for_each_start(partial(descent.downhill, tol), 0)
-    verdict = for_each_start(partial(descent.verdict, tol), 0, 0)
 
-    def advance(state: descent.Descent, until: int) -> descent.Descent:
-        with jax.numpy_dtype_promotion("standard"):  # optax's own counters mix dtypes.
-            return take_steps(state, until)
+def _in_both_units(
+    descent: Callable[..., Run], evaluate: Evaluate, x: Any, units: Any, max_steps: int
+) -> Run:
+    """A run in the units that the start suggests, carried on in the user's own if those are far off and do better.
 
-    state = begin(points if has_several else points[0])
-    with waiting("compiling the loss"):
-        state = advance(state, 0)
-    with progress_bar(max_steps, "calibrate", progress) as report:
-        done = 0
-        stretch = 1
-        while done < max_steps and descent.RUNNING in state.status.reshape(-1).tolist():
-            started = time.perf_counter()
-            done = min(done + stretch, max_steps)
-            state = advance(state, done)
-            least_loss = min(state.best.loss.reshape(-1).tolist())
-            report(done, f"loss {least_loss:.3g}")
-            seconds = time.perf_counter() - started
-            stretch = min(4 * stretch, math.ceil(stretch * _STRETCH_SECONDS / seconds))
+    A free parameter that starts at 1e-8 may be tiny by nature, or only be kept away from zero.
+    """
+    run = descent(evaluate, x, max_steps)
+    if run.status not in ("converged", "stalled") or np.abs(np.log10(units)).max() < 2:
+        return run
 
-    # The first step of a new run only evaluates its start, so this gives the gradient without compiling the loss again.
-    beyond = advance(begin(downhill(state)), 1).last
-    state = state._replace(status=verdict(state, beyond))
-    if not has_several:
-        return [state]
-    return [jax.tree.map(itemgetter(k), state) for k in range(len(points))]
+    def in_own_units(value: Any) -> Point:
+        point = evaluate(value / units)
+        return Point(point.x * units, point.loss, point.gradient / units)
+
+    again = descent(in_own_units, run.best.x * units, max_steps - len(run.history))
+    is_better = again.best.loss < run.best.loss - epsilon(x) ** 0.5 * abs(run.best.loss)
+    if not is_better or (np.abs(again.best.x / units - run.best.x) < 1e-3 * (1 + np.abs(run.best.x))).all():
+        return run
+    return Run(evaluate(again.best.x / units), run.history + again.history[1:], again.status)
 
 
 def calibrate(
@@ -287,6 +254,8 @@ def calibrate(
 ) -> Calibration:
     """Minimize a loss, or match named moments, over a pytree of parameters.
 
+    Another call with the same function compiles nothing, even if the targets, the start or its arrays are new.
+
     It ends with one plain call of the function, at the result. If a grid does not suit the process or the data there,
     the status is "unsuited", with a warning. A `jax.jit` inside the function hides its grids from that check.
 
@@ -303,8 +272,8 @@ def calibrate(
             "covariance", "stationary", or `(low, high)`. Names that processes use, such as "rho", "sigma",
             "coefs", "cov" and "weights", get their natural constraint by default.
         fixed: The names of parameters to hold, or a dictionary from names to boolean masks.
-        starts: More starting points, which run beside the first by `vmap`. The best result is returned.
-        optimizer: Any optax optimizer. The default is `optax.lbfgs(memory_size=30)`.
+        starts: More starting points, which run in turn. The best result is returned.
+        optimizer: Any optax optimizer, in place of L-BFGS.
         max_steps: The most steps to take.
         tol: It stops when five steps in a row move no unconstrained number `x` by more than
             `tol * (1 + abs(x))`, or leave the loss unchanged. The default is 1e-9 in float64 and 1e-6 in float32.
@@ -317,37 +286,41 @@ def calibrate(
         >>> print(found.status, f"{found.params['rho']:.6f} {found.params['sigma']:.6f}")
         converged 0.800000 0.300000
     """
-    # Importing optax takes a noticeable time, which only those who calibrate should pay.
-    from jaxdisc.analysis.descent import STATUSES
-
     # A loss of NaN is a status here, and the optimizers mark unused memory with NaN and infinity.
     with unchecked():
-        space = Parametrization(params, constraints or {}, fixed)
+        space = Parametrization(params, constraints or {}, fixed, rescaled=optimizer is None)
         max_steps = whole("max_steps", max_steps, 1)
         goal = None if targets is None else Targets(targets)
-        points = jnp.stack([space.to_vector(start) for start in (params, *starts)])
+        points: Any = np.stack([space.to_vector(start) for start in (params, *starts)])
         whiten = None if target_cov is None else whitening(target_cov, goal, points.dtype)
         tol = by_precision(points, 1e-9, 1e-6) if tol is None else tol
         enforce([positive("tol", tol)])
 
-        loss, infer = _loss_and_inference(function, space, goal, whiten)
-        ends = _descend(loss, points, optimizer, max_steps, tol, progress)
-        to_params = jax.jit(space.to_params)
+        problem = (space, goal, whiten)
+        loss = partial(_loss, function, *problem)
+        stepper: Any = partial(lbfgs, space.is_constrained, tol)
+        if optimizer is not None:
+            stepper = from_optax(optimizer, loss, points[0])
+        with waiting("compiling the loss"), jax.numpy_dtype_promotion("standard"):
+            evaluate = _evaluator(function, problem, points[0])
+            evaluate(points[0])
+        with progress_bar(max_steps, "calibrate", progress) as report:
 
-        def result(end: Any) -> Calibration:
-            status = STATUSES[int(end.status)]
-            steps = int(end.steps)
-            value = float(end.best.loss)
-            message = _message(
-                status, steps, value, has_targets=goal is not None, has_target_cov=infer is not None
-            )
-            errors = partial(likelihood_errors, function, loss, space, end.best.x) if goal is None else None
-            run = Calibration(
-                to_params(end.best.x), value, status, message, end.history[:steps], _errors=errors
-            )
-            if infer is None:
-                return run
-            return replace(run, j_statistic=value, _inference=infer(end.best.x))
+            def descent(evaluate: Evaluate, x: Any, steps: int) -> Run:
+                return descend(evaluate, stepper, x, steps, tol, report)
+
+            ends = [_in_both_units(descent, evaluate, x, space.free_units, max_steps) for x in points]
+        infer = (
+            None if goal is None or whiten is None else inference_at(function, space, goal, whiten, points[0])
+        )
+
+        def result(end: Run) -> Calibration:
+            x, value = to_device(end.best.x, committed_device(params)), float(end.best.loss)
+            message = _message(end.status, len(end.history), value, goal is not None, infer is not None)
+            errors = partial(likelihood_errors, function, jax.jit(loss), space, x) if goal is None else None
+            found, history = kept.call(Parametrization.to_params, space, x), to_device(np.array(end.history))
+            run = Calibration(found, value, end.status, message, history, _errors=errors)
+            return run if infer is None else replace(run, j_statistic=value, _inference=infer(x))
 
         runs = [result(end) for end in ends]
         runs = _with_grids_checked(function, runs, [end.best.x for end in ends])

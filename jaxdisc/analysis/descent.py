@@ -1,100 +1,142 @@
-"""Minimize a function of a vector with an optax optimizer, a compiled stretch of steps at a time.
+"""Minimize a function of a vector. The steps are chosen on the host, so only the loss and its gradient are compiled.
 
-A run starts with `begin`, and `advance` takes it on until it stops moving. That alone does not tell a minimum from a
-kink or a jump. So the caller then evaluates the gradient at `downhill`, a little past the best point, and `verdict`
-decides from the two gradients whether the run has converged.
+`descend` takes the steps of `lbfgs`, or of the user's optimizer, until they stop moving. That alone does not tell a
+minimum from a kink or a jump. So `_verdict` evaluates the gradient a little past the best point, and decides from the
+two gradients whether the run has converged.
 
 Nothing here compares with the loss or the gradient at the start: from a far start they are so large that any
 point would pass for a minimum.
 """
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
-from jax import Array, lax
-from optax.tree_utils import tree_get, tree_get_all_with_path, tree_where
+import numpy as np
+from jax import Array
 
-from jaxdisc.base import loops
+from jaxdisc.base import kept
 from jaxdisc.base.linalg import by_precision, epsilon
 
-# The names of the statuses below. A run that is still going when the caller stops has used up its steps.
-STATUSES = ("max_steps", "converged", "stalled", "nan")
-RUNNING, CONVERGED, STALLED, NAN = range(4)
 # A run ends after this many steps in a row that leave the point or the loss as it was.
 _IDLE_STEPS = 5
+# How many past steps L-BFGS remembers, and how many points its line search may try.
+_MEMORY, _TRIALS = 30, 40
+# The longest step in a constrained parameter's logarithm or logit. A longer one may land where the loss is flat.
+_STRIDE = 2.0
 
 
 class Point(NamedTuple):
     """A vector, with the loss and its gradient there."""
 
-    x: Array
-    loss: Array
-    gradient: Array
+    x: Any
+    loss: float
+    gradient: Any
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.loss) and np.isfinite(self.gradient).all())
 
 
-class Descent(NamedTuple):
-    """The state of one run.
+Evaluate = Callable[[Any], Point]
+# An optimizer yields its points from a start on, each with whether it only chose to wait.
+Steps = Iterator[tuple[Point, bool]]
 
-    Attributes:
-        last: The latest point.
-        best: The best point at which the loss and its gradient were finite.
-        optimizer: The optimizer's own state.
-        idle: How many steps in a row have made no progress.
-        steps: How many steps have been taken.
-        status: An index into `STATUSES`.
-        history: The loss at each step, with NaN for the steps not taken.
-    """
 
-    last: Point
+class Run(NamedTuple):
+    """The best point at which the loss and its gradient were finite, the loss at each step, and how the run ended."""
+
     best: Point
-    optimizer: Any
-    idle: Array
-    steps: Array
-    status: Array
-    history: Array
+    history: list[float]
+    status: str
 
 
-def begin(optimizer: Any, x: Array, max_steps: int) -> Descent:
-    """The state before the first step, which only evaluates `x`."""
-    point = Point(x, loss=jnp.full((), jnp.inf, x.dtype), gradient=jnp.zeros_like(x))
-    state = Descent(
-        last=point,
-        best=point,
-        optimizer=optimizer.init(x),
-        idle=jnp.int32(0),
-        steps=jnp.int32(0),
-        status=jnp.int32(RUNNING),
-        history=jnp.full(max_steps, jnp.nan, x.dtype),
-    )
-    # Weakly typed leaves would change type in the first step, and compile the loop a second time.
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+# --- L-BFGS ---
 
 
-class Stepper(NamedTuple):
-    """An optimizer. If it is `plain`, it moves to the very point that its line search accepts."""
+def _direction(gradient: Any, memory: deque[tuple[Any, Any]]) -> Any:
+    """The quasi-Newton step, by the two-loop recursion over past steps and their changes in the gradient."""
+    direction = -gradient.astype(float)
+    if not memory:
+        return direction / (2 * np.abs(direction).max())
+    weights = []
+    for step, change in reversed(memory):
+        weights.append(step @ direction / (step @ change))
+        direction -= weights[-1] * change
+    step, change = memory[-1]
+    direction *= step @ change / (change @ change)
+    for step, change in memory:
+        direction += (weights.pop() - change @ direction / (step @ change)) * step
+    return direction
 
-    optimizer: Any
-    plain: bool
 
-    @classmethod
-    def of(cls, optimizer: Any, x: Array) -> "Stepper":
-        """The user's optimizer, if it can step a vector, or the default for `None`."""
-        if optimizer is None:
-            return cls(optax.lbfgs(memory_size=30), plain=True)
+def _along(evaluate: Evaluate, start: Point, direction: Any, longest: float, shortest: float) -> Point:
+    """A point on the line that meets Wolfe's conditions, or else the furthest found that lowers the loss."""
+    slope = start.gradient @ direction
+    # Near a minimum the loss changes by less than its rounding, and only the slope shows progress.
+    rounding = epsilon(start.x) ** 0.6 * abs(start.loss)
+    best, low, high, length = start, 0.0, np.inf, min(1.0, longest)
+    for _ in range(_TRIALS):
+        point = evaluate(start.x + length * direction)
+        new_slope = point.gradient @ direction
+        is_lower = point.loss < start.loss + 1e-4 * length * slope
+        is_level = point.loss <= start.loss + rounding and new_slope <= -0.8 * slope
+        if point.is_finite and (is_lower or is_level):
+            best, low = point, length
+            if new_slope >= 0.9 * slope or length >= longest:
+                break
+        else:
+            high = length
+        if high - low <= shortest:
+            break
+        # A step that is too long is cut to where the slope would vanish, as far as that is safe.
+        share = np.clip(slope / (slope - new_slope), 0.1, 0.5) if new_slope > 0 and not low else 0.5
+        length = min(4 * length, longest) if high == np.inf else low + share * (high - low)
+    return best
 
-        def trial(x: Array) -> Array:
-            """One step on the loss `sum(x)`. It is only traced, to see whether the optimizer takes these arguments."""
-            extras = {"value": x.sum(), "grad": x, "value_fn": jnp.sum}
-            updates = wrapped.update(x, wrapped.init(x), x, **extras)[0]
-            return optax.apply_updates(x, updates)
 
+def lbfgs(is_constrained: Any, tol: float, evaluate: Evaluate, point: Point) -> Steps:
+    """The default optimizer. `is_constrained` marks the entries whose steps are kept short."""
+    memory: deque[tuple[Any, Any]] = deque(maxlen=_MEMORY)
+    while point.gradient.any():
+        direction = _direction(point.gradient, memory)
+        strides = np.where(is_constrained, np.maximum(_STRIDE, np.abs(point.x) / 2), np.inf)
+        longest = (strides / np.abs(direction)).min()
+        shortest = 0.1 * tol * ((1 + np.abs(point.x)) / np.abs(direction)).min()
+        new = _along(evaluate, point, direction, longest, shortest)
+        step, change = new.x.astype(float) - point.x, new.gradient.astype(float) - point.gradient
+        if step @ change > 0:
+            memory.append((step, change))
+        elif not (memory or step.any()):
+            return
+        else:
+            memory.clear()
+        point = new
+        yield point, False
+
+
+# --- The user's optimizer ---
+
+
+def from_optax(
+    optimizer: Any, loss: Callable[[Array], Array], x: Array
+) -> Callable[[Evaluate, Point], Steps]:
+    """The steps of an optimizer from optax, if it can step a vector like `x`."""
+    # Importing optax takes a noticeable time, which only those who use it should pay.
+    import optax
+
+    def step(value_fn: Callable[[Array], Array], point: Point, state: Any) -> tuple[Array, Any, Array]:
+        x, value, gradient = point
+        updates, state = wrapped.update(gradient, state, x, value=value, grad=gradient, value_fn=value_fn)
+        return optax.apply_updates(x, updates), state, (updates == 0).all()
+
+    # optax's own counters mix dtypes.
+    with jax.numpy_dtype_promotion("standard"):
         try:
             wrapped = optax.with_extra_args_support(optimizer)
-            with jax.numpy_dtype_promotion("standard"):
-                jax.eval_shape(trial, x)
+            jax.eval_shape(lambda x: step(jnp.sum, Point(x, x.sum(), x), wrapped.init(x)), x)
         except (AttributeError, TypeError, ValueError) as error:
             # An optax optimizer has no name, but its update is defined inside the function that made it.
             update = getattr(optimizer, "update", optimizer)
@@ -103,104 +145,81 @@ class Stepper(NamedTuple):
                 f"optimizer={name} cannot step a plain vector from a loss and its gradient ({error}): "
                 "pass one such as optax.adam(0.01), or leave it out."
             ) from error
-        return cls(wrapped, plain=False)
+
+    def steps(evaluate: Evaluate, point: Point) -> Steps:
+        with jax.numpy_dtype_promotion("standard"):
+            # Weakly typed leaves would change type in the first step.
+            state = jax.tree.map(
+                lambda x: jnp.asarray(x, jnp.result_type(x)), wrapped.init(jnp.asarray(point.x))
+            )
+            advance = kept.compiled(lambda point, state: step(loss, point, state), point, state)
+        # Some optimizers gather gradients, or warm up, before they move. A line search that stays put has given up.
+        fields = optax.tree_utils.tree_get_all_with_path
+        searches = fields(state, "value") and not fields(state, "mini_step")
+        while True:
+            x, state, stays = advance(point, state)
+            waits = bool(stays) and point.gradient.any() and not searches
+            point = evaluate(np.asarray(x))
+            yield point, waits
+
+    return steps
 
 
-def _move(loss: Callable[[Array], Array], stepper: Stepper, state: Descent) -> tuple[Point, Any, Array]:
-    """The next point, the optimizer's next state, and whether the optimizer only chose to wait.
+# --- A run ---
 
-    A line search has evaluated the point that it accepts. The start goes through it too, held in place, so
-    that the compiler sees one copy of the loss and not two.
+
+def _verdict(evaluate: Evaluate, best: Point, tol: float) -> str:
+    """The status of a run that stopped moving. It has converged if the slope turns right beside it.
+
+    The gradients at the best point and a little further downhill give a secant estimate of the distance to where the
+    gradient vanishes. That distance must be small, and so must the gradient beside its change, since at a kink or a
+    jump the two are equally large. A line search backs away from NaN and stops beside it, which shows as NaN downhill.
     """
-    x, value, gradient = state.last
-    is_first = state.steps == 0
-
-    def held(trial: Array) -> Array:
-        """The loss. In the first step, every trial has the value and the gradient of the start."""
-        start = x + (trial - lax.stop_gradient(trial))
-        return loss(jnp.where(is_first, start, trial))
-
-    updates, memory = stepper.optimizer.update(
-        gradient, state.optimizer, x, value=value, grad=gradient, value_fn=held
-    )
-    new_x = tree_where(is_first, x, optax.apply_updates(x, updates))
-    if stepper.plain:
-        point = Point(new_x, tree_get(memory, "value"), tree_get(memory, "grad"))
-    else:
-        point = Point(new_x, *jax.value_and_grad(loss)(new_x))
-
-    # Some optimizers gather gradients, or warm up, before they move. A line search that stays put has given up.
-    searches = tree_get_all_with_path(memory, "value") and not tree_get_all_with_path(memory, "mini_step")
-    waits = (updates == 0).all() & (gradient != 0).any() & (not searches)
-    return point, tree_where(is_first, state.optimizer, memory), waits
-
-
-def advance(
-    loss: Callable[[Array], Array], stepper: Stepper, tol: float, state: Descent, until: Array
-) -> Descent:
-    """Take steps until step number `until`, or until the run ends. One that stops moving has STALLED."""
-
-    def goes_on(state: Descent) -> Array:
-        return (state.status == RUNNING) & (state.steps < until)
-
-    def step(state: Descent) -> Descent:
-        point, memory, waits = _move(loss, stepper, state)
-        rounding = 8 * epsilon(point.x) * jnp.abs(point.loss)
-        is_finite = jnp.isfinite(point.loss) & jnp.isfinite(point.gradient).all()
-
-        same_point = (jnp.abs(point.x - state.last.x) <= tol * (1 + jnp.abs(point.x))).all()
-        same_loss = jnp.abs(point.loss - state.last.loss) <= rounding
-        idle = jnp.where(same_point | same_loss, state.idle + 1, 0)
-        idle = jnp.where(waits, state.idle, idle)
-
-        is_best = is_finite & (point.loss <= state.best.loss + rounding)
-        status_if_finite = jnp.where(idle >= _IDLE_STEPS, STALLED, RUNNING)
-        return Descent(
-            last=point,
-            best=tree_where(is_best, point, state.best),
-            optimizer=memory,
-            idle=idle,
-            steps=state.steps + 1,
-            status=jnp.where(is_finite, status_if_finite, NAN).astype(jnp.int32),
-            history=state.history.at[state.steps].set(point.loss),
-        )
-
-    return loops.while_loop(goes_on, step, state)
-
-
-def _reach(x: Array, tol: float) -> float:
-    """How far `verdict` looks. Like every distance here, it is a share of `1 + abs(x)`."""
-    return max(epsilon(x) ** 0.25, min(200 * tol, 0.1))
-
-
-def downhill(tol: float, state: Descent) -> Array:
-    """A vector a little past the best one, at which `verdict` needs the gradient."""
-    x, _, gradient = state.best
-    unit = 1 + jnp.abs(x)
-    slope = jnp.abs(unit * gradient).max()
-    direction = unit * gradient / jnp.where(slope > 0, slope, 1)
-    return x - _reach(x, tol) * unit * direction
-
-
-def verdict(tol: float, state: Descent, beyond: Point) -> Array:
-    """The final status. A run that stopped moving has converged if the slope turns right beside it.
-
-    The gradients at the best point and at `beyond` give a secant estimate of the distance to where the gradient
-    vanishes. That distance must be small, and so must the gradient beside its change, since at a kink or a jump the
-    two are equally large. A line search backs away from NaN and so stops beside it, which shows as NaN at `beyond`.
-    """
-    x, value, gradient = state.best
-    unit = 1 + jnp.abs(x)
-    slope = jnp.abs(unit * gradient).max()
-    change = jnp.abs(unit * (beyond.gradient - gradient)).max()
-    distance = _reach(x, tol) * slope / change
-    allowed_distance = max(10 * tol, by_precision(x, 1e-7, 1e-5))
-    is_near = (distance <= allowed_distance) & (slope <= 0.1 * change)
-
+    x, value, gradient = best
+    # Every distance here is a share of `unit`.
+    unit = 1 + np.abs(x)
+    reach = max(epsilon(x) ** 0.25, min(200 * tol, 0.1))
+    slope = np.abs(unit * gradient).max()
+    if not slope:
+        return "converged"
+    beyond = evaluate(x - reach * unit * (unit * gradient / slope))
+    change = np.abs(unit * (beyond.gradient - gradient)).max()
+    distance = reach * slope / change
+    is_near = distance <= max(10 * tol, by_precision(x, 1e-7, 1e-5)) and slope <= 0.1 * change
     # What is left to gain may be lost in the loss's rounding, as it is where a constraint binds.
-    left_to_gain = slope * jnp.fmin(1, distance)
-    is_spent = left_to_gain <= 100 * epsilon(x) * jnp.abs(value)
+    is_spent = slope * np.fmin(1, distance) <= 100 * epsilon(x) * abs(value)
+    if is_near or is_spent:
+        return "converged"
+    return "stalled" if beyond.is_finite else "nan"
 
-    failure = jnp.where(jnp.isfinite(beyond.loss + change), STALLED, NAN)
-    status_if_stopped = jnp.where(is_near | is_spent, CONVERGED, failure)
-    return jnp.where(state.status == STALLED, status_if_stopped, state.status)
+
+@np.errstate(all="ignore")
+def descend(
+    evaluate: Evaluate,
+    optimizer: Callable[[Evaluate, Point], Steps],
+    x: Any,
+    max_steps: int,
+    tol: float,
+    report: Callable[[int, str], None],
+) -> Run:
+    """The run from `x`, whose first step only evaluates that start."""
+    best = last = evaluate(x)
+    history, idle = [last.loss], 0
+    if not last.is_finite:
+        return Run(best._replace(loss=np.inf), history, "nan")
+    steps = optimizer(evaluate, last)
+    while idle < _IDLE_STEPS:
+        report(len(history), f"loss {best.loss:.3g}")
+        if len(history) >= max_steps:
+            return Run(best, history, "max_steps")
+        point, waits = next(steps, (last, False))
+        history.append(point.loss)
+        if not point.is_finite:
+            return Run(best, history, "nan")
+        rounding = 8 * epsilon(point.x) * abs(point.loss)
+        is_same_point = (np.abs(point.x - last.x) <= tol * (1 + np.abs(point.x))).all()
+        if not waits:
+            idle = idle + 1 if is_same_point or abs(point.loss - last.loss) <= rounding else 0
+        best = point if point.loss <= best.loss + epsilon(point.x) ** 0.8 * abs(point.loss) else best
+        last = point
+    return Run(best, history, _verdict(evaluate, best, tol))

@@ -25,6 +25,7 @@ from jax.flatten_util import ravel_pytree
 from jaxdisc.analysis.grid_checks import Observed, have_same_nodes, observe
 from jaxdisc.analysis.parameters import Parametrization
 from jaxdisc.analysis.targets import Targets
+from jaxdisc.base import kept
 from jaxdisc.base.checks import as_array, enforce, finite
 from jaxdisc.base.errors import ConvergenceWarning, warn
 from jaxdisc.base.linalg import by_precision, cholesky, diagonal, dot, epsilon, solve_lower, zero_pivot
@@ -178,7 +179,7 @@ def whitening(target_cov: Any, goal: Targets | None, dtype: Any) -> Array:
     size = len(goal.flat(dtype))
     order = ", ".join(map(str, goal.keys))
     labels = list(getattr(target_cov, "columns", ()))  # A DataFrame has them.
-    if set(labels) == set(goal.keys) and labels != goal.keys:
+    if set(labels) == set(goal.keys) and labels != list(goal.keys):
         raise ValueError(
             f"target_cov has its columns in another order than targets: put both in the order {order}."
         )
@@ -218,25 +219,24 @@ def whitening(target_cov: Any, goal: Targets | None, dtype: Any) -> Array:
     return jax.scipy.linalg.solve_triangular(root, jnp.diag(1 / stds), lower=True).astype(dtype)
 
 
-def _jacobian(misses: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:
-    """A function for the Jacobian of the misses and their values, which compiles once for all runs."""
+def _jacobian(function: Callable[[Any], Any], space: Parametrization, goal: Targets, like: Array) -> Any:
+    """A compiled function from `(space, goal, point)` to the Jacobian of the misses and their values."""
 
-    def misses_twice(point: Array) -> tuple[Array, Array]:
+    def misses_twice(space: Parametrization, goal: Targets, point: Array) -> tuple[Array, Array]:
         """The first copy is differentiated, and the second comes back as it is."""
-        values = misses(point)
+        values = goal.misses(function(space.to_params(point)), point.dtype)
         return values, values
 
-    forward = jax.jit(jax.jacfwd(misses_twice, has_aux=True))
-    reverse = jax.jit(jax.jacrev(misses_twice, has_aux=True))
+    def by(mode: Any) -> Any:
+        jacobian = kept.compiled(mode(misses_twice, 2, has_aux=True), space, goal, like)
+        jacobian(space, goal, like)
+        return jacobian
 
-    def jacobian(point: Array) -> tuple[Array, Array]:
-        with waiting("differentiating the moments"):
-            try:
-                return forward(point)
-            except TypeError:  # A function with a custom_vjp has no forward derivative.
-                return reverse(point)
-
-    return jacobian
+    with waiting("differentiating the moments"), jax.numpy_dtype_promotion("standard"):
+        try:
+            return by(jax.jacfwd)
+        except TypeError:  # A function with a custom_vjp has no forward derivative.
+            return by(jax.jacrev)
 
 
 @jax.jit
@@ -307,13 +307,13 @@ def _infer(space: Parametrization, whiten: Array, point: Array, jacobian: Array,
 
 
 def inference_at(
-    misses: Callable[[Array], Array], space: Parametrization, goal: Targets, whiten: Array
+    function: Callable[[Any], Any], space: Parametrization, goal: Targets, whiten: Array, like: Array
 ) -> Callable[[Array], Inference]:
-    """A function from an unconstrained vector to the inference there. `misses` gives the raw differences."""
-    differentiate = _jacobian(misses)
+    """A function from an unconstrained vector, such as `like`, to the inference there."""
+    differentiate = _jacobian(function, space, goal, like)
 
     def at(point: Array) -> Inference:
-        jacobian, values = differentiate(point)
+        jacobian, values = differentiate(space, goal, point)
         if not (jnp.isfinite(jacobian).all() and jnp.isfinite(values).all()):
             return Inference(
                 obstacle="The moments or their derivatives are not finite at these parameters: call the function there "

@@ -16,12 +16,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
+from jaxdisc.base import kept
 from jaxdisc.base.checks import as_array, float_dtype, one_of, show
 from jaxdisc.base.linalg import cholesky, companion, dot, epsilon, lyapunov
+from jaxdisc.base.tree import Tree
 
 # --- Maps from unconstrained numbers to valid values ---
 
@@ -158,6 +161,9 @@ MAPS = {
     "stationary": Map(_to_stationary, _from_stationary, elementwise=False),
 }
 _POSITIVE = "sigma vol_sigma unconditional_std std stds log_std kappa theta dt phi bandwidth"
+# A parameter with a name from the first list is measured against one from the second, or against a covariance.
+_LOCATIONS = ("mean", "means", "intercept", "drift", "initial")
+_SPREADS = ("sigma", "unconditional_std", "std", "stds", "shock.std", "shock.stds")
 # The constraint that a parameter gets from its name, unless the user says otherwise.
 _DEFAULT_CONSTRAINTS: dict[str, Any] = {
     **dict.fromkeys(_POSITIVE.split(), "positive"),
@@ -211,14 +217,22 @@ def _independent_columns(matrix: Array) -> tuple[Array, Array]:
     return order, is_new.sum()
 
 
-class Parametrization:
+class Parametrization(Tree):
     """The map between a pytree of parameters and an unconstrained vector, which omits the leaves that are held fixed.
 
-    A leaf is named by its last key, such as "stds", or by its whole path, such as "shock.stds".
+    A leaf is named by its last key, such as "stds", or by its whole path, such as "shock.stds". If it is `rescaled`,
+    each leaf is measured in units that its start suggests, so that the vector does not depend on the user's own.
     """
 
+    data = ("_values", "_masks", "_units")
+    static = ("_structure", "_maps", "_moving")
+
     def __init__(
-        self, params: Any, constraints: Mapping[str, Any], fixed: str | Iterable[str] | Mapping[str, Any]
+        self,
+        params: Any,
+        constraints: Mapping[str, Any],
+        fixed: str | Iterable[str] | Mapping[str, Any],
+        rescaled: bool = False,
     ) -> None:
         paths, structure = jax.tree.flatten_with_path(params, _is_array)
         self._structure: Any = structure
@@ -244,8 +258,9 @@ class Parametrization:
         # A leaf's mask is true for its fixed entries, and `_moving` lists the leaves that have any other.
         self._masks = []
         for name, value in zip(self._names, self._values, strict=True):
-            mask = jnp.asarray(self._find(name, held, False), bool)
-            self._masks.append(jnp.broadcast_to(mask, value.shape))
+            mask = np.asarray(self._find(name, held, False), bool)
+            self._masks.append(np.broadcast_to(mask, value.shape))
+        self._units = [self._unit(k) if rescaled else np.ones_like(x) for k, x in enumerate(self._values)]
         self._moving = [k for k, mask in enumerate(self._masks) if not mask.all()]
         if not self._moving:
             raise ValueError(
@@ -257,6 +272,44 @@ class Parametrization:
                     f"Part of {self._names[k]} is fixed, but its {self._constraints[k]!r} constraint ties its entries "
                     f"together: also pass constraints={{{self._names[k]!r}: 'free'}}."
                 )
+
+    def _spread_beside(self, name: str) -> Any:
+        """The standard deviations that a leaf beside this one states, or `None` if there is no such leaf."""
+        parent = name.removesuffix(self._keys(name)[1])
+        for key, value in zip(self._names, map(np.asarray, self._values), strict=True):
+            if key == f"{parent}cov" and value.ndim == 2 and (value.diagonal() > 0).all():
+                return np.sqrt(value.diagonal())
+            if key.removeprefix(parent) in _SPREADS and value.max() > 0:
+                return value.max()
+        return None
+
+    def _unit(self, k: int) -> Any:
+        """The unit of each entry of a leaf. A logarithm or a logit needs none."""
+        name, value = self._names[k], np.asarray(self._values[k])
+        spread = self._spread_beside(name)
+        unit = np.ones_like(value)
+        if self._maps[k] is MAPS["free"]:
+            unit = np.abs(value)
+            if self._keys(name)[1] in _LOCATIONS and spread is not None:
+                unit = np.maximum(unit, spread if np.shape(spread) == value.shape else np.max(spread))
+        elif self._maps[k] is MAPS["stationary"] and value.ndim > 1 and np.shape(spread) == value.shape[-1:]:
+            # A change of the variables' units leaves a VAR stationary.
+            unit = unit * spread[:, None] / spread[None]
+        return np.where(np.isfinite(unit) & (unit > 0), unit, 1).astype(value.dtype)
+
+    @property
+    def is_constrained(self) -> Any:
+        """Whether each entry of the vector stands for a parameter with a constraint."""
+        return np.concatenate(
+            [np.full(self._values[k].size, self._maps[k] is not MAPS["free"]) for k in self._moving]
+        )
+
+    @property
+    def free_units(self) -> Any:
+        """For each entry of the vector, the unit of a free parameter, and otherwise one."""
+        return np.where(
+            self.is_constrained, 1, np.concatenate([self._units[k].ravel() for k in self._moving])
+        )
 
     @staticmethod
     def _keys(name: str) -> tuple[str, str]:
@@ -287,7 +340,7 @@ class Parametrization:
             )
         return [as_array(name, leaf, self._dtype) for name, leaf in zip(self._names, leaves, strict=True)]
 
-    def to_vector(self, params: Any) -> Array:
+    def to_vector(self, params: Any) -> Any:
         """The unconstrained vector of a concrete starting point."""
         leaves = self._leaves(params)
         parts = []
@@ -296,14 +349,16 @@ class Parametrization:
                 raise ValueError(
                     f"{self._names[k]} has shape {leaves[k].shape} in a start: pass {self._values[k].shape}."
                 )
-            free = jnp.where(self._masks[k], 0, jax.jit(self._maps[k].inverse)(leaves[k]))
-            if not jnp.isfinite(free).all():
+            free = np.where(
+                self._masks[k], 0, kept.call(self._maps[k].inverse, np.asarray(leaves[k]) / self._units[k])
+            )
+            if not np.isfinite(free).all():
                 raise ValueError(
                     f"{self._names[k]}={show(leaves[k])} is not strictly inside its constraint, "
                     f"{self._constraints[k]!r}: start elsewhere, hold it with fixed=, or change it with constraints=."
                 )
             parts.append(free.reshape(-1))
-        return jnp.concatenate(parts)
+        return np.concatenate(parts)
 
     def to_params(self, vector: Array) -> Any:
         """The user's pytree at an unconstrained vector."""
@@ -312,7 +367,7 @@ class Parametrization:
         for k in self._moving:
             shape = leaves[k].shape
             stop = start + math.prod(shape)
-            moved = self._maps[k].forward(vector[start:stop].reshape(shape))
+            moved = self._units[k] * self._maps[k].forward(vector[start:stop].reshape(shape))
             leaves[k] = jnp.where(self._masks[k], leaves[k], moved)
             start = stop
         return jax.tree.unflatten(self._structure, leaves)
@@ -333,10 +388,10 @@ class Parametrization:
         Fixed entries, and the spare ones of a covariance or a simplex, get no row.
         """
 
-        def flat_params(x: Array) -> Array:
-            return ravel_pytree(self.to_params(x))[0]
+        def flat_params(x: Array, space: Parametrization) -> Array:
+            return ravel_pytree(space.to_params(x))[0]
 
-        slopes = jax.jit(jax.jacfwd(flat_params))(vector)
+        slopes = kept.call(jax.jacfwd(flat_params), vector, self)
         order, count = _independent_columns(slopes)
         independent = order[: int(count)]
         return slopes, jnp.eye(len(vector), dtype=vector.dtype)[independent]

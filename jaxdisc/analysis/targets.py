@@ -11,13 +11,16 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import as_array, enforce, finite, one_of
 from jaxdisc.base.linalg import cholesky
+from jaxdisc.base.programs import always, program
+from jaxdisc.base.tree import Tree
 from jaxdisc.chain import moments
 from jaxdisc.chain.chain import Chain
 
@@ -56,6 +59,7 @@ def _moment(chain: Chain, key: str) -> tuple[str, Array]:
     return kind, compute[kind]()
 
 
+@program(host=always)
 def _joint_root(autocovs: list[Array]) -> Array:
     """The Cholesky factor of the covariance of successive periods, from lags 0, 1 and so on."""
     size = math.isqrt(autocovs[0].size)
@@ -65,8 +69,8 @@ def _joint_root(autocovs: list[Array]) -> Array:
         return by_lag[i - j] if i >= j else by_lag[j - i].T
 
     periods = range(len(autocovs))
-    joint = jnp.block([[between(i, j) for j in periods] for i in periods])
-    return cholesky(joint + _RIDGE * jnp.diag(jnp.diagonal(joint)))
+    joint = xp.block([[between(i, j) for j in periods] for i in periods])
+    return cholesky(joint + _RIDGE * xp.diag(xp.diagonal(joint)))
 
 
 def _joint_errors(values: list[Array], targets: list[Array]) -> Array:
@@ -82,23 +86,30 @@ def _joint_errors(values: list[Array], targets: list[Array]) -> Array:
     return jnp.concatenate([residual_errors, regression_errors])
 
 
-class Targets:
+class Targets(Tree):
     """Values for named moments. `errors` are scaled so that they have no units, and `misses` are not."""
+
+    data = ("_arrays", "_std")
+    static = ("keys", "_impossible", "_joint")
 
     def __init__(self, targets: Mapping[str, Any]) -> None:
         if not isinstance(targets, Mapping) or not targets:
             raise ValueError(
                 f"targets={targets!r} names no moment: pass a dictionary such as {{'std': 0.1}}."
             )
-        self._values = {key: as_array(f"targets[{key!r}]", value) for key, value in targets.items()}
-        self.keys = list(targets)
+        self._arrays = [as_array(f"targets[{key!r}]", value) for key, value in targets.items()]
+        self.keys = tuple(targets)
         enforce(finite(f"targets[{key!r}]", value) for key, value in self._values.items())
         spreads = {key: _diagonal(self._values[key]) for key in _SPREADS if key in targets}
         # The first of these gives the standard deviations in which means and covariances are measured.
         self._std = next((value ** _SPREADS[key] for key, value in spreads.items()), None)
         # These are impossible for a chain only: in the user's own dictionary the names can mean anything.
-        self._impossible = [key for key, value in spreads.items() if (value <= 0).any()]
-        self._joint = self._joint_keys()
+        self._impossible = tuple(key for key, value in spreads.items() if (value <= 0).any())
+        self._joint = tuple(self._joint_keys())
+
+    @property
+    def _values(self) -> dict[str, Array]:
+        return dict(zip(self.keys, self._arrays, strict=True))
 
     def _joint_keys(self) -> list[str]:
         """The keys of "cov" and of lags 1, 2 and so on, as far as some process could have those values."""
@@ -112,7 +123,7 @@ class Targets:
             size = math.isqrt(autocovs[0].size)
             if any(x.size != size**2 for x in autocovs):
                 break
-            is_positive_definite = jnp.isfinite(jax.jit(_joint_root)(autocovs)).all()
+            is_positive_definite = np.isfinite(_joint_root(autocovs)).all()
             if not is_positive_definite:
                 break
             keys.append(key)
@@ -162,7 +173,7 @@ class Targets:
 
     def errors(self, result: Any) -> Array:
         """The scaled errors of a chain, or of a dictionary of the user's own moments."""
-        joint = self._joint if isinstance(result, Chain) else []
+        joint = self._joint if isinstance(result, Chain) else ()
         errors = []
         joint_values = {}
         joint_targets = {}
