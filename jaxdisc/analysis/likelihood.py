@@ -1,15 +1,10 @@
 """The discretization filter: the likelihood of data whose hidden state follows a chain.
 
 Once the state takes finitely many values, Hamilton's filter gives the likelihood by sums, for any density `f(y | x)`
-of the observations. Nothing is simulated, so the result can be differentiated. With `prior` the law of a period's
-state given the earlier data, each period computes
+of the observations. Nothing is simulated, so the result can be differentiated.
 
-    contribution = log sum_j prior_j f(y | x_j)
-    posterior_j  = prior_j f(y | x_j) / exp(contribution)
-    next prior   = posterior P.
-
-`_update` is that step. `_filter` checks the input and runs it over the data, and the public functions at the end all
-call `_filter`. Whether the grid is fine enough for the data is judged in `grid_checks`.
+The recursions are in `hamilton.py`. `_filter` checks the input and runs them over the data, and the public functions at
+the end all call it. Whether the grid is fine enough for the data is judged in `grid_checks`.
 """
 
 from collections.abc import Callable, Mapping
@@ -20,14 +15,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdisc.analysis import grid_checks
+from jaxdisc.analysis import grid_checks, hamilton
 from jaxdisc.analysis.grid_checks import note_filtered
-from jaxdisc.base import loops
+from jaxdisc.base import loops, thresholds
 from jaxdisc.base.checks import Rule, as_array, enforce, is_traced
-from jaxdisc.base.errors import is_ignored, warn_of_grid
+from jaxdisc.base.errors import ConvergenceWarning, is_ignored, warn, warn_of_grid
 from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import dot
-from jaxdisc.base.programs import explicit_axes, is_eager, program, without_nan_checks
+from jaxdisc.base.programs import explicit_axes, is_eager, without_nan_checks
+from jaxdisc.chain import products
 from jaxdisc.chain.chain import Chain, require_chain
 from jaxdisc.chain.matrix import transition_rules
 from jaxdisc.inputs.series import read_observations
@@ -98,75 +94,59 @@ def _by_whole_periods(filled: Array, missing: Array) -> tuple[Array, Array]:
 # --- The filter and the smoother ---
 
 
-def _has_mass(law: Array) -> Array:
-    """Which probabilities are far enough from underflow that it is safe to divide by them."""
-    return law > jnp.finfo(law.dtype).tiny ** 0.9
-
-
-def _update(axes: tuple[int, ...], keep: bool, chain: Chain, prior: Array, logs: Array) -> tuple[Array, Any]:
-    """One period of the filter.
-
-    Args:
-        axes: The axes on which the grid is to be judged, if any.
-        keep: Whether to return the posterior.
-        chain: The hidden state's chain.
-        prior: The law of the period's state, given the earlier data.
-        logs: The log density of the period's observation at each state.
-
-    Returns:
-        The next prior, and a tuple of the period's contribution, its posterior and its `grid_checks.Signs`.
-    """
-    possible = _has_mass(prior) & (logs != -jnp.inf)
-    # The largest term is factored out of the sum, so that the densities do not underflow.
-    peak = lax.stop_gradient(jnp.where(possible, logs + jnp.log(prior), -jnp.inf).max())
-    weights = prior * jnp.exp(jnp.where(possible, logs - peak, -jnp.inf))
-    # An observation that no state can explain contributes -inf, and leaves the prior as it is.
-    total = jnp.where(possible.any(), weights.sum(), 1)
-    posterior = jnp.where(possible.any(), weights / total, prior)
-    # A prior of NaN has no possible state either, but must show as NaN.
-    contribution = jnp.where(jnp.isnan(prior[0]), jnp.nan, peak + jnp.log(total))
-    signs = grid_checks.signs(chain.shape, axes, prior, logs.astype(prior.dtype), posterior) if axes else None
-    return chain.push(posterior), (contribution, posterior if keep else None, signs)
-
-
-@program("filtering", static=2, thorough=True)
-def _updates(axes: tuple[int, ...], keep: bool, chain: Chain, prior: Array, logs: Array) -> tuple[Array, Any]:
-    """`_update` for each row of `logs`. It holds no function of the user's, so a new one compiles nothing."""
-    return loops.scan(jax.checkpoint(partial(_update, axes, keep, chain)), prior, logs)
-
-
 def _in_blocks(
-    updates: Callable[..., Any], logs_of: Callable[[Any], Array], prior: Array, periods: Any, size: int
-) -> Any:
+    updates: Callable[..., Any],
+    logs_of: Callable[[Any], Array],
+    belief: hamilton.Belief,
+    periods: Any,
+    size: int,
+) -> tuple[hamilton.Belief, Any]:
     """The filter's results, with the densities of `size` periods at a time evaluated outside its program."""
     filled, missing = periods
     blocks = []
     for first in range(0, len(filled), size):
         block = slice(first, first + size)
         logs = jax.vmap(logs_of)((filled[block], missing[block]))
-        if not is_traced(prior):
+        if not is_traced(belief):
             # Waiting for the block before keeps the densities from piling up.
-            prior = jax.block_until_ready(prior)
-        prior, found = updates(prior, logs)
+            belief = jax.block_until_ready(belief)
+        belief, found = updates(belief, logs)
         blocks.append(found)
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *blocks)
+    return belief, jax.tree.map(lambda *parts: jnp.concatenate(parts), *blocks)
 
 
-@program("smoothing")
-def _smoothed(chain: Chain, filtered: Array) -> Array:
-    """Going back in time, reweight each filtered law by how much likelier the later data make each next state."""
+def _mended(
+    chain: Chain,
+    is_in_doubt: Array,
+    results: tuple[Array, Any],
+    in_logs: Callable[[Array], tuple[Array, Array]],
+) -> tuple[Array, Any]:
+    """The contributions and the probabilities, found again in logarithms if mass that underflowed may matter."""
+    if not is_traced(is_in_doubt) and not is_in_doubt:
+        return results
+    if chain.n_states > thresholds.DENSE:
+        if is_traced(is_in_doubt):
+            is_lost = is_in_doubt & jnp.isfinite(results[0]).all()
+            return jax.tree.map(lambda x: x * jnp.where(is_lost, jnp.nan, 1).astype(x.dtype), results)
+        wider = "" if chain.dtype == jnp.float64 else "float64, "
+        warn(
+            "The data favour states whose probability has underflowed, so the log-likelihood may be far too low. Check "
+            f"the data for outliers, or use {wider}a density with heavier tails, or at most "
+            f"{thresholds.DENSE:,} states.",
+            ConvergenceWarning,
+        )
+        return results
 
-    def step_back(smoothed_next: Array, filtered_now: Array) -> tuple[Array, Array]:
-        predicted = chain.push(filtered_now)
-        reached = _has_mass(predicted)
-        ratio = jnp.where(reached, smoothed_next / jnp.where(reached, predicted, 1), 0)
-        weights = filtered_now * chain.expect(ratio)
-        smoothed_now = weights / weights.sum()
-        return smoothed_now, smoothed_now
+    def again() -> Any:
+        with without_nan_checks():
+            found = in_logs(products.dense(chain._layout, chain.factors))
+        return tuple(
+            None if old is None else new.astype(old.dtype) for new, old in zip(found, results, strict=True)
+        )
 
-    # In the last period, the filtered law already rests on all the data.
-    _, earlier = loops.scan(step_back, filtered[-1], filtered[:-1], reverse=True)
-    return jnp.concatenate([earlier, filtered[-1:]])
+    return (
+        lax.cond(loops.any_member(is_in_doubt), again, lambda: results) if is_traced(is_in_doubt) else again()
+    )
 
 
 def _filter(
@@ -212,8 +192,8 @@ def _filter(
         observation, is_missing = period
         return jax.vmap(lambda state: jnp.where(is_missing, 0, log_density(observation, state)).sum())(states)
 
-    def update(prior: Array, period: Any) -> tuple[Array, Any]:
-        return _update(axes, keep, chain, prior, logs_of(period))
+    def update(belief: hamilton.Belief, period: Any) -> tuple[hamilton.Belief, Any]:
+        return hamilton.update(axes, keep, chain, belief, logs_of(period))
 
     # If the values are known, the density is evaluated outside the filter's program, which is then compiled only once.
     # They are known under `grad` alone too. But it keeps all that the density computes, so it gets one block at most.
@@ -221,15 +201,21 @@ def _filter(
     block_size = max(block_elements() // (chain.n_states * filled[0].size), 1)
     is_one_block = len(data) <= block_size
     runs_now = is_eager() or (is_one_block and not is_traced(lax.stop_gradient((chain, start, sample))))
+    first = hamilton.Belief.of(start)
     if runs_now and not explicit_axes():
         with without_nan_checks():
-            found = _in_blocks(partial(_updates, axes, keep, chain), logs_of, start, periods, block_size)
+            updates = partial(hamilton.updates, axes, keep, chain)
+            last, found = _in_blocks(updates, logs_of, first, periods, block_size)
     else:
-        _, found = loops.scan(jax.checkpoint(update), start, periods)
+        last, found = loops.scan(jax.checkpoint(update), first, periods)
     contributions, probabilities, signs = found
 
     if smooth:
-        probabilities = _smoothed(chain, probabilities)
+        probabilities = hamilton.smoothed(chain, probabilities)
+    # A density of NaN is an error below, which the second pass must not hide.
+    is_in_doubt = last.is_in_doubt & ~jnp.isnan(contributions).any()
+    in_logs = partial(hamilton.in_logs, start=start, logs_of=logs_of, periods=periods, smooth=smooth)
+    contributions, probabilities = _mended(chain, is_in_doubt, (contributions, probabilities), in_logs)
     if given_rows is not None:
         contributions, probabilities = jax.tree.map(lambda x: x[given_rows], (contributions, probabilities))
     if not is_traced(contributions) and jnp.isnan(contributions).any():
@@ -249,7 +235,7 @@ def _filter(
 def log_likelihood(
     chain: Chain, log_density: Callable[[Array, Array], Array], data: Any, *, initial: Any = None
 ) -> Array:
-    """The log-likelihood of data, with the chain as the hidden state. It is differentiable and never builds `P`.
+    """The log-likelihood of data, with the chain as the hidden state. It is differentiable, and builds no large `P`.
 
     Outside tracing, it warns if the grid is too coarse for the observations, and gives a call that mends it. A cloud
     is not checked.

@@ -5,9 +5,8 @@ that is written against `xp` and `base.loops` runs in NumPy when `base.programs`
 is traced by JAX otherwise. `_EXTRAS` lists the few functions that the two libraries lack, or name differently.
 """
 
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextvars import ContextVar, copy_context
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -40,8 +39,8 @@ def _solve(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
 
 
 def _window(array: np.ndarray, start: int, count: int, axis: int = 0) -> np.ndarray:
-    """A view of `count` rows from `start` on, or of as many columns if `axis` is 1."""
-    return array[:, start : start + count] if axis else array[start : start + count]
+    """A view of `count` entries along an axis, from `start` on."""
+    return array[(slice(None),) * axis + (slice(start, start + count),)]
 
 
 def _overwrite(array: np.ndarray, new: np.ndarray, start: int, axis: int = 0) -> np.ndarray:
@@ -78,46 +77,46 @@ _EXTRAS: dict[str, tuple[Any, Any]] = {
 
 # --- The namespace `xp` ---
 
-# What `xp` holds on the host.
-_ON_HOST = {name: value for name, value in vars(np).items() if not name.startswith("_")}
-_ON_HOST |= {name: in_numpy for name, (in_numpy, _) in _EXTRAS.items()}
-_ON_HOST |= {"linalg": np.linalg, "on_host": True}
+
+class _Library(dict[str, Any]):
+    """Array functions by name. Any that is not listed is `jax.numpy`'s."""
+
+    def __missing__(self, name: str) -> Any:
+        return getattr(jnp, name)
 
 
-class _Namespace(threading.local):
-    """The array functions in force in this thread. On the host, `_ON_HOST` overrides them all."""
+_IN_JAX = _Library({name: pair[1] for name, pair in _EXTRAS.items()}, on_host=False)
+_ON_HOST = _Library({name: value for name, value in vars(np).items() if not name.startswith("_")})
+_ON_HOST.update({name: pair[0] for name, pair in _EXTRAS.items()}, linalg=np.linalg, on_host=True)
+_LIBRARY = ContextVar("library", default=_IN_JAX)
 
-    on_host = False
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in _EXTRAS:
-            return getattr(jnp, name)
-        _, in_jax = _EXTRAS[name]
-        return in_jax
+class _Namespace:
+    """The array functions that are in force."""
+
+    def __getattribute__(self, name: str) -> Any:
+        return _LIBRARY.get()[name]
 
 
 xp: Any = _Namespace()
 
 
-@contextmanager
-def host() -> Iterator[None]:
-    """A block in which `xp` is NumPy. As in JAX, NaN and infinity arise in silence."""
-    vars(xp).update(_ON_HOST)
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    finally:
-        vars(xp).clear()
+def _call_with(library: _Library, function: Callable[..., Any], *arguments: Any) -> Any:
+    """The function's result, with `xp` as this library. As in JAX, NaN and infinity arise in silence.
+
+    Both settings are made in a copy of the context, which is thrown away. So even an interrupt cannot leave them on.
+    """
+
+    def call() -> Any:
+        _LIBRARY.set(library)
+        np.seterr(all="ignore")
+        return function(*arguments)
+
+    return copy_context().run(call)
 
 
-@contextmanager
-def off_host() -> Iterator[None]:
-    """A block inside `host` in which `xp` is JAX's again."""
-    vars(xp).clear()
-    try:
-        yield
-    finally:
-        vars(xp).update(_ON_HOST)
+call_on_host = partial(_call_with, _ON_HOST)
+call_in_jax = partial(_call_with, _IN_JAX)
 
 
 # --- Moving arrays between the two ---

@@ -62,11 +62,13 @@ def fixed_point(
     start: Array,
     faster: Callable[[Array], Array] | None = None,
     enough: float = 0.0,
+    by_row: bool = False,
 ) -> Array:
     """The `x` with `update(x) = x`, or NaN if iteration does not find it.
 
     `faster` may stand in for `update` in the iteration, if it has the same fixed point. The iteration stops once a step
-    changes `x` by no more than the share `enough`, or by no more than a tolerance that suits the dtype.
+    changes `x` by no more than the share `enough`, or by no more than a tolerance that suits the dtype. That is a
+    share of the largest entry, or `by_row` of the largest in each row, where the rows may differ greatly in size.
     """
     tolerance = by_precision(start, 1e-13, 2e-6)
     enough = max(enough, tolerance)
@@ -77,7 +79,8 @@ def fixed_point(
         def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             x, _, steps = state
             new = advance(x)
-            change = jnp.abs(new - x).max() / jnp.abs(new).max()
+            axis = 1 if by_row else None
+            change = (jnp.abs(new - x).max(axis) / jnp.abs(new).max(axis)).max()
             return new, change, steps + 1
 
         def goes_on(state: tuple[Array, Array, Array]) -> Array:

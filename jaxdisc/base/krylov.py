@@ -3,10 +3,12 @@
 BiCGSTAB is quick on chains that mix slowly, but can wander on those that drift or cycle, where plain steps of the
 chain never do harm. So whenever it stops gaining, plain steps take over for a while, and each gets longer turns.
 
-`iterate` alternates between the two, and `solve` adds the implicit derivative and a test of convergence.
+`iterate` alternates between the two, and `solve` adds the implicit derivative and a test of convergence. Its tolerance
+is on a norm. `solve_by_entry`, at the end, is for solutions whose small entries matter too.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,12 +16,14 @@ from jax import Array, lax
 
 from jaxdisc.base import loops
 from jaxdisc.base.arrays import xp
-from jaxdisc.base.linalg import epsilon
+from jaxdisc.base.linalg import by_precision, epsilon
 
 # How many products BiCGSTAB may at first go without halving the residual.
 _PATIENCE = 40
 # Plain steps are damped, so that a periodic chain settles too.
 _DAMPING = 0.75
+# So many rounds of `_refined` take its units through the whole range of the floating-point numbers.
+_ROUNDS = 64
 Operator = Callable[[Array], Array]
 
 
@@ -186,25 +190,105 @@ def iterate(system: System, budget: Array) -> Solution:
     return loops.while_loop(lambda state: ~state.done, turn, first).solution
 
 
-def solve(operator: Operator, rhs: Array, tol: float, max_products: int) -> Array:
-    """The solution of `operator(x) = rhs`, differentiated implicitly. It is NaN unless it converged.
+def roughly(operator: Operator, rhs: Array, max_products: int, tol: float | None = None) -> Array:
+    """The solution of `operator(x) = rhs`, with no derivative. It is NaN unless it converged.
 
     The residual is to be below `tol` times the size of the solution and the right-hand side, which rounding allows
     however ill-conditioned the system is.
     """
+    share = tol or by_precision(rhs, 1e-14, 2e-7)
+    scale = xp.abs(rhs).max()
+    rhs = rhs / xp.where(scale > 0, scale, 1)
 
-    def run(operator: Operator, rhs: Array) -> Array:
-        scale = xp.abs(rhs).max()
-        rhs = rhs / xp.where(scale > 0, scale, 1)
+    def goal(x: Array) -> Array:
+        return share * (norm(rhs) + norm(x))
 
-        def goal(x: Array) -> Array:
-            return tol * (norm(rhs) + norm(x))
+    x, residual, _ = iterate(System(operator, rhs, norm, goal), xp.int32(max_products))
+    # The iteration may stop at the floor that rounding sets, so a residual a little above the goal is accepted.
+    slack = 8 * xp.maximum(1, 4 * epsilon(x) / share)
+    return xp.where(residual <= slack * goal(x), x * scale, xp.nan)
 
-        x, residual, _ = iterate(System(operator, rhs, norm, goal), xp.int32(max_products))
-        # The iteration may stop at the floor that rounding sets, so a residual a little above the goal is accepted.
-        slack = 8 * xp.maximum(1, 4 * epsilon(x) / tol)
-        return xp.where(residual <= slack * goal(x), x * scale, xp.nan)
 
+def solve(operator: Operator, rhs: Array, tol: float, max_products: int) -> Array:
+    """As `roughly`, and differentiated implicitly."""
+    run = partial(roughly, max_products=max_products, tol=tol)
     # An operator with loops in it can be transposed only once it has been linearized.
     _, linear = jax.linearize(operator, xp.zeros_like(rhs))
     return lax.custom_linear_solve(linear, rhs, run, run)
+
+
+# --- Each entry to its own accuracy ---
+
+
+class _Round(NamedTuple):
+    """The state of `_refined`.
+
+    Attributes:
+        x: The iterate.
+        units: The units in which its entries were last measured.
+        error: The largest residual before the last correction, relative to the terms of its own equation.
+        left: How many more rounds may be taken.
+    """
+
+    x: Array
+    units: Array
+    error: Array
+    left: Array
+
+
+def _largest(x: Array) -> Array:
+    return xp.abs(x).max()
+
+
+def _refined(operator: Operator, rhs: Array, start: Array, max_products: int) -> Array:
+    """The solution, with each residual small beside the terms of its own equation, or else NaN.
+
+    A solve is accurate only beside its largest entry. So each round measures every entry in units of its own size, and
+    solves for a correction. Entries far below the largest are still noise, so the units shrink only so much a round.
+    """
+    tol = by_precision(rhs, 1e-14, 2e-7)
+    allowed = by_precision(rhs, 1e-11, 4e-6)
+    shrink = by_precision(rhs, 1e-10, 1e-4)
+    least = xp.finfo(rhs.dtype).tiny / epsilon(rhs)
+
+    def one_round(state: _Round) -> _Round:
+        x = state.x
+        image, image_of_sizes = loops.each(operator, xp.stack([x, xp.abs(x)]))
+        terms = xp.abs(rhs) + xp.abs(x) + xp.abs(xp.abs(x) - image_of_sizes) + least / allowed
+        error = _largest((rhs - image) / terms)
+        is_needed = error > allowed
+        # From a start of zero nothing is known of the sizes, so all entries take that of the largest.
+        units = xp.maximum(
+            terms, xp.where(x.any(), shrink * xp.minimum(state.units, terms.max()), terms.max())
+        )
+        # A system with a right-hand side of zero is solved at once.
+        residual = xp.where(is_needed, (rhs - image) / units, 0)
+        system = System(
+            lambda w: operator(units * w) / units, residual, _largest, lambda w: tol * (1 + _largest(w))
+        )
+        found = iterate(system, xp.int32(max_products))
+        growth = 1 + _largest(found.x)
+        goes_on = is_needed & (found.residual <= shrink * growth)
+        return _Round(x + units * found.x, units * growth, error, xp.where(goes_on, state.left - 1, 0))
+
+    first = _Round(start, xp.full_like(rhs, xp.inf), xp.ones((), rhs.dtype), left=xp.int32(_ROUNDS))
+    end = loops.while_loop(lambda state: state.left > 0, one_round, first)
+    return xp.where(end.error <= 8 * allowed, end.x, xp.nan)
+
+
+def solve_by_entry(
+    operator: Operator, rhs: Array, max_products: int, guess: Callable[[bool, Array], Array] | None = None
+) -> Array:
+    """As `solve`, for an `M` with no negative entry. If `rhs` has one sign, each entry has its own relative accuracy.
+
+    So has each entry of a derivative. `guess(transposed, rhs)` solves the system, or its transpose, roughly.
+    """
+
+    def run(transposed: bool, operator: Operator, rhs: Array) -> Array:
+        # A tiny right-hand side is scaled up, away from underflow.
+        scale = xp.where(rhs.any(), xp.minimum(_largest(rhs), 1), 1)
+        start = xp.zeros_like(rhs) if guess is None else xp.nan_to_num(guess(transposed, rhs / scale))
+        return scale * _refined(operator, rhs / scale, start, max_products)
+
+    _, linear = jax.linearize(operator, xp.zeros_like(rhs))
+    return lax.custom_linear_solve(linear, rhs, partial(run, False), partial(run, True))

@@ -51,6 +51,14 @@ def negligible(coefs: Array) -> Array:
     return 32 * epsilon(coefs) * xp.sqrt((coefs**2).sum())
 
 
+def steep(zeros: Array) -> Array:
+    """One, with an absurdly large derivative in some entries that are zero, and that a chain's shape takes to stay so.
+
+    NaN would be plainer, but in reverse mode it would also spoil parameters that leave those entries at zero.
+    """
+    return 1 + float(xp.finfo(zeros.dtype).max) ** 0.5 * (zeros - xp.stop_gradient(zeros)).sum()
+
+
 def extremes(x: Array) -> tuple[Array, Array]:
     """The least and the greatest entry of a vector.
 

@@ -173,6 +173,17 @@ def bisect(is_past: Callable[[Any], Any], low: Any, high: Any, rounds: int) -> t
     return low, high
 
 
+@custom_vmap
+def any_member(flag: Any) -> Any:
+    """The flag, or under `vmap` whether any member has it. A `lax.cond` on this runs only one of its branches."""
+    return flag
+
+
+@any_member.def_vmap
+def _any_of_batch(_: int, __: list, flags: Any) -> tuple[Any, bool]:
+    return any_member(flags.any()), False
+
+
 def when(flag: Any, stage: Callable[[Any], Any], operand: Any, default: Any) -> Any:
     """`stage(operand)` if `flag` holds, and otherwise `default`, which has the same shapes. It has no derivative.
 

@@ -128,6 +128,36 @@ def real_power(matrix: Array, step: Array, fraction: Fraction | None) -> Array:
     """
     if fraction is not None and fraction.denominator == 1:
         return whole_power(matrix, fraction.numerator)
+    # The binomial series holds only for a small power, so the whole part of a step is split off.
+    count = xp.floor(xp.stop_gradient(step))
+    if fraction is not None:
+        count = fraction.numerator // fraction.denominator
+        rest = _proper_power(matrix, step - count, fraction - count)
+        return dot(whole_power(matrix, count), rest) if count else rest
+    rest = _proper_power(matrix, step - count, None)
+    if not xp.on_host:
+        # A traced step may be whole, and then no root is needed.
+        identity = xp.eye(len(matrix), dtype=matrix.dtype)
+        rest = xp.where((step == count) & xp.isnan(rest), identity, rest)
+    return dot(_counted_power(matrix, count), rest)
+
+
+def _counted_power(matrix: Array, count: Array) -> Array:
+    """`matrix` to a whole power that may be traced, by one squaring for each of its binary digits."""
+
+    def digit(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        total, square, left = state
+        total = xp.where(left % 2 == 1, dot(total, square), total)
+        # Squaring on past the last digit could overflow, and so spoil a derivative.
+        return total, xp.where(left > 1, dot(square, square), square), left // 2
+
+    identity = xp.eye(len(matrix), dtype=matrix.dtype)
+    total, _, left = loops.fori_loop(0, _HALVINGS, digit, (identity, matrix, xp.asarray(count, matrix.dtype)))
+    return xp.where(left == 0, total, xp.nan)
+
+
+def _proper_power(matrix: Array, step: Array, fraction: Fraction | None) -> Array:
+    """`real_power` for a step below one."""
     # Adding the projector moves the zero roots to one, where any power leaves them. Subtracting it moves them back.
     projector = _null_projector(matrix)
     invertible = matrix + projector

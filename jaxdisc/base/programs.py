@@ -21,7 +21,7 @@ import numpy as np
 from jax.extend import core
 from jax.sharding import PartitionSpec
 
-from jaxdisc.base.arrays import host, off_host, to_device, to_host, xp
+from jaxdisc.base.arrays import call_in_jax, call_on_host, to_device, to_host, xp
 from jaxdisc.base.checks import committed_device, float_dtype
 from jaxdisc.base.progress import waiting
 
@@ -115,8 +115,7 @@ def on_host(function: Function, *arguments: Any) -> Any:
         return function(*arguments)
     device = committed_device(arguments)
     arguments = to_host(arguments, float_dtype(arguments))
-    with host():
-        result = function(*arguments)
+    result = call_on_host(function, *arguments)
     return result if device is None else to_device(result, device)
 
 
@@ -165,8 +164,7 @@ class Program:
         if xp.on_host:
             # The caller is on the host but this work is not, so it is compiled, and its result is brought back.
             _, dynamic = self._split(arguments)
-            with off_host():
-                return to_host(self(*arguments), float_dtype(dynamic))
+            return to_host(call_in_jax(self, *arguments), float_dtype(dynamic))
         if explicit_axes():
             kept = _plain_jit if is_eager() else _traced_jit
             return self._jitted(kept, "explicit", arguments)
@@ -232,7 +230,6 @@ def in_blocks(function: Function, static: tuple[Hashable, ...], shared: Any, row
         index = slice(start, stop) if stop <= count else np.minimum(np.arange(start, stop), count - 1)
         return _block(function, static, shared, jax.tree.map(lambda x: x[index], rows))
 
-    with off_host():
-        # All blocks are sent before any is read, so a device never waits for the host.
-        blocks = [block(start) for start in range(0, count, size)]
+    # All blocks are sent before any is read, so a device never waits for the host.
+    blocks = [call_in_jax(block, start) for start in range(0, count, size)]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)

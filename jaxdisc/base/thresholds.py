@@ -12,3 +12,5 @@ ANY_ROTATION = 10_000
 # Up to here a plain call assembles and checks a chain on the host, which compiles nothing. The default chain keeps
 # within it. Past it, compiled code is quick enough to repay its compilation.
 HOST = 20_000
+# Up to this many ages, the age's own factor is a matrix like any other. Past it that would be most of the chain.
+AGES = 1000

@@ -128,6 +128,15 @@ class Parameters(Tree):
         """Whether every rule holds, as a value that may be traced."""
         return all_hold(self.rules())
 
+    def _remade(self, family: type, **parameters: Any) -> Self:
+        """A copy with other parameters, which `family` reads. A subclass's own constructor may take different ones."""
+        made = object.__new__(type(self))
+        for name, value in vars(self).items():
+            if not isinstance(getattr(type(self), name, None), cached_property):
+                vars(made)[name] = value
+        family.__init__(made, **parameters)  # type: ignore[misc]
+        return made
+
     def astype(self, dtype: Any) -> Self:
         """The same parameters at another floating dtype.
 

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdisc.base.arrays import xp
 from jaxdisc.base.limits import format_bytes, limits
 from jaxdisc.base.programs import program
 from jaxdisc.chain import products
@@ -58,12 +59,17 @@ def joined(layout: Layout, values: Array) -> Array:
     """The inverse of `split`."""
     rest = values.shape[2:]
     values = values.reshape(len(values), *within(layout).shape, *rest)
-    return jnp.moveaxis(values, 0, axis_of(layout)).reshape(-1, *rest)
+    return xp.moveaxis(values, 0, axis_of(layout)).reshape(-1, *rest)
 
 
 def within(layout: Layout) -> Layout:
     """The layout of the states of one age."""
     return layout.only([k for k in range(len(layout.shape)) if k != layout.age])
+
+
+def _at(factor: Array, index: Array, dim: int) -> Array:
+    """The factor at one index of a dimension."""
+    return xp.window(factor, index, 1, dim).squeeze(dim)
 
 
 def move(layout: Layout, factors: tuple[Array, ...], age: Array) -> tuple[Array, ...]:
@@ -75,10 +81,10 @@ def move(layout: Layout, factors: tuple[Array, ...], age: Array) -> tuple[Array,
         if axis in given:
             next_age = (age + 1) % layout.shape[axis]
             next_age_dim = len(factors) + given.index(axis)
-            factor = lax.dynamic_index_in_dim(factor, next_age, next_age_dim, keepdims=False)
+            factor = _at(factor, next_age, next_age_dim)
         if k != axis:
             # A factor that does not depend on the age has length one there, and the remainder is zero.
-            found.append(lax.dynamic_index_in_dim(factor, age % factor.shape[axis], axis, keepdims=False))
+            found.append(_at(factor, age % factor.shape[axis], axis))
     return tuple(found)
 
 

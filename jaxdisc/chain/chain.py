@@ -284,16 +284,20 @@ class Chain(Stored):
     def present_value(self, payoff: Any, discount: Any) -> Array:
         """The expected discounted sum of a payoff from each state on: the `v` with `v = payoff + discount * (P @ v)`.
 
-        It never builds a large `P`, and is differentiable. A sum that diverges is an error, or NaN under tracing.
+        If the payoff has one sign, each state's value has its own relative accuracy. It never builds a large `P`, and
+        is differentiable. A sum that diverges is an error, or NaN under tracing.
 
         Args:
             payoff: `(J, ...)`, what each state pays. Today's payoff counts in full.
-            discount: The factor on next period's value: a number, or one for each of today's states.
+            discount: The factor on next period's value: a number, or one for each of today's states. It may be one if
+                the chain ends in states that pay nothing, as for a hitting time.
 
         Examples:
             >>> print(jd.Chain.from_matrix([[0.9, 0.1], [0.3, 0.7]]).present_value([1.0, 1.0], 0.95).round(6))
             [20. 20.]
         """
+        # An indicator is a natural payoff, or discount, also as a list of Python's booleans.
+        payoff, discount = jax.tree.map(lambda x: int(x) if isinstance(x, bool) else x, (payoff, discount))
         dtype = float_dtype(self.factors[0], payoff, discount)
         values = self._over_states("payoff", as_array("payoff", payoff, dtype))
         factor = as_array("discount", discount, dtype)

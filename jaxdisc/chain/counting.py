@@ -67,7 +67,10 @@ def _is_panel(data: Any, n: Any, states: Any) -> bool:
 
 
 def _by_quantile(rows: np.ndarray, weights: np.ndarray, sizes: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """The means of equally full cells of each variable, in all combinations, and the state of each row."""
+    """The means of equally full cells of each variable, in all combinations, and the state of each row.
+
+    Equal values stay in one cell, so ties can leave fewer cells than `sizes` asks for.
+    """
     grids = []
     cells = []
     has_weight = weights > 0
@@ -79,16 +82,15 @@ def _by_quantile(rows: np.ndarray, weights: np.ndarray, sizes: list[int]) -> tup
         # Each cell ends at a quantile, whose place among the sorted copies lies between two observations.
         places = (totals[-1] - 1) * (np.arange(1, size + 1) / size)
         below = column[order[np.searchsorted(totals[:-1], np.floor(places), "right")]]
-        above = column[order[np.searchsorted(totals[:-1], np.floor(places) + 1, "right")]]
-        edges = below + (above - below) * (places % 1)
         cell = np.searchsorted(below[:-1], column)
-        mass = np.bincount(cell, weights, size)
-        means = np.bincount(cell, weights * column, size) / np.where(mass, mass, 1)
+        # A value at which several cells would end gets the second of them to itself. Empty cells are left out.
+        cell += np.searchsorted(below, column, "right") > cell + 1
+        filled = np.unique(cell[has_weight])
+        cell = np.searchsorted(filled[:-1], cell)
         cells.append(cell)
-        # Ties can leave a cell empty. Its state is then its upper edge.
-        grids.append(np.where(mass, means, edges))
+        grids.append(np.bincount(cell, weights * column) / np.bincount(cell, weights))
     states = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1).reshape(-1, len(sizes))
-    return states, np.ravel_multi_index(cells, sizes)
+    return states, np.ravel_multi_index(cells, [len(x) for x in grids])
 
 
 def _classified(panel: Panel, n: Any, states: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +108,15 @@ def _classified(panel: Panel, n: Any, states: Any) -> tuple[np.ndarray, np.ndarr
             chosen = seen & (panel.periods == group)
             grid, index[chosen] = _by_quantile(values[chosen], panel.weights[chosen], sizes)
             grids.append(grid)
-        return np.stack(grids), index
+        counts = [len(x) for x in grids]
+        if min(counts) < math.prod(sizes):
+            at_age = f" at age {np.argmin(counts)}" if groups > 1 else ""
+            warn(
+                f"data fills only {min(counts)} of the {math.prod(sizes)} states of n={show(n)}{at_age}, since tied "
+                "values stay in one cell. Lower n, or choose the states with states=."
+            )
+        # All ages need as many states, so one with fewer repeats its last.
+        return np.stack([np.pad(x, ((0, max(counts) - len(x)), (0, 0)), "edge") for x in grids]), index
     if states is None:
         grid, inverse = np.unique(values[seen], axis=0, return_inverse=True)
         # Unless they are few, discrete values must be seen twice each on average.
@@ -187,6 +197,10 @@ def _frequencies(
     if by_age:
         born = (ages == 0) & (index >= 0)
         counts[-1] = np.bincount(index[born], panel.weights[born], size)
+        for own, grid in zip(counts, grids, strict=True):
+            # The copies of an age's last state are never reached, and move as it does.
+            copies = (grid == grid[-1]).all(1)
+            own[copies] = own[copies.argmax()]
     empty = np.argwhere(counts.sum(2) == 0)
     if empty.size:
         group, state = empty[0]
@@ -258,7 +272,7 @@ def counted(
     if by_age:
         # The age is a second axis, which goes up by one each period and then starts again.
         layout = Layout((size, ages), ((), ()), age=1)
-        aging = np.roll(np.eye(ages), 1, axis=1)
+        aging = np.ones((ages, 1)) if layout.implies_age else np.roll(np.eye(ages), 1, axis=1)
         factors = [matrices.swapaxes(0, 1), aging[None]]
         points = np.column_stack([grids.swapaxes(0, 1).reshape(-1, width), np.tile(np.arange(ages), size)])
         labels = {"names": names and (*names, "age"), "discrete": (*text_columns, width), "age": width}

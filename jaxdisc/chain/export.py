@@ -13,7 +13,7 @@ from jaxdisc.base import thresholds
 from jaxdisc.base.checks import is_traced
 from jaxdisc.base.files import optional
 from jaxdisc.base.linalg import by_precision
-from jaxdisc.chain import ages
+from jaxdisc.chain import ages, products
 from jaxdisc.chain.stored import Stored
 
 # The remedy for a chain that cannot be split by axis.
@@ -96,9 +96,10 @@ def per_axis(chain: Stored) -> list[tuple[np.ndarray, Any]]:
         owner = along[0] if along else min(k, len(shape) - 1)
         owned[owner].append(k)
 
+    factors = products.written_out(chain._layout, chain.factors)
     found: list[tuple[np.ndarray, Any]] = []
     for k in sorted(range(len(shape)), key=lambda axis: owned[axis]):
-        factor = _rows(chain._layout.unmerge(chain.factors[k]))
+        factor = _rows(chain._layout.unmerge(factors[k]))
         # The axis that each of the factor's dimensions stands for, apart from the last.
         axes = [*range(len(shape)), *chain._layout.given[k]]
         others = sorted({axes[dim] for dim in _varies_along(factor, len(axes), tolerance)} - {k})

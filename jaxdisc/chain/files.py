@@ -22,7 +22,7 @@ from jaxdisc.base.files import replacing
 from jaxdisc.chain import ages, export
 from jaxdisc.chain.stored import Stored
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # A .npz also holds P up to this many states, for readers without jaxdisc.
 _DENSE_COPY = 1000
 # An array in a .mat file must be smaller than this.
@@ -41,6 +41,8 @@ def _earliest_format(chain: Stored) -> int:
     """The earliest format that holds the chain, so that earlier releases can open as many files as possible."""
     if chain._layout.sparse:
         return 3
+    if chain._layout.implied([factor.shape for factor in chain.factors]):
+        return 4
     return 2 if chain._shares else 1
 
 

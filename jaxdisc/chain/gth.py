@@ -12,7 +12,8 @@ The states are then brought back from the last to the first, each with the mass 
 
     law[k] = (sum over i > k of law[i] * P[i, k]) / exit[k].
 
-The entry is `stationary`. It uses `_censor` for the first pass and `_law` for the second. The derivative comes last.
+The entry is `stationary`. It uses `_censor` for the first pass and `_law` for the second. The derivative comes next.
+`expected_sum`, at the end, uses the same censoring for present values.
 """
 
 import math
@@ -153,7 +154,8 @@ def _censor(matrix: Array) -> tuple[Array, Array]:
 def _law(matrix: Array) -> Array:
     """The stationary law, found by bringing the censored states back from the last to the first."""
     table, exits = _censor(matrix)
-    inflows = table.T
+    # What lies above the diagonal would meet only zeros, but the derivatives in those can overflow.
+    inflows = xp.tril(table, -1).T
 
     def restore(done: Array, law: Array) -> Array:
         state = len(matrix) - 1 - done
@@ -232,3 +234,30 @@ def _implicit_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     poison = xp.where(noise < by_precision(law, 1e-6, 1e-2), 1, xp.nan).astype(law.dtype)
     change = xp.pad(change, (0, 1))[order] * poison
     return law, change - change.sum() * law
+
+
+# --- Sums along a path ---
+
+
+def expected_sum(moves: Array, leaks: Array, payoff: Array) -> Array:
+    """The `v` with `v = payoff + moves @ v`, where each row of `moves` falls short of one by its entry of `leaks`.
+
+    A leak is a move to one more state, which ends the path. If the leaks are not negative and the payoff has one sign,
+    nothing is subtracted. A closed class with no leak is worth zero if it pays nothing, and otherwise infinity or NaN.
+    """
+    size = len(moves)
+    table, exits = _censor(xp.pad(xp.stop_gradient(xp.column_stack([moves, leaks])), ((0, 1), (0, 0))))
+    table, is_closed = table[:size, :size], exits[:size] == 0
+    lower = xp.diag(xp.where(is_closed, 1, exits[:size])) - xp.tril(table, -1)
+    upper = xp.eye(size, dtype=table.dtype) - xp.triu(table, 1)
+
+    def solve(_: object, b: Array) -> Array:
+        # This is what each state collects until it first moves to a later one.
+        collected = solve_triangular(lower, b, lower=True)
+        return solve_triangular(upper, xp.where(is_closed & (collected != 0), xp.inf, collected))
+
+    def solve_transposed(_: object, b: Array) -> Array:
+        visits = xp.where(is_closed, 0, solve_triangular(upper, b, trans=1))
+        return solve_triangular(lower, visits, trans=1, lower=True)
+
+    return lax.custom_linear_solve(lambda v: v - dot(moves, v), payoff, solve, solve_transposed)

@@ -4,6 +4,9 @@ Factor `k` holds `p_k(next index on axis k | current state)`. Its dimensions are
 axis of the current state, of length one where it does not depend on that axis; one for each axis in
 `given[k]`, whose *next* index it conditions on; and the next index on axis `k`.
 
+The age of a long life cycle only ever goes up by one. Its factor is *implied*: its last dimension has length one, and
+holds the chance of that one move.
+
 A *sparse* chain has one axis and two factors of shape `(rows, k)`: each row's probabilities, and the
 indices of the states that they lead to. A successor that is listed twice gets the sum.
 
@@ -146,6 +149,15 @@ class Layout:
     def order(self) -> list[int]:
         """The axes in an order in which each comes after those that it conditions on."""
         return sorted(range(len(self.shape)), key=lambda k: len(self.given[k]))
+
+    @property
+    def implies_age(self) -> bool:
+        """Whether a chain that is built in this layout gets an implied factor for its age."""
+        return self.age is not None and self.mesh is None and self.shape[self.age] > thresholds.AGES
+
+    def implied(self, shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
+        """The axes whose factors are implied, given the shapes of all factors."""
+        return tuple(k for k, size in enumerate(self.shape) if shapes[k][-1] == 1 < size and not self.sparse)
 
     def chances(self, factors: Sequence[Array]) -> Sequence[Array]:
         """The factors that hold probabilities, one for each axis."""
@@ -367,6 +379,8 @@ def chain_bytes(layout: Layout, parents: tuple[tuple[int, ...], ...], itemsize: 
     for k, axes in enumerate(parents):
         dims = layout.dims(axes)
         entries = math.prod(dims) * math.prod(layout.shape[g] for g in (*layout.given[k], k))
+        if k == layout.age and layout.implies_age:
+            entries = math.prod(dims)
         sharing_devices = layout.devices if dims[0] > 1 else 1
         total += entries * itemsize / sharing_devices
     return total

@@ -85,12 +85,15 @@ def _successors(arrays: dict[str, np.ndarray], layout: Layout) -> np.ndarray:
     return found.astype(np.int32, copy=False)
 
 
-def _require_shapes(factors: list[np.ndarray], layout: Layout, sparse: bool) -> None:
+def _require_shapes(factors: list[np.ndarray], layout: Layout, version: int) -> None:
     """Check that each factor has the dimensions that the layout gives it."""
     for k, (factor, given) in enumerate(zip(factors, layout.given, strict=True)):
         now, ahead = factor.shape[: len(factors)], factor.shape[len(factors) :]
         fits_now = all(size in (1, full) for size, full in zip(now, layout.shape, strict=True))
-        fits = fits_now and (sparse or ahead == tuple(layout.shape[axis] for axis in (*given, k)))
+        is_implied = version == 4 and ahead == (1,) and math.prod(now) == now[k] == layout.shape[k]
+        fits = fits_now and (
+            version == 3 or is_implied or ahead == tuple(layout.shape[axis] for axis in (*given, k))
+        )
         if not fits:
             raise ValueError(f"factor_{k} has shape {factor.shape}, which does not fit the grid")
 
@@ -100,9 +103,10 @@ def _rebuild(arrays: dict[str, np.ndarray]) -> Chain:
     about = json.loads(str(arrays["about"]))
     layout = Layout(tuple(arrays["shape"].tolist()), tuple(tuple(axes) for axes in about["given"]))
     factors = [arrays[f"factor_{k}"] for k in range(len(layout.shape))]
-    sparse = int(arrays["format_version"]) == 3
+    version = int(arrays["format_version"])
+    sparse = version == 3
     successors = [_successors(arrays, layout)] if sparse else []
-    _require_shapes(factors, layout, sparse)
+    _require_shapes(factors, layout, version)
     states = arrays["states"]
     matched = arrays["matched"]
     if states.ndim > 2 or not len(states) == matched.size == math.prod(layout.shape):

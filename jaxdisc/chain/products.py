@@ -304,6 +304,7 @@ class _Plan:
 
     Attributes:
         now: The labels of the current state's dimensions.
+        implied: The axes that only go up by one. Once `shifted`, their next index is their current one.
         next: The labels of the next indices.
         sizes: The length of the dimension with each label.
         parents: For each factor, the labels that it depends on.
@@ -312,17 +313,19 @@ class _Plan:
     """
 
     def __init__(self, layout: Layout, shapes: Sequence[tuple[int, ...]], columns: int) -> None:
+        self._layout = layout
         rows = (layout.rows[0] // layout.devices, *layout.rows[1:])
         self.now = [("now", dim) for dim in range(len(rows))]
-        self.next = [("next", k) for k in range(len(shapes))]
+        self.implied = layout.implied(shapes)
+        self.next = [self.now[k] if k in self.implied else ("next", k) for k in range(len(shapes))]
         self.sizes = dict(zip([*self.now, *self.next, _COLUMN], [*rows, *layout.shape, columns], strict=True))
         self.parents: list[list[Label]] = []
         for shape, given in zip(shapes, layout.given, strict=True):
             current = [label for label, size in zip(self.now, shape, strict=False) if size > 1]
-            self.parents.append(current + [("next", axis) for axis in given])
+            self.parents.append(current + [self.next[axis] for axis in given])
         self.steps: list[_Step] = []
         labels = [*self.next, _COLUMN]
-        waiting = list(range(len(shapes)))
+        waiting = [k for k in range(len(shapes)) if k not in self.implied]
         while waiting:
             # A next index cannot be summed over while a waiting factor conditions on it.
             free = [k for k in waiting if not any(k in layout.given[other] for other in waiting)]
@@ -354,6 +357,19 @@ class _Plan:
     def size(self, labels: Sequence[Label]) -> int:
         return math.prod(self.sizes[label] for label in labels)
 
+    def shifted(self, values: Array, shift: int) -> Array:
+        """Values over the states, rolled along the implied axes."""
+        if not self.implied:
+            return values
+        on_grid = values.reshape(*self._layout.shape, -1)
+        return xp.roll(on_grid, (shift,) * len(self.implied), self.implied).reshape(values.shape)
+
+    def _aligned(self, k: int, factor: Array) -> Array:
+        """A factor that conditions on the next index of an implied axis, by the current index instead."""
+        for place, axis in enumerate(self._layout.given[k], len(self.now)):
+            factor = xp.roll(factor, -1, place) if axis in self.implied else factor
+        return factor
+
     def arrange(self, tensor: Array, labels: list[Label], groups: list[list[Label]]) -> Array:
         """Reorder a tensor with dimensions `labels` into one dimension per group."""
         tensor = tensor.reshape([self.sizes[label] for label in labels])
@@ -369,7 +385,7 @@ class _Plan:
             source, target = (step.after, step.before) if transpose else (step.before, step.after)
             own = [
                 self.arrange(
-                    factors[k].astype(tensor.dtype, copy=False),
+                    self._aligned(k, factors[k]).astype(tensor.dtype, copy=False),
                     [*self.parents[k], ("next", k)],
                     [step.batch, step.new, [("next", k)]],
                 )
@@ -440,7 +456,9 @@ def expect(layout: Layout, block: int, factors: tuple[Array, ...], values: Array
 
     def local(factors: tuple[Array, ...], values: Array) -> Array:
         plan = _plan(layout, tuple(factor.shape for factor in factors), columns)
-        tensor, labels = plan.run(factors, values, [*plan.next, _COLUMN], block, transpose=False)
+        tensor, labels = plan.run(
+            factors, plan.shifted(values, -1), [*plan.next, _COLUMN], block, transpose=False
+        )
         # The tensor lacks any dimension that no factor depends on. The result is constant along those.
         wanted = [*plan.now, _COLUMN]
         tensor = plan.arrange(tensor, labels, [[label] if label in labels else [] for label in wanted])
@@ -471,7 +489,7 @@ def push(layout: Layout, block: int, factors: tuple[Array, ...], mass: Array) ->
         ignored = [label for label in plan.now if label not in kept]
         tensor = plan.arrange(mass, [*plan.now, _COLUMN], [ignored, kept]).sum(0)
         tensor, labels = plan.run(factors, tensor, kept, block, transpose=True)
-        moved = plan.arrange(tensor, labels, [[*plan.next, _COLUMN]])
+        moved = plan.shifted(plan.arrange(tensor, labels, [[*plan.next, _COLUMN]]), 1)
         return moved if layout.mesh is None else lax.psum(moved, layout.mesh.axis_names)
 
     return layout.on_each_device(local, (_sharded(factors), True), False)(factors, mass)
@@ -482,6 +500,15 @@ def push_columns(layout: Layout, block: int, factors: tuple[Array, ...], mass: A
     if layout.sparse:
         block = block // mass.shape[1]
     return jax.vmap(lambda column: push(layout, block, factors, column), in_axes=1, out_axes=1)(mass)
+
+
+def written_out(layout: Layout, factors: Sequence[Array]) -> list[Array]:
+    """The factors, with each implied one as the matrix that it stands for."""
+    written = list(factors)
+    for k in layout.implied([factor.shape for factor in factors]):
+        older = xp.roll(xp.eye(layout.shape[k], dtype=factors[k].dtype), 1, 1)
+        written[k] = factors[k] * older.reshape(*factors[k].shape[:-1], -1)
+    return written
 
 
 @program(
@@ -496,7 +523,7 @@ def dense(layout: Layout, factors: tuple[Array, ...]) -> Array:
     rank = len(layout.rows)
     axes = range(len(layout.shape))
     matrix = xp.ones((1,) * (rank + len(axes)), factors[0].dtype)
-    for k, factor in enumerate(factors):
+    for k, factor in enumerate(written_out(layout, factors)):
         # Each factor gets a dimension for every next index, in the order of the axes, so that they all broadcast.
         ahead = [*layout.given[k], k]
         in_order = [rank + ahead.index(axis) for axis in sorted(ahead)]

@@ -274,13 +274,14 @@ def paths(
         factors = (products.dense(layout, factors),)
         layout = Layout.of((layout.n_states,))
     inverses = [_inverse(factor, steps, count) for factor in layout.chances(factors)]
+    implied = layout.implied([factor.shape for factor in factors])
 
     def move(state: Array, draws: Array) -> tuple[Array, Array]:
         now = unravel(state, layout.rows)
         ahead: dict[int, Array] = {}
         for k in layout.order:
             row = ravel(now + [ahead[g] for g in layout.given[k]], factors[k].shape[:-1])
-            ahead[k] = inverses[k](row, draws[k])
+            ahead[k] = (now[k] + 1) % layout.shape[k] if k in implied else inverses[k](row, draws[k])
         if layout.sparse:
             _, successors = factors
             return successors[state, ahead[0]], state

@@ -290,16 +290,16 @@ def _by_parts(layout: Layout, factors: Factors, effort: Effort, parts: list[Axes
 def _by_cohort(layout: Layout, block: int, factors: Factors) -> Array:
     """Births do not depend on the past, so the law is the average over the life that follows any last age."""
     count = layout.shape[ages.axis_of(layout)]
+    within = ages.within(layout)
     # The cohort starts in the very last state, with the mass of one age.
-    dying = xp.pad(xp.full(1, 1 / count, factors[0].dtype), (layout.n_states - 1, 0))
+    dying = xp.pad(xp.full(1, 1 / count, factors[0].dtype), (within.n_states - 1, 0))
 
-    def older(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        cohort, total = state
-        cohort = products.push(layout, block, factors, cohort)
-        return cohort, total + cohort
+    def older(cohort: Array, age: Array) -> tuple[Array, Array]:
+        cohort = products.push(within, block, ages.move(layout, factors, age), cohort)
+        return cohort, cohort
 
-    _, law = loops.fori_loop(0, count, older, (dying, 0 * dying))
-    return law
+    _, by_age = loops.scan(older, dying, xp.roll(xp.arange(count, dtype=xp.int32), 1))
+    return ages.joined(layout, by_age)
 
 
 @program(_DOING, host=lambda _, factor: factor.size <= thresholds.HOST)
@@ -337,7 +337,8 @@ def solve(layout: Layout, factors: Factors, effort: Effort) -> Stationary:
     if structure.last_only_follows(layout, factors):
         found = _on_axes(layout, factors, tuple(range(len(factors) - 1)), effort)
         return found._replace(law=_extended(found.law, factors[-1]))
-    if layout.age is not None and len(factors) == 2:
+    # On one device, whatever lives on past the last age has been split off above.
+    if layout.age is not None and (len(factors) == 2 or (on_one_device and len(factors) > 2)):
         return Stationary(_by_cohort(layout, block_elements(), factors), unique=True)
     # A chain is stored if one of its factors is as large as the dense matrix anyway.
     stored = on_one_device and max(factor.size for factor in factors) == size**2

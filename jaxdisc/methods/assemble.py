@@ -178,10 +178,10 @@ def _used_parents(k: int, axis: Axis, used: list[list[bool]]) -> list[int]:
 
 
 @lru_cache(maxsize=256)
-def _layout(shape: tuple[int, ...], axes: tuple[Axis, ...], mesh: Any) -> Layout:
+def _layout(shape: tuple[int, ...], axes: tuple[Axis, ...], mesh: Any, age: int | None) -> Layout:
     """The layout of these axes. One with no shock is marked as a lottery between two neighbouring nodes."""
     lotteries = tuple(k for k, axis in enumerate(axes) if axis.shockless and shape[k] > 2)
-    return Layout(shape, tuple(axis.given for axis in axes), mesh, lotteries=lotteries)
+    return Layout(shape, tuple(axis.given for axis in axes), mesh, age, lotteries=lotteries)
 
 
 def frame_for(process: MarkovProcess, shape: tuple[int, ...], mesh: Any = None, grid: Any = None) -> Frame:
@@ -195,7 +195,7 @@ def frame_for(process: MarkovProcess, shape: tuple[int, ...], mesh: Any = None, 
             factors. For traced ones its `reach` may tell how many leading axes each axis depends on.
     """
     axes = process.axes
-    layout = _layout(shape, axes, checked_mesh(mesh))
+    layout = _layout(shape, axes, checked_mesh(mesh), process._age_axis)
     if layout.n_states > thresholds.DENSE and is_rotatable(process):
         couplings = _couplings(process, grid)
         keep = None
@@ -410,6 +410,8 @@ def assemble(
 
     def fixed(k: int, source: int | None) -> Array:
         """The factor of a given chain, or of a lag of the axis `source`."""
+        if k == layout.age and layout.implies_age:
+            return xp.ones((*frame.rows(k), 1), dtype)
         if source is None:
             matrix = _transitions(k, system)
             now = indices[k]

@@ -498,6 +498,6 @@ def _value_iteration(model: Growth, chain: Chain, n: int) -> tuple[Array, Array]
 
     odds = _first_guess(model, cash)
     start = utility(cash * jax.nn.sigmoid(-odds)) / (1 - model.beta * jax.nn.sigmoid(odds))
-    value = fixed_point(bellman, start, howard)
+    value = fixed_point(bellman, start, howard, by_row=True)
     # Adding zero times the value makes the policy NaN if the iteration failed.
     return best(chain.expect(value)) + 0 * value, value

@@ -153,7 +153,7 @@ def steady_state(home: Household, block: int, chain: Chain, law: Array, income: 
         guess, _ = home.choices(expect, cash, consumption)
         return extrapolated(lambda c: home.earlier(expect, cash, c, guess))(consumption)
 
-    consumption = fixed_point(lambda c: home.earlier(expect, cash, c), start, faster, enough)
+    consumption = fixed_point(lambda c: home.earlier(expect, cash, c), start, faster, enough, by_row=True)
 
     # The joint law starts with everyone at the limit.
     move = lottery(home.assets, cash - consumption)

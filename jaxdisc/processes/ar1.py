@@ -138,7 +138,7 @@ class AR1(LinearProcess):
         """
         value, fraction = checked_step(step, self.dtype)
         rho, sigma = ar1_at_step(fraction, value, self.rho, self.sigma)
-        return type(self)(rho=rho, sigma=sigma, mean=self.mean)
+        return self._remade(AR1, rho=rho, sigma=sigma, mean=self.mean)
 
     def rules(self) -> Iterable[Rule]:
         return inside_unit("rho", self.rho), not_negative("sigma", self.sigma), finite("mean", self.mean)

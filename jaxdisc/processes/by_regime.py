@@ -45,11 +45,12 @@ class Regimes(NamedTuple):
     The user's state is `x + offset[r]` followed by the regime `r`. Every field has the regime as its first dimension.
 
     Attributes:
-        law: The stationary law of the regimes, whose transition `matrix` this is.
+        law: The stationary law of the regimes, whose transition `matrix` this is. Ages have `None` for a matrix, since
+            each leads to the next.
         means: The mean of `x` given the regime, and `covs` its covariance.
     """
 
-    matrix: Array
+    matrix: Any
     law: Array
     coefs: Array
     intercept: Array
@@ -65,8 +66,14 @@ class Regimes(NamedTuple):
     def ahead(self, state: Array) -> tuple[Array, Array, Array]:
         """The next state as a mixture of normals, as in `mixture_moments`."""
         regime = state[-1].astype(xp.int32)
-        means = self.intercept + dot(self.coefs, state[:-1] - self.offset[regime])
-        return self.matrix[regime], self.states(means), self.cov
+        x = state[:-1] - self.offset[regime]
+        if self.matrix is not None:
+            return self.matrix[regime], self.states(self.intercept + dot(self.coefs, x)), self.cov
+        age = (regime + 1) % len(self.law)
+        mean = xp.append(
+            self.intercept[age] + dot(self.coefs[age], x) + self.offset[age], age.astype(x.dtype)
+        )
+        return xp.ones(1, x.dtype), mean[None], self.cov[age][None]
 
     def population(self) -> Population:
         """The stationary moments. Skewness and kurtosis need not exist, and are left NaN."""
@@ -79,7 +86,10 @@ class Regimes(NamedTuple):
 
         # The autocovariance is that between the regimes' means plus the average of that within a regime.
         ahead = jax.vmap(next_mean)(states) - mean[None]
-        expected_coefs = xp.tensordot(self.matrix, self.coefs, 1, precision="highest")
+        if self.matrix is None:
+            expected_coefs = xp.roll(self.coefs, -1, 0)
+        else:
+            expected_coefs = xp.tensordot(self.matrix, self.coefs, 1, precision="highest")
         within = dot(expected_coefs, self.covs)
         between = dot(ahead.T, self.law[:, None] * (states - mean[None]))
         autocov = between + _average(self.law, within)
@@ -181,7 +191,8 @@ class RegimeSystem(MarkovProcess):
         return self._axes
 
     def transitions(self, k: int) -> Array:
-        return self.regimes.matrix
+        law, matrix = self.regimes.law, self.regimes.matrix
+        return xp.roll(xp.eye(len(law), dtype=law.dtype), 1, axis=1) if matrix is None else matrix
 
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         regime = now[-1].astype(xp.int32)

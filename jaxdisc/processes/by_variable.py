@@ -131,5 +131,5 @@ def by_variable(process: MarkovProcess, given: Given | None = None, frame: Array
     if any(given):
         return system
     # A traced `cov` could not be checked above, so the system is unsound unless its shocks are independent.
-    uncorrelated = (xp.tril(system.mixing, -1) == 0).all()
-    return system._replace(sound=system.sound & uncorrelated)
+    correlations = xp.tril(system.mixing, -1)
+    return system._replace(sound=system.sound & (correlations == 0).all()).held_at_zero(correlations)

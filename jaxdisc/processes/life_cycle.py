@@ -478,15 +478,14 @@ class LifeCycleVAR(RegimeProcess):
         return _profile(self.coefs, self.cov, self.intercept, self.initial)
 
     def _regimes(self) -> Regimes:
-        matrix = jnp.roll(jnp.eye(self.ages, dtype=self.dtype), 1, axis=1)
         # The move into age 0 is birth, which forgets the past and draws from the initial law.
         intercept = _prepend(0, self.intercept)
         coefs = _prepend(0, self.coefs)
         cov = _prepend(self.initial, self.cov)
         means, covs = self.profile()
         return Regimes(
-            matrix=matrix,
-            law=matrix.mean(0),
+            matrix=None,
+            law=jnp.full(self.ages, 1 / self.ages, self.dtype),
             coefs=coefs,
             intercept=intercept,
             cov=cov,

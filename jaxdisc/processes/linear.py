@@ -23,7 +23,16 @@ from jax import Array
 from jaxdisc.base import loops
 from jaxdisc.base.arrays import to_device, xp
 from jaxdisc.base.checks import Rule, is_traced, show
-from jaxdisc.base.linalg import block_diagonal, diagonal, dot, epsilon, lyapunov, smallest_eigenvalue, solve
+from jaxdisc.base.linalg import (
+    block_diagonal,
+    diagonal,
+    dot,
+    epsilon,
+    lyapunov,
+    smallest_eigenvalue,
+    solve,
+    steep,
+)
 from jaxdisc.base.programs import is_eager, program
 from jaxdisc.base.tree import in_numpy
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
@@ -278,6 +287,10 @@ class LinearSystem(LinearProcess):
         unreached = diagonal(self.cov)[: self.size] < 0.5
         switched_off = (self.transform == 0).all()
         return unreached | switched_off
+
+    def held_at_zero(self, zeros: Array) -> Any:
+        """The same system, marked as having no derivative in these entries. See `steep`."""
+        return self._replace(coefs=steep(zeros) * self.coefs, transform=steep(zeros) * self.transform)
 
     def rotated(self, rotation: Array) -> Self:
         """The same process on other axes. Every lag turns with the current values."""

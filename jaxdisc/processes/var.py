@@ -290,7 +290,7 @@ class VAR(LinearProcess, JointProcess):
                 "would gain a moving average, so fit a VAR to data of that frequency instead."
             )
         coefs, cov = var_at_step(fraction, value, _one_lag(self.coefs), self.cov)
-        return type(self)(coefs=coefs, cov=cov, mean=self.mean, names=self.variables)
+        return self._remade(VAR, coefs=coefs, cov=cov, mean=self.mean, names=self.variables)
 
     def forecast_state(self, history: Any) -> Array:
         """The state `(x[t], E x[t+1], ..., E x[t+p-1])` that a point cloud uses, for `chain.index` or `interpolate`.
@@ -410,7 +410,9 @@ class VAR(LinearProcess, JointProcess):
         if not isinstance(system, SingularSystem):
             return system
         variances = diagonal(dot(factor, system.cov, factor.T))[: len(root)]
-        return system.standardized(variances / diagonal(root) ** 2)
+        system = system.standardized(variances / diagonal(root) ** 2)
+        own = diagonal(_block(self.cov, self._lags.current))
+        return system.held_at_zero(xp.where(own == 0, own, 0))
 
     def joint(self, now: Array, points: Array, moments: int) -> Joint:
         has_lags = len(self._lags.current) < len(self.axes)

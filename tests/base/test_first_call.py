@@ -1,6 +1,7 @@
 """What a call compiles, what it says while the user waits, and the cache on disk."""
 
 import io
+import itertools
 import os
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from var_population import random_var
 
 import jaxdisc as jd
 from jaxdisc.base import cache, progress
+from jaxdisc.base.arrays import xp
 
 COMPILED = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -136,3 +138,29 @@ with ThreadPoolExecutor(4) as pool:
 assert warnings.filters == filters
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_an_interrupt_at_any_line_leaves_a_clean_state():
+    process, warnings_before = jd.AR1(rho=0.9, sigma=0.1), np.geterr()
+    jd.maxent(process, 5)
+    for number in itertools.count():
+        lines = itertools.count()
+
+        def interrupt(frame, event, _, lines=lines, number=number):
+            if not frame.f_code.co_filename.endswith(("arrays.py", "programs.py")) or "jaxdisc" not in str(
+                frame
+            ):
+                return None
+            if event == "line" and frame.f_code.co_name != "__getattribute__" and next(lines) == number:
+                raise KeyboardInterrupt
+            return interrupt
+
+        sys.settrace(interrupt)
+        try:
+            jd.maxent(process, 5)
+            break
+        except KeyboardInterrupt:
+            assert not xp.on_host and np.geterr() == warnings_before
+        finally:
+            sys.settrace(None)
+    assert number > 50

@@ -68,7 +68,7 @@ def test_damaged_and_foreign_files(chain, tmp_path):
             jd.load(path)
     changes = [
         ({"factor_0": 2 * content["factor_0"]}, "not probabilities"),
-        ({"format_version": 4}, "upgrade"),
+        ({"format_version": 5}, "upgrade"),
     ]
     for change, message in [
         *changes,

@@ -138,6 +138,35 @@ def test_fit_says_what_it_could_not_count():
         jd.Chain.fit(np.linspace(0, 1, 99))
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_ties_give_fewer_states(sign):
+    data = sign * np.array(([3] * 12 + [2.5, 1.5, 0.5, 0.2, 1, 2]) * 10)
+    with pytest.warns(UserWarning, match="of the 4 states of n=4, since tied values") as caught:
+        chain = jd.Chain.fit(data, 4)
+    assert len(caught) == 1 and (np.diff(chain.states) > 0).all()
+    tied = chain.index(sign * 3.0)
+    close([chain.states[tied], chain.P[tied, tied]], [sign * 3, 11 / 12], 1e-14)
+    if sign == 1:
+        close(chain.states, [1.04, 2.5, 3], 1e-14)
+        close(chain.P[tied] @ chain.states, 35.5 / 12, 1e-14)
+
+
+@pytest.mark.filterwarnings("error")
+def test_fewer_or_chosen_states_settle_ties():
+    data = ([3] * 12 + [2.5, 1.5, 0.5, 0.2, 1, 2]) * 10
+    close(jd.Chain.fit(data, 2).states, [7.7 / 6, 3], 1e-14)
+    close(jd.Chain.fit(data, states=[0.5, 1.5, 2.5, 3]).P[3], [0, 0, 1 / 12, 11 / 12], 1e-14)
+
+
+def test_an_age_with_ties_repeats_its_last_state():
+    panel = np.array([[0.0, 1, 5], [0, 1, 5], [0, 2, 7], [0, 2, 7]])
+    with pytest.warns(UserWarning, match="only 1 of the 2 states of n=2 at age 0") as caught:
+        chain = jd.Chain.fit(panel, 2, by_age=True)
+    assert len(caught) == 1
+    close(chain.P[chain.index([0, 0])] @ chain.states, [1.5, 1], 1e-14)
+    close(chain.stationary() @ chain.states, [2.5, 1], 1e-12)
+
+
 def test_index_does_not_depend_on_units(life):
     chain, points = jd.Chain.product(FIRST, SECOND), np.array([[1.4, 26], [1.6, 14], [-9, 16]])
     for units in ([[1.0, 1.0]], [[1e6, 1e-3]]):

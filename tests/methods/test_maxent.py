@@ -160,3 +160,8 @@ def test_the_authors_floor_for_one_variable_is_in_the_users_units():
     chain = jd.maxent(jd.AR1(rho=0.99, sigma=0.01), 9, grid="even", fallback="drop", prior_floor=1e-8 * 0.01)
     close(chain.states, np.ravel(states), 1e-12)
     close(chain.P, P, 1e-6)
+
+
+def test_a_warning_about_higher_moments_opens_with_them():
+    with pytest.warns(jd.MomentWarning, match=r"^\d+ of 5 rows cannot match 4 conditional moments"):
+        jd.maxent(jd.AR1(rho=0.99, sigma=0.1), 5, moments=4, grid="even")

@@ -139,3 +139,35 @@ def test_rouwenhorsts_chain_has_the_root_of_its_process_and_any_chain_has_whole_
     loaded = jd.load(tmp_path / "annual.npz")
     close(loaded.P, np.linalg.matrix_power(chain.P, 4), 1e-15)
     close(loaded.autocov(1), chain.autocov(4), 1e-13)
+
+
+@pytest.mark.parametrize("step", [1000.5, 7.25, 300 + 2**-0.5])
+def test_a_long_fractional_step_splits_off_its_whole_part(step):
+    chain, coefs = jd.rouwenhorst(jd.AR1(rho=0.995, sigma=0.1), 5), np.array([[0.995, 0.1], [0, 0.3]])
+    close(chain.at_step(step).P, jd.rouwenhorst(jd.AR1(rho=0.995**step, sigma=0.1), 5).P, 1e-12)
+    corner = 0.1 * (0.995**step - 0.3**step) / 0.695
+    close(
+        jd.VAR(coefs=coefs, cov=np.eye(2)).at_step(step).coefs, [[0.995**step, corner], [0, 0.3**step]], 1e-12
+    )
+
+
+@pytest.mark.slow
+def test_a_traced_step_may_be_whole_or_long():
+    process, chain = jd.AR1(rho=-0.5, sigma=1), jd.Chain.from_matrix([[0.25, 0.75], [0.75, 0.25]])
+    rho = jax.jit(lambda step: process.at_step(step).rho)
+    close([rho(2.0), rho(3.0)], [0.25, -0.125], 1e-15)
+    assert np.isnan(rho(2.5))
+    close(jax.jit(chain.at_step)(3.0).P[0], [0.4375, 0.5625], 1e-15)
+    slow = jd.Chain.from_matrix([[0.999, 0.001], [0.001, 0.999]])
+    value, slope = jax.jit(jax.value_and_grad(lambda step: slow.at_step(step).P[0, 0]))(1000.5)
+    close([value, slope], [(1 + 0.998**1000.5) / 2, np.log(0.998) * 0.998**1000.5 / 2], rtol=1e-10)
+
+
+def test_a_subclass_with_its_own_constructor_changes_its_step():
+    class Annual(jd.AR1):
+        def __init__(self, half_life):
+            super().__init__(rho=0.5 ** (1 / half_life), sigma=1)
+
+    found = Annual(4).at_step(4)
+    assert type(found) is Annual
+    close(found.rho, 0.5, 1e-15)

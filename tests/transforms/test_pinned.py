@@ -1,6 +1,7 @@
 """Pinned grids, far from where they were pinned."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import VOLATILITY, close, named_var, quiet, true_cov
@@ -118,3 +119,34 @@ def test_what_cannot_be_held_still_is_refused():
         jd.fit_grid(jd.SwitchingVAR(regimes=[[0.9, 0.1], [0.3, 0.7]], coefs=0.5, cov=[1, 4]), 9, fixed=True)
     with pytest.raises(ValueError, match="every shock"):
         jd.fit_grid(jd.AR1(rho=0.5, sigma=0), 9, fixed=True)
+
+
+# --- Zeros at the pin ---
+
+
+def correlated(t):
+    return jd.VAR(coefs=[[0.6, 0.1], [0.1, 0.5]], cov=jnp.array([[t[0], t[1]], [t[1], 1]]))
+
+
+@pytest.mark.slow
+def test_a_product_grid_pinned_with_no_correlation_has_the_slope_in_it():
+    grid = jd.fit_grid(correlated([1.0, 0.0]), 9, grid="product")
+    slopes = jax.jit(jax.grad(lambda t: jd.maxent(correlated(t), grid=grid).cov()[0, 1]))(np.array([1.0, 0]))
+    close(slopes[1], 1.488, 5e-4)
+
+
+@pytest.mark.slow
+def test_a_zero_that_the_shape_of_a_chain_depends_on_has_no_plausible_slope():
+    grid = jd.fit_grid(correlated([1.0, 0.0]), 51, grid="product")
+    slopes = jax.jit(jax.jacfwd(lambda t: jd.maxent(correlated(t), grid=grid).states[0, 0]))(
+        np.array([1.0, 0])
+    )
+    assert 0.1 < abs(slopes[0]) < 10 and abs(slopes[1]) > 1e100
+
+    def singular(t):
+        return jd.VAR(coefs=[[0.6, 0], [0.3, 0.5]], cov=jnp.diag(t))
+
+    grid = jd.fit_grid(singular(np.array([1.0, 0])), (5, 21))
+    slopes = jax.jit(jax.grad(lambda t: jd.maxent(singular(t), grid=grid).cov()[0, 0]))(np.array([1.0, 0]))
+    close(slopes[0], 1 / 0.64, 1e-9)
+    assert abs(slopes[1]) > 1e100

@@ -93,7 +93,7 @@ from jaxdisc.methods.maxent.grid import (
 from jaxdisc.methods.maxent.scattered import ScatteredGrid
 from jaxdisc.methods.maxent.size import DEFAULT_STATES, DEFAULT_TOL, Goal, Search, Trial
 from jaxdisc.methods.maxent.truth import distribution_errors
-from jaxdisc.processes.by_variable import ByVariable, by_variable
+from jaxdisc.processes.by_variable import ByVariable, by_variable, in_turn
 from jaxdisc.processes.forecasts import truth_for
 from jaxdisc.processes.linear import is_rotatable, prepared
 from jaxdisc.processes.markov import JointProcess, MarkovProcess, require_process
@@ -196,7 +196,10 @@ def maxent(
         process = by_variable(process)
         grid = "auto"
     elif isinstance(grid, TensorGrid) and grid._given and len(grid.shape) == len(process.axes):
-        process = by_variable(process, grid._given, getattr(grid, "_frame", None))
+        # A traced covariance may not stay diagonal, and a small chain can afford to allow for that.
+        may_correlate = is_traced(getattr(process, "cov", None)) and math.prod(grid.shape) <= thresholds.DENSE
+        given = in_turn(process) if may_correlate and is_rotatable(process) else grid._given
+        process = by_variable(process, given, getattr(grid, "_frame", None))
 
     users_grid = None if _is_named(grid, "auto") else grid
     goal = _checked_goal(process, distribution_tol, tol, max_states, n=n, span=span, grid=users_grid)

@@ -85,8 +85,11 @@ def short_rows(built: Built, process: MarkovProcess, grid: GridSpec) -> str | No
     if not is_off and not misses_higher_moments:
         return None
     remedy = _remedy(chain, process, error if is_off else 1)
+    failure = f"{rows}, and hold {100 * mass:.3g}% of the mass."
+    if not is_off:
+        return f"{failure} The first two moments are right to {error:.2g}. {remedy}{process.grid_advice}"
     return (
-        f"The chain's error is {error:.2g} (as in jd.accuracy). {rows}, and hold {100 * mass:.3g}% of the mass. "
+        f"The chain's error is {error:.2g} (as in jd.accuracy). {failure} "
         f"On average the conditional mean is off by {mean:.2g} shock standard deviations, and the variance by "
         f"{100 * variance:.2g}%. {remedy}{process.grid_advice}"
     )
