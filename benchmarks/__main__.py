@@ -41,6 +41,7 @@ SECTIONS = {
     "using-a-large-chain": (scale.using,),
     "point-clouds": (clouds.errors,),
     "cost-of-a-cloud": (clouds.speed,),
+    "clouds-by-size": (clouds.by_size,),
     "few-states": (few_states.errors, few_states.investor, few_states.derivatives),
     "cost-of-a-fitted-chain": (few_states.speed,),
     "classic": (classic.methods, classic.simulation),

@@ -1,12 +1,13 @@
 """Point clouds: their errors against closed forms, and what they cost."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import jax
 import numpy as np
 
 import jaxdisc as jd
-from benchmarks.measure import Row, duration, fresh_process, once
+from benchmarks.measure import ROOT, Row, Timing, checkout, faster, fresh_process
 from tests.cloud_scores import LARGE_VARS, large_var, scores
 
 _STATES = 16_384
@@ -30,7 +31,7 @@ warnings.simplefilter("ignore")
 import jaxdisc as jd
 from benchmarks.measure import once
 from tests.cloud_scores import large_var
-for _ in range(2):
+for _ in range({calls}):
     print(once(lambda: jd.maxent(large_var("{name}"), grid="cloud", max_states={states}))[0])
 print(1024 * int(next(line for line in open("/proc/self/status") if line.startswith("VmHWM")).split()[1]))
 """
@@ -70,21 +71,30 @@ def errors() -> Iterator[Row]:
         yield _errors(what, process, chain, _TARGETS.get(what))
 
 
+def _costs(name: str, states: int, calls: int, folder: str | None = None) -> list[float]:
+    """The seconds of each call in a new process, and then its peak memory. `folder` holds another version."""
+    script = _BUILD.format(x64=jax.config.jax_enable_x64, name=name, states=states, calls=calls)
+    return list(map(float, fresh_process(script, cwd=folder or ROOT)[1].split()))
+
+
 def speed() -> Iterator[Row]:
-    """The whole public call, which also places the points."""
-    for name in ("us3x4", "us6x1"):
-        script = _BUILD.format(x64=jax.config.jax_enable_x64, name=name, states=_STATES)
-        first, warm, peak = map(float, fresh_process(script)[1].split())
-        what, compiling = f"`{name}`: build, and peak memory in GB", first - warm
-        yield Row(what, f"{duration(warm)} (compile {compiling:.1f} s)", "", peak / 1e9, at_most=1.5)
-    process = large_var("us6x1")
-    seconds, chain = once(lambda: jd.maxent(process, grid="cloud", max_states=10 * _STATES))
-    what = f"`us6x1` on {10 * _STATES:,} states"
-    yield Row(
-        f"{what}, compile included",
-        duration(seconds),
-        f"{_STATES:,}, warm: {duration(warm)}",
-        seconds / warm,
-        at_most=20,
-    )
-    yield _errors(what, process, chain)
+    """The whole public call, which also places the points, beside the release that placed them in NumPy."""
+    # Each job has the speed-up to reach in each of its calls.
+    jobs = [("us6x1", _STATES, (2, 3)), ("us3x4", _STATES, (2, 3)), ("us6x1", 10 * _STATES, (4,))]
+    with checkout("d16ec56") as folder:
+        for name, states, targets in jobs:
+            what, ours = f"`{name}` on {states:,} states", _costs(name, states, len(targets))
+            theirs = _costs(name, states, len(targets), folder) if folder else [None] * len(ours)
+            for call, target, own, other in zip(("first", "later"), targets, ours, theirs, strict=False):
+                yield faster(f"{what}, {call} call", Timing(own, 0), "d16ec56", other, target)
+            other_peak = f"d16ec56: {theirs[-1] / 1e9:.2f}" if theirs[-1] else ""
+            yield Row(f"{what}, peak memory in GB", f"{ours[-1] / 1e9:.2f}", other_peak)
+
+
+def by_size() -> Iterator[Row]:
+    """The two VARs that a cloud serves worst, as the states grow."""
+    for name, states in product(("us7x2", "us7x4"), (10 * _STATES, 1_000_000)):
+        process = large_var(name)
+        yield _errors(
+            f"`{name}` on {states:,} states", process, jd.maxent(process, grid="cloud", max_states=states)
+        )

@@ -81,7 +81,7 @@ def _legend_below(ax: Any) -> Any:
 
 def _grouped_matrix(chain: Chain) -> np.ndarray:
     """A sparse chain's matrix between equally large groups of states, in the order of the first variable."""
-    chances, successors = (np.asarray(chain._layout.gather(x)) for x in chain.factors)
+    chances, successors = map(np.asarray, chain._storage.listed())
     values, _ = _variable(chain, 0)
     ranks = values.argsort(kind="stable").argsort()
     group_of = ranks * _GROUPS // chain.n_states
@@ -109,7 +109,7 @@ def plot_transition(chain: Chain, *, age: int | None = None, ax: Any = None) -> 
     require_one_chain(chain, "A plot")
     title = f"Transitions: {chain.method}"
     unit = "state"
-    if age is None and chain._layout.sparse and chain.n_states > _GROUPS:
+    if age is None and not chain._storage.has_axes and chain.n_states > _GROUPS:
         matrix = _grouped_matrix(chain)
         _, name = _variable(chain, 0)
         unit = f"state, by percentile of {name}"
@@ -306,7 +306,7 @@ def plot_grid(chain: Chain, *, variables: Sequence[int | str] = (0, 1), ax: Any 
         ax.vlines(x, 0, law, color="0.8", zorder=0)
         ax.margins(y=0.12)
 
-    if chain._layout.sparse:
+    if not chain._storage.has_axes:
         # A cloud's marks share a fixed amount of ink, so that they do not merge into one blot.
         sizes = min(15_000, 600 / law.max()) * law
         shrink = min(2000 / chain.n_states, 1)

@@ -25,9 +25,10 @@ from jaxdisc.base.limits import checked_moments, limits
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.base.progress import progress_bar
 from jaxdisc.chain.chain import Chain
+from jaxdisc.methods.cloud.grid import choose_cloud, cloud_chain
+from jaxdisc.methods.cloud.review import FEWEST_STATES, cloud_bytes, cloud_obstacle
 from jaxdisc.methods.maxent.api import checked_status, published
 from jaxdisc.methods.maxent.build import SolverOptions
-from jaxdisc.methods.maxent.cloud import FEWEST_STATES, choose_cloud, cloud_bytes, cloud_chain, cloud_obstacle
 from jaxdisc.methods.maxent.grid import TensorGrid, free_axes, kept_triangular
 from jaxdisc.methods.maxent.size import DEFAULT_TOL, GROWTH, Goal, Plan, Search, SpacingRule
 from jaxdisc.processes.markov import MarkovProcess, require_process

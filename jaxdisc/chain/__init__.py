@@ -3,6 +3,7 @@
 Start at `chain.py`, whose class `Chain` checks the user's arguments and hands the work to the other modules.
 
 - What a chain holds: `stored.py` has its arrays and labels, and `layout.py` says how they are indexed.
+- How its rows are stored: `storage.py` is the interface, of `factored.py` (with `contraction.py`) and `sparse.py`.
 - Products with the transition matrix: `products.py`. Most other calculations are built on these.
 - The stationary law: `stationary.py`, with the elimination in `gth.py` and the search for shortcuts in `structure.py`.
 - Other results: `moments.py`, `valuation.py`, `simulate.py`, `nearest.py`, and `ages.py` for life cycles.

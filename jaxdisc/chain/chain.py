@@ -479,9 +479,7 @@ class Chain(Stored):
         parts = [self.method, size]
         # JAX may rebuild a chain with placeholders for its arrays, and then there is no more to say.
         if isinstance(self._matched, Array):
-            if self._layout.sparse:
-                parts.append(f"{self.factors[1].shape[-1]:,} successors each")
-            parts.append(str(self.dtype))
+            parts += [*self._storage.summary(), str(self.dtype)]
             if self.batch_shape:
                 parts.append(f"stack of {' x '.join(map(str, self.batch_shape))}")
             elif self.moments:

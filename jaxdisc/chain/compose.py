@@ -23,6 +23,7 @@ from jaxdisc.base.limits import format_bytes, limits, require_room
 from jaxdisc.chain.ages import axis_of
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.matrix import transition_rules
+from jaxdisc.chain.sparse import Sparse
 from jaxdisc.chain.stored import Stored
 
 Chain = TypeVar("Chain", bound=Stored)
@@ -35,44 +36,9 @@ def _redrawn_at_birth(factor: Array, law: Array, axis: int, ages: int) -> Array:
     return jnp.where(is_last_age, law.reshape(*[1] * (factor.ndim - 1), -1), factor)
 
 
-def _sparse_layout(size: int, width: int, dtype: Any) -> Layout:
-    """The layout of a sparse chain with `width` successors in a row, if there is room for it."""
-    # Each successor takes a probability and an index of four bytes.
-    needed = size * width * (dtype.itemsize + 4)
-    if needed > limits.chain_bytes:
-        raise ValueError(
-            f"The joint chain would list {width:,} successors for each of {size:,} states, which takes "
-            f"{format_bytes(needed)}, past the limit of {format_bytes(limits.chain_bytes)}. Join smaller chains, or "
-            "raise jd.limits.chain_bytes."
-        )
-    return Layout((size,), ((),), sparse=True)
-
-
-def _listed(chain: Stored) -> tuple[Array, ...]:
-    """Any chain's probabilities and successors. In a chain that is not sparse, every state is a successor."""
-    if chain._layout.sparse:
-        return tuple(map(chain._layout.gather, chain.factors))
-    size = chain.n_states
-    return chain.P, jnp.broadcast_to(jnp.arange(size, dtype=jnp.int32), (size, size))
-
-
-def _joint_rows(chains: Sequence[Stored], dtype: Any) -> tuple[Layout, list[Array]]:
-    """The layout and the factors of a product that lists every combination of its parts' successors."""
-    width = math.prod(x.factors[1].shape[1] if x._layout.sparse else x.n_states for x in chains)
-    layout = _sparse_layout(math.prod(chain.n_states for chain in chains), width, dtype)
-    chances = jnp.ones((1, 1), dtype)
-    successors = jnp.zeros((1, 1), jnp.int32)
-    for own_chances, own_successors in map(_listed, chains):
-        chances = jnp.kron(chances, own_chances.astype(dtype))
-        # The joint index of each pair of successors, in the order of the Kronecker product.
-        successors = successors[:, None, :, None] * len(own_chances) + own_successors[None, :, None]
-        successors = successors.reshape(chances.shape)
-    return layout, [chances, successors]
-
-
 def _as_matrix(chain: Chain) -> Chain:
     """A sparse chain as one dense factor, which can stand beside the axis of an age or a type."""
-    if not chain._layout.sparse:
+    if chain._storage.has_axes:
         return chain
     needed = chain.n_states**2 * chain.dtype.itemsize
     if needed > limits.dense_bytes:
@@ -120,8 +86,11 @@ def product(chains: Sequence[Chain]) -> Chain:
         values = values.reshape(*dims, -1)
         return jnp.broadcast_to(values, (*counts, values.shape[-1])).reshape(size, -1)
 
-    join = _joint_rows if any(chain._layout.sparse for chain in chains) else _side_by_side
-    layout, factors = join(chains, dtype)
+    if all(chain._storage.has_axes for chain in chains):
+        layout, factors = _side_by_side(chains, dtype)
+    else:
+        joint = Sparse.joint([chain._storage for chain in chains], dtype)
+        layout, factors = joint.layout, list(joint.factors)
     states = jnp.concatenate(
         [spread(chain.states.astype(dtype), k) for k, chain in enumerate(chains)], axis=1
     )
@@ -178,7 +147,6 @@ def with_discrete(chain: Chain, probability: Any, values: Any, name: str | None)
     """The chain with one more axis, whose law is given at each of the same period's states."""
     size = chain.n_states
     dtype = chain.dtype
-    layout = chain._layout
     if callable(probability):
         probability = probability(chain.states)
     chances = as_array("probability", probability, dtype)
@@ -195,31 +163,17 @@ def with_discrete(chain: Chain, probability: Any, values: Any, name: str | None)
         raise ValueError(f"values has shape {points.shape}: pass {count}, one for each probability.")
     rules = [*transition_rules("probability", chances), finite("values", points)]
     enforce(rules)
-    axes = len(layout.shape)
     states = chain.states.reshape(size, -1)
     width = states.shape[1]
     require_room(size * count, size * count * ((width + 2) * dtype.itemsize + 4))
     chances = jnp.where(all_hold(rules), chances, jnp.nan)
-    if layout.sparse:
-        # Each successor splits into one for each value. The rows repeat, since today's value does not matter.
-        own_chances, own_successors = _listed(chain)
-        layout = _sparse_layout(size * count, own_chances.shape[1] * count, dtype)
-        successors = own_successors[..., None] * count + jnp.arange(count, dtype=jnp.int32)[None, None]
-        factors = [own_chances[..., None] * chances[own_successors], successors]
-        factors = [factor.reshape(size, -1).repeat(count, 0) for factor in factors]
-    else:
-        # The new factor ignores today's state, and conditions on the next index of every other axis.
-        factors = [jnp.expand_dims(layout.unmerge(factor), axes) for factor in chain.factors]
-        factors.append(chances.reshape((1,) * (axes + 1) + layout.shape + (count,)))
-        layout = replace(
-            layout, shape=(*layout.shape, count), given=(*layout.given, tuple(range(axes))), mesh=None
-        )
+    storage = chain._storage.followed_by(chances)
     names = chain.names
     if names:
         names = (*names, str(name or f"x{width + 1}"))
     return chain._replace(
-        _layout=layout,
-        factors=tuple(factors),
+        _layout=storage.layout,
+        factors=storage.factors,
         _states=jnp.column_stack([states.repeat(count, 0), jnp.tile(points, size)]),
         _matched=chain.matched.repeat(count),
         names=names,

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxdisc.base import thresholds
 from jaxdisc.base.checks import is_traced
 from jaxdisc.base.files import optional
 from jaxdisc.base.linalg import by_precision
-from jaxdisc.chain import ages, products
+from jaxdisc.chain import ages
+from jaxdisc.chain.factored import Factored
+from jaxdisc.chain.storage import Listed
 from jaxdisc.chain.stored import Stored
 
 # The remedy for a chain that cannot be split by axis.
@@ -42,17 +43,12 @@ def to_numpy(chain: Stored) -> tuple[np.ndarray, np.ndarray]:
     return _double(chain.states), _rows(chain.P)
 
 
-def stays_sparse(chain: Stored) -> bool:
-    """Whether a chain is sparse, and too large to be handed over as a dense matrix."""
-    return chain._layout.sparse and chain.n_states > thresholds.DENSE
-
-
-def sparse_matrix(chain: Stored) -> Any:
-    """A sparse chain's matrix in SciPy's compressed rows, in float64."""
+def sparse_matrix(rows: Listed) -> Any:
+    """The matrix in SciPy's compressed rows, in float64."""
     from scipy.sparse import csr_matrix
 
-    chances, successors = map(chain._layout.gather, chain.factors)
-    size = chain.n_states
+    chances, successors = rows
+    size = len(chances)
     row_starts = np.arange(size + 1) * chances.shape[1]
     matrix = csr_matrix((_rows(chances).ravel(), np.array(successors).ravel(), row_starts), (size, size))
     matrix.sum_duplicates()
@@ -62,9 +58,9 @@ def sparse_matrix(chain: Stored) -> Any:
 
 def to_quantecon(chain: Stored) -> Any:
     """A `quantecon.MarkovChain` in float64."""
-    if stays_sparse(chain):
+    if rows := chain._storage.exported():
         states = _double(chain.states)
-        matrix = sparse_matrix(chain)
+        matrix = sparse_matrix(rows)
     else:
         states, matrix = to_numpy(chain)
     return optional("quantecon", "Chain.to_quantecon").MarkovChain(matrix, state_values=states)
@@ -77,7 +73,7 @@ def _varies_along(array: np.ndarray, dims: int, tolerance: float) -> list[int]:
 
 def per_axis(chain: Stored) -> list[tuple[np.ndarray, Any]]:
     """Each axis's grid and matrix, in the order of the variables."""
-    if chain._layout.sparse:
+    if not chain._storage.has_axes:
         return [to_numpy(chain)]
     shape = chain.shape
     tolerance = by_precision(chain.factors[0], 1e-9, 1e-4)
@@ -96,7 +92,7 @@ def per_axis(chain: Stored) -> list[tuple[np.ndarray, Any]]:
         owner = along[0] if along else min(k, len(shape) - 1)
         owned[owner].append(k)
 
-    factors = products.written_out(chain._layout, chain.factors)
+    factors = Factored(chain._layout, chain.factors).written_out()
     found: list[tuple[np.ndarray, Any]] = []
     for k in sorted(range(len(shape)), key=lambda axis: owned[axis]):
         factor = _rows(chain._layout.unmerge(factors[k]))

@@ -37,15 +37,6 @@ def checksum(arrays: Sequence[Any]) -> int:
     return total
 
 
-def _earliest_format(chain: Stored) -> int:
-    """The earliest format that holds the chain, so that earlier releases can open as many files as possible."""
-    if chain._layout.sparse:
-        return 3
-    if chain._layout.implied([factor.shape for factor in chain.factors]):
-        return 4
-    return 2 if chain._shares else 1
-
-
 def _write_npz(chain: Stored, stream: BinaryIO) -> None:
     """Write the arrays as they are, and the labels as JSON under `about`."""
     about: dict[str, Any] = {
@@ -65,28 +56,27 @@ def _write_npz(chain: Stored, stream: BinaryIO) -> None:
         about["by_variable"] = True
     if chain._announced:
         about["announced"] = float(chain._announced)
-    keys = [f"factor_{k}" for k in range(len(chain.shape))]
-    if chain._layout.sparse:
-        keys.append("successors")
-    arrays: dict[str, Any] = dict(zip(keys, map(chain._layout.unmerge, chain.factors), strict=True))
+    # A chain gets the earliest format that holds it, so that earlier releases can open as many files as possible.
+    version, factors = chain._storage.saved()
+    arrays: dict[str, Any] = dict(factors)
     about["checksum"] = checksum([*arrays.values(), chain.states])
     arrays |= {f"shares_{k}": x for k, x in zip(chain._layout.permanent, chain._shares, strict=True)}
     if chain.n_states <= _DENSE_COPY:
         arrays["P"] = chain.P
     arrays.update(states=chain.states, matched=chain.matched, shape=chain.shape, about=json.dumps(about))
-    np.savez(stream, format_version=_earliest_format(chain), **arrays)
+    np.savez(stream, format_version=max(version, 2 if chain._shares else 1), **arrays)
 
 
 def _write_mat(chain: Stored, stream: BinaryIO, layout: str | None = None) -> None:
     """Write a MATLAB file, with the arrays of VFI Toolkit if there is a `layout`."""
     from scipy.io import savemat
 
-    sparse = export.stays_sparse(chain) and not layout
+    rows = None if layout else chain._storage.exported()
     if layout:
         row_bytes = ages.within(chain._layout).n_states * 8
-    elif sparse:
+    elif rows:
         # Each entry takes a float64 and an index of four bytes, and each row an offset of four.
-        row_bytes = 12 * chain.factors[0].shape[1] + 4
+        row_bytes = 12 * chain._storage.width + 4
     else:
         row_bytes = chain.n_states * chain.dtype.itemsize
     if chain.n_states * row_bytes >= _MAT_BYTES:
@@ -94,8 +84,10 @@ def _write_mat(chain: Stored, stream: BinaryIO, layout: str | None = None) -> No
     if layout:
         content = export.vfi(chain)
     else:
-        matrix = export.sparse_matrix(chain) if sparse else np.asarray(chain.P)
-        content = {"P": matrix, "states": np.asarray(chain.states), "matched": np.asarray(chain.matched)}
+        # MATLAB's sparse matrices are always double, and it will not multiply one by a single.
+        matrix = export.sparse_matrix(rows) if rows else np.asarray(chain.P)
+        states = np.asarray(chain.states, matrix.dtype)
+        content = {"P": matrix, "states": states, "matched": np.asarray(chain.matched)}
     if chain.names:
         # In the toolkit's layout the age is a dimension, and not a variable.
         names = [x for k, x in enumerate(chain.names) if not layout or k != chain._age]
@@ -113,8 +105,8 @@ def _write_csv(chain: Stored, stream: BinaryIO) -> None:
     """Write a line for each state: its values, its successors counted from 1 if it is sparse, and its probabilities."""
     states = np.asarray(chain.states).reshape(chain.n_states, -1)
     names = chain.names or [f"x{k + 1}" for k in range(states.shape[1])]
-    if export.stays_sparse(chain):
-        chances, successors = (np.asarray(chain._layout.gather(x)) for x in chain.factors)
+    if rows := chain._storage.exported():
+        chances, successors = map(np.asarray, rows)
         parts = {"to": successors + 1, "p": chances}
     else:
         parts = {"p": np.asarray(chain.P)}

@@ -17,6 +17,7 @@ from jaxdisc.base.linalg import by_precision, diagonal
 from jaxdisc.base.powers import checked_step, markov_exponential, real_power, why_no_power
 from jaxdisc.base.programs import always, program
 from jaxdisc.chain.layout import Layout
+from jaxdisc.chain.products import storage_of
 from jaxdisc.chain.stored import Stored
 
 Chain = TypeVar("Chain", bound=Stored)
@@ -82,7 +83,7 @@ def _power(fraction: Fraction | None, step: Array, matrix: Array) -> Array:
 
 def _axes_move_independently(layout: Layout, factors: tuple[Array, ...]) -> bool:
     """Whether each factor is a square matrix over its own axis, so that `P` is their Kronecker product."""
-    if layout.sparse or any(layout.given):
+    if not storage_of(layout, factors).has_axes or any(layout.given):
         return False
     return all(
         factor.size == size**2 and factor.shape[k] == size

@@ -21,7 +21,7 @@ from jaxdisc.base.limits import for_accelerator, format_bytes, limits
 from jaxdisc.base.linalg import read
 from jaxdisc.base.programs import divide_up, is_plain, program
 from jaxdisc.chain import products
-from jaxdisc.chain.layout import Layout, ravel, unravel
+from jaxdisc.chain.layout import Layout
 
 # --- Uniform draws ---
 # These come from the Threefry-2x32 generator of Salmon, Moraes, Dror and Shaw (2011), with its own constants. It is the
@@ -274,18 +274,10 @@ def paths(
         factors = (products.dense(layout, factors),)
         layout = Layout.of((layout.n_states,))
     inverses = [_inverse(factor, steps, count) for factor in layout.chances(factors)]
-    implied = layout.implied([factor.shape for factor in factors])
+    storage = products.storage_of(layout, factors)
 
     def move(state: Array, draws: Array) -> tuple[Array, Array]:
-        now = unravel(state, layout.rows)
-        ahead: dict[int, Array] = {}
-        for k in layout.order:
-            row = ravel(now + [ahead[g] for g in layout.given[k]], factors[k].shape[:-1])
-            ahead[k] = (now[k] + 1) % layout.shape[k] if k in implied else inverses[k](row, draws[k])
-        if layout.sparse:
-            _, successors = factors
-            return successors[state, ahead[0]], state
-        return ravel([ahead[k] for k in sorted(ahead)], layout.shape), state
+        return storage.sample(state, lambda k, row: inverses[k](row, draws[k])), state
 
     axes = len(layout.shape)
     dtype = factors[0].dtype

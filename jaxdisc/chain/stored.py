@@ -19,6 +19,7 @@ from jaxdisc.base.limits import explaining_exhaustion, format_bytes, limits
 from jaxdisc.base.tree import Tree
 from jaxdisc.chain import products
 from jaxdisc.chain.layout import Layout
+from jaxdisc.chain.storage import Storage
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -112,9 +113,13 @@ class Stored(Tree):
         return self._layout.n_states
 
     @property
+    def _storage(self) -> Storage:
+        return products.storage_of(self._layout, self.factors)
+
+    @property
     def _is_scattered(self) -> bool:
         """Whether the states are scattered points, as on a cloud or a fitted chain, and not on a tensor grid."""
-        return self._layout.sparse or "fitted" in self.method.split(" x ")
+        return not self._storage.has_axes or "fitted" in self.method.split(" x ")
 
     @property
     def dtype(self) -> Any:

@@ -8,7 +8,7 @@ The last section reads the probabilities themselves, to see which states can be 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -96,7 +96,7 @@ def last_only_follows(layout: Layout, factors: Sequence[Array]) -> bool:
     last = len(factors) - 1
     return (
         layout.mesh is None
-        and not layout.sparse
+        and products.storage_of(layout, tuple(factors)).has_axes
         and layout.given[last] == tuple(range(last))
         and math.prod(factors[last].shape[: last + 1]) == 1
         and all(factor.shape[last] == 1 for factor in factors)
@@ -150,7 +150,7 @@ def period(layout: Layout, block: int, factors: Factors, law: Array) -> Array:
 def is_reducible(layout: Layout, block: int, factors: Factors, law: Array) -> Array:
     """Whether the likeliest state proves a second closed class, by being recurrent and out of some state's reach."""
 
-    def connected(product: products.Product) -> Array:
+    def connected(product: Callable[..., Array]) -> Array:
         """The states that repeated products link to the likeliest one."""
 
         def widen(carry: tuple[Array, Array]) -> tuple[Array, Array]:

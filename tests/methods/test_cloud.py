@@ -1,6 +1,9 @@
 """Point clouds, against the closed forms of Gaussian VARs. Few sizes are used, since each one compiles."""
 
+import os
 import re
+import subprocess
+import sys
 from functools import cache
 
 import jax
@@ -8,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cloud_scores import large_var, scores, sparse_matrix
-from helpers import OPTIMIZED, close, cpu_mesh, quiet
+from helpers import OPTIMIZED, ROOT, close, cpu_mesh, quiet
+from scipy.io import loadmat
+from scipy.spatial import KDTree
 from var_population import random_var
 
 import jaxdisc as jd
-from jaxdisc.base.programs import on_host
 from jaxdisc.cli import command
-from jaxdisc.methods.maxent import api, cloud
+from jaxdisc.methods.cloud import cells, placing
+from jaxdisc.methods.maxent import api
 from jaxdisc.solver import ridge
 
 COEFS = np.array([[[0.6, 0.1], [-0.1, 0.4]], [[0.2, 0], [0.1, -0.2]]])
@@ -39,7 +44,7 @@ def test_a_row_with_a_ridge_meets_its_first_order_conditions_and_has_their_deriv
         5 * rng.normal(size=(40, 30)),
         8 * (rng.normal(size=(40, 30, 9)) + np.linspace(0, 2, 40)[:, None, None]),
     )
-    solve = jax.jit(jax.vmap(lambda prior, own: ridge.minimize(prior, own, jnp.zeros(9))))
+    solve = jax.jit(jax.vmap(lambda prior, own: ridge.minimize(prior, own.T, jnp.zeros(9), 1e-6)))
     found = np.asarray(solve(priors, features))
     p = np.asarray(jax.nn.softmax(priors + np.einsum("rnl,rl->rn", features, found)))
     close(np.einsum("rn,rnl->rl", p, features), -found, 3e-5)
@@ -232,11 +237,11 @@ def test_one_lag_switches_to_a_cloud_and_lags_only_point_to_it(monkeypatch):
 
 def test_searching_some_cells_leaves_the_rows_priors_unbiased(monkeypatch):
     """With more cells than are searched, a row's weighted successors still have the shock's mean and variance."""
-    monkeypatch.setattr(cloud, "_SUCCESSOR_CELLS", 24)
-    half, successors, log_weights = on_host(cloud.place, 0.8 * np.eye(3), 8192, 100)
+    monkeypatch.setattr(cells, "_CANDIDATES", 1536)
+    half, successors, log_weights, law = map(np.asarray, placing.place(0.8 * np.eye(3), 8192, 100))
     shocks = (np.r_[half, -half][successors] - 0.8 * half[:, None]) / 0.6
-    p = np.asarray(jax.nn.softmax(log_weights - (shocks**2).sum(2) / 2))[:2000]
-    close(np.einsum("rk,rkd->d", p, shocks[:2000] ** 2) / 2000, 1, 0.03)
+    p = np.asarray(jax.nn.softmax(log_weights - (shocks**2).sum(2) / 2))
+    close(np.einsum("r,rk,rkd->d", law, p, shocks**2), 1, 0.03)
 
 
 @pytest.mark.slow
@@ -257,3 +262,72 @@ def test_refine_and_the_command(tmp_path, capsys):
     )
     with quiet():
         close(jd.load(tmp_path / "c.npz").states, jd.maxent(lagged(), grid=pinned()).states, 1e-12)
+
+
+def test_a_draws_nearest_point_is_found_among_the_cells():
+    points, draws = np.random.default_rng(0).normal(size=(2, 1000, 3)).astype(np.float32)
+    half = cells.in_cells(points)
+    ordered = np.asarray(half).reshape(-1, 3)[:1000]
+    close(np.sort(ordered, 0), np.sort(points, 0))
+    nearest = KDTree(np.r_[ordered, -ordered]).query(draws)[1] % 1000
+    counts = cells.pulls(1000, 2**17, half, cells.in_cells(draws))[:, -1]
+    assert np.abs(np.asarray(counts) - np.bincount(nearest, minlength=1000)).sum() <= 20
+
+
+@pytest.mark.slow
+def test_the_cloud_does_not_depend_on_the_processors_instructions(tmp_path):
+    script = (
+        "import sys, jax, jaxdisc as jd; from cloud_scores import large_var; jax.config.update('jax_enable_x64', True);"
+        "jd.maxent(large_var('us3x2'), grid='cloud', max_states=4000).save(sys.argv[1])"
+    )
+    for name, features in (("a", ""), ("b", "X86_V3 X86_V4 AVX512_ICL AVX512_SPR")):
+        folders = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
+        environment = os.environ | {"NPY_DISABLE_CPU_FEATURES": features, "PYTHONPATH": folders}
+        subprocess.run(
+            [sys.executable, "-W", "ignore", "-c", script, tmp_path / f"{name}.npz"],
+            env=environment,
+            check=True,
+        )
+    one, other = (jd.load(tmp_path / f"{name}.npz") for name in "ab")
+    close(one.factors[1], other.factors[1])
+    close(one.states, other.states, 1e-9)
+
+
+@pytest.mark.slow
+def test_a_pin_that_forgets_a_lag_or_is_far_off_warns():
+    with pytest.warns(jd.MomentWarning, match="derivatives in the lags' coefficients are then wrong"):
+        grid = jd.fit_grid(jd.VAR(coefs=[[[0.6]], [[0]]], cov=[[1]]), grid="cloud", max_states=512)
+    with pytest.warns(jd.MomentWarning, match="far from where the cloud was pinned, and the directions"):
+        jd.maxent(jd.VAR(coefs=[[[0.6]], [[-0.5]]], cov=[[1]]), grid=grid)
+    coefs = np.array([[0.9, 0.1], [0, 0.5]])
+    grid = jd.fit_grid(jd.VAR(coefs=coefs, cov=np.eye(2)), grid="cloud", max_states=2000)
+    jd.maxent(jd.VAR(coefs=1.03 * coefs, cov=2 * np.eye(2)), grid=grid)
+    with pytest.warns(jd.MomentWarning, match="pinned, and its rows' conditional variances are [23].% off"):
+        jd.maxent(jd.VAR(coefs=coefs[::-1, ::-1], cov=np.eye(2)), grid=grid)
+
+
+@pytest.mark.slow
+def test_shocks_that_are_almost_one_get_advice_that_works():
+    process = jd.VAR(coefs=[[0.9, 0.1], [0, 0.5]], cov=[[1, 0.9999], [0.9999, 1]])
+    with pytest.warns(jd.MomentWarning, match="does not suit this VAR.*leave grid out"):
+        jd.maxent(process, grid="cloud", max_states=2000)
+    assert scores(process, jd.maxent(process))["variance"] < 1e-5
+
+
+@pytest.mark.slow
+def test_float32_warns_of_a_huge_mean_and_is_saved_for_matlab_in_doubles(tmp_path):
+    process = jd.VAR(coefs=np.float32([[0.5]]), cov=np.float32([[1]]), mean=np.float32([1e7]))
+    with pytest.warns(jd.MomentWarning, match="float32 rounds the states"):
+        jd.maxent(process, grid="cloud", max_states=2600).save(tmp_path / "cloud.mat")
+    content = loadmat(tmp_path / "cloud.mat")
+    assert content["P"].dtype == content["states"].dtype == np.float64
+
+
+@pytest.mark.slow
+def test_the_default_keeps_a_tensor_grid_for_independent_variables_or_in_little_memory(monkeypatch):
+    coefs = np.diag([0.99, 0.98, 0.97, 0.95, 0.9])
+    with pytest.warns(jd.MomentWarning, match="least found"):
+        assert len(jd.maxent(jd.VAR(coefs=coefs, cov=np.eye(5))).per_axis()) == 5
+    monkeypatch.setattr(jd.limits, "chain_bytes", 2**25)
+    with pytest.warns(jd.MomentWarning, match="least found"):
+        assert len(jd.maxent(large_var("us6x1")).shape) == 6

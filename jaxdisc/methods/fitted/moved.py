@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxdisc.base import loops
-from jaxdisc.base.linalg import dot, solve
+from jaxdisc.base.linalg import by_precision, dot, solve
 from jaxdisc.base.sobol import normal_rules
 from jaxdisc.chain.layout import map_blocks
 from jaxdisc.methods.fitted.descent import shock_units
@@ -134,7 +134,7 @@ def moved_rows(
         prior, target, pinned_units, units = row
         log_prior = jnp.log(prior)
         features = _features(nodes, waves, target, *pinned_units)
-        multipliers = ridge.minimize(log_prior, features, 0 * features[0])
+        multipliers = ridge.minimize(log_prior, features.T, 0 * features[0], by_precision(nodes, 1e-6, 1e-4))
         log_p = jax.nn.log_softmax(log_prior + dot(features, multipliers))
         p = jnp.exp(log_p)
         found = _moments(anchor.root, nodes, p)

@@ -11,10 +11,9 @@ Start at `maxent` in `api.py`, whose module docstring follows a call to its chai
     review.py   The wording of the warnings and errors about a chain that falls short.
     schur.py    The bases in which a VAR's coefficients are triangular.
 
-Two kinds of grid have scattered points in place of a tensor grid:
+Two kinds of grid, in `methods/cloud` and `methods/fitted`, have scattered points in place of a tensor grid:
 
     scattered.py   What they share.
-    cloud.py       A point cloud, for a large Gaussian VAR. The fitted chain is in `jaxdisc.methods.fitted`.
     reduction.py   A VAR with lags, reduced to few dimensions for either.
 
 The dual problem of a single row is solved in `jaxdisc.solver`.

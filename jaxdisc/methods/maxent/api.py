@@ -41,7 +41,7 @@ from jaxdisc.base.errors import (
     warn_of_grid,
     with_usage_advice,
 )
-from jaxdisc.base.limits import checked_moments
+from jaxdisc.base.limits import checked_moments, limits
 from jaxdisc.base.progress import waiting
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout, checked_mesh
@@ -52,6 +52,14 @@ from jaxdisc.methods.assemble import (
     require_frame_room,
     single_point,
     within_memory,
+)
+from jaxdisc.methods.cloud.grid import Cloud, choose_cloud, cloud_chain
+from jaxdisc.methods.cloud.review import (
+    FEWEST_STATES,
+    cloud_advice,
+    cloud_bytes,
+    cloud_obstacle,
+    cloud_shortfall,
 )
 from jaxdisc.methods.fitted.grid import Fitted
 from jaxdisc.methods.maxent import review
@@ -67,15 +75,6 @@ from jaxdisc.methods.maxent.build import (
     floor_rules,
 )
 from jaxdisc.methods.maxent.choose import Chosen, choose
-from jaxdisc.methods.maxent.cloud import (
-    FEWEST_STATES,
-    Cloud,
-    choose_cloud,
-    cloud_advice,
-    cloud_chain,
-    cloud_obstacle,
-    cloud_shortfall,
-)
 from jaxdisc.methods.maxent.grid import (
     Grid,
     GridSpec,
@@ -584,13 +583,15 @@ def _scattered_chain(
     """The chain on a pin or on a grid that is chosen now, with a warning if it falls short."""
     if isinstance(grid, ScatteredGrid):
         chain, doubt = grid.chain(process, mesh)
-        warn_of_grid(doubt, MomentWarning)
+        warn_of_grid(doubt or review.rounded_states(chain), MomentWarning)
         return chain
     # The process is concrete, so its chain is too, even if the caller is inside a trace.
     with jax.core.eval_context():
         chain, shortfall = kind.fresh_chain(process, _budget(kind, process, max_states), mesh)
         if not is_ignored(MomentWarning):
-            warn(shortfall or _poor_shape(kind, chain, process), MomentWarning)
+            warn(
+                shortfall or review.rounded_states(chain) or _poor_shape(kind, chain, process), MomentWarning
+            )
     return chain
 
 
@@ -612,21 +613,24 @@ def _better_call(process: MarkovProcess, best: Trial, goal: Goal, options: Solve
     return "cloud" if states >= FEWEST_STATES and not cloud_obstacle(process) else None
 
 
-def _better_cloud(
-    process: MarkovProcess, goal: Goal, best: Trial | None, mesh: Any
-) -> tuple[Trial, str] | None:
+def _better_cloud(process: Any, goal: Any, best: Trial | None, mesh: Any) -> tuple[Trial, str] | None:
     """A cloud with less distribution error than the best tensor grid, and the warning that goes with it."""
     tensor_error = max(best.distribution) if best else math.inf
     if cloud_obstacle(process) or tensor_error <= _CLOUD_FLOOR or (goal.max_states or 0) < FEWEST_STATES:
         return None
+    # Independent variables keep their own axes, which programs read. And a tensor grid in hand is better than an error.
+    if best and (
+        process._independent_parts() or cloud_bytes(process, goal.max_states, mesh) > limits.chain_bytes
+    ):
+        return None
     cloud, reduction = choose_cloud(process, goal.max_states, mesh)
     if best and reduction.room < _LEAST_ROOM:
         return None
-    chain, miss = cloud_chain(process, cloud, mesh)
+    chain, misses = cloud_chain(process, cloud, mesh)
     errors = distribution_errors(chain, chain._stationary().law, process).tolist()
     if not max(errors) < tensor_error:
         return None
-    shortfall = cloud_shortfall(process, chain.n_states, reduction, miss or 0)
+    shortfall = cloud_shortfall(process, chain.n_states, reduction, misses)
     advice = shortfall or "To see whether it matters, use jd.refine."
     message = (
         f"No tensor grid within {goal.max_states:,} states is as good as a point cloud, so the chain is one. Its "

@@ -76,7 +76,7 @@ class _Judge:
         cov: The covariance of the full state when nothing is announced.
         slope: The change in `cov` per unit of the share that is announced, in which it is linear.
         stds: The standard deviations of `x`.
-        autocovs: The autocovariances of `x` over the horizon.
+        autocorrs: The autocorrelations of `x` over the horizon, one below the other.
         sums: The forecast of each variable's sum over twice the horizon, as loadings on the full state.
         sum_variances: The unconditional variances of those sums.
         components: `x`, and then the principal components of its forecasts net of `x`, as rows with unit variance.
@@ -98,7 +98,7 @@ class _Judge:
 
         # `ahead[h]` forecasts `x` from the full state, `h + 1` periods ahead.
         ahead: Any = np.array([np.linalg.matrix_power(self.matrix, h + 1)[:size] for h in range(2 * HORIZON)])
-        self.autocovs = ahead[:HORIZON] @ cov[:, :size]
+        self.autocorrs = (ahead[:HORIZON] @ cov[:, :size] / np.outer(self.stds, self.stds)).reshape(-1, size)
         self.sums = ahead.sum(0)
         pairs_at_lag = np.arange(2 * HORIZON)[::-1]
         own_autocovs = diagonal(ahead @ cov[:, :size])
@@ -126,17 +126,16 @@ class _Judge:
         coefs = solve(cov, autocov.mT).mT
         noise = cov - coefs @ autocov.mT
 
-        # Its forecasts of `x` give its autocovariances.
-        forecasts = [coefs[:, :size] * self.stds[:, None]]
-        while len(forecasts) < 2 * HORIZON:
-            forecasts.append(forecasts[-1] @ coefs)
-        ahead = np.array(forecasts)
-        autocovs = ahead[:HORIZON] @ cov[:, :, :size] * self.stds
-        autocorr_errors = (autocovs - self.autocovs[:, None]) / np.outer(self.stds, self.stds)
-        forgotten = abs(autocorr_errors).max((0, 2, 3))
+        # Its forecasts of `x` give its autocorrelations. Each pass doubles the horizon.
+        ahead, power = coefs[:, :size], coefs
+        while ahead.shape[1] < HORIZON * size:
+            ahead = np.concatenate([ahead, ahead[:, : HORIZON * size - ahead.shape[1]] @ power], 1)
+            power = power @ power
+        forgotten = abs(ahead @ cov[:, :, :size] - self.autocorrs).max((1, 2))
 
         # Its forecast of each sum is compared with the true one from the forecasts that its state implies.
-        missed = ahead.sum(0) - self.sums @ solve(cov, loadings.mT).mT
+        sums = ahead.reshape(len(ahead), HORIZON, size, order).sum(1) * self.stds[:, None]
+        missed = sums + sums @ np.linalg.matrix_power(coefs, HORIZON) - self.sums @ solve(cov, loadings.mT).mT
         drifts = np.sqrt(abs(diagonal(missed @ cov @ missed.mT)) / self.sum_variances)
         drift = (drifts.max(1) + drifts.mean(1)) / 2
 
@@ -193,3 +192,10 @@ def reduce(process: VAR, n_states: int) -> Reduction:
 def leading_directions(process: VAR, most: int) -> np.ndarray:
     """`(r, pK)`: the variables, and then the principal components of their forecasts, up to `most` in all."""
     return _Judge(process, 1).components[: max(most, len(process.cov))]
+
+
+def judged(process: VAR, n_states: int, directions: np.ndarray, announced: float) -> Reduction:
+    """What a reduction that was chosen for other parameters loses at these."""
+    judge, size = _Judge(process, n_states), len(process.cov)
+    # The first directions are the variables, in the standard deviations that they have now.
+    return judge(np.r_[judge.components[:size], directions[size:]][None], np.array([announced])).best()

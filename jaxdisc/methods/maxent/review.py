@@ -12,9 +12,10 @@ import math
 import jax
 import numpy as np
 
+from jaxdisc.base.checks import is_traced
 from jaxdisc.base.errors import is_collecting
 from jaxdisc.base.limits import format_bytes, limits
-from jaxdisc.base.linalg import by_precision
+from jaxdisc.base.linalg import by_precision, epsilon
 from jaxdisc.chain.chain import Chain
 from jaxdisc.methods import measure
 from jaxdisc.methods.assemble import axis_sizes
@@ -162,6 +163,21 @@ def outgrown_grid(chain: Chain, process: MarkovProcess, grid: GridSpec) -> str |
     if not error > 10 * reached:
         return None
     return f"The grid was pinned for a distribution error of {reached:.2g}, and now has {error:.2g}."
+
+
+def rounded_states(chain: Chain) -> str | None:
+    """The warning for concrete scattered states whose mean is so large that rounding moves their covariance."""
+    if is_traced(chain) or not chain._states.is_fully_addressable:
+        return None
+    states = np.asarray(chain.states, float).reshape(chain.n_states, -1)
+    # Rounding to a spacing `h` adds `h² / 12` to a variance. A variable that does not move has none to spoil.
+    spacings, stds = epsilon(chain.factors[0]) * np.abs(states.mean(0)), states.std(0)
+    if not ((spacings > 0.05 * stds) & (np.ptp(states, axis=0) > 0)).any():
+        return None
+    return (
+        f"A variable's mean is so large beside its standard deviation that {chain.dtype} rounds the states, and the "
+        "covariance is not exact. To mend it, use float64, or subtract the mean from that variable."
+    )
 
 
 # --- A chain from a budget ---
