@@ -77,6 +77,11 @@ def _run(trace: _Trace, constants: list[Any], arguments: list[Any]) -> list[Any]
     return core.jaxpr_as_fun(core.ClosedJaxpr(trace.jaxpr, constants))(*arguments)
 
 
+def fingerprint(closed: Any) -> Hashable:
+    """What is equal for two traces only if they compute the same thing from the same outside data."""
+    return _described(closed)
+
+
 def compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     """The function, compiled for arguments like these. It sees outside data as they are now, and has no derivative."""
     # JAX would reuse its trace of a function that it has seen, so it gets a new one.

@@ -13,10 +13,11 @@ from jax import Array, lax
 
 from jaxdisc.base import loops
 from jaxdisc.base.arrays import xp
+from jaxdisc.base.limits import for_accelerator
 from jaxdisc.base.programs import if_there, program
 
-# The largest system that `solve` eliminates by itself.
-_SMALL = 16
+# The largest Cholesky factor that is written out on an accelerator, and not left to the library.
+_SMALL = 32
 # The largest Lyapunov equation that is solved as one linear system, whose cost grows with the sixth power.
 _LARGEST_KRONECKER = 10
 
@@ -96,8 +97,6 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
 
 
 # --- Factorizations and linear systems ---
-# These are written out because, in a first call, loading LAPACK takes longer than compiling them. LAPACK is also
-# slower on a batch of tiny matrices.
 
 
 @program(static=1, host=if_there)
@@ -106,7 +105,8 @@ def _cholesky(semidefinite: bool, matrix: Array) -> Array:
 
     If it may be `semidefinite`, a zero pivot gives a column of zeros instead.
     """
-    if len(matrix) > 2 * _SMALL and not (semidefinite or xp.on_host):
+    # The library compiles sooner, but JAX 0.7 can compile it for a GPU only where one is present.
+    if not (semidefinite or xp.on_host) and len(matrix) > (_SMALL if for_accelerator() else 2):
         return xp.linalg.cholesky(matrix)
     index = xp.arange(len(matrix))
     # `rest` is the part of the matrix that the columns so far do not explain.
@@ -130,56 +130,35 @@ def zero_pivot(matrix: Array) -> float:
     return by_precision(matrix, 1e-11, 4e-6)
 
 
-@program(host=if_there)
 def solve_lower(lower: Array, rhs: Array) -> Array:
-    """Forward substitution, for a small lower triangular matrix and `rhs` of shape `(K, M)`."""
-    rows = []
-    for k in range(len(lower)):
-        rows.append(rhs[k : k + 1] / lower[k, k])
-        rhs = rhs - lower[:, k : k + 1] * rows[-1]
-    return xp.concatenate(rows)
-
-
-@jax.jit
-def _eliminate(matrix: Array, rhs: Array) -> Array:
-    """Gauss-Jordan elimination with partial pivoting, for `rhs` of shape `(K, M)`."""
-    size = len(matrix)
-    index = xp.arange(size, dtype=xp.int32)[:, None]
-
-    def row_of(table: Array, k: Array) -> Array:
-        return lax.dynamic_slice_in_dim(table, k, 1, axis=0, allow_negative_indices=False)
-
-    def column_of(table: Array, k: Array) -> Array:
-        return lax.dynamic_slice_in_dim(table, k, 1, axis=1, allow_negative_indices=False)
-
-    def clear(k: Array, table: Array) -> Array:
-        # The pivot is the largest entry of column `k` on or below the diagonal. Its row trades places with row `k`.
-        candidates = xp.where(index >= k, xp.abs(column_of(table, k)), -1)
-        best = lax.argmax(candidates[:, 0], 0, xp.int32)
-        pivot_row = row_of(table, best)
-        table = xp.where(index == best, row_of(table, k), table)
-        pivot_row = pivot_row / column_of(pivot_row, k)
-        return xp.where(index == k, pivot_row, table - column_of(table, k) * pivot_row)
-
-    table = lax.concatenate([matrix, rhs], 1)
-    table = loops.fori_loop(xp.int32(0), xp.int32(size), clear, table)
-    return table[:, size:]
+    """Forward substitution, for a lower triangular matrix and `rhs` of shape `(K, M)`."""
+    if len(lower) == 1:
+        return rhs / lower
+    if xp.on_host:
+        # NumPy has no triangular solve. The same system in reverse order is upper triangular, and so is never pivoted.
+        return xp.solve(lower[::-1, ::-1], rhs[::-1])[::-1]
+    return lax.linalg.triangular_solve(lower, rhs, left_side=True, lower=True)
 
 
 def solve(matrix: Array, rhs: Array) -> Array:
-    """The solution of a linear system, for a vector or a matrix."""
+    """The solution of a linear system, for a vector or a matrix, or of each in a stack."""
     return xp.solve(matrix, rhs) if xp.on_host else _solve(matrix, rhs)
 
 
 @jax.custom_jvp
 def _solve(matrix: Array, rhs: Array) -> Array:
     """`solve` when it is traced."""
-    columns = rhs.reshape(len(rhs), -1)
-    if len(matrix) <= _SMALL:
-        return _eliminate(matrix, columns).reshape(rhs.shape)
+    if matrix.shape == (1, 1):
+        return rhs / matrix[0, 0]
+    if matrix.dtype != xp.float64:
+        return xp.solve(matrix, rhs)
+
+    def by_rotations(matrix: Array, rhs: Array) -> Array:
+        rotation, upper = xp.linalg.qr(matrix)
+        return jax.scipy.linalg.solve_triangular(upper, dot(rotation.mT, rhs))
+
     # A TPU has no LU factorization in float64.
-    on_tpu = {"tpu": _eliminate} if matrix.dtype == xp.float64 else {}
-    return lax.platform_dependent(matrix, columns, default=xp.solve, **on_tpu).reshape(rhs.shape)
+    return lax.platform_dependent(matrix, rhs, tpu=by_rotations, default=xp.solve)
 
 
 @_solve.defjvp
@@ -188,7 +167,7 @@ def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     matrix, rhs = primals
     d_matrix, d_rhs = tangents
     solution = solve(matrix, rhs)
-    inverse = solve(matrix, xp.eye(len(matrix), dtype=matrix.dtype))
+    inverse = solve(matrix, xp.broadcast_to(xp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape))
     return solution, dot(inverse, d_rhs - dot(d_matrix, solution))
 
 
@@ -261,21 +240,6 @@ def smallest_eigenvalue(matrix: Array) -> Array:
 
 
 # --- Rotations ---
-
-
-def cayley(skew: Array) -> Array:
-    """The rotation `(I - X/2)^-1 (I + X/2)` of a skew-symmetric `X`, or of each of a stack. It is near `exp(X)`."""
-    size = skew.shape[-1]
-    stack_axes = (1,) * (skew.ndim - 2)
-    identity = xp.eye(size, dtype=skew.dtype).reshape((*stack_axes, size, size))
-    # The symmetric part of the system is the identity, so elimination needs no pivoting.
-    table = xp.concatenate([identity - skew / 2, identity + skew / 2], -1)
-    for k in range(size):
-        column = table[..., k : k + 1]
-        row = table[..., k : k + 1, :]
-        pivot = row[..., k : k + 1]
-        table = table - (column - identity[..., k : k + 1]) * (row / pivot)
-    return table[..., size:]
 
 
 def plane_rotation(size: int, first: Array | int, second: Array | int, angle: Array) -> Array:

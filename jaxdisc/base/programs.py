@@ -10,6 +10,7 @@ dozens of memory mappings, of which Linux allows a process 65,530.
 The heart of the file is `Program.__call__`, which makes the choice. `in_blocks`, at the end, sends work from the host.
 """
 
+import itertools
 import os
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -77,7 +78,8 @@ _KEPT_PLAIN, _KEPT_TRACED = 128, 512
 def _options() -> dict[str, Any]:
     """Options for the CPU's compiler, which together halve the time of a first call.
 
-    Optimization level 1 runs these programs as fast as the default does. What the user has set in `XLA_FLAGS` stands.
+    Most programs then run about as fast, but some a third slower, and those are marked `thorough`.
+    What the user has set in `XLA_FLAGS` stands.
     """
     if jax.default_backend() != "cpu":
         return {}
@@ -105,6 +107,12 @@ def _jit(function: Function, form: str, signature: Hashable, *static: Hashable) 
     return jax.jit(bound, compiler_options=dict(_options()) if form == "quick" else None)
 
 
+@lru_cache(_KEPT_PLAIN)
+def _calls(*_: Hashable) -> Iterator[int]:
+    """The counter of the calls with one signature."""
+    return itertools.count()
+
+
 _plain_jit = lru_cache(_KEPT_PLAIN, typed=True)(_jit)
 _traced_jit = lru_cache(_KEPT_TRACED, typed=True)(_jit)
 
@@ -122,13 +130,16 @@ def on_host(function: Function, *arguments: Any) -> Any:
 class Program:
     """A function that runs on the host if it may, and is jitted otherwise. `program` makes it."""
 
-    def __init__(self, function: Function, doing: str, static: int, host: Function, thorough: bool) -> None:
+    def __init__(
+        self, function: Function, doing: str, static: int, host: Function, thorough: bool, compile_after: int
+    ) -> None:
         update_wrapper(self, function)
         self._function = function
         self._doing = doing
         self._static = static
         self._suits_host = host
         self._thorough = thorough
+        self._compile_after = compile_after
 
     def _split(self, arguments: tuple) -> tuple[tuple, tuple]:
         """The static arguments and the dynamic ones."""
@@ -155,8 +166,17 @@ class Program:
                 _options().clear()
         return self._jitted(_plain_jit, "default", arguments)
 
+    def _is_due(self, arguments: tuple) -> bool:
+        """Count a call that suits the host, and say whether there have been enough like it to compile it."""
+        if not self._compile_after:
+            return False
+        static, dynamic = self._split(arguments)
+        leaves, structure = jax.tree.flatten(dynamic)
+        calls = _calls(self._function, static, structure, float_dtype(leaves), *map(np.shape, leaves))
+        return next(calls) >= self._compile_after
+
     def __call__(self, *arguments: Any) -> Any:
-        if is_plain() and self._suits_host(*arguments):
+        if is_plain() and self._suits_host(*arguments) and not self._is_due(arguments):
             if xp.on_host:
                 return self._function(*arguments)
             static, dynamic = self._split(arguments)
@@ -185,7 +205,11 @@ def if_there(*_: Any) -> bool:
 
 
 def program(
-    doing: str = "computing", static: int = 0, host: Function = lambda *_: False, thorough: bool = False
+    doing: str = "computing",
+    static: int = 0,
+    host: Function = lambda *_: False,
+    thorough: bool = False,
+    compile_after: int = 0,
 ) -> Callable[[Function], Program]:
     """Decorate a function as a `Program`.
 
@@ -195,8 +219,12 @@ def program(
         host: Takes the arguments, and says whether a plain call runs on the host. By default none does.
         thorough: Whether it needs all of the compiler's optimization, as loops over gathers and scatters do. The
             savings problem is up to a fifth slower without.
+        compile_after: After how many calls with the same shapes it leaves the host, if ever. By then they have taken
+            about as long as compiling does. A count, unlike the clock, gives a script the same digits on every run.
     """
-    return partial(Program, doing=doing, static=static, host=host, thorough=thorough)
+    return partial(
+        Program, doing=doing, static=static, host=host, thorough=thorough, compile_after=compile_after
+    )
 
 
 # --- Fixed shapes, which compile once ---

@@ -7,7 +7,8 @@ each of which is one call of a compiled program, so that progress can be shown b
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
 from numbers import Number
 from typing import Any, NamedTuple
@@ -16,7 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr
 
-from jaxdisc.base.checks import plain, whole
+from jaxdisc.base import kept
+from jaxdisc.base.checks import is_traced, plain, whole
 from jaxdisc.base.limits import SLIGHT, block_elements, format_bytes, platform, unused
 from jaxdisc.base.programs import divide_up, is_eager, program
 from jaxdisc.base.progress import counted
@@ -28,10 +30,13 @@ _PIECES = 20
 _LEAST_SIZE = 128
 
 
-@lru_cache(maxsize=32)
-def _on_member(function: Callable[..., Any]) -> Any:
-    """The user's function, jitted so that it is traced once, both to size the blocks and to run."""
-    return jax.jit(lambda member: function(*member))
+@dataclass(frozen=True)
+class _OnMember:
+    """The user's function of one member. It equals an earlier one, and so shares its program, only on the same data."""
+
+    function: Callable[..., Any]
+    fingerprint: Hashable
+    jitted: Any = field(compare=False)
 
 
 def _inner(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
@@ -56,9 +61,9 @@ class _Needs(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def _needs(function: Callable[..., Any], structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> _Needs:
+def _needs(on_member: _OnMember, structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> _Needs:
     """The needs of a member with this structure and these leaves, from a trace of the function."""
-    traced = _on_member(function).trace(structure.unflatten(leaves))
+    traced = on_member.jitted.trace(structure.unflatten(leaves))
     results = jax.tree.leaves(traced.out_info)
     size = max(sum(x.size for x in results), _largest_array(traced.jaxpr.jaxpr), _LEAST_SIZE)
     return _Needs(size, sum(x.size * x.dtype.itemsize for x in results))
@@ -79,14 +84,12 @@ def _require_room(layout: Layout, result_bytes: int, copies: int) -> None:
 
 
 @program("sweeping", static=3)
-def _piece(function: Callable[..., Any], layout: Layout, block: int, batch: tuple, start: int) -> Any:
+def _piece(on_member: _OnMember, layout: Layout, block: int, batch: tuple, start: int) -> Any:
     """The results for the members from `start` on, as many as the layout has states."""
     last = len(jax.tree.leaves(batch)[0]) - 1
     # Places past the end of the batch repeat its last member.
     own = jnp.minimum(start + jnp.arange(layout.rows[0], dtype=jnp.int32), last)
-    run = layout.on_each_device(
-        lambda members: map_blocks(_on_member(function), members, block), (True,), True
-    )
+    run = layout.on_each_device(lambda members: map_blocks(on_member.jitted, members, block), (True,), True)
     results = run(jax.tree.map(lambda x: x[own], batch))
     return jax.tree.map(lambda x: x[: layout.n_states], results)
 
@@ -106,7 +109,11 @@ def _run(function: Callable[..., Any], batch: tuple, layout: Layout, block: int 
     """The stacked results, for a layout with a state for each member."""
     leaves, structure = jax.tree.flatten(batch)
     one = tuple(jax.ShapeDtypeStruct(x.shape[1:], x.dtype, weak_type=x.weak_type) for x in leaves)
-    needs = _needs(function, structure, one)
+    # A new jitted function is traced anew, which shows whether data that it reads have changed since the last sweep.
+    jitted = jax.jit(lambda member: function(*member))
+    trace = jitted.trace(structure.unflatten(one)).jaxpr
+    on_member = _OnMember(function, object() if is_traced(trace.consts) else kept.fingerprint(trace), jitted)
+    needs = _needs(on_member, structure, one)
     block = block or max(block_elements() // needs.size, 1)
     members = layout.n_states
     devices = layout.devices
@@ -115,14 +122,14 @@ def _run(function: Callable[..., Any], batch: tuple, layout: Layout, block: int 
         # Pieces are held until they have been joined.
         _require_room(layout, needs.result_bytes, copies=1 if blocks == 1 else 2)
     if blocks == 1 or not is_eager():
-        return _piece(function, layout, block, batch, 0)
+        return _piece(on_member, layout, block, batch, 0)
     # The pieces are equally large, so that they share one compiled program.
     blocks_per_piece = divide_up(blocks, _PIECES)
     n_pieces = divide_up(blocks, blocks_per_piece)
     size = divide_up(members, n_pieces * devices) * devices
     pieces: list[Any] = []
     for start in counted(range(0, members, size), "sweep", members):
-        pieces.append(_piece(function, Layout.of((size,), layout.mesh), block, batch, start))
+        pieces.append(_piece(on_member, Layout.of((size,), layout.mesh), block, batch, start))
         # The device has this piece to work on while the host waits for the one before.
         jax.block_until_ready(pieces[-2:-1])
     return _joined(layout, pieces)
@@ -144,8 +151,9 @@ def sweep(
 ) -> Any:
     """`jax.vmap(function)(*batch)`, compiled, a block of members at a time, and optionally over devices.
 
-    An invalid member gives NaN and leaves the others alone. A new function is compiled, so in a loop pass the same one,
-    with whatever changes in the batch. A long batch shows its progress.
+    An invalid member gives NaN and leaves the others alone. A new function is compiled, as is one that reads data
+    that have changed. So in a loop pass the same one, with whatever changes in the batch.
+    A long batch shows its progress.
 
     Args:
         function: Takes one member of each argument, and returns a chain or any other pytree.

@@ -460,7 +460,7 @@ def _population(process: LinearProcess) -> Population:
     return process.system().population()
 
 
-@program("whitening the process", host=in_numpy)
+@program("whitening the process", host=in_numpy, compile_after=3000)
 def _prepare(process: LinearProcess) -> LinearSystem:
     """The process's system, with what it needs to stand in for the process."""
     system = process.system()

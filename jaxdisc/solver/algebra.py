@@ -105,13 +105,3 @@ def solve_semidefinite(
             x[k] = x[k] - rows[i][k] * x[i]
         x[k] = x[k] * inverse_pivots[k]
     return tuple(x)
-
-
-def rough_log(x: Array) -> Array:
-    """The logarithm of a positive number to within 0.07, read off its bits at a fraction of the cost.
-
-    Read as an integer, the bits of a float32 are about `2^23 (log2(x) + 127)`. We use float32 because every backend
-    can read its bits, so the result stays between -88 and 89.
-    """
-    bits = lax.bitcast_convert_type(x.astype(jnp.float32), jnp.int32)
-    return bits.astype(x.dtype) * (math.log(2) / 2**23) - 127 * math.log(2)

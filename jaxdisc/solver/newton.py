@@ -25,7 +25,7 @@ from jax.custom_batching import custom_vmap
 from jaxdisc.base import loops
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.linalg import by_precision
-from jaxdisc.solver.algebra import Vector, at_nodes, inner, rough_log, solve_semidefinite, sums
+from jaxdisc.solver.algebra import Vector, at_nodes, inner, solve_semidefinite, sums
 
 # The status of a row.
 RUNNING, CONVERGED, INFEASIBLE, STALLED = range(4)
@@ -224,14 +224,14 @@ def _step(problem: _Problem, state: _State) -> _State:
     tolerance = by_precision(log_p, 2e-13, 4e-6)
     weights, mass, mean, gradient, scale, direction = _newton(log_p, features, ridge, multipliers)
     mean_change = inner(direction, mean)
-    log_mass = rough_log(mass)
+    log_mass = jnp.log(mass)
     change = inner(direction, features)
 
     # The ratio test stands in for a line search. A node that matters may rise by a safe amount, and any
     # other only to where it starts to matter. So the huge step of a singular Hessian stops just as the
     # next node enters, however far below it was. `excess` is the factor by which the full step is too long.
     decrement = -inner(gradient, direction)
-    matters_from = log_mass + rough_log(jnp.clip(decrement, tolerance**2, 1))
+    matters_from = log_mass + jnp.log(jnp.clip(decrement, tolerance**2, 1))
     room = jnp.maximum(SAFE_RISE, matters_from - log_size - log_p)
     excess = ((change - mean_change) / room).max(0, keepdims=True)
 
@@ -322,7 +322,7 @@ def _minimize(start: Iterate, features: Vector, ridge: Vector) -> Result:
         status=iterations + RUNNING,
         iterations=iterations,
     )
-    problem = _Problem(features, ridge, rough_log(size), size.max(0, keepdims=True))
+    problem = _Problem(features, ridge, jnp.log(size), size.max(0, keepdims=True))
     end = _iterate(problem, first)
 
     # The last step is still to be applied. The probabilities take it to first order.

@@ -17,6 +17,7 @@ from var_population import random_var
 import jaxdisc as jd
 from jaxdisc.base import cache, progress
 from jaxdisc.base.arrays import xp
+from jaxdisc.methods.maxent import build
 
 COMPILED = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -164,3 +165,22 @@ def test_an_interrupt_at_any_line_leaves_a_clean_state():
         finally:
             sys.settrace(None)
     assert number > 50
+
+
+def test_a_repeated_call_is_compiled_after_a_count_and_gives_the_same_chain(monkeypatch):
+    monkeypatch.setattr(build.by_axis, "_compile_after", 3)
+    request = build.Request(jd.AR1(rho=0.9, sigma=0.1), jd.fit_grid(jd.AR1(rho=0.9, sigma=0.1), 19))
+    factors = [build.build(build.SolverOptions(2, True), request).chain.factors[0] for _ in range(5)]
+    assert [isinstance(x, jax.Array) for x in factors] == [False, False, False, True, True]
+    np.testing.assert_allclose(factors[-1], factors[0], rtol=0, atol=1e-14)
+
+
+def test_a_sweep_reads_data_that_have_changed():
+    scales = np.ones(2)
+
+    def variance(rho):
+        return jd.rouwenhorst(jd.AR1(rho=rho, sigma=jax.numpy.sum(scales)), 2).states[-1] ** 2
+
+    np.testing.assert_allclose(jd.sweep(variance, np.array([0, 0.6])), [4, 6.25], rtol=1e-12)
+    scales[:] = 2
+    np.testing.assert_allclose(jd.sweep(variance, np.array([0, 0.6])), [16, 25], rtol=1e-12)

@@ -85,11 +85,12 @@ def _beats(trial: Trial, other: Trial) -> bool:
 
 
 def _best(search: Search, proposals: Iterable[TensorGrid], so_far: Trial | None) -> Trial | None:
-    """The best of the proposals and of a trial in hand. One that is both exact and good ends the search."""
+    """The best of the proposals and of a trial in hand. A good one ends the search, if it is exact or large."""
     for grid in proposals:
         trial = search.measured(search.built(grid), _BOTH)
         so_far = trial if so_far is None or _beats(trial, so_far) else so_far
-        if so_far.is_nan or (_is_exact(so_far) and _score(so_far) < _GOOD):
+        is_enough = _is_exact(so_far) or so_far.n_states > thresholds.HOST
+        if so_far.is_nan or (is_enough and _score(so_far) < _GOOD):
             break
     return so_far
 
@@ -154,7 +155,9 @@ def _finest_plan(search: Search, rule: SpacingRule, widest_span: float) -> Plan 
 
 def _by_the_rule(search: Search, rule: SpacingRule) -> Iterator[TensorGrid]:
     seen = []
-    for span in (*_WIDEST_SPANS, 0):
+    # A large chain takes long to build, so it starts with the span that is surest to be exact.
+    is_large = (search.goal.max_states or 0) > thresholds.HOST
+    for span in (*_WIDEST_SPANS[is_large:], 0):
         plan = _finest_plan(search, rule, span)
         if plan and (plan.shape, plan.spans) not in seen:
             seen.append((plan.shape, plan.spans))

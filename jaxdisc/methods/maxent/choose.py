@@ -90,7 +90,7 @@ def choose(
         return Chosen(kept_triangular(system, grid), None if traced else built)
 
 
-@program("choosing the grid", static=3, host=always)
+@program("choosing the grid", static=3, host=always, compile_after=3000)
 def _choose(shape: tuple[int, ...], moments: int, weight: float, process: Any) -> Chosen:
     """The stages of the choice, for a prepared process."""
     if is_rotatable(process):
@@ -619,6 +619,7 @@ _BENT_STARTS = ((8, 3), (5, 2), (14, 4.5), (3.5, 1.2), (6, 1), (5, 3.5), (3, 2.5
 _LEAST_SPAN = 1.0
 
 
+@program("choosing the grid", static=2, host=always, compile_after=30)
 def _nearest_grid(shape: tuple[int, ...], moments: int, given: tuple[LinearSystem, Bases]) -> TensorGrid:
     """The best grid found for a VAR that has no exact one.
 

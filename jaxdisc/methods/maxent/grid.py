@@ -31,7 +31,6 @@ from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, as_array, finite, is_traced, positive, show
 from jaxdisc.base.linalg import (
     by_precision,
-    cayley,
     diagonal,
     dot,
     epsilon,
@@ -658,7 +657,10 @@ def span_factors(system: Any, shape: tuple[int, ...], moments: int, spans: Array
 def turn(rotation: Array, angles: Array) -> Array:
     """Turn a basis, or each of a stack, by a small angle in each plane. The angles are those above a diagonal."""
     upper = xp.triu(angles, 1)
-    return small_products(rotation, cayley(upper - upper.mT))
+    half = (upper - upper.mT) / 2
+    # This is Cayley's transform, which is a rotation near the exponential.
+    identity = xp.broadcast_to(xp.eye(half.shape[-1], dtype=half.dtype), half.shape)
+    return small_products(rotation, solve(identity - half, identity + half))
 
 
 def is_triangular(rotation: Array, coefs: Array, zeros: Array) -> Array:
