@@ -59,6 +59,7 @@ nav:
       - Household income: income.md
       - Few states: few-states.md
       - Large VARs: large-vars.md
+      - Aggregate risk and returns: aggregate-risk.md
       - The chain: chain.md
       - Gradients: gradients.md
       - Models: models.md

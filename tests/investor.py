@@ -55,3 +55,14 @@ def answers(chain):
     P, states, law = (np.asarray(x, float) for x in (chain.P, chain.states, chain.stationary()))
     utility = _utility(states[:, 0])
     return _answers(lambda value: P @ (utility * value[:, None]), states[:, 2], law)
+
+
+def answers_on_moves(chain, returns, weights):
+    """The two answers on a chain of the yield and the rate, with the return drawn on each move."""
+    P, states, law, returns = (
+        np.asarray(x, float) for x in (chain.P, chain.states, chain.stationary(), returns)
+    )
+    utility = P[..., None] * sum(
+        float(weight) * _utility(returns[:, :, m]) for m, weight in enumerate(weights)
+    )
+    return _answers(lambda value: np.einsum("ija,j->ia", utility, value), states[:, 1], law)

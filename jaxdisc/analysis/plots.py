@@ -13,9 +13,11 @@ import jax
 import numpy as np
 
 from jaxdisc.analysis.accuracy import Comparison
-from jaxdisc.base.checks import is_sequence, one_of, whole
+from jaxdisc.base.checks import is_sequence, whole
 from jaxdisc.base.files import optional
+from jaxdisc.base.linalg import by_precision
 from jaxdisc.chain.chain import Chain, require_one_chain
+from jaxdisc.chain.given import column_of
 from jaxdisc.methods.maxent.truth import REFERENCE_POINTS, reference_chain
 from jaxdisc.processes.linear import is_gaussian
 from jaxdisc.processes.markov import MarkovProcess, require_process
@@ -26,8 +28,10 @@ _LIGHT_BLUE = "#9dc3e6"
 _ORANGE = "#d9541e"
 # Errors below this are rounding, and are drawn at this value.
 _FLOOR = 1e-16
-# A sparse chain's matrix is drawn for at most this many groups of states.
-_GROUPS = 100
+# Past this many states, single moves cannot be seen, and the matrix is drawn for this many groups of states.
+_MOST_DRAWN, _GROUPS = 300, 25
+# Rows that fell short are marked only where they hold at least this share of the mass of an average state.
+_VISIBLE = 0.1
 # A histogram has at most this many bins.
 _BINS = 25
 
@@ -47,21 +51,10 @@ def _escaped(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def _column(chain: Chain, variable: int | str) -> int:
-    """The column of the states that a number or a name stands for."""
-    if isinstance(variable, str) and chain.names:
-        return chain.names.index(one_of("variable", variable, chain.names))
-    column = whole("variable", variable, 0)
-    count = chain.states.size // chain.n_states
-    if column >= count:
-        raise ValueError(f"variable={variable} does not exist: the chain has {count}, counted from 0.")
-    return int(variable)
-
-
 def _variable(chain: Chain, variable: int | str) -> tuple[np.ndarray, str]:
     """A variable's value in each state, and its name as a label."""
     states = np.asarray(chain.states).reshape(chain.n_states, -1)
-    column = _column(chain, variable)
+    column, _ = column_of(chain, variable)
     if chain.names:
         name = chain.names[column]
     elif states.shape[1] > 1:
@@ -79,28 +72,29 @@ def _legend_below(ax: Any) -> Any:
 # --- The transition matrix ---
 
 
-def _grouped_matrix(chain: Chain) -> np.ndarray:
-    """A sparse chain's matrix between equally large groups of states, in the order of the first variable."""
-    chances, successors = map(np.asarray, chain._storage.listed())
-    values, _ = _variable(chain, 0)
-    ranks = values.argsort(kind="stable").argsort()
-    group_of = ranks * _GROUPS // chain.n_states
-    rows = []
-    for group in range(_GROUPS):
-        members = group_of == group
-        totals = np.bincount(group_of[successors[members]].ravel(), chances[members].ravel(), _GROUPS)
-        rows.append(totals / members.sum())
-    return np.array(rows)
+def _pooled_matrix(chain: Chain, variable: int | str) -> np.ndarray:
+    """The matrix between equally likely groups of states, in the order of one variable."""
+    values, law = _variable(chain, variable)[0], np.asarray(chain.stationary(), float)
+    order = values.argsort(kind="stable")
+    # Each state covers a stretch of the stationary percentiles, and is shared among the groups that it overlaps.
+    ends = np.empty_like(law)
+    ends[order] = np.cumsum(law[order])
+    edges = np.linspace(0, 1, _GROUPS + 1)[None]
+    shares = np.diff(np.clip((edges - (ends - law)[:, None]) / np.maximum(law, 1e-300)[:, None], 0, 1))
+    return _GROUPS * (shares * law[:, None]).T @ np.asarray(chain.expect(shares.astype(chain.dtype)))
 
 
-def plot_transition(chain: Chain, *, age: int | None = None, ax: Any = None) -> Any:
+def plot_transition(
+    chain: Chain, *, age: int | None = None, variable: int | str | None = None, ax: Any = None
+) -> Any:
     """The transition matrix as a heat map, on a square-root scale that keeps rare moves visible.
 
-    The states of a large cloud are pooled by the percentile of their first variable.
+    In a chain of over 300 states and several variables, the states are pooled by the percentile of one variable.
 
     Args:
         chain: One chain, not a batch of them.
         age: For a life cycle, the matrix from this age to the next is drawn. The default is the middle of life.
+        variable: The variable to pool by, by name or by number. The default is the most persistent one.
         ax: The Matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
@@ -109,10 +103,16 @@ def plot_transition(chain: Chain, *, age: int | None = None, ax: Any = None) -> 
     require_one_chain(chain, "A plot")
     title = f"Transitions: {chain.method}"
     unit = "state"
-    if age is None and not chain._storage.has_axes and chain.n_states > _GROUPS:
-        matrix = _grouped_matrix(chain)
-        _, name = _variable(chain, 0)
-        unit = f"state, by percentile of {name}"
+    is_large = chain.n_states > _MOST_DRAWN and (chain.states.size > chain.n_states or chain._is_scattered)
+    extent = None
+    if age is None and chain._layout.age is None and (is_large or variable is not None):
+        if variable is None:
+            persistence = np.diag(np.atleast_2d(chain.autocov(1))) / np.diag(np.atleast_2d(chain.cov())).clip(
+                1e-300
+            )
+            variable = int(persistence.argmax())
+        matrix, extent = _pooled_matrix(chain, variable), (0, 100, 100, 0)
+        unit = f"percentile of {_variable(chain, variable)[1]}"
     elif age is None and chain._layout.age is None:
         matrix = np.asarray(chain.P)
     else:
@@ -127,7 +127,7 @@ def plot_transition(chain: Chain, *, age: int | None = None, ax: Any = None) -> 
 
     ax = _axes(ax)
     colors = optional("matplotlib.colors", "Plotting")
-    image = ax.imshow(matrix, cmap="Blues", norm=colors.PowerNorm(0.5, vmin=0))
+    image = ax.imshow(matrix, cmap="Blues", norm=colors.PowerNorm(0.5, vmin=0), extent=extent)
     ax.figure.colorbar(image, ax=ax, label="probability")
     ax.set(xlabel=f"next {unit}", ylabel=f"current {unit}", title=title)
     ax.locator_params(integer=True)
@@ -198,12 +198,18 @@ def _smoothed_histogram(
 
 def _histogram(chain: Chain, values: np.ndarray, law: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The edges and the masses of one variable's bars. If it takes few values, each of them has its own bar."""
-    points, point_of_state = np.unique(values, return_inverse=True)
+    # Values that differ only by rounding are one, as on a grid for each variable.
+    _, first, point_of_state = np.unique(
+        np.round((values - values.min()) / (np.ptp(values) or 1), int(by_precision(values, 9, 4))), True, True
+    )
+    points = values[first]
     if chain._is_scattered:
         has_few_values = len(points) <= min(_BINS, chain.n_states / 2)
     else:
         has_axis_per_variable = len(chain.shape) > 1 or chain.states.ndim == 1
-        has_few_values = has_axis_per_variable and len(points) <= max(chain.shape)
+        has_few_values = len(points) <= (
+            max(chain.shape) if has_axis_per_variable else min(_BINS, chain.n_states / 2)
+        )
     if not has_few_values:
         return _smoothed_histogram(values, law, max(chain.shape))
     widths = _cell_widths(points)
@@ -253,7 +259,7 @@ def plot_stationary(
         The axes.
     """
     require_one_chain(chain, "A plot")
-    variable = _column(chain, variable)
+    variable, _ = column_of(chain, variable)
     if process is not None and variable >= len(require_process(process).axes):
         process = None  # The chain has more variables than the process, as a product does.
     ax = _axes(ax)
@@ -278,7 +284,8 @@ def plot_stationary(
 def plot_grid(chain: Chain, *, variables: Sequence[int | str] = (0, 1), ax: Any = None) -> Any:
     """The states in the plane of two variables. A disc's area is its mass; crosses mark rows that fell short.
 
-    A chain with only one variable is drawn against its mass.
+    Rows with next to no mass get no cross, but count in the legend. A chain with one variable is drawn against its
+    mass.
 
     Args:
         chain: One chain, not a batch of them.
@@ -306,8 +313,8 @@ def plot_grid(chain: Chain, *, variables: Sequence[int | str] = (0, 1), ax: Any 
         ax.vlines(x, 0, law, color="0.8", zorder=0)
         ax.margins(y=0.12)
 
-    if not chain._storage.has_axes:
-        # A cloud's marks share a fixed amount of ink, so that they do not merge into one blot.
+    if chain.n_states > 2000 or not chain._storage.has_axes:
+        # Many marks share a fixed amount of ink, so that they do not merge into one blot.
         sizes = min(15_000, 600 / law.max()) * law
         shrink = min(2000 / chain.n_states, 1)
     else:
@@ -318,7 +325,8 @@ def plot_grid(chain: Chain, *, variables: Sequence[int | str] = (0, 1), ax: Any 
     ax.scatter(x, y, s=3 * shrink**0.5, color=gray, label="state", **marks)
     ax.scatter(x, y, s=sizes, color=_BLUE, alpha=0.6, label="stationary mass", **marks)
     if short.any():
-        label = f"fell short ({law[short].sum():.1%} of the mass)"
+        label = f"fell short ({100 * law[short].sum():.3g}% of the mass)"
+        short &= law >= _VISIBLE / chain.n_states
         crosses = {"marker": "x", "s": 16 * shrink**0.5, "linewidths": 0.9 * shrink**0.25}
         ax.scatter(x[short], y[short], color=_ORANGE, label=label, **crosses)
     ax.set(xlabel=x_name, ylabel=y_name, title=f"Grid: {chain.method}")

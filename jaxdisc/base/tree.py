@@ -95,7 +95,8 @@ class Parameters(Tree):
 
     def _parts(self) -> list["Parameters"]:
         """The attributes that have parameters of their own, such as a process's shock."""
-        return [x for x in vars(self).values() if isinstance(x, Parameters)]
+        fields = (x for value in vars(self).values() for x in (value if type(value) is tuple else (value,)))
+        return [x for x in fields if isinstance(x, Parameters)]
 
     @cached_property
     def _is_own(self) -> bool:

@@ -51,6 +51,7 @@ from jaxdisc.chain import (
     simulate,
     valuation,
 )
+from jaxdisc.chain.given import Given, for_paths, split
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.matrix import at_step, over_interval, transition_rules
 from jaxdisc.chain.stationary import MAX_PRODUCTS, Effort, Stationary, reviewed, solve
@@ -237,6 +238,25 @@ class Chain(Stored):
         cohorts = ages.cohorts(self._layout, self._age, self.states, self.stationary())
         return cohorts._replace(P=moves)
 
+    def given(self, variable: int | str) -> Given:
+        """The chain in two parts: a variable that moves by itself, and the others given each of its moves.
+
+        Args:
+            variable: That variable, by name or by number, counted from 0.
+
+        Returns:
+            Its own chain of `A` states as `aggregate`, the others' values in each as `states`, and their matrices
+            `(A, A, I, I)` as `P`.
+
+        Examples:
+            >>> cycle, jobs = jd.Chain.from_matrix([[0.9, 0.1], [0.2, 0.8]]), jd.Chain.from_matrix([[0.5, 0.5], [0, 1]])
+            >>> print(jd.Chain.product(cycle, jobs).given(0).P[0, 1])
+            [[0.5 0.5]
+             [0.  1. ]]
+        """
+        self._require_single("given")
+        return split(self, variable)
+
     def index(self, x: Any) -> Array:
         """The index of the state nearest to `x`, or to each point in it. A point has the shape of `states[0]`.
 
@@ -363,7 +383,7 @@ class Chain(Stored):
         return to_device(moments.autocov(self._layout, block, lag, self.factors, law, self.states))
 
     def simulate_indices(
-        self, key: Array, steps: int, *, paths: int | None = None, start: Any = None
+        self, key: Array, steps: int, *, paths: int | None = None, start: Any = None, given: Any = None
     ) -> Array:
         """Simulate state indices: `(steps,)`, or `(paths, steps)`.
 
@@ -373,11 +393,12 @@ class Chain(Stored):
             paths: The number of independent paths.
             start: The index of the first state, or one per path. By default it is drawn from the
                 stationary law. A traced index out of range, or an invalid chain, gives a path of -1.
+            given: `{variable: path}`, for a variable that moves by itself. All paths share these `steps` values of it.
         """
-        indices = self._paths(key, steps, paths, start)
+        indices = self._paths(key, steps, paths, start, given)
         return simulate.trimmed(indices, steps, paths is not None)
 
-    def _paths(self, key: Array, steps: int, paths: int | None, start: Any) -> Array:
+    def _paths(self, key: Array, steps: int, paths: int | None, start: Any, given: Any) -> Array:
         """The simulated indices. They may run on past `steps`, for the reason given in `simulate.padded`."""
         self._require_single("A simulation")
         if not _is_random_key(key):
@@ -387,8 +408,10 @@ class Chain(Stored):
         variables = self._states.size // len(self._states)
         simulate.require_room(steps, count, len(self.shape) + variables, self.dtype)
         seed = simulate.seed_from(key)
+        shared = None if given is None else for_paths(self, given, steps)
         if start is None:
-            first = simulate.draw(seed, self.stationary(), count)
+            law = self.stationary()
+            first = simulate.draw(seed, law if shared is None else shared.first_law(law), count)
         else:
             first = jnp.asarray(start)
             well_formed = jnp.issubdtype(first.dtype, jnp.integer) and first.shape in ((), (count,))
@@ -401,9 +424,14 @@ class Chain(Stored):
                     f"{self.n_states - 1}, or one per path."
                 )
         panel = None if paths is None else count
-        return simulate.paths(self._layout, simulate.padded(steps, count), panel, self.factors, seed, first)
+        if shared is not None:
+            return shared.paths(panel, seed, first)
+        length = simulate.padded(steps, count)
+        return simulate.paths(self._layout, length, panel, None, self.factors, seed, first, None)
 
-    def simulate(self, key: Array, steps: int, *, paths: int | None = None, start: Any = None) -> Array:
+    def simulate(
+        self, key: Array, steps: int, *, paths: int | None = None, start: Any = None, given: Any = None
+    ) -> Array:
         """Simulate states: `(steps, ...)`, or `(paths, steps, ...)`.
 
         Args:
@@ -412,8 +440,9 @@ class Chain(Stored):
             paths: The number of independent paths.
             start: The index of the first state, or one per path. By default it is drawn from the
                 stationary law. A traced index out of range, or an invalid chain, gives a path of NaN.
+            given: `{variable: path}`, for a variable that moves by itself. All paths share these `steps` values of it.
         """
-        visited = simulate.look_up(self.states, self._paths(key, steps, paths, start))
+        visited = simulate.look_up(self.states, self._paths(key, steps, paths, start, given))
         return simulate.trimmed(visited, steps, paths is not None)
 
     def with_states(self, states: Any) -> "Chain":

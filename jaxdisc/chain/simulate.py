@@ -258,22 +258,37 @@ def look_up(states: Array, index: Array) -> Array:
     return states.at[index].get(mode="fill", fill_value=jnp.nan, wrap_negative_indices=False)
 
 
-@program("simulating", static=3)
+@program("simulating", static=4)
 def paths(
-    layout: Layout, steps: int, panel: int | None, factors: tuple[Array, ...], seed: Array, start: Array
+    layout: Layout,
+    steps: int,
+    panel: int | None,
+    axis: int | None,
+    factors: tuple[Array, ...],
+    seed: Array,
+    start: Array,
+    shared: Any,
 ) -> Array:
-    """Paths of shape `(steps,)` or `(panel, steps)` that begin at `start`."""
+    """Paths of shape `(steps,)` or `(panel, steps)` that begin at `start`.
+
+    If there is an `axis`, it is not drawn, and all paths have the indices `shared` on it.
+    """
     count = panel or 1
     # An invalid chain is filled with NaN, so one entry of each factor shows it.
     corner = sum(factor.reshape(-1)[0] for factor in layout.chances(factors))
     sound = in_range(start, layout.n_states) & ~jnp.isnan(corner)
+    is_free = axis is None
+    sound &= is_free or shared[0] >= 0
     start = jnp.broadcast_to(jnp.where(sound, start, 0).astype(jnp.int32), (count,))
     factors = lax.stop_gradient(factors)
-    stretch = _stretch_length(layout, steps, count)
-    if layout.n_states <= _DENSE_STATES:
+    stretch = _stretch_length(layout, steps, count) if is_free else None
+    if is_free and layout.n_states <= _DENSE_STATES:
         factors = (products.dense(layout, factors),)
         layout = Layout.of((layout.n_states,))
     inverses = [_inverse(factor, steps, count) for factor in layout.chances(factors)]
+    if axis is not None:
+        # On that axis the draw is the index itself.
+        inverses[axis] = lambda _, index: index.astype(jnp.int32)
     storage = products.storage_of(layout, factors)
 
     def move(state: Array, draws: Array) -> tuple[Array, Array]:
@@ -284,6 +299,8 @@ def paths(
 
     def advance(states: Array, time: Array) -> tuple[Array, Array]:
         draws = uniform(seed, time, count * axes, dtype).reshape(count, axes)
+        if not is_free:
+            draws = draws.at[:, axis].set(shared[jnp.minimum(time, steps - 1)].astype(dtype))
         return jax.vmap(move)(states, draws)
 
     def all_draws(length: int) -> Array:
@@ -295,7 +312,7 @@ def paths(
     if stretch:
         draws = all_draws(divide_up(steps, stretch) * stretch).reshape(-1, stretch, count, axes)
         visited = _in_stretches(move, start, draws).reshape(-1, count)[:steps]
-    elif count == 1:
+    elif count == 1 and is_free:
         # With scalars and the draws made beforehand, XLA compiles the whole loop into one kernel.
         _, visited = loops.scan(move, start[0], all_draws(steps).reshape(steps, axes))
     else:

@@ -10,7 +10,7 @@ This is what `SwitchingVAR` and `LifeCycleVAR` have in common. `Regimes` is the 
 `shock_axes` chooses the axes, and `RegimeSystem` is the process on them. The last section checks the parameters.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -34,7 +34,7 @@ from jaxdisc.base.programs import program
 from jaxdisc.processes.linear import variable_pulls
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
 from jaxdisc.processes.nodes import Scales, spans_for_linear_moves
-from jaxdisc.processes.shocks import wave
+from jaxdisc.processes.shocks import STANDARD_NORMAL, Shock, wave
 
 # --- The equation and its true moments ---
 
@@ -170,20 +170,50 @@ def shock_axes(cov: Array, spread: Array) -> tuple[Array, Array, Array]:
 # --- The process on those axes ---
 
 
+class Either(Shock):
+    """One of two shocks, by a condition that may be traced."""
+
+    def __init__(self, condition: Array, first: Shock, second: Shock) -> None:
+        self._condition = condition
+        self._shocks = (first, second)
+        self.has_tails = first.has_tails and second.has_tails
+
+    def _pick(self, ask: Callable[[Shock], Any]) -> Any:
+        """Ask both shocks, and keep the first one's answer where the condition holds."""
+        first, second = self._shocks
+        return jax.tree.map(partial(xp.where, self._condition), ask(first), ask(second))
+
+    def log_density(self, z: Array) -> Array:
+        return self._pick(lambda shock: shock.log_density(z))
+
+    def standard_moments(self, count: int) -> list[Any]:
+        higher = self._pick(lambda shock: shock.standard_moments(count)[2:])
+        return [0.0, 1.0, *higher][:count]
+
+    def _characteristic(self, u: Array) -> Array:
+        return self._pick(lambda shock: shock._characteristic(u))
+
+    def tails(self, z: Array) -> tuple[Array, Array]:
+        return self._pick(lambda shock: shock.tails(z))
+
+
 class RegimeSystem(MarkovProcess):
     """The process on axes `y`, with `x = centers[r] + frames[r] @ y` in regime `r`.
 
     A move from `r` to `s` is `y' = drifts[r, s] + slopes[r, s] @ y + stds[s] * N(0, I)` on the free axes. Ages have
     one move each, and so their `drifts` and `slopes` have length one in the first dimension. `tails` is as in
-    `spans_for_linear_moves`.
+    `spans_for_linear_moves`. With one variable, `shocks` may hold each regime's shock, in place of the normal.
     """
 
-    data = ("regimes", "centers", "frames", "drifts", "slopes", "stds", "tails")
+    data = ("regimes", "centers", "frames", "drifts", "slopes", "stds", "tails", "shocks")
     static = ("_axes", "_age_axis")
 
-    def __init__(self, axes: tuple[Axis, ...], age_axis: int | None, *fields: Any) -> None:
+    def __init__(
+        self, axes: tuple[Axis, ...], age_axis: int | None, *fields: Any, shocks: tuple[Shock, ...] = ()
+    ) -> None:
         self._axes = axes
         self._age_axis = age_axis
+        self.shocks = shocks
         self.regimes, self.centers, self.frames, self.drifts, self.slopes, self.stds, self.tails = fields
 
     @property
@@ -205,7 +235,10 @@ class RegimeSystem(MarkovProcess):
             before = 0
             after = (regime + 1) % len(self.stds)
         mean = sum(self.slopes[before, after, k, j] * x for j, x in enumerate(now[:-1]))
-        return Conditional(self.drifts[before, after, k] + mean, self.stds[after, k])
+        shock = self.shocks[0] if self.shocks else STANDARD_NORMAL
+        for number, own in enumerate(self.shocks[1:], 1):
+            shock = Either(xp.asarray(after == number), own, shock)
+        return Conditional(self.drifts[before, after, k] + mean, self.stds[after, k], shock)
 
     def to_state(self, values: Sequence[Array]) -> Array:
         regime = values[-1].astype(xp.int32)
@@ -226,7 +259,9 @@ class RegimeSystem(MarkovProcess):
         return span, span
 
     def _spread(self, k: int, law: Conditional) -> Array:
-        return super()._spread(k, law) * xp.maximum(self.tails[k], 1) ** 0.7
+        # The distribution error of a persistent axis says little of its shock's skewness, which needs more points.
+        finer = 1.5 if self.shocks else 1
+        return finer * super()._spread(k, law) * xp.maximum(self.tails[k], 1) ** 0.7
 
     def log_weight(self, values: Sequence[Array]) -> Array:
         regime = values[-1].astype(xp.int32)
@@ -234,7 +269,10 @@ class RegimeSystem(MarkovProcess):
 
     def _characteristic(self, state: Array, frequencies: Array) -> Array:
         weights, means, covs = self.regimes.ahead(state)
-        return _mixture_characteristic(weights, means, covs, state, frequencies)
+        if not self.shocks:
+            return _mixture_characteristic(weights, means, covs, state, frequencies)
+        own = xp.stack([shock._characteristic(shock.std * frequencies[:, 0]) for shock in self.shocks])
+        return (wave(dot(means - state[None], frequencies.T), weights[:, None]) * own).sum(0)
 
     def _stationary_moments(self) -> tuple[Array, Array]:
         return mixture_moments(self.regimes.law, self.regimes.states(self.regimes.means), self.regimes.covs)

@@ -34,15 +34,14 @@ class Fit(NamedTuple):
     cov: Array
 
 
-def _lagged(series: Array, lags: int) -> tuple[Array, Array]:
-    """The lags `(N, p K)` and the values `(N, K)` of each period that has its lags, and so follows no gap."""
-    series = series.reshape(len(series), -1)
+def _lagged(series: Array, lags: int, used: list[int]) -> tuple[Array, Array]:
+    """The lags of the `used` variables and the values of all, in each period that has its lags, and follows no gap."""
     lags = whole("lags", lags, 1)
     length, size = series.shape
     rows = unbroken(series, lags)
     count = length - lags if rows is None else len(rows)
-    # Each equation has `size * lags + 1` coefficients, and a covariance of full rank takes `size` more periods.
-    lacking = size * (lags + 1) + 1 - count
+    # Each equation has a constant beside its lags, and a covariance of full rank takes `size` more periods.
+    lacking = len(used) * lags + 1 + size - count
     if lacking > 0:
         if rows is None:
             have = f"{length} rows"
@@ -54,19 +53,26 @@ def _lagged(series: Array, lags: int) -> tuple[Array, Array]:
             f"data has {have}, too few for {size} variables and lags={lags}: pass at least {needed}, with one row per "
             "period."
         )
-    past = xp.concatenate([series[lags - lag : length - lag] for lag in range(1, lags + 1)], axis=1)
+    past = xp.concatenate(
+        [series[lags - lag : length - lag, xp.asarray(used)] for lag in range(1, lags + 1)], axis=1
+    )
     now = series[lags:]
     if rows is None:
         return past, now
     return past[rows], now[rows]
 
 
-def least_squares(series: Array, lags: int) -> Fit:
-    """The regression of a series on its lags and a constant. The covariance is corrected for degrees of freedom."""
+def least_squares(series: Array, lags: int, transient: tuple[int, ...] = ()) -> Fit:
+    """The regression of a series on its lags and a constant. The covariance is corrected for degrees of freedom.
+
+    The lags of the `transient` variables are left out, and get coefficients of zero.
+    """
     if is_plain() and not xp.on_host:
-        return on_host(least_squares, series, whole("lags", lags, 1))
-    past, now = _lagged(series, lags)
-    size = now.shape[1]
+        return on_host(least_squares, series, whole("lags", lags, 1), transient)
+    series = series.reshape(len(series), -1)
+    size = series.shape[1]
+    used = [k for k in range(size) if k not in transient]
+    past, now = _lagged(series, lags, used)
     freedom = len(now) - past.shape[1] - 1
     regressors = past - past.mean(0, keepdims=True)
     targets = now - now.mean(0, keepdims=True)
@@ -80,7 +86,9 @@ def least_squares(series: Array, lags: int) -> Fit:
     q = solve(r.T, regressors.T)
     slopes = solve(r, solve(dot(q, q.T), dot(q, targets)))
     intercept = now.mean(0) - dot(past.mean(0), slopes)
-    coefs = slopes.reshape(-1, size, size).transpose(0, 2, 1)
+    coefs = slopes.reshape(-1, len(used), size).transpose(0, 2, 1)
+    if transient:
+        coefs = dot(coefs, xp.eye(size, dtype=coefs.dtype)[xp.asarray(used)][None])
     residuals = targets - dot(regressors, slopes)
     cov = dot(residuals.T, residuals) / freedom
     return Fit(coefs, intercept, past, residuals, cov)

@@ -10,9 +10,8 @@ stationary Markov process, which the methods treat like any other.
 `by_regime.py`.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -27,6 +26,7 @@ from jaxdisc.base.programs import program
 from jaxdisc.chain.ages import ByAge
 from jaxdisc.chain.chain import Chain, require_chain
 from jaxdisc.processes.by_regime import (
+    Either,
     RegimeProcess,
     Regimes,
     RegimeSystem,
@@ -46,33 +46,6 @@ from jaxdisc.processes.nodes import UNBOUNDED, Scales, bounded_spans
 from jaxdisc.processes.shocks import STANDARD_NORMAL, Normal, Shock, require_shock
 
 # --- An AR(1) whose parameters depend on age ---
-
-
-class _Either(Shock):
-    """One of two shocks, by a condition that may be traced."""
-
-    def __init__(self, condition: Array, first: Shock, second: Shock) -> None:
-        self._condition = condition
-        self._shocks = (first, second)
-        self.has_tails = first.has_tails and second.has_tails
-
-    def _pick(self, ask: Callable[[Shock], Any]) -> Any:
-        """Ask both shocks, and keep the first one's answer where the condition holds."""
-        first, second = self._shocks
-        return jax.tree.map(partial(xp.where, self._condition), ask(first), ask(second))
-
-    def log_density(self, z: Array) -> Array:
-        return self._pick(lambda shock: shock.log_density(z))
-
-    def standard_moments(self, count: int) -> list[Any]:
-        higher = self._pick(lambda shock: shock.standard_moments(count)[2:])
-        return [0.0, 1.0, *higher][:count]
-
-    def _characteristic(self, u: Array) -> Array:
-        return self._pick(lambda shock: shock._characteristic(u))
-
-    def tails(self, z: Array) -> tuple[Array, Array]:
-        return self._pick(lambda shock: shock.tails(z))
 
 
 class LifeCycleAR1(MarkovProcess):
@@ -299,7 +272,7 @@ class LifeCycleAR1(MarkovProcess):
     def conditional(self, k: int, now: Sequence[Array], ahead: Sequence[Array]) -> Conditional:
         age = now[1].astype(xp.int32)
         own = jax.tree.map(lambda x: x[xp.minimum(age, self.ages - 2)], self.shock)
-        shock = _Either(age == self.ages - 1, self._birth, own)
+        shock = Either(age == self.ages - 1, self._birth, own)
         mean = self.persistence(k, now) * now[0]
         _, _, _, shock_stds = self._standardized()
         return Conditional(mean, shock_stds[age], shock)

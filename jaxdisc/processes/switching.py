@@ -33,6 +33,7 @@ from jaxdisc.processes.by_regime import (
 )
 from jaxdisc.processes.linear import lag_axes
 from jaxdisc.processes.markov import Axis, checked_names, default_names
+from jaxdisc.processes.shocks import Shock, require_shock
 
 # --- Moments jointly with the regime ---
 
@@ -116,6 +117,20 @@ def _carried(regimes: Regimes, centers: Array) -> Array:
 # --- The process ---
 
 
+def _by_regime(shock: Any, count: int, size: int, dtype: Any) -> tuple[Shock, ...]:
+    """The shock of each regime."""
+    if size > 1:
+        raise ValueError(f"shock takes one variable, but coefs has {size}: pass cov= for normal shocks.")
+    shocks = list(shock) if isinstance(shock, list | tuple) else [shock] * count
+    if len(shocks) != count:
+        raise ValueError(
+            f"shock has {len(shocks)} entries: pass one shock, or one for each of the {count} regimes."
+        )
+    for each in shocks:
+        require_shock("shock", each)
+    return tuple(each.astype(dtype) for each in shocks)
+
+
 class SwitchingVAR(RegimeProcess):
     """`x' = intercept[s] + coefs[s] @ x + e`, where `s` is next period's regime and `e` is normal with `cov[s]`.
 
@@ -127,6 +142,8 @@ class SwitchingVAR(RegimeProcess):
         regimes: A `Chain` of `R` states, or its transition matrix, with today's regime in the rows.
         coefs: `(K, K)` or `(R, K, K)`. For `p` lags, `(1, p, K, K)` or `(R, p, K, K)`.
         cov: `(K, K)` or `(R, K, K)`. Several variables with several lags need a shared one.
+        shock: For one variable, in place of `cov`: any shock, or a list with one for each regime. As in `AR`, its mean
+            adds to `intercept`, and is included in `mean`.
         intercept: `(K,)` or `(R, K)`. The default is zero.
         mean: In place of `intercept`, likewise.
         names: The variables' names.
@@ -140,7 +157,7 @@ class SwitchingVAR(RegimeProcess):
         [0.5  0.25] 3.08333333
     """
 
-    data = ("transition", "coefs", "cov", "level")
+    data = ("transition", "coefs", "cov", "level", "shocks")
     static = ("form", "names")
 
     def __init__(
@@ -148,22 +165,26 @@ class SwitchingVAR(RegimeProcess):
         *,
         regimes: Any,
         coefs: Any,
-        cov: Any,
+        cov: Any = None,
+        shock: Any = None,
         intercept: Any = None,
         mean: Any = None,
         names: Sequence[str] | None = None,
     ) -> None:
-        self.form, level = location(mean, intercept)
+        if (cov is None) == (shock is None):
+            raise ValueError("Pass exactly one of cov= and shock=.")
+        has_no_level = shock is not None and mean is None and intercept is None
+        self.form, level = location(mean, 0 if has_no_level else intercept)
         chain = regimes if isinstance(regimes, Chain) else Chain.from_matrix(regimes)
         matrix = chain.P
-        dtype = float_dtype(matrix, coefs, cov, level)
+        dtype = float_dtype(matrix, coefs, cov, shock, level)
         count = len(matrix)
         self.transition = matrix.astype(dtype)
 
         # The shape of `coefs` tells the number of variables and of lags.
         slopes = as_array("coefs", coefs, dtype)
         size = max(slopes.shape[-1], 1) if slopes.ndim > 1 else 1
-        if slopes.ndim < 2:
+        if slopes.ndim < 2 and shock is None:
             cov_shape = as_array("cov", cov, dtype).shape
             if len(cov_shape) > 1 and cov_shape[-1] == cov_shape[-2] > 1:
                 square = cov_shape[-2:]
@@ -178,7 +199,8 @@ class SwitchingVAR(RegimeProcess):
             slopes = slopes[0]
         each = "regime. Lags take (1, p, K, K) or (R, p, K, K)"
         self.coefs = stacked("coefs", slopes, count, shape, dtype, each).reshape(count, lags, size, size)
-        self.cov = stacked("cov", cov, count, (size, size), dtype, "regime")
+        self.cov: Any = None if cov is None else stacked("cov", cov, count, (size, size), dtype, "regime")
+        self.shocks = () if shock is None else _by_regime(shock, count, size, dtype)
         self.level = stacked(self.form, level, count, (size,), dtype, "regime")
 
         variables = checked_names(names, size) or default_names(size)
@@ -204,11 +226,24 @@ class SwitchingVAR(RegimeProcess):
         """The chain of the regimes."""
         return Chain.from_matrix(self.transition)
 
+    @property
+    def has_tails(self) -> bool:
+        return all(shock.has_tails for shock in self.shocks)
+
+    @property
+    def _covs(self) -> Array:
+        """The covariance of each regime's shock."""
+        return jnp.asarray([[[x.std**2]] for x in self.shocks], self.dtype) if self.shocks else self.cov
+
+    def moment_rules(self, count: int) -> Iterable[Rule]:
+        return [rule for shock in self.shocks for rule in shock.moment_rules(count)]
+
     def rules(self) -> Iterable[Rule]:
         yield finite("coefs", self.coefs)
-        yield finite("cov", self.cov)
+        yield from (rule for shock in self.shocks for rule in shock.rules())
+        yield finite("cov", self._covs)
         yield finite(self.form, self.level)
-        yield from covariance_rules(cov=self.cov)
+        yield from covariance_rules(cov=self._covs)
         if min(self.coefs.shape[1:]) > 1:
             remedy = "differs by regime, which several variables with several lags do not allow: use one lag or one cov"
             yield Rule((self.cov == self.cov[:1]).all(), "cov", self.cov, remedy)
@@ -234,13 +269,17 @@ class SwitchingVAR(RegimeProcess):
         coefs = jax.vmap(companion)(self.coefs)
         law = gth.stationary(matrix)
         # In companion form, the lags have no level and no shock.
-        for_lags = (0, coefs.shape[1] - self.cov.shape[1])
+        for_lags = (0, coefs.shape[1] - self.level.shape[1])
         level = jnp.pad(self.level, ((0, 0), for_lags))
-        cov = jnp.pad(self.cov, ((0, 0), for_lags, for_lags))
+        cov = jnp.pad(self._covs, ((0, 0), for_lags, for_lags))
         if self.form == "mean":
             offset, intercept = level, 0 * level
         else:
             offset, intercept = 0 * level, level
+            if self.shocks:
+                intercept = intercept.at[:, 0].add(
+                    jnp.asarray([shock.mean for shock in self.shocks], self.dtype)
+                )
 
         # The first moments jointly with the regime, `E[x; s]`, solve a linear system.
         firsts = _stationary_solution(matrix, coefs, law[:, None] * intercept)
@@ -268,7 +307,7 @@ class SwitchingVAR(RegimeProcess):
             share = _own_share(regimes, spread)
             center = (1 - share) * center + share * regimes.means
             spread = (1 - share) * spread + share * regimes.covs
-        frame, inverses, stds = shock_axes(self.cov, spread)
+        frame, inverses, stds = shock_axes(self._covs, spread)
 
         # A lag keeps the nodes that it had in the season before.
         sources = (possible | ~possible.any(0, keepdims=True)).T.astype(self.dtype)
@@ -297,5 +336,14 @@ class SwitchingVAR(RegimeProcess):
         order_is_random = (possible.sum(1) > 1).any()
         tails = jnp.where(explosive & order_is_random, 3 * tails, tails)
         return RegimeSystem(
-            self.axes, None, regimes, centers, frames, drifts, slopes, stds, lax.stop_gradient(tails)
+            self.axes,
+            None,
+            regimes,
+            centers,
+            frames,
+            drifts,
+            slopes,
+            stds,
+            lax.stop_gradient(tails),
+            shocks=self.shocks,
         )

@@ -59,9 +59,10 @@ from jaxdisc.processes.linear import (
     stationarity,
     without_own_shock,
 )
-from jaxdisc.processes.markov import Axis, Joint, JointProcess, checked_names, power_features
+from jaxdisc.processes.markov import Axis, Joint, JointProcess, checked_names, default_names, power_features
 from jaxdisc.processes.shocks import STANDARD_NORMAL, normal_moments
 from jaxdisc.processes.steps import var_at_step
+from jaxdisc.processes.transient import Moves, require_no_memory, transient_columns
 
 _INDEPENDENT = (
     " For independent AR(1)s, pass np.diag(coefs) and np.diag(variances), or join the chains of the AR(1)s with "
@@ -155,6 +156,13 @@ def _forecasts(coefs: Array, mean: Array, history: Array) -> Array:
     return xp.tile(mean, len(history)) + dot(forecast_map(by_lag(coefs)), deviations)
 
 
+@program(static=1, host=always)
+def _of_some(kept: tuple[int, ...], coefs: Array, cov: Array, mean: Array) -> tuple[Array, Array, Array]:
+    """The parameters of these variables alone."""
+    index = xp.asarray(kept)
+    return coefs[..., index, :][..., index], _block(cov, kept), mean[index]
+
+
 class VAR(LinearProcess, JointProcess):
     """`x[t] = intercept + coefs[0] @ x[t-1] + ... + coefs[p-1] @ x[t-p] + e[t]`, with normal `e`.
 
@@ -241,7 +249,7 @@ class VAR(LinearProcess, JointProcess):
 
     @classmethod
     @stays_on_device
-    def fit(cls, data: Any, lags: int = 1) -> "VAR":
+    def fit(cls, data: Any, lags: int = 1, *, transient: Any = None) -> "VAR":
         """Fit several series by least squares with an intercept.
 
         Dates, in a column or the index, order the rows; without them the oldest comes first. Incomplete rows at either
@@ -251,9 +259,11 @@ class VAR(LinearProcess, JointProcess):
         Args:
             data: A `(T, K)` array, or a table of pandas or polars, whose columns then name the variables.
             lags: The number of lags.
+            transient: Variables whose lags are left out of every equation, by name or number, as `split` needs.
         """
         series, names, _ = data if isinstance(data, Series) else read_series("data", data)
-        found = least_squares(series, lags)
+        columns = () if transient is None else transient_columns(transient, names, series.size // len(series))
+        found = least_squares(series, lags, columns)
         coefs = found.coefs[0] if lags == 1 else found.coefs
         return cls(coefs=coefs, cov=found.cov, intercept=found.intercept, names=names)
 
@@ -291,6 +301,29 @@ class VAR(LinearProcess, JointProcess):
             )
         coefs, cov = var_at_step(fraction, value, _one_lag(self.coefs), self.cov)
         return self._remade(VAR, coefs=coefs, cov=cov, mean=self.mean, names=self.variables)
+
+    def split(self, transient: Any) -> tuple["VAR", Moves]:
+        """The VAR of the variables that have memory, and the law of the others on its moves.
+
+        A variable whose lags enter no equation, such as a stock's return, need not be a state. Discretize the first
+        result, and pass its chain to `on` of the second.
+
+        Args:
+            transient: The variables that have no memory: a name or a number, counted from 0, or a list of those.
+
+        Examples:
+            >>> states, moves = jd.VAR(coefs=[[0, 0.1], [0, 0.9]], cov=[[1, -0.5], [-0.5, 1]]).split(0)
+            >>> values, weights = moves.on(jd.maxent(states, 9))
+            >>> print(values.shape, weights.round(3))
+            (9, 9, 3) [0.167 0.667 0.167]
+        """
+        size = len(self.cov)
+        columns = transient_columns(transient, self.variables, size)
+        require_no_memory(self.coefs, columns, self.variables or default_names(size))
+        moves = Moves(self, columns)
+        kept = tuple(moves._kept)
+        coefs, cov, mean = _of_some(kept, self.coefs, self.cov, self.mean)
+        return VAR(coefs=coefs, cov=cov, mean=mean, names=moves._state_names), moves
 
     def forecast_state(self, history: Any) -> Array:
         """The state `(x[t], E x[t+1], ..., E x[t+p-1])` that a point cloud uses, for `chain.index` or `interpolate`.

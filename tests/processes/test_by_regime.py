@@ -1,5 +1,6 @@
 """VARs whose parameters switch, or depend on age."""
 
+import math
 import warnings
 
 import jax
@@ -191,3 +192,54 @@ def test_a_lag_keeps_the_nodes_of_the_season_before():
 def test_numbers_for_the_coefficients_of_two_variables_are_blamed(coefs, cov):
     with pytest.raises(ValueError, match=r"^coefs has shape .* cov has 2 variables: pass \(2, 2\)"):
         jd.SwitchingVAR(regimes=P, coefs=coefs, cov=cov)
+
+
+# --- A shock for each regime ---
+
+
+def skewness(weights, values):
+    weights = weights / weights.sum()
+    gaps = values - (weights * values).sum()
+    return (weights * gaps**3).sum() / (weights * gaps**2).sum() ** 1.5
+
+
+@pytest.mark.slow
+def test_skewness_that_changes_with_the_cycle():
+    matrix = np.array([[0.9, 0.1], [0.3, 0.7]])
+    shocks = [
+        jd.GaussianMixture(weights=[0.1, 0.9], means=[0.18, -0.02], stds=[0.25, 0.07]),
+        jd.GaussianMixture(weights=[0.15, 0.85], means=[-0.2, 0.0353], stds=[0.3, 0.06]),
+    ]
+    chain = jd.maxent(jd.SwitchingVAR(regimes=matrix, coefs=0.98, shock=shocks))
+    P, (x, regime), law = np.asarray(chain.P), np.asarray(chain.states).T, np.asarray(chain.stationary())
+    assert chain.n_states < 400
+
+    # Each power of `x`, jointly with the regime, solves a linear system in the lower powers.
+    raw = np.array(
+        [
+            [1, s.mean, s.std**2 + s.mean**2, s.skewness * s.std**3 + 3 * s.mean * s.std**2 + s.mean**3]
+            for s in shocks
+        ]
+    )
+    joint = [np.array([0.75, 0.25])]
+    for k in (1, 2, 3):
+        added = sum(math.comb(k, j) * 0.98**j * raw[:, k - j] * (joint[j] @ matrix) for j in range(k))
+        joint.append(np.linalg.solve(np.eye(2) - 0.98**k * matrix.T, added))
+    _, m1, m2, m3 = joint / joint[0]
+    true = (m3 - 3 * m1 * m2 + 2 * m1**3) / (m2 - m1**2) ** 1.5
+    close([skewness(law * (regime == r), x) for r in (0, 1)], true, rtol=0.03)
+    by_move = [skewness(law[:, None] * P * (regime == r), x - 0.98 * x[:, None]) for r in (0, 1)]
+    close(by_move, [shock.skewness for shock in shocks], rtol=0.01)
+
+
+def test_normal_shocks_by_regime_are_a_covariance_and_an_intercept():
+    common = {"regimes": [[0.9, 0.1], [0.3, 0.7]], "coefs": 0.5}
+    process = jd.SwitchingVAR(**common, shock=[jd.Normal(std=1, mean=1), jd.Normal(std=2, mean=-1)])
+    close(
+        jd.maxent(process, 15).P,
+        jd.maxent(jd.SwitchingVAR(**common, cov=[1, 4], intercept=[1, -1]), 15).P,
+        1e-12,
+    )
+    for options, words in (({}, "exactly one"), ({"shock": [jd.Normal(std=1)] * 3}, "each of the 2 regimes")):
+        with pytest.raises(ValueError, match=words):
+            jd.SwitchingVAR(**common, **options)
