@@ -12,7 +12,7 @@ pytestmark = pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10
 
 @pytest.mark.device
 def test_padded_batches_and_blocks_of_rows(dtype, tolerance):
-    for n in (24, 25, 128, 129):
+    for n in (32, 33, 128, 129):
         chain = jd.maxent(jd.AR1(rho=dtype(0.9), sigma=1), n)
         close(
             shock_moments(chain, float(dtype(0.9)) * np.asarray(chain.states, float), 1).T,

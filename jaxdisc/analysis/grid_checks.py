@@ -130,7 +130,7 @@ def aliasing(seen: Signs) -> Array:
     return jnp.sqrt((by_period**2).sum(0))
 
 
-@program("checking the grid", static=1)
+@program(static=1)
 def _scores_and_remedy(axes: tuple[int, ...], chain: Chain, law: Array, seen: Signs) -> Array:
     """Four numbers: the score of the spacing, that of the ends, and the points and the span that would do."""
     # The chain's stationary deviations and the variances of its shocks, in steps of each axis.

@@ -96,7 +96,7 @@ def update(
     return following, (contribution, posterior if keep else None, signs)
 
 
-@program("filtering", static=2, thorough=True)
+@program(static=2, thorough=True)
 def updates(
     axes: tuple[int, ...], keep: bool, chain: Chain, belief: Belief, logs: Array
 ) -> tuple[Belief, Any]:
@@ -104,7 +104,7 @@ def updates(
     return loops.scan(jax.checkpoint(partial(update, axes, keep, chain)), belief, logs)
 
 
-@program("smoothing")
+@program()
 def smoothed(chain: Chain, filtered: Array) -> Array:
     """Going back in time, reweight each filtered law by how much likelier the later data make each next state."""
 

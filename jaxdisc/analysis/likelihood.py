@@ -22,7 +22,8 @@ from jaxdisc.base.checks import Rule, as_array, enforce, is_traced
 from jaxdisc.base.errors import ConvergenceWarning, is_ignored, warn, warn_of_grid
 from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import dot
-from jaxdisc.base.programs import explicit_axes, is_eager, without_nan_checks
+from jaxdisc.base.programs import explicit_axes, without_nan_checks
+from jaxdisc.base.unstable import is_eager
 from jaxdisc.chain import products
 from jaxdisc.chain.chain import Chain, require_chain
 from jaxdisc.chain.matrix import transition_rules

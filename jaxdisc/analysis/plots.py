@@ -199,9 +199,9 @@ def _smoothed_histogram(
 def _histogram(chain: Chain, values: np.ndarray, law: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The edges and the masses of one variable's bars. If it takes few values, each of them has its own bar."""
     # Values that differ only by rounding are one, as on a grid for each variable.
-    _, first, point_of_state = np.unique(
-        np.round((values - values.min()) / (np.ptp(values) or 1), int(by_precision(values, 9, 4))), True, True
-    )
+    scaled: np.ndarray = (values - values.min()) / (np.ptp(values) or 1)
+    rounded = scaled.round(int(by_precision(values, 9, 4)))
+    _, first, point_of_state = np.unique(rounded, return_index=True, return_inverse=True)
     points = values[first]
     if chain._is_scattered:
         has_few_values = len(points) <= min(_BINS, chain.n_states / 2)

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 # --- The functions that differ between NumPy and JAX ---
 
@@ -92,13 +92,34 @@ _LIBRARY = ContextVar("library", default=_IN_JAX)
 
 
 class _Namespace:
-    """The array functions that are in force."""
+    """The array functions that are in force. To the type checker they all give JAX's arrays, as NumPy's act alike."""
 
-    def __getattribute__(self, name: str) -> Any:
+    on_host: bool
+    inf: float
+    nan: float
+    float64: type[np.float64]
+    dtype: type[np.dtype]
+    finfo: type[np.finfo]
+    result_type: Callable[..., np.dtype]
+    ndim: Callable[..., int]
+    shape: Callable[..., tuple[int, ...]]
+    broadcast_arrays: Callable[..., list[Array]]
+    meshgrid: Callable[..., list[Array]]
+    split: Callable[..., list[Array]]
+    # These are modules or types, or they take or give pytrees or functions.
+    add: Any
+    int32: Any
+    uint32: Any
+    barrier: Any
+    linalg: Any
+    stop_gradient: Any
+    vectorize: Any
+
+    def __getattribute__(self, name: str) -> Callable[..., Array]:
         return _LIBRARY.get()[name]
 
 
-xp: Any = _Namespace()
+xp = _Namespace()
 
 
 def _call_with(library: _Library, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -18,9 +18,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 
 from jaxdisc.base.arrays import xp
+from jaxdisc.base.unstable import Tracer
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # This gives a pytree's leaves and structure, as `jax.tree.flatten` does, but without the cost of its wrappers.

@@ -13,9 +13,9 @@ from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
-from jax.extend import core
 
 from jaxdisc.base.programs import program
+from jaxdisc.base.unstable import needed
 
 # These operations also carry rules for transformations, which a program that is only run never reads.
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
@@ -31,9 +31,9 @@ def _by_value(array: Any) -> Hashable:
 
 def _described(value: Any) -> Hashable:
     """A parameter of an operation, in a form that is equal for equal calculations. Any other goes by its identity."""
-    if isinstance(value, core.ClosedJaxpr):
+    if isinstance(value, needed("ClosedJaxpr")):
         return _outline(value.jaxpr), *map(_by_value, value.consts)
-    if isinstance(value, core.Jaxpr):
+    if isinstance(value, needed("Jaxpr")):
         return _outline(value)
     if isinstance(value, tuple | list):
         return tuple(map(_described, value))
@@ -49,7 +49,7 @@ def _outline(jaxpr: Any) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def named(x: Any) -> Hashable:
-        return x.aval, _by_value(x.val) if isinstance(x, core.Literal) else numbers.setdefault(
+        return x.aval, _by_value(x.val) if isinstance(x, needed("Literal")) else numbers.setdefault(
             x, len(numbers)
         )
 
@@ -57,7 +57,9 @@ def _outline(jaxpr: Any) -> Hashable:
     for operation in jaxpr.eqns:
         parameters = operation.params.items()
         if operation.primitive.name in _WITH_RULES:
-            parameters = [(key, x) for key, x in parameters if isinstance(x, core.ClosedJaxpr | core.Jaxpr)]
+            parameters = [
+                (key, x) for key, x in parameters if isinstance(x, (needed("ClosedJaxpr"), needed("Jaxpr")))
+            ]
         variables = tuple(map(named, (*operation.invars, *operation.outvars)))
         lines.append((operation.primitive, variables, _described(list(parameters))))
     lines.append(tuple(map(named, jaxpr.outvars)))
@@ -72,9 +74,9 @@ class _Trace:
     jaxpr: Any = field(compare=False)
 
 
-@program("compiling your function", static=1)
+@program(static=1)
 def _run(trace: _Trace, constants: list[Any], arguments: list[Any]) -> list[Any]:
-    return core.jaxpr_as_fun(core.ClosedJaxpr(trace.jaxpr, constants))(*arguments)
+    return needed("jaxpr_as_fun")(needed("ClosedJaxpr")(trace.jaxpr, constants))(*arguments)
 
 
 def fingerprint(closed: Any) -> Hashable:

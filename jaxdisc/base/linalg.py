@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from functools import partial, reduce
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 from jaxdisc.base import loops
@@ -42,7 +43,7 @@ def epsilon(x: Array) -> float:
     return float(xp.finfo(x.dtype).eps)
 
 
-def by_precision(x: Array, double: float, single: float) -> float:
+def by_precision(x: Array | np.ndarray, double: float, single: float) -> float:
     """One constant for float64 and another for float32."""
     return double if x.dtype == xp.float64 else single
 

@@ -12,11 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.core import Tracer
-from jax.custom_batching import custom_vmap
 
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.limits import for_accelerator
+from jaxdisc.base.unstable import Tracer, marked_varying, varying_axes, with_batching_rule
 
 # How many flagged members of a batch an accelerator takes through a stage of `when` together. A CPU takes one.
 _TOGETHER = 32
@@ -25,27 +24,16 @@ _TOGETHER = 32
 # --- A loop's state inside `shard_map` ---
 
 
-def _axes_of(aval: Any) -> frozenset:
-    """The axes of the mesh over which a value of this type varies. Versions of JAX keep them in different places."""
-    manual_type = getattr(aval, "mat", None)
-    return getattr(manual_type, "varying", None) or getattr(aval, "vma", frozenset())
-
-
 def _varying(state: Any, *steps: Callable[[Any], Any]) -> Any:
     """The state, marked as varying over every axis over which it or a result of the `steps` varies."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return state
     traced = jax.make_jaxpr(lambda state: [step(state) for step in steps])(state)
-    axes = frozenset().union(*map(_axes_of, (*traced.in_avals, *traced.out_avals)))
+    axes = frozenset().union(*map(varying_axes, (*traced.in_avals, *traced.out_avals)))
 
     def mark(x: Any) -> Any:
-        missing = tuple(sorted(axes - _axes_of(jax.typeof(x))))
-        if not missing:
-            return x
-        x = jnp.asarray(x)
-        if hasattr(lax, "pcast"):
-            return lax.pcast(x, missing, to="varying")
-        return lax.pvary(x, missing)  # type: ignore[attr-defined]
+        missing = tuple(sorted(axes - varying_axes(jax.typeof(x))))
+        return marked_varying(jnp.asarray(x), missing) if missing else x
 
     return jax.tree.map(mark, state)
 
@@ -68,7 +56,7 @@ def fori_loop(start: Any, stop: Any, step: Callable[[Any, Any], Any], state: Any
         for number in range(start, stop):
             state = step(number, state)
         return state
-    if isinstance(stop, int) or not _axes_of(jax.typeof(stop)):
+    if isinstance(stop, int) or not varying_axes(jax.typeof(stop)):
         # Adding `0 * stop` gives the trial step a counter of the type that the loop's own will have.
         state = _varying(state, lambda state: step(jnp.asarray(start) + 0 * stop, state))
         return lax.fori_loop(start, stop, step, state)
@@ -173,15 +161,9 @@ def bisect(is_past: Callable[[Any], Any], low: Any, high: Any, rounds: int) -> t
     return low, high
 
 
-@custom_vmap
 def any_member(flag: Any) -> Any:
     """The flag, or under `vmap` whether any member has it. A `lax.cond` on this runs only one of its branches."""
-    return flag
-
-
-@any_member.def_vmap
-def _any_of_batch(_: int, __: list, flags: Any) -> tuple[Any, bool]:
-    return any_member(flags.any()), False
+    return with_batching_rule(lambda flag: flag, lambda _, __, flags: (any_member(flags.any()), False))(flag)
 
 
 def when(flag: Any, stage: Callable[[Any], Any], operand: Any, default: Any) -> Any:
@@ -193,11 +175,9 @@ def when(flag: Any, stage: Callable[[Any], Any], operand: Any, default: Any) -> 
     if xp.on_host:
         return stage(operand) if flag else default
 
-    @custom_vmap
     def one(flag: Any, operand: Any, default: Any) -> Any:
         return lax.cond(flag, lambda: stage(operand), lambda: default)
 
-    @one.def_vmap
     def many(count: int, batched: list, *arguments: Any) -> tuple[Any, Any]:
         def to_batch(x: Any, is_batched: bool) -> Any:
             member_shape = x.shape[1:] if is_batched else x.shape
@@ -222,4 +202,4 @@ def when(flag: Any, stage: Callable[[Any], Any], operand: Any, default: Any) -> 
             results = fori_loop(0, turns, turn, defaults)
         return results, jax.tree.map(lambda _: True, results)
 
-    return one(flag, operand, default)
+    return with_batching_rule(one, many)(flag, operand, default)

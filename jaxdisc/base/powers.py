@@ -129,11 +129,11 @@ def real_power(matrix: Array, step: Array, fraction: Fraction | None) -> Array:
     if fraction is not None and fraction.denominator == 1:
         return whole_power(matrix, fraction.numerator)
     # The binomial series holds only for a small power, so the whole part of a step is split off.
-    count = xp.floor(xp.stop_gradient(step))
     if fraction is not None:
-        count = fraction.numerator // fraction.denominator
-        rest = _proper_power(matrix, step - count, fraction - count)
-        return dot(whole_power(matrix, count), rest) if count else rest
+        whole = fraction.numerator // fraction.denominator
+        rest = _proper_power(matrix, step - whole, fraction - whole)
+        return dot(whole_power(matrix, whole), rest) if whole else rest
+    count = xp.floor(xp.stop_gradient(step))
     rest = _proper_power(matrix, step - count, None)
     if not xp.on_host:
         # A traced step may be whole, and then no root is needed.

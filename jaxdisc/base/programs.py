@@ -19,30 +19,18 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 from jax.sharding import PartitionSpec
 
 from jaxdisc.base.arrays import call_in_jax, call_on_host, to_device, to_host, xp
 from jaxdisc.base.checks import committed_device, float_dtype
-from jaxdisc.base.progress import waiting
+from jaxdisc.base.unstable import is_eager
 
 Function = Callable[..., Any]
 
 
 # --- Which transformations and modes are in force ---
 
-# JAX 0.7 has it in another module.
-take_current_trace = getattr(core, "take_current_trace", None) or vars(jax.core)["take_current_trace"]
-# The type of the current trace when no transformation is in force.
-with jax.core.eval_context(), take_current_trace() as _trace:
-    _UNTRACED = type(_trace)
 _UNCHANGED = nullcontext()
-
-
-def is_eager() -> bool:
-    """Whether no `jit`, `vmap` or `grad` is in force, so that a program runs when it is called."""
-    with take_current_trace() as trace:
-        return type(trace) is _UNTRACED
 
 
 def explicit_axes() -> bool:
@@ -131,11 +119,10 @@ class Program:
     """A function that runs on the host if it may, and is jitted otherwise. `program` makes it."""
 
     def __init__(
-        self, function: Function, doing: str, static: int, host: Function, thorough: bool, compile_after: int
+        self, function: Function, static: int, host: Function, thorough: bool, compile_after: int
     ) -> None:
         update_wrapper(self, function)
         self._function = function
-        self._doing = doing
         self._static = static
         self._suits_host = host
         self._thorough = thorough
@@ -190,7 +177,7 @@ class Program:
             return self._jitted(kept, "explicit", arguments)
         if not is_eager():
             return self._jitted(_traced_jit, "default", arguments)
-        with waiting(self._doing), without_nan_checks():
+        with without_nan_checks():
             return self._outermost(arguments)
 
 
@@ -205,7 +192,6 @@ def if_there(*_: Any) -> bool:
 
 
 def program(
-    doing: str = "computing",
     static: int = 0,
     host: Function = lambda *_: False,
     thorough: bool = False,
@@ -214,7 +200,6 @@ def program(
     """Decorate a function as a `Program`.
 
     Args:
-        doing: What to tell a user who is kept waiting.
         static: How many leading arguments are static.
         host: Takes the arguments, and says whether a plain call runs on the host. By default none does.
         thorough: Whether it needs all of the compiler's optimization, as loops over gathers and scatters do. The
@@ -222,15 +207,13 @@ def program(
         compile_after: After how many calls with the same shapes it leaves the host, if ever. By then they have taken
             about as long as compiling does. A count, unlike the clock, gives a script the same digits on every run.
     """
-    return partial(
-        Program, doing=doing, static=static, host=host, thorough=thorough, compile_after=compile_after
-    )
+    return partial(Program, static=static, host=host, thorough=thorough, compile_after=compile_after)
 
 
 # --- Fixed shapes, which compile once ---
 
 
-@program("working on the rows", static=2)
+@program(static=2)
 def _block(function: Function, static: tuple[Hashable, ...], shared: Any, rows: Any) -> Any:
     return jax.vmap(partial(function, *static, shared))(rows)
 

@@ -94,7 +94,7 @@ def average(layout: Layout, law: Array, values: Array) -> Array:
     return (mass * split(layout, values)).sum(1) / mass.sum(1)
 
 
-@program("building the matrices", static=1)
+@program(static=1)
 def _matrices(layout: Layout, factors: tuple[Array, ...]) -> Array:
     ages = jnp.arange(layout.shape[axis_of(layout)], dtype=jnp.int32)
     return jax.vmap(lambda age: products.dense(within(layout), move(layout, factors, age)))(ages)
@@ -112,7 +112,7 @@ def matrices(chain: Stored) -> Array:
     return _matrices(chain._layout, chain.factors)
 
 
-@program("computing moments", static=2)
+@program(static=2)
 def cohorts(layout: Layout, column: int | None, states: Array, law: Array) -> ByAge:
     """A `ByAge` without the matrices. `column` is the column of the states that holds the age, which is left out."""
     if column is not None:

@@ -16,6 +16,7 @@ simulation, and export. The arrays and the plain properties, such as `states` an
 import math
 import os
 from collections.abc import Sequence
+from functools import cached_property
 from numbers import Integral
 from typing import Any, NoReturn
 
@@ -349,15 +350,19 @@ class Chain(Stored):
     def _stationary(self, effort: Effort | None = None) -> Stationary:
         """The stationary law with its status. It neither warns nor raises, and it remembers a concrete result."""
         effort = effort or Effort.of(self.factors[0], None, MAX_PRODUCTS)
-        remembered = vars(self).setdefault("_laws", {})
-        if effort not in remembered:
+        if effort not in self._laws:
             with waiting("finding the stationary law"):
                 layout, factors = with_types_drawn(self._layout, self.factors, self._shares)
                 found = solve(layout, factors, effort)
             if is_traced(found):
                 return found
-            remembered[effort] = found._replace(unique=bool(found.unique), trusted=bool(found.trusted))
-        return remembered[effort]
+            self._laws[effort] = found._replace(unique=bool(found.unique), trusted=bool(found.trusted))
+        return self._laws[effort]
+
+    @cached_property
+    def _laws(self) -> dict[Effort, Stationary]:
+        """The stationary laws that have been found so far."""
+        return {}
 
     @per_member
     def mean(self) -> Array:

@@ -59,7 +59,7 @@ def _leave(row: Array, later: Array, last: Array) -> tuple[Array, Array]:
 def _one_by_one(table: Array, size: int) -> tuple[Array, Array]:
     """`_censor`, with one update of rank one for each state. It suits a batch of small chains, and its derivative."""
     index = xp.arange(len(table), dtype=xp.int32)[:, None]
-    last = (len(table) - 1 == index.T).astype(table.dtype)
+    last = (index == len(table) - 1).T.astype(table.dtype)
 
     def censor(state: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         table, exits = carry

@@ -220,7 +220,7 @@ class Layout:
         )
 
 
-@program("gathering from the devices", static=1)
+@program(static=1)
 def _whole(layout: Layout, array: Array) -> Array:
     """A copy of the whole array on every device."""
     return layout.place(array, False)

@@ -17,14 +17,14 @@ from jaxdisc.chain import products
 from jaxdisc.chain.layout import Layout, small
 
 
-@program("computing moments", host=lambda law, _: len(law) <= thresholds.HOST)
+@program(host=lambda law, _: len(law) <= thresholds.HOST)
 def mean(law: Array, states: Array) -> Array:
     """`E[x]`, summed around a state so that a large common level costs no accuracy."""
     origin = xp.stop_gradient(states[len(states) // 2])
     return origin + dot(law, states - origin[None])
 
 
-@program("computing moments", static=3, host=small)
+@program(static=3, host=small)
 def autocov(
     layout: Layout, block: int, lag: int, factors: tuple[Array, ...], law: Array, states: Array
 ) -> Array:

@@ -38,7 +38,7 @@ def whitened(states: Array, points: Array) -> tuple[Array, Array]:
     return solve_lower(root, states.T), solve_lower(root, points.T)
 
 
-@program("finding the nearest states", static=1)
+@program(static=1)
 def _nearest(labels: tuple[int, ...], states: Array, points: Array) -> Array:
     """The index of the state nearest to each row of `points`, or -1 for a point or a chain that is invalid."""
     others = [k for k in range(states.shape[1]) if k not in labels]

@@ -28,7 +28,7 @@ def _stays_on_host(layout: Layout, *_: Any) -> bool:
     return xp.on_host and layout.suits_host
 
 
-@program("taking an expectation", static=2, host=_stays_on_host)
+@program(static=2, host=_stays_on_host)
 def expect(layout: Layout, block: int, factors: Factors, values: Array) -> Array:
     """`P @ values`, for values of shape `(J, ...)`."""
     columns = values.astype(xp.result_type(factors[0], values)).reshape(
@@ -37,7 +37,7 @@ def expect(layout: Layout, block: int, factors: Factors, values: Array) -> Array
     return storage_of(layout, factors).expect(block, columns).reshape(values.shape)
 
 
-@program("pushing a distribution forward", static=2, host=_stays_on_host)
+@program(static=2, host=_stays_on_host)
 def push(layout: Layout, block: int, factors: Factors, mass: Array) -> Array:
     """`mass @ P`, for mass over the states, with or without the padding."""
     if len(mass) == layout.n_states:
@@ -52,7 +52,6 @@ def push_columns(layout: Layout, block: int, factors: Factors, mass: Array) -> A
 
 
 @program(
-    "building the matrix",
     static=1,
     host=lambda layout, _: layout.suits_host and layout.n_states <= thresholds.DENSE,
 )

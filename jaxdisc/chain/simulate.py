@@ -227,7 +227,7 @@ def trimmed(visited: Array, steps: Any, is_panel: bool) -> Array:
     return jax.device_put(jax.device_get(visited)[first], placement)
 
 
-@program("simulating")
+@program()
 def seed_from(key: Array) -> Array:
     """A seed for `uniform` from any kind of JAX key, which is used only here."""
     return jax.random.bits(key, (2,), jnp.uint32)
@@ -258,7 +258,7 @@ def look_up(states: Array, index: Array) -> Array:
     return states.at[index].get(mode="fill", fill_value=jnp.nan, wrap_negative_indices=False)
 
 
-@program("simulating", static=4)
+@program(static=4)
 def paths(
     layout: Layout,
     steps: int,

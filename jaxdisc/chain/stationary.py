@@ -38,7 +38,6 @@ MAX_PRODUCTS = 5000
 _QUICKER_AS_MATRIX = 512
 # An iteration has settled if its residual is within this many times the one that it aimed for.
 _SETTLED = 100
-_DOING = "finding the stationary law"
 
 # --- Iteration, with a check of its error ---
 # The axes that move by themselves have a known marginal. Every product is made to keep it, which takes their modes,
@@ -202,7 +201,7 @@ def _search_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Iterated, 
     return found, Iterated(change, *map(xp.zeros_like, status))
 
 
-@program(_DOING, static=1, host=lambda plan, *_: plan.layout.suits_host)
+@program(static=1, host=lambda plan, *_: plan.layout.suits_host)
 def iterate(plan: Plan, factors: Factors, marginal: Array | None) -> Iterated:
     """The law, given that of the coarse axes if there are any."""
     if marginal is None:
@@ -250,7 +249,7 @@ class Stationary(NamedTuple):
     products: Any = 0
 
 
-@program(_DOING, static=1, host=small)
+@program(static=1, host=small)
 def _by_elimination(layout: Layout, factors: Factors) -> Stationary:
     law = gth.stationary(products.dense(layout, factors))
     # A law of NaN means several closed classes, unless the chain itself holds NaN.
@@ -259,7 +258,7 @@ def _by_elimination(layout: Layout, factors: Factors) -> Stationary:
     return Stationary(law, unique=has_law | is_invalid)
 
 
-@program(_DOING, static=2, host=small)
+@program(static=2, host=small)
 def _joined(
     layout: Layout, parts: tuple[Axes, ...], found: Sequence[Stationary], periods: Sequence[Array]
 ) -> Stationary:
@@ -286,7 +285,7 @@ def _by_parts(layout: Layout, factors: Factors, effort: Effort, parts: list[Axes
     return _joined(layout, tuple(parts), found, periods)
 
 
-@program(_DOING, static=2, host=small)
+@program(static=2, host=small)
 def _by_cohort(layout: Layout, block: int, factors: Factors) -> Array:
     """Births do not depend on the past, so the law is the average over the life that follows any last age."""
     count = layout.shape[ages.axis_of(layout)]
@@ -302,7 +301,7 @@ def _by_cohort(layout: Layout, block: int, factors: Factors) -> Array:
     return ages.joined(layout, by_age)
 
 
-@program(_DOING, host=lambda _, factor: factor.size <= thresholds.HOST)
+@program(host=lambda _, factor: factor.size <= thresholds.HOST)
 def _extended(law: Array | None, factor: Array) -> Array:
     """The joint law with a last axis that only follows, from the `law` of the others, or `None` if there are none."""
     rows = factor.reshape(-1, factor.shape[-1])
@@ -403,7 +402,7 @@ def reviewed(found: Stationary, effort: Effort) -> Array:
     return found.law
 
 
-@program(_DOING, static=1, host=small)
+@program(static=1, host=small)
 def approximate_law(layout: Layout, factors: Factors) -> Array:
     """The stationary law to a residual of 1e-10 and with no check of its error, for scoring a chain by its moments."""
     size = layout.n_states

@@ -79,7 +79,7 @@ def leading(layout: Layout, factors: Sequence[Array]) -> Axes:
     return autonomous(layout, factors, layout.n_states // 2 if is_large else thresholds.DENSE)
 
 
-@program("finding the stationary law", static=2, host=small)
+@program(static=2, host=small)
 def _select(layout: Layout, axes: Axes, factors: Factors) -> Factors:
     """The factors of `axes`, without the dimensions of the other axes."""
     others = [k for k in range(len(layout.shape)) if k not in axes]
@@ -121,7 +121,7 @@ def spread(layout: Layout, axes: Axes, values: Array) -> Array:
 # --- Which states can be reached ---
 
 
-@program("finding the stationary law", static=2, host=small)
+@program(static=2, host=small)
 def period(layout: Layout, block: int, factors: Factors, law: Array) -> Array:
     """The period of the likeliest state: the greatest common divisor of the times at which it can return.
 
@@ -146,7 +146,7 @@ def period(layout: Layout, block: int, factors: Factors, law: Array) -> Array:
     return xp.maximum(divisor, 1)
 
 
-@program("looking for closed classes", static=2, host=small)
+@program(static=2, host=small)
 def is_reducible(layout: Layout, block: int, factors: Factors, law: Array) -> Array:
     """Whether the likeliest state proves a second closed class, by being recurrent and out of some state's reach."""
 

@@ -93,7 +93,7 @@ def _solution(
     return krylov.solve_by_entry(operator, payoff, _MAX_PRODUCTS, guess)
 
 
-_solve = program("finding a present value", static=2)(_solution)
+_solve = program(static=2)(_solution)
 
 
 def finite_price(price: Array, finite: Array, remedy: str) -> Array:
@@ -130,7 +130,7 @@ def _converges(layout: Layout, block: int, arguments: tuple[Factors, Array, Arra
     return (annuity.min() >= 0) & (annuity.max() < longest)
 
 
-@program("finding a present value", static=3)
+@program(static=3)
 def _with_verdict(
     layout: Layout, block: int, may_diverge: bool, factors: Factors, payoff: Array, discount: Array
 ) -> tuple[Array, Array]:

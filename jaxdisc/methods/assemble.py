@@ -163,7 +163,7 @@ class Frame(NamedTuple):
         return (*parent_dims, *given_dims)
 
 
-@program("finding the zero coefficients", host=lambda process, _: process._is_own)
+@program(host=lambda process, _: process._is_own)
 def _couplings(process: MarkovProcess, grid: Any) -> Array:
     """Which coefficients are more than rounding error, in the grid's coordinates. A NaN counts as such."""
     system = system_of(process) if grid is None else grid.system(process)
@@ -479,7 +479,7 @@ def is_single(n: Any) -> bool:
     return all(x is not True and x == 1 for x in counts)
 
 
-@program("building the chain", static=2)
+@program(static=2)
 def _build_single_point(frame: Frame, method: str, process: MarkovProcess) -> Chain:
     system = process.system()
     points = all_points(system, [jnp.full(1, system.middle(k), system.dtype) for k in frame.free])

@@ -105,7 +105,7 @@ def _suits_host(n: int, shock: Shock) -> bool:
     return 1 < n <= _HOST_POINTS and shock._in_numpy
 
 
-@program("finding the Gaussian rule", static=1, host=_suits_host)
+@program(static=1, host=_suits_host)
 def _mixture_rule(n: int, shock: GaussianMixture) -> tuple[Array, Array, Array]:
     """The points, the weights and `matched` of a mixture's Gaussian rule.
 
@@ -136,7 +136,7 @@ def _mixture_rule(n: int, shock: GaussianMixture) -> tuple[Array, Array, Array]:
     return shock.mean + shock.std * rule.points, rule_weights, matched
 
 
-@program("cutting the law into cells", static=1, host=_suits_host)
+@program(static=1, host=_suits_host)
 def _cell_means(n: int, shock: Shock) -> tuple[Array, Array, Array]:
     """The points, the weights and `matched` of `n` equally likely cells, whose edges are found by bisection."""
     dtype = shock.dtype

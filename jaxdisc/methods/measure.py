@@ -88,7 +88,7 @@ def _population(law: Array, states: Array, mean: Array, ahead: Array) -> Populat
     return Population(mean, cov, dot(ahead, weighted), *moments.shape(law, states))
 
 
-@program("measuring the chain", host=on_small_chain)
+@program(host=on_small_chain)
 def _on_chain(chain: Chain, law: Array, process: MarkovProcess, aimed: int) -> tuple[Population, Any, Array]:
     """The chain's moments, the errors of its conditional mean and variance, and the mass on short rows.
 
@@ -131,7 +131,7 @@ class Gaps(NamedTuple):
     coefs: tuple[Array, Array]
 
 
-@program("measuring the chain", host=always)
+@program(host=always)
 def gaps(true: Population, chain: Population) -> Gaps:
     """The errors in a chain's mean, covariance and autocovariance, and the VAR coefficients that each side implies."""
     stds = _stds(true)
@@ -156,7 +156,7 @@ def measure(chain: Chain, law: Array, process: MarkovProcess) -> Measured:
     return Measured(*_on_chain(bare(chain), law, prepared(process), chain.moments))
 
 
-@program("finding the true moments", host=in_numpy)
+@program(host=in_numpy)
 def _closed_form(process: MarkovProcess) -> Population | None:
     return process.population()
 
@@ -166,7 +166,7 @@ def closed_form(process: MarkovProcess) -> Population | None:
     return _closed_form(prepared(process))
 
 
-@program("measuring the chain", host=always)
+@program(host=always)
 def errors(true: Population | None, found: Population, conditional: list[ConditionalError]) -> Array:
     """`Accuracy.error`, followed by the larger unconditional error and the weighted conditional ones.
 
@@ -213,12 +213,12 @@ def _directions(cov: Array, columns: list[int]) -> Array:
     return xp.where(spread > epsilon(cov) ** 0.5, rows * spread**-0.5, 0)
 
 
-@program(_DOING, host=in_numpy)
+@program(host=in_numpy)
 def _true_moments(system: Any) -> tuple[Array, Array]:
     return system._stationary_moments()
 
 
-@program(_DOING, host=in_numpy)
+@program(host=in_numpy)
 def _true_law(system: Any, t: Array) -> Array:
     return system._stationary_characteristic(t)
 
@@ -229,7 +229,7 @@ def _true_row_of_law(given: tuple[Any, Array], state: Array) -> Array:
     return system._characteristic(state, t)
 
 
-@program(_DOING, host=on_small_chain)
+@program(host=on_small_chain)
 def _errors(chain: Chain, law: Array, process: MarkovProcess, fine: Law | None) -> Array:
     """`distribution_errors`, for a bare chain and a prepared process."""
     chain, law, process, fine = xp.stop_gradient((chain, law, process, fine))

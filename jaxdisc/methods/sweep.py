@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr
 
 from jaxdisc.base import kept
 from jaxdisc.base.checks import is_traced, plain, whole
 from jaxdisc.base.limits import SLIGHT, block_elements, format_bytes, platform, unused
-from jaxdisc.base.programs import divide_up, is_eager, program
+from jaxdisc.base.programs import divide_up, program
 from jaxdisc.base.progress import counted
+from jaxdisc.base.unstable import is_eager, needed
 from jaxdisc.chain.layout import Layout, checked_mesh, map_blocks
 
 # A batch of several blocks is run in at most this many pieces, between which progress is reported.
@@ -39,15 +39,15 @@ class _OnMember:
     jitted: Any = field(compare=False)
 
 
-def _inner(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
+def _inner(jaxpr: Any) -> Iterator[Any]:
     """The traced functions that this one calls, such as the bodies of its loops."""
     for step in jaxpr.eqns:
         for value in jax.tree.leaves(list(step.params.values())):
-            if isinstance(inner := getattr(value, "jaxpr", value), Jaxpr):
+            if isinstance(inner := getattr(value, "jaxpr", value), needed("Jaxpr")):
                 yield inner
 
 
-def _largest_array(jaxpr: Jaxpr) -> int:
+def _largest_array(jaxpr: Any) -> int:
     """The most numbers in any array that a traced function makes, inside its loops and branches too."""
     own = (math.prod(getattr(x.aval, "shape", ())) for step in jaxpr.eqns for x in step.outvars)
     return max(itertools.chain(own, map(_largest_array, _inner(jaxpr))), default=0)
@@ -83,7 +83,7 @@ def _require_room(layout: Layout, result_bytes: int, copies: int) -> None:
         )
 
 
-@program("sweeping", static=3)
+@program(static=3)
 def _piece(on_member: _OnMember, layout: Layout, block: int, batch: tuple, start: int) -> Any:
     """The results for the members from `start` on, as many as the layout has states."""
     last = len(jax.tree.leaves(batch)[0]) - 1
@@ -94,7 +94,7 @@ def _piece(on_member: _OnMember, layout: Layout, block: int, batch: tuple, start
     return jax.tree.map(lambda x: x[: layout.n_states], results)
 
 
-@program("sweeping", static=1)
+@program(static=1)
 def _joined(layout: Layout, pieces: Sequence[Any]) -> Any:
     """The results of these pieces in one stack, without the repeats that fill up the last piece."""
 
@@ -107,13 +107,12 @@ def _joined(layout: Layout, pieces: Sequence[Any]) -> Any:
 
 def _run(function: Callable[..., Any], batch: tuple, layout: Layout, block: int | None) -> Any:
     """The stacked results, for a layout with a state for each member."""
-    leaves, structure = jax.tree.flatten(batch)
-    one = tuple(jax.ShapeDtypeStruct(x.shape[1:], x.dtype, weak_type=x.weak_type) for x in leaves)
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype, weak_type=x.weak_type), batch)
     # A new jitted function is traced anew, which shows whether data that it reads have changed since the last sweep.
     jitted = jax.jit(lambda member: function(*member))
-    trace = jitted.trace(structure.unflatten(one)).jaxpr
+    trace = jitted.trace(one).jaxpr
     on_member = _OnMember(function, object() if is_traced(trace.consts) else kept.fingerprint(trace), jitted)
-    needs = _needs(on_member, structure, one)
+    needs = _needs(on_member, jax.tree.structure(one), tuple(jax.tree.leaves(one)))
     block = block or max(block_elements() // needs.size, 1)
     members = layout.n_states
     devices = layout.devices

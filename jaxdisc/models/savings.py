@@ -283,7 +283,7 @@ class SavingsSolution(NamedTuple):
         return _euler_errors(self)
 
 
-@program(_DOING)
+@program()
 def _euler_errors(found: SavingsSolution) -> Array:
     layout = found.chain._layout
     policy = found.consumption
@@ -406,7 +406,7 @@ def _rules(model: "Savings", chain: Chain, problem: _Scaled) -> Iterable[Rule]:
         yield Rule(affordable, "What the limits require", unit * least, unfit)
 
 
-@program(_DOING, static=1, thorough=True)
+@program(static=1, thorough=True)
 def _solve(block: int, model: "Savings", chain: Chain, law: Array, given: Array | None) -> tuple[Any, ...]:
     """The solution's arrays, and the savings that pass the top of the grid, over mean income."""
     problem = _scaled(model, chain, law, given)
@@ -489,7 +489,7 @@ def _root(gap: Callable[[Array], Array], low: Array, high: Array) -> Array:
     return jnp.where(abs(last.at_near) <= tolerance, last.near, jnp.nan)
 
 
-@program(_DOING, static=1, thorough=True)
+@program(static=1, thorough=True)
 def _prices(
     block: int, model: "Savings", chain: Chain, law: Array, given: Any, alpha: Any, delta: Any
 ) -> "Savings":

@@ -35,7 +35,7 @@ from jaxdisc.processes.shocks import GaussianMixture, Normal, Shock, require_sho
 # --- The AR(p) ---
 
 
-@program("checking the process", host=always)
+@program(host=always)
 def _radius(coefs: Array) -> Array:
     """The largest modulus of a root."""
     if len(coefs) == 1:

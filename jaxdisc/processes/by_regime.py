@@ -306,7 +306,7 @@ class RegimeProcess(MarkovProcess):
         return _population(self)
 
 
-@program("finding the true moments")
+@program()
 def _population(process: Any) -> Population:
     return process._regimes().population()
 

@@ -72,7 +72,7 @@ class ByVariable(LinearSystem):
         return span, span
 
 
-@program("whitening the process", static=1, host=lambda _, system, __: in_numpy(system))
+@program(static=1, host=lambda _, system, __: in_numpy(system))
 def _unwhitened(given: Given, system: LinearSystem, frame: Array | None) -> ByVariable:
     """The system on the axes that are the columns of `frame`, or else on the variables."""
     identity = xp.eye(len(system.coefs), dtype=system.dtype)

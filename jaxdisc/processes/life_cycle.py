@@ -350,7 +350,7 @@ _standardized = program()(LifeCycleAR1._standardized)
 _room_below = program()(LifeCycleAR1._room_below)
 
 
-@program("following a cohort", static=1)
+@program(static=1)
 def _cumulants(count: int, process: LifeCycleAR1) -> Array:
     return process._cumulants(count)
 
@@ -364,7 +364,7 @@ def _prepend(first: Any, later: Array) -> Array:
     return jnp.concatenate([first[None], later])
 
 
-@program("following a cohort")
+@program()
 def _profile(coefs: Array, cov: Array, intercept: Array, initial: Array) -> tuple[Array, Array]:
     """A cohort's mean and covariance at each age."""
 

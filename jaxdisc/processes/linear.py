@@ -33,8 +33,9 @@ from jaxdisc.base.linalg import (
     solve,
     steep,
 )
-from jaxdisc.base.programs import is_eager, program
+from jaxdisc.base.programs import program
 from jaxdisc.base.tree import in_numpy
+from jaxdisc.base.unstable import is_eager
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
 from jaxdisc.processes.nodes import (
     UNBOUNDED,
@@ -455,12 +456,12 @@ class LinearSystem(LinearProcess):
         return Population(self.mean, cov, autocov, skewness, kurtosis)
 
 
-@program("finding the true moments", host=in_numpy)
+@program(host=in_numpy)
 def _population(process: LinearProcess) -> Population:
     return process.system().population()
 
 
-@program("whitening the process", host=in_numpy, compile_after=3000)
+@program(host=in_numpy, compile_after=3000)
 def _prepare(process: LinearProcess) -> LinearSystem:
     """The process's system, with what it needs to stand in for the process."""
     system = process.system()

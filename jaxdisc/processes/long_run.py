@@ -159,7 +159,7 @@ class _Paths(NamedTuple):
     faults: Any
 
 
-@program("simulating the process")
+@program()
 def _advanced(process: Any, paths: _Paths, start: Array, stop: Array) -> _Paths:
     """The paths after the shocks of these dates. One that has failed stays where it was."""
 

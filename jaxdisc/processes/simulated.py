@@ -17,6 +17,7 @@ from jaxdisc.base.checks import Rule, as_array, finite, float_dtype, is_traced, 
 from jaxdisc.base.linalg import dot
 from jaxdisc.base.programs import program
 from jaxdisc.base.sobol import fine_rule
+from jaxdisc.base.unstable import eval_context
 from jaxdisc.processes.long_run import PATHS, LongRun, long_run, settling_time
 from jaxdisc.processes.markov import Axis, MarkovProcess, Population, checked_names, default_names
 from jaxdisc.processes.shocks import wave
@@ -80,7 +81,7 @@ class SimulatedProcess(MarkovProcess):
         self._fingerprint = self._traced_once()
         self.check()
         if not is_traced(self):
-            with jax.core.eval_context():
+            with eval_context():
                 self._structure = settling_time(self, self.names or default_names(self.start.size))
 
     def _require_indices_in_range(self) -> None:
@@ -188,7 +189,7 @@ class SimulatedProcess(MarkovProcess):
         return to_device(self.long_run().moments)
 
 
-@program("simulating the process")
+@program()
 def _sampled(process: SimulatedProcess) -> LongRun:
     first = jnp.tile(process.start.reshape(-1), (PATHS, 1))
     return long_run(process._step, process.shocks, first, process._structure)

@@ -36,7 +36,7 @@ def ar1_at_step(fraction: Fraction | None, step: Array, rho: Array, sigma: Array
         # A traced step may still be whole.
         sign = xp.where(step % 1 == 0, 1 - 2 * (step % 2), xp.nan)
         if fraction is not None and is_real:
-            sign = (-1.0) ** fraction.numerator
+            sign = xp.full_like(sign, (-1.0) ** fraction.numerator)
         power = xp.where(rho < 0, sign, 1) * xp.abs(rho) ** step
     # This form of (1 - rho^(2 step)) / (1 - rho^2) keeps its digits for a root near one.
     logarithm = 2 * xp.log(xp.where(rho == 0, 0.5, xp.abs(rho)))

@@ -50,7 +50,7 @@ def _stationary_solution(matrix: Array, blocks: Array, added: Array) -> Array:
     return solve(identity - _operator(matrix, blocks), added.reshape(-1)).reshape(added.shape)
 
 
-@program("checking the VAR")
+@program()
 def _diagnose(matrix: Array, coefs: Array) -> tuple[Array, Array]:
     """Whether the regimes have one stationary law, and the factor by which second moments grow in a period."""
     coefs = jax.vmap(companion)(coefs)

@@ -51,7 +51,7 @@ def require_no_memory(coefs: Array, columns: tuple[int, ...], names: tuple[str, 
     """Refuse concrete coefficients in which a lag of one of these variables matters."""
     if is_traced(coefs):
         return
-    own = by_lag(np.asarray(coefs))[:, :, list(columns)]
+    own = np.asarray(by_lag(coefs))[:, :, list(columns)]
     if own.any():
         lag, equation, k = np.unravel_index(np.abs(own).argmax(), own.shape)
         raise ValueError(
@@ -121,7 +121,7 @@ class Moves(Tree):
         return _on_moves(n, self._columns_in(chain), bool(chain._announced), self, chain.states)
 
 
-@program("tabulating the moves", static=3)
+@program(static=3)
 def _on_moves(
     n: int, columns: tuple[int, ...], has_forecasts: bool, moves: Moves, states: Array
 ) -> tuple[Array, Array]:

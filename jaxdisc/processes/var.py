@@ -114,7 +114,7 @@ def _root(lags: Lags, matrix: Array, cov: Array) -> tuple[Array, Array, Array]:
     return root, on, still_missing & pivots_positive
 
 
-@program("checking the VAR", static=1, host=always)
+@program(static=1, host=always)
 def _diagnose(lags: Lags, coefs: Array, cov: Array, level: Array) -> tuple[Array, ...]:
     """Whether each of the three arrays is finite, whether `cov` is symmetric and definite, and the largest root."""
     matrix = _one_lag(coefs)
@@ -125,7 +125,7 @@ def _diagnose(lags: Lags, coefs: Array, cov: Array, level: Array) -> tuple[Array
     return *finites, symmetric, definite, spectral_radius(matrix)
 
 
-@program("checking the VAR", host=always)
+@program(host=always)
 def _mean_from(coefs: Array, intercept: Array) -> Array:
     return solve(_long_run(coefs), intercept)
 

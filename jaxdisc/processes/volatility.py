@@ -39,7 +39,7 @@ def _mean_square(rho: Array, vol_rho: Array, spread: Array) -> Array:
     return (terms * (1 + decays) / (1 - decays)).sum() * (1 - rho**2) / (1 + rho**2)
 
 
-@program("comparing the two schemes", host=always)
+@program(host=always)
 def _scheme_gap(rho: Array, vol_rho: Array, vol_sigma: Array) -> Array:
     """Roughly the distribution error of the papers' scheme, against the realized variance.
 

@@ -20,11 +20,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from jaxdisc.base import loops
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.linalg import by_precision
+from jaxdisc.base.unstable import with_batching_rule
 from jaxdisc.solver.algebra import Vector, at_nodes, inner, solve_semidefinite, sums
 
 # The status of a row.
@@ -306,8 +306,7 @@ def _iterate(problem: _Problem, state: _State) -> _State:
     return jax.tree.map(put_back, finished, state)
 
 
-@custom_vmap
-def _minimize(start: Iterate, features: Vector, ridge: Vector) -> Result:
+def _minimize_batch(start: Iterate, features: Vector, ridge: Vector) -> Result:
     """`minimize` on a batch. The batch is the last axis, where CPUs vectorize and GPUs read contiguously."""
     size = 1 + reduce(jnp.add, map(jnp.abs, features))
     zero = jnp.zeros_like(size[:1])
@@ -333,7 +332,6 @@ def _minimize(start: Iterate, features: Vector, ridge: Vector) -> Result:
     return Result(Iterate(log_p, multipliers), p, end.status, end.iterations)
 
 
-@_minimize.def_vmap
 def _minimize_batches(count: int, batched: list, *arguments: Any) -> tuple[Result, Result]:
     """Fold a `vmap` into the batch, so that any nest of them runs as one flat loop."""
     start, _, _ = arguments
@@ -349,6 +347,9 @@ def _minimize_batches(count: int, batched: list, *arguments: Any) -> tuple[Resul
     folded = jax.tree.map(fold, lax.optimization_barrier(list(arguments)), list(batched))
     result = _minimize(*folded)
     return jax.tree.map(unfold, result), jax.tree.map(lambda _: True, result)
+
+
+_minimize = with_batching_rule(_minimize_batch, _minimize_batches)
 
 
 def minimize(start: Iterate, features: Vector, active: Vector, ridge: Vector = ()) -> Result:

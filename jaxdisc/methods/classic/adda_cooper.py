@@ -53,7 +53,7 @@ def _excess_over_independence(cuts: Array, rho: Array) -> Array:
     return total
 
 
-@program("building the chain", static=1)
+@program(static=1)
 def _build(frame: Frame, process: Any) -> Chain:
     system = process.system()
     n = frame.layout.n_states

@@ -146,7 +146,7 @@ def shaped_row(mean: Array, step: Array, n: int, skewness: Array, kurtosis: Arra
 # --- The chain ---
 
 
-@program("building the chain", static=2)
+@program(static=2)
 def _build(frame: Frame, tune: bool, process: Any, shapes: tuple | None) -> tuple[Chain, Array]:
     """The chain, and each axis's spacing. `shapes` may hold a skewness and a kurtosis for each axis."""
     system = process.system()

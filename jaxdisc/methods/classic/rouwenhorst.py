@@ -93,7 +93,7 @@ def rouwenhorst_factors(
     return tabulate(frame.layout, rows, frame.block, successes)
 
 
-@program("building the chain", static=1)
+@program(static=1)
 def _build(frame: Frame, process: MarkovProcess) -> Chain:
     system = process.system()
     points = all_points(system, [rouwenhorst_points(system, k, frame.layout.shape[k]) for k in frame.free])
@@ -136,7 +136,7 @@ def _rules(p: Array, q: Array, half_width: Array, center: Array) -> list[Rule]:
     return [*chances, positive("half_width", half_width), finite("center", center)]
 
 
-@program("building the chain", static=1)
+@program(static=1)
 def _build_asymmetric(frame: Frame, p: Array, q: Array, half_width: Array, center: Array) -> Chain:
     n = frame.layout.n_states
     dtype = float_dtype(p)

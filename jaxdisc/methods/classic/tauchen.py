@@ -69,12 +69,12 @@ def even_points(center: Array, std: Array, span: Array | float | None, n: int) -
     return center + std * span * unit_interval(n, jnp.result_type(std))
 
 
-@program("building the chain", static=1)
+@program(static=1)
 def _with_spans(variant: Variant, process: MarkovProcess, spans: Spans) -> Chain:
     return variant.build(variant.frame, process, spans, variant.shape)
 
 
-@program("searching for the span", static=1)
+@program(static=1)
 def _matching_span(variant: Variant, process: MarkovProcess) -> Array:
     """The one span at which the variances are right on geometric average, or NaN if there is none."""
     spanned_axes = [k for k, axis in enumerate(process.axes) if axis.free and axis.takes_span]

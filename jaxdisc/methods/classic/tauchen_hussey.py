@@ -24,7 +24,7 @@ from jaxdisc.processes.markov import Conditional, MarkovProcess
 from jaxdisc.processes.nodes import gauss_hermite
 
 
-@program("building the chain", static=2)
+@program(static=2)
 def _build(frame: Frame, base: str, process: Any) -> Chain:
     system = process.system()
 

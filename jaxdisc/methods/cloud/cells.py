@@ -35,7 +35,7 @@ def _levels(count: int) -> int:
     return max(math.ceil(math.log2(count / 32 / max(count / 8192, 1) ** (1 / 3))), 1)
 
 
-@program("placing the points")
+@program()
 def in_cells(points: Array) -> Array:
     """`(n, r)` points as `(cells, size, r)`, by halving along the widest direction. Copies fill the last places."""
     count, levels = len(points), _levels(len(points))
@@ -117,7 +117,7 @@ def _with_ones(rows: Array) -> Array:
     return jnp.pad(rows, ((0, 0), (0, 1)), constant_values=1)
 
 
-@program("placing the points", static=2)
+@program(static=2)
 def pulls(count: int, block: int, half: Array, draws: Array) -> Array:
     """`(n, r + 1)`: for each point, the sum of its offsets to the draws that are nearest to it, and their number."""
     cloud = _Cloud.of(count, half, jnp.zeros_like(half[..., 0]))
@@ -168,7 +168,7 @@ def _sampled(log_weights: Array, offset: Array, count: int) -> tuple[Array, Arra
     return picks, jnp.log(jnp.maximum(chances.ravel()[picks], 1e-25))
 
 
-@program("picking the successors", static=3)
+@program(static=3)
 def successors(
     count: int, width: int, block: int, half: Array, log_density: Array, coefs: Array
 ) -> tuple[Array, Array]:

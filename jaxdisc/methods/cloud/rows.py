@@ -195,7 +195,7 @@ class Misses(NamedTuple):
     by_row: Any
 
 
-@program("solving the cloud's rows", static=3, thorough=True)
+@program(static=3, thorough=True)
 def _solved(
     layout: Layout, block: int, size: int, reduced: _Reduced, placed: Points, penalty: Array
 ) -> tuple[tuple[Array, ...], Misses]:

@@ -254,7 +254,7 @@ def _minimized(loss: Callable[[Array], Array], size: int, evaluations: Array) ->
     return found.point, found.loss
 
 
-@program("fitting the chain")
+@program()
 def descended(
     payoffs: Payoffs, nodes: Array, matrix: Array, expected: Array, evaluations: Array, stride: Array
 ) -> tuple[Array, Array, Array]:

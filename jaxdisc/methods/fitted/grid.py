@@ -109,7 +109,7 @@ def _descent(form: Form, process: Any, directions: Any, count: int) -> tuple[Pay
     return payoffs, nodes, matrix
 
 
-@program("fitting the chain", static=1)
+@program(static=1)
 def _corrections(
     form: Form, process: Any, directions: Any, bounds: Array, nodes: Array, matrix: Array
 ) -> tuple[Pair, Pair, Array]:
@@ -195,19 +195,19 @@ def _chain(process: Any, system: Whitened, nodes: Array, matrix: Array, mesh: An
     return Chain(layout, (matrix,), states, matched, "fitted", **labels)
 
 
-@program("fitting the chain", static=2)
+@program(static=2)
 def _fresh_chain(form: Form, mesh: Any, process: Any, directions: Any, nodes: Array, matrix: Array) -> Chain:
     return _chain(process, whitened(motion_of(process, directions), form), nodes, matrix, mesh)
 
 
-@program("pinning the chain", static=2)
+@program(static=2)
 def _anchored(
     form: Form, block: int, process: Any, directions: Any, nodes: Array, matrix: Array
 ) -> moved.Anchor:
     return moved.anchor_of(whitened(motion_of(process, directions), form), nodes, matrix, block)
 
 
-@program("solving the rows", static=2)
+@program(static=2)
 def _pinned_chain(mesh: Any, block: int, process: Any, grid: "Fitted") -> tuple[Chain, Array]:
     """The chain on a pin, and the averages of its rows' signs of strain."""
     nodes, priors, anchor = jax.tree.map(

@@ -163,7 +163,7 @@ def motion_of(process: Any, directions: Array | None) -> Motion:
     return _volatility(process) if isinstance(process, StochasticVolatility) else _linear(process)
 
 
-@program("finding the true moments")
+@program()
 def _stationary_cov(process: Any, directions: Array | None) -> Array:
     return motion_of(process, directions).cov
 

@@ -169,7 +169,7 @@ def _regression(system: Whitened, waves: Array, points: Array) -> tuple[Array, A
     return slopes[:, :count], slopes[:, count:]
 
 
-@program("valuing the test payoffs", static=1)
+@program(static=1)
 def valued(form: Form, process: Any, directions: Array | None) -> tuple[Payoffs, Array]:
     """The payoffs of a process, and a sample of its whitened stationary law."""
     system = whitened(motion_of(process, directions), form)
@@ -229,7 +229,7 @@ def valued(form: Form, process: Any, directions: Array | None) -> tuple[Payoffs,
     return payoffs, sample
 
 
-@program("valuing the test payoffs", static=1)
+@program(static=1)
 def expected_features(
     form: Form, process: Any, directions: Array | None, waves: Array, nodes: Array
 ) -> Array:

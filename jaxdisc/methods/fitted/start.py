@@ -31,7 +31,7 @@ def _metric(slopes: Array, observed: int) -> Array:
     return cholesky(1e-3 * jnp.eye(size, dtype=SINGLE) + 0.4 * today + 0.6 * ahead)
 
 
-@program("placing the nodes", static=2)
+@program(static=2)
 def first_chain(
     form: Form, count: int, process: Any, directions: Array | None, payoffs: Payoffs, sample: Array
 ) -> tuple[Array, Array]:

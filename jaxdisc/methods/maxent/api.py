@@ -43,6 +43,7 @@ from jaxdisc.base.errors import (
 )
 from jaxdisc.base.limits import checked_moments, limits
 from jaxdisc.base.progress import waiting
+from jaxdisc.base.unstable import eval_context
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout, checked_mesh
 from jaxdisc.methods.assemble import (
@@ -272,7 +273,7 @@ def fit_grid(
             raise ValueError(
                 f"fixed=True cannot hold {kind.noun}'s points still: leave it out, or use a tensor grid."
             )
-        with waiting("choosing the grid"), jax.core.eval_context():
+        with waiting("choosing the grid"), eval_context():
             pin, shortfall = kind.pinned(process, _budget(kind, process, max_states))
         warn(shortfall, MomentWarning)
         return to_device(pin._replace(_structure=structure))
@@ -503,7 +504,7 @@ def _chain_for_goal(
     best = None
     fewest_states = math.prod(axis_sizes(process, options.moments + 1, 1))
     # The process is concrete, so its chains are too, even if the caller is inside a trace.
-    with jax.core.eval_context():
+    with eval_context():
         # A hopeless size is refused before any algebra is done.
         if fewest_states > min(goal.max_states or math.inf, 2**31):
             miss: str | None = review.none_found(goal, fewest_states)
@@ -586,7 +587,7 @@ def _scattered_chain(
         warn_of_grid(doubt or review.rounded_states(chain), MomentWarning)
         return chain
     # The process is concrete, so its chain is too, even if the caller is inside a trace.
-    with jax.core.eval_context():
+    with eval_context():
         chain, shortfall = kind.fresh_chain(process, _budget(kind, process, max_states), mesh)
         if not is_ignored(MomentWarning):
             warn(
@@ -676,5 +677,5 @@ def published(chain: Chain, by_variable: bool = False) -> Chain:
     moved = to_device(chain)
     if by_variable:
         moved = moved._replace(_layout=replace(moved._layout, by_variable=True))
-    vars(moved)["_laws"] = vars(chain).get("_laws", {})
+    moved._laws.update(chain._laws)
     return moved

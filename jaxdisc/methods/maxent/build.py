@@ -123,7 +123,7 @@ def build(options: SolverOptions, request: Request, mesh: Any = None) -> Built:
     return method(frame, options, request)
 
 
-@program("solving the rows", static=2, host=lambda frame, *_: frame.suits_host, compile_after=1000)
+@program(static=2, host=lambda frame, *_: frame.suits_host, compile_after=1000)
 def by_axis(frame: Frame, options: SolverOptions, request: Request) -> Built:
     """The chain of a prepared process whose axes move separately."""
     moments = options.moments
@@ -171,7 +171,7 @@ class _Placed(NamedTuple):
     points: list[Array]
 
 
-@program("placing the nodes", static=1, host=lambda _, process, __: process._is_own)
+@program(static=1, host=lambda _, process, __: process._is_own)
 def _place(moments: int, process: MarkovProcess, grid: GridSpec) -> _Placed:
     """Put the process on the grid's axes, and the nodes on each of them."""
     system = grid.system(process)
@@ -180,7 +180,7 @@ def _place(moments: int, process: MarkovProcess, grid: GridSpec) -> _Placed:
     return _Placed(system, nodes_by_axis, all_points(system, [x.points for x in nodes]))
 
 
-@program("solving the rows", static=2)
+@program(static=2)
 def _jointly(frame: Frame, options: SolverOptions, request: Request) -> Built:
     """The chain on any set of states, as a dense matrix, from one dual over the whole next state in each row."""
     process, grid, floor = request
@@ -524,7 +524,7 @@ def _from_table(
 # --- The weight of the rows that fell short ---
 
 
-@program("weighing the rows that fell short")
+@program()
 def short_rows_weighed(built: Built, process: MarkovProcess, grid: GridSpec) -> Array:
     """The mass on the short rows of a Gaussian process's chain, and the sum of their errors, under the true law."""
     chain = built.chain

@@ -38,6 +38,7 @@ from jaxdisc.base.linalg import (
     smallest_eigenvalue,
 )
 from jaxdisc.base.programs import always, program
+from jaxdisc.base.unstable import eval_context
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.stationary import approximate_law
 from jaxdisc.methods import measure
@@ -83,14 +84,14 @@ def choose(
     traced = is_traced(process)
     fixed = jax.lax.stop_gradient(process) if traced else process
     # Under `grad` alone the parameters' values are known, and so the host can choose.
-    with nullcontext() if is_traced(fixed) else jax.core.eval_context():
+    with nullcontext() if is_traced(fixed) else eval_context():
         system = prepared(fixed)
         grid, built = _choose(shape, moments, weight, system)
         # A trial chain has no derivative either, so a traced caller cannot use it.
         return Chosen(kept_triangular(system, grid), None if traced else built)
 
 
-@program("choosing the grid", static=3, host=always, compile_after=3000)
+@program(static=3, host=always, compile_after=3000)
 def _choose(shape: tuple[int, ...], moments: int, weight: float, process: Any) -> Chosen:
     """The stages of the choice, for a prepared process."""
     if is_rotatable(process):
@@ -619,7 +620,7 @@ _BENT_STARTS = ((8, 3), (5, 2), (14, 4.5), (3.5, 1.2), (6, 1), (5, 3.5), (3, 2.5
 _LEAST_SPAN = 1.0
 
 
-@program("choosing the grid", static=2, host=always, compile_after=30)
+@program(static=2, host=always, compile_after=30)
 def _nearest_grid(shape: tuple[int, ...], moments: int, given: tuple[LinearSystem, Bases]) -> TensorGrid:
     """The best grid found for a VAR that has no exact one.
 

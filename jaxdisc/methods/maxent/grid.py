@@ -221,7 +221,7 @@ class TensorGrid(Grid, GridSpec):
         return [axis_nodes(row, k)._replace(geometric_ends=ends) for row, k in enumerate(free_axes(system))]
 
 
-@program("choosing the grid", static=2, host=lambda _, __, system: system._is_own)
+@program(static=2, host=lambda _, __, system: system._is_own)
 def by_rule(shape: tuple[int, ...], moments: int, system: MarkovProcess) -> TensorGrid:
     """The grid that a process gives itself in closed form. It has no derivative in the parameters."""
     fixed = xp.stop_gradient(system)
@@ -266,7 +266,7 @@ def crowded(moments: int, system: Any, grid: TensorGrid) -> TensorGrid:
     return grid._replace(spans=xp.stack([spans, spans], 1), bends=bends, _geometric_ends=geometric_ends)
 
 
-@program("choosing the grid", host=always)
+@program(host=always)
 def with_spans(grid: TensorGrid, spans: tuple[Array | None, ...]) -> TensorGrid:
     """The grid with the user's span on each axis that has one, which is then even."""
     keeps_own = [span is None for span in spans]
@@ -527,7 +527,7 @@ def held_still(process: MarkovProcess, grid: TensorGrid, moments: int) -> FixedG
     return fixed
 
 
-@program("choosing the grid", static=1, host=lambda _, process, __: process._is_own)
+@program(static=1, host=lambda _, process, __: process._is_own)
 def _held_nodes(moments: int, process: MarkovProcess, grid: TensorGrid) -> tuple[list[Nodes], Array | None]:
     """The `_nodes` and the `_frame` of a `FixedGrid`."""
     system = grid.system(process)
@@ -577,7 +577,7 @@ def anchored(process: MarkovProcess, grid: TensorGrid, moments: int) -> TensorGr
     return grid._replace(_anchor=_anchor(moments, process, grid))
 
 
-@program("choosing the grid", static=1, host=lambda _, process, __: process._is_own)
+@program(static=1, host=lambda _, process, __: process._is_own)
 def _anchor(moments: int, process: MarkovProcess, grid: TensorGrid) -> Anchor | None:
     """The anchor of a process on this grid's axes. It has no derivative in the parameters."""
     system = system_of(xp.stop_gradient(process))
@@ -669,7 +669,7 @@ def is_triangular(rotation: Array, coefs: Array, zeros: Array) -> Array:
     return xp.abs(xp.where(zeros, form, 0)).max((-2, -1)) <= negligible(coefs)
 
 
-@program("choosing the grid", host=always)
+@program(host=always)
 def can_follow(rotation: Array, coefs: Array, zeros: Array) -> Array:
     """Whether the zeros can be kept for all nearby `coefs`, which needs distinct roots across the Schur blocks."""
     form = dot(rotation.T, coefs, rotation)
@@ -682,7 +682,7 @@ def can_follow(rotation: Array, coefs: Array, zeros: Array) -> Array:
     return xp.abs(inverse).max() < by_precision(form, 1e6, 1e3)
 
 
-@program("turning the grid")
+@program()
 def follow(rotation: Array, coefs: Array, zeros: Array) -> Array:
     """The rotation near a pinned one in which `coefs` is zero wherever `zeros` is true, differentiated implicitly.
 

@@ -127,7 +127,7 @@ class _Judge:
         noise = cov - coefs @ autocov.mT
 
         # Its forecasts of `x` give its autocorrelations. Each pass doubles the horizon.
-        ahead, power = coefs[:, :size], coefs
+        ahead, power = np.asarray(coefs[:, :size]), coefs
         while ahead.shape[1] < HORIZON * size:
             ahead = np.concatenate([ahead, ahead[:, : HORIZON * size - ahead.shape[1]] @ power], 1)
             power = power @ power

@@ -19,6 +19,7 @@ from jax import Array
 from jaxdisc.base import loops
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.linalg import by_precision, dot, epsilon, plane_rotation
+from jaxdisc.base.types import DType
 from jaxdisc.methods.maxent.grid import is_triangular
 from jaxdisc.processes.linear import LinearSystem
 
@@ -112,7 +113,7 @@ def _generic_entries(size: int) -> list[list[float]]:
     return [[1.3 + math.sin(1 + 7 * (i + 1) * (j + 2) + i * i) + (i == j) for j in indices] for i in indices]
 
 
-def _generic(size: int, dtype: xp.dtype) -> Array:
+def _generic(size: int, dtype: DType) -> Array:
     """`_generic_entries` as an array."""
     return xp.asarray(_generic_entries(size), dtype)
 

@@ -101,7 +101,7 @@ class Plan(NamedTuple):
         return kept_triangular(process, grid)
 
 
-@program("choosing the grid", static=2, host=always)
+@program(static=2, host=always)
 def _with_own_spans(shape: tuple[int, ...], moments: int, process: Any, grid: TensorGrid) -> TensorGrid:
     """The grid with the process's own rule on the axes whose span is zero."""
     own = by_rule(shape, moments, grid.system(process))
@@ -682,7 +682,7 @@ class SpacingRule:
         return [math.ceil(4 * math.sqrt(gain * n_shockless / (6 * tol))) for gain in gains]
 
 
-@program("choosing the grid", host=in_numpy)
+@program(host=in_numpy)
 def _needs_by_basis(process: Any) -> tuple[Any, Any, Needs]:
     """The rotations to choose from, where each makes the coefficients zero, and a stack with what its axes need."""
     system = process.system()
