@@ -85,4 +85,5 @@ nav:
       - Analysis: api/analysis.md
       - Models: api/models.md
       - Settings and warnings: api/settings-and-warnings.md
+  - Internals: internals.md
   - Development: development.md
