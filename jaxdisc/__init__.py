@@ -36,7 +36,7 @@ from jaxdisc.processes.switching import SwitchingVAR
 from jaxdisc.processes.var import VAR
 from jaxdisc.processes.volatility import StochasticVolatility
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "AR",
     "AR1",
