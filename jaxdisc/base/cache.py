@@ -1,8 +1,7 @@
 """Keep compiled programs on disk, so that a later run does not compile them again.
 
 JAX has a persistent cache, and `enable_cache` turns it on. The rest of this file looks after its folder. The entries
-are machine code, so the folder must be private to the user and to one kind of processor. It is also kept to a limited
-size, and cleared of damaged entries.
+are machine code, so the folder must be private to the user and to one kind of processor.
 """
 
 import hashlib
@@ -12,7 +11,6 @@ import re
 import stat
 import sys
 from contextlib import suppress
-from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -21,22 +19,10 @@ import jax
 import jaxlib.utils
 from jax.experimental.compilation_cache import compilation_cache
 
-# Past this size, the oldest programs are removed.
+# Past this size, JAX removes the programs that have gone unused the longest.
 _MOST_BYTES = 2**29
 # The level of XLA's log at which only fatal errors are written.
 _FATAL = 3
-# The first bytes of anything that Zstandard has compressed.
-_ZSTANDARD = bytes.fromhex("28b52ffd")
-
-
-def _user_folder() -> Path:
-    """The folder in which this system keeps a user's caches."""
-    named = os.environ.get("XDG_CACHE_HOME", "")
-    if os.path.isabs(named):
-        return Path(named)
-    if sys.platform == "win32":
-        return Path(os.environ.get("LOCALAPPDATA") or Path.home() / "AppData/Local")
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
 
 
 def _machine() -> str:
@@ -58,36 +44,6 @@ def _is_private(folder: Path) -> bool:
     return status.st_uid == os.getuid() and not others_may_write
 
 
-def _is_whole(entry: bytes) -> bool:
-    """Whether an entry can be decompressed. JAX uses Zstandard where that is installed, and zlib elsewhere."""
-    modules = ("compression.zstd", "zstandard") if entry.startswith(_ZSTANDARD) else ("zlib",)
-    for name in modules:
-        try:
-            return bool(import_module(name).decompress(entry))
-        except ImportError:
-            continue
-        except Exception:  # Each of these has an error type of its own.
-            return False
-    return True
-
-
-def _tidy(folder: Path) -> None:
-    """Remove the oldest entries past the limit, and damaged ones, which JAX would never write again."""
-    # The stamp's time is that of the last check, so only entries that have changed since then are read.
-    stamp = folder / "verified"
-    last_check = stamp.stat().st_mtime if stamp.exists() else 0
-    stamp.touch()
-    statuses = {path: path.stat() for path in folder.glob("*-cache")}
-    newest_first = sorted(statuses, key=lambda path: -statuses[path].st_mtime)
-    total = 0
-    for path in newest_first:
-        status = statuses[path]
-        total += status.st_size
-        changed = max(status.st_mtime, status.st_ctime) >= last_check
-        if total > _MOST_BYTES or (changed and not _is_whole(path.read_bytes())):
-            path.unlink()
-
-
 def _log_is_noise() -> bool:
     """Whether XLA's log may be silenced: the user has not set its level, and only a CPU can write to it."""
     config: Any = jax.config
@@ -102,19 +58,24 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     """Keep compiled programs on disk, so that later runs start sooner. Call it before anything is computed.
 
     It turns on JAX's persistent cache, for your own programs too. On a CPU each load writes to XLA's log, so that is
-    silenced unless you have set its level or have an accelerator. A damaged entry is replaced.
+    silenced unless you have set its level or have an accelerator.
 
     Args:
         folder: Where to keep it. The default is the folder that JAX was already given, or else `jaxdisc` in your
-            cache folder. Each kind of processor gets a subfolder that only you can use.
+            cache folder. Each kind of processor gets a subfolder that only you can use. JAX keeps that to
+            512 MiB, unless you have given it another limit.
 
     Returns:
         The folder in use, or `None` if it cannot be made, or if others could write to it.
     """
     chosen = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
     if folder is not None or not chosen:
+        from platformdirs import user_cache_path
+
         try:
-            parent = _user_folder() / "jaxdisc" if folder is None else Path(folder).expanduser()
+            parent = (
+                user_cache_path("jaxdisc", appauthor=False) if folder is None else Path(folder).expanduser()
+            )
             path = parent / _machine()
             path.mkdir(0o700, parents=True, exist_ok=True)
             if not _is_private(path):
@@ -122,7 +83,11 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
         except (OSError, RuntimeError):
             return None
         with suppress(OSError):
-            _tidy(path)
+            # Under a limit, JAX stores nothing more if any entry lacks the file that holds its time of last use.
+            for entry in path.glob("*-cache"):
+                entry.with_name(entry.name.removesuffix("cache") + "atime").touch()
+        if jax.config.jax_compilation_cache_max_size == -1:  # type: ignore[attr-defined]
+            jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
         chosen = str(path.resolve())
         jax.config.update("jax_compilation_cache_dir", chosen)
         compilation_cache.reset_cache()

@@ -15,8 +15,6 @@ from pathlib import Path
 from types import FrameType
 from typing import Any, TypeVar, cast
 
-from jaxdisc.base.progress import waiting
-
 Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE = str(Path(__file__).parent.parent)
 # The category that `ignoring` drops, and the list that `doubts_about_grids` fills, while those blocks are in force.
@@ -44,7 +42,6 @@ def warn(message: str | None, category: type[Warning] = UserWarning) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame = frame.f_back
         level += 1
-    waiting.erase()
     warnings.warn(message, category, stacklevel=level)
 
 

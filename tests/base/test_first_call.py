@@ -5,7 +5,6 @@ import itertools
 import os
 import subprocess
 import sys
-import time
 
 import jax
 import numpy as np
@@ -69,21 +68,41 @@ class Terminal(io.StringIO):
 
 
 @pytest.mark.parametrize("stream", [Terminal, io.StringIO])
-def test_a_long_wait_is_named_at_a_terminal_only_and_then_erased(stream, monkeypatch):
+def test_a_long_compilation_is_announced_once_and_at_a_terminal_only(stream, monkeypatch):
     monkeypatch.setattr(sys, "stderr", stream())
-    with progress.waiting("nothing much"):
-        pass
-    assert not sys.stderr.getvalue()
+    monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 1000)
+    with progress.waiting("a short compilation"):
+        jax.jit(lambda x: x + 1)(1.0)
     monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0)
-    with progress.waiting("outer"), progress.waiting("solving the rows"):
-        for _ in range(300 if stream is Terminal else 5):
-            time.sleep(0 if sys.stderr.getvalue() else 0.1)
-    text = sys.stderr.getvalue()
-    assert ("jaxdisc: solving the rows" in text and text.endswith(" \r")) if stream is Terminal else not text
+    with progress.waiting("no compilation"):
+        pass
+    jax.jit(lambda x: x + 2)(1.0)
+    assert not sys.stderr.getvalue()
+    with progress.waiting("solving"), progress.waiting("a part of it"):
+        jax.jit(lambda x: x + 3)(1.0)
+        jax.jit(lambda x: x + 4)(1.0)
+    line = "jaxdisc: solving (a first call also compiles)\n"
+    assert sys.stderr.getvalue() == (line if stream is Terminal else "")
+
+
+def test_a_small_script_needs_no_library_for_files_or_progress():
+    script = """
+import sys
+sys.modules.update(dict.fromkeys(["charset_normalizer", "platformdirs", "filelock", "tqdm"]))
+sys.stderr.isatty = lambda: True
+import jaxdisc as jd, jaxdisc.cli.command
+from jaxdisc.base.progress import progress_bar
+
+jd.maxent(jd.AR1(rho=0.9, sigma=0.1), 9).stationary()
+with progress_bar(1, "job", True) as report:
+    report(1, "")
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (0, "job: 1/1\n")
 
 
 @pytest.mark.slow
-def test_the_command_fills_its_cache_and_survives_its_damage_in_silence(tmp_path):
+def test_the_command_fills_its_cache_even_beside_entries_with_no_time_of_use(tmp_path):
     (tmp_path / "p.toml").write_text("rho = 0.9\nsigma = 0.1\nmethod = 'tauchen'\nspan = 'variance'")
 
     def run(home, *flags):
@@ -99,10 +118,9 @@ def test_the_command_fills_its_cache_and_survives_its_damage_in_silence(tmp_path
     (folder,) = (tmp_path / "on/jaxdisc").iterdir()
     entries = sorted(folder.iterdir())
     assert len(entries) > 2 and not folder.stat().st_mode & 0o077
-    entries[0].write_bytes(entries[0].read_bytes()[:100])
-    entries[1].write_bytes(b"damaged")
+    for path in [*folder.glob("*-atime"), next(folder.glob("*-cache"))]:
+        path.unlink()
     assert run(tmp_path / "on") == expected and sorted(folder.iterdir()) == entries
-    assert all(len(x.read_bytes()) > 100 and cache._is_whole(x.read_bytes()) for x in entries[:2])
 
 
 @pytest.mark.parametrize(
