@@ -8,7 +8,6 @@ process file and then on the defaults.
 import argparse
 import re
 from pathlib import Path
-from typing import Any
 
 from jaxdisc.inputs.series import TRANSFORMS
 from jaxdisc.methods.catalog import METHODS
@@ -32,7 +31,7 @@ def _number(text: str) -> int | float:
     return int(text) if is_whole else float(text)
 
 
-def _numbers(text: str) -> Any:
+def _numbers(text: str) -> float | list[float] | str:
     """A number, a list such as 9,5, or else the text itself, which the method will judge."""
     try:
         values = [_number(part) for part in text.split(",")]
@@ -117,7 +116,12 @@ def make_parser() -> argparse.ArgumentParser:
     )
 
     # How to discretize.
-    add("--n", type=_numbers, help="points per axis, such as 9 or 9,5 (default: 9)")
+    add(
+        "--n",
+        type=_numbers,
+        help="points per axis, such as 9 or 9,5 (default: 9, unlike in Python, where no size means that a "
+        "tolerance chooses it)",
+    )
     add(
         "--distribution-tol",
         type=float,

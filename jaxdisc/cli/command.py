@@ -115,15 +115,15 @@ class _Record:
             self._entries = dict(json.loads(self._path.read_bytes()))
 
     @staticmethod
-    def _entry(target: Path, settings: Any) -> list[str]:
+    def _entry(target: Path, settings: object) -> list[str]:
         text = json.dumps(settings, sort_keys=True, default=str)
         return [hashlib.sha256(text.encode()).hexdigest(), _digest(target)]
 
-    def holds(self, target: Path, settings: Any) -> bool:
+    def holds(self, target: Path, settings: object) -> bool:
         """Whether the file is there, as it was saved from these settings."""
         return target.is_file() and self._entries.get(target.name) == self._entry(target, settings)
 
-    def add(self, target: Path, settings: Any) -> None:
+    def add(self, target: Path, settings: object) -> None:
         """Note a file that has just been saved."""
         self._entries[target.name] = self._entry(target, settings)
         with replacing(self._path) as stream:
@@ -133,7 +133,7 @@ class _Record:
 # --- Messages ---
 
 
-def _as_flags(message: Any) -> str:
+def _as_flags(message: object) -> str:
     """A message with the call that it recommends spelled as flags."""
 
     def spelled(call: re.Match[str]) -> str:
@@ -154,7 +154,7 @@ def _if_exhausted() -> str:
 def _plain_warnings(prefix: str = "") -> Iterator[None]:
     """Print warnings on standard error, without the file and line of the source that gave them."""
 
-    def show(message: Any, *_: Any, **__: Any) -> None:
+    def show(message: object, *_: object, **__: object) -> None:
         print(f"warning: {prefix}{_as_flags(message)}", file=sys.stderr)
 
     with warnings.catch_warnings():

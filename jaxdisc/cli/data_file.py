@@ -12,11 +12,9 @@ import csv
 import io
 import re
 import zipfile
-from bisect import bisect
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from itertools import chain, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,7 +32,7 @@ EXCEL = (".xlsx", ".xlsm")
 ALL_LINES = range(1, 2**31)
 
 # The number of a line in the file, and its cells.
-Row = tuple[int, list[Any]]
+Row = tuple[int, list[object]]
 # The column and kind of each value in a row, and how many cells the row uses.
 _Shape = tuple[tuple[tuple[int, str], ...], int]
 
@@ -59,7 +57,7 @@ _UNITS = rf"\(.*\)|\[.*\]|(in |us ?)?({_UNIT})((?<!\w).*|[ ,.:/$].*)?"
 _WHICH_LINES = "choose the lines to read with --lines, as in --lines 5-120"
 
 
-def _kind_of(cell: Any) -> str:
+def _kind_of(cell: object) -> str:
     """One of "missing", "number", "date", "flagged" (a number with a mark, or a spreadsheet's error) and "word"."""
     if cells.is_missing(cell):
         return "missing"
@@ -71,17 +69,17 @@ def _kind_of(cell: Any) -> str:
     return "flagged" if re.fullmatch(_FLAGGED, text) or re.fullmatch(_ERRORS, text) else "word"
 
 
-def _is_value(cell: Any) -> bool:
+def _is_value(cell: object) -> bool:
     """Whether a cell is a number or a date."""
     return _kind_of(cell) in ("number", "date")
 
 
-def _used(row: Sequence[Any]) -> int:
+def _used(row: Sequence[object]) -> int:
     """How many cells are not empty."""
     return len(row) - row.count("")
 
 
-def _is_comment(row: Sequence[Any]) -> bool:
+def _is_comment(row: Sequence[object]) -> bool:
     """Whether a row starts with "#", and not with a spreadsheet's mark of an error."""
     first = row[0] if isinstance(row[0], str) else ""
     return first.startswith("#") and not re.fullmatch(_ERRORS, first.strip().lower())
@@ -117,7 +115,7 @@ class _Pattern(NamedTuple):
         values, width = max(counts, key=score)
         return cls(dict(values), width) if values else None
 
-    def found(self, row: Sequence[Any]) -> list[str]:
+    def found(self, row: Sequence[object]) -> list[str]:
         """For each column of values, the row's kind of cell there, with "value" for the right kind."""
         found = []
         for k, expected in self.kinds.items():
@@ -125,11 +123,11 @@ class _Pattern(NamedTuple):
             found.append("value" if kind == expected else kind)
         return found
 
-    def is_complete(self, row: Sequence[Any]) -> bool:
+    def is_complete(self, row: Sequence[object]) -> bool:
         """Whether a row has the right kind of value in every column of values."""
         return set(self.found(row)) == {"value"}
 
-    def is_data(self, row: Sequence[Any]) -> bool:
+    def is_data(self, row: Sequence[object]) -> bool:
         """Whether a row is an observation, however flawed. Passing over one of those would lose it without a word."""
         found = self.found(row)
         if found[0] == "value":
@@ -142,22 +140,22 @@ class _Pattern(NamedTuple):
         has_half_its_values = 2 * found.count("value") >= len(found)
         return has_half_its_values and _used(row) >= self.width
 
-    def is_header(self, row: Sequence[Any]) -> bool:
+    def is_header(self, row: Sequence[object]) -> bool:
         """Whether a row is wide enough for a header, and does not start as the data do."""
         return _used(row) >= max(self.width - 1, 1) and self.found(row)[0] != "value"
 
 
-def _whole_numbers(row: Sequence[Any]) -> list[int | None]:
+def _whole_numbers(row: Sequence[object]) -> list[int | None]:
     """For each cell that is not empty, the whole number that it holds, or `None`."""
     filled = [x for x in row if x != ""]
-    return [int(x) if re.fullmatch(r"\d{1,9}", str(x).strip(), re.ASCII) else None for x in filled]
+    return [int(str(x)) if re.fullmatch(r"\d{1,9}", str(x).strip(), re.ASCII) else None for x in filled]
 
 
 def _are_years(numbers: list[int | None]) -> bool:
     return all(x is not None and 1800 < x < 2200 for x in numbers)
 
 
-def _may_be_header(first: Sequence[Any], second: Sequence[Any]) -> bool:
+def _may_be_header(first: Sequence[object], second: Sequence[object]) -> bool:
     """Whether a row of numbers could name the columns, by counting them or by years. `second` is the row below it."""
     own = _whole_numbers(first)
     below = _whole_numbers(second)
@@ -169,7 +167,7 @@ def _may_be_header(first: Sequence[Any], second: Sequence[Any]) -> bool:
     return are_distinct and _are_years(own) and not _are_years(below)
 
 
-def _heads_years(first: Sequence[Any], second: Sequence[Any]) -> bool:
+def _heads_years(first: Sequence[object], second: Sequence[object]) -> bool:
     """Whether a row has words and then evenly spaced years, as in Country,2001,2002,2003, unlike the row below it."""
     years = _whole_numbers([x for x in first if _kind_of(x) != "word"])
     if _kind_of(first[0]) != "word" or len(years) < 3 or not _are_years(years):
@@ -179,7 +177,7 @@ def _heads_years(first: Sequence[Any], second: Sequence[Any]) -> bool:
     return len(steps) == 1 and 0 not in steps and not (below and _are_years(below))
 
 
-def _describes(row: Sequence[Any], pattern: _Pattern) -> bool:
+def _describes(row: Sequence[object], pattern: _Pattern) -> bool:
     """Whether a row says that it describes the columns, or holds nothing but units."""
     label = next((str(x).lower() for x in row if _kind_of(x) == "word"), "")
     if re.fullmatch(_DESCRIBES, label):
@@ -205,7 +203,7 @@ def _without_units(rows: list[Row], pattern: _Pattern) -> list[Row]:
     return kept
 
 
-def _first_and_header(path: Path, numbered: list[Row], pattern: _Pattern) -> tuple[int, list[Any] | None]:
+def _first_and_header(path: Path, numbered: list[Row], pattern: _Pattern) -> tuple[int, list[object] | None]:
     """The position of the first row of data, and the header above it if there is one."""
     rows = [row for _, row in numbered]
     first = next(k for k, row in enumerate(rows) if pattern.is_complete(row))
@@ -282,7 +280,7 @@ def _require_one_table(path: Path, body: list[Row], pattern: _Pattern) -> None:
             )
 
 
-def _find_body(path: Path, rows: list[Row], has_header: bool | None) -> tuple[list[Any] | None, list[Row]]:
+def _find_body(path: Path, rows: list[Row], has_header: bool | None) -> tuple[list[object] | None, list[Row]]:
     """The header, if any, and the rows of data. If the user has said whether there is one, nothing precedes it."""
     candidates = rows[1:] if has_header else rows
     pattern = _Pattern.of(candidates) if candidates else None
@@ -311,8 +309,6 @@ def _find_body(path: Path, rows: list[Row], has_header: bool | None) -> tuple[li
 # The delimiter is read off this many lines, or characters if the lines are long.
 _SAMPLE_LINES = 300
 _SAMPLE_SIZE = 20_000
-# Of a long file, this many lines at each end are looked at cell by cell.
-_ENDS = 500
 
 
 def _stripped(rows: Iterable[Row]) -> list[Row]:
@@ -331,7 +327,7 @@ def _split(lines: list[str], delimiter: str, first: int = 1) -> list[Row]:
         lines = [line.replace("\t", " ").strip() for line in lines]
     text = "\n".join(lines).replace("\u200b", "")
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows = [(first - 1 + reader.line_num, row) for row in reader if any(row)]
+    rows: list[Row] = [(first - 1 + reader.line_num, list(row)) for row in reader if any(row)]
     # Stripping every cell is needed only if the text has something that could pad one.
     padding = {" ", "\t", '"'} - {delimiter}
     may_be_padded = not text.isascii() or any(x in text for x in padding)
@@ -381,45 +377,6 @@ def _halved_number(lines: list[str]) -> str | None:
     if all(re.fullmatch(r"-?\d+(,\d+)?", x) for x in numbers):
         return next((x for x in numbers if re.search(r"^-0,|,0\d", x)), None)
     return None
-
-
-class _Middle(NamedTuple):
-    """The middle of a long file: the numbers of its lines, and its columns."""
-
-    lines: range
-    columns: list[np.ndarray]
-
-
-def _split_ends(lines: list[str], delimiter: str, first: int) -> tuple[list[Row], _Middle] | None:
-    """The rows at both ends of a long file and its middle, if that is regular enough for NumPy's parser.
-
-    That is ten times quicker. It takes plain numbers, and any text in columns that start with text.
-    """
-    head, middle, tail = lines[:_ENDS], lines[_ENDS:-_ENDS], lines[-_ENDS:]
-    if not middle:
-        return None
-    ends_inside_quotes = "".join(head).count('"') % 2 == 1
-    if ends_inside_quotes:
-        return None
-    rows = _split(middle[:1], delimiter)
-    if not rows:
-        return None
-
-    _, first_row = rows[0]
-    kinds = [float if re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", x) else object for x in first_row]
-    fields = [(str(k), kind) for k, kind in enumerate(kinds)]
-    options: dict = {"delimiter": None if delimiter == " " else delimiter, "comments": None, "quotechar": '"'}
-    try:
-        table = np.loadtxt(middle, fields, ndmin=1, **options)
-    except (TypeError, ValueError):
-        return None
-    strip = np.frompyfunc(str.strip, 1, 1)
-    columns = [table[field] if kind is float else strip(table[field]) for field, kind in fields]
-    if len(table) != len(middle) or float not in kinds or any(x.startswith("#") for x in middle):
-        return None
-    middle_lines = range(first + _ENDS, first + _ENDS + len(middle))
-    ends = _split(head, delimiter, first) + _split(tail, delimiter, middle_lines.stop)
-    return ends, _Middle(middle_lines, columns)
 
 
 # --- The rows of an Excel workbook ---
@@ -555,7 +512,7 @@ def _has_decimal_comma(path: Path, columns: list[Sequence[Any]], delimiter: str 
         default = False
 
     per_column = max(20_000 // len(columns), 100)
-    sample: list[Any] = []
+    sample: list[object] = []
     for column in (*columns, *with_commas):
         sample += column[:per_column]
     try:
@@ -564,7 +521,7 @@ def _has_decimal_comma(path: Path, columns: list[Sequence[Any]], delimiter: str 
         raise ValueError(f"In {path}, {error}") from None
 
 
-def _parsed(label: str | None, content: Sequence[Any], comma: bool) -> Column:
+def _parsed(label: str | None, content: Sequence[object], comma: bool) -> Column:
     """A column, as numbers if it holds nothing else."""
     listed = np.empty(len(content), object)
     listed[:] = content
@@ -576,7 +533,7 @@ def _parsed(label: str | None, content: Sequence[Any], comma: bool) -> Column:
     return Column(label, values if is_numeric else listed, comma=comma)
 
 
-def _checked_header(path: Path, header: list[Any], data: list[Row]) -> list[Any]:
+def _checked_header(path: Path, header: list[object], data: list[Row]) -> list[object]:
     """The header of a text file, which must have a heading for every cell that the data use."""
     # R leaves the column of row names without a heading.
     if len(header) > 1 and all(_used(row) == len(row) == len(header) + 1 for _, row in data):
@@ -589,10 +546,8 @@ def _checked_header(path: Path, header: list[Any], data: list[Row]) -> list[Any]
     return header
 
 
-def _table(
-    path: Path, rows: list[Row], delimiter: str | None, has_header: bool | None
-) -> tuple[Table, list[int]]:
-    """The table in these rows, and the positions of its columns among theirs. Empty columns are left out."""
+def _table(path: Path, rows: list[Row], delimiter: str | None, has_header: bool | None) -> Table:
+    """The table in these rows. Empty columns are left out."""
     uncommented = [(line, row) for line, row in rows if not _is_comment(row)]
     header, data = _find_body(path, uncommented, has_header)
     unit = "line" if delimiter else "row"
@@ -614,31 +569,7 @@ def _table(
         label = labels.get(k, "") if header else None
         columns.append(_parsed(label, content, comma))
     where = Places(unit, [line for line, _ in data])
-    return Table(columns, where=where, notes=notes), list(contents)
-
-
-def _with_middle(table: Table, kept: list[int], middle: _Middle) -> Table | None:
-    """The table of a long file from that of its ends, or `None` unless its middle continues them.
-
-    `kept` has the positions of the table's columns in the file.
-    """
-    lines = table.where.numbers
-    at = bisect(lines, middle.lines.start)
-    has_data_at_both_ends = 0 < at < len(lines)
-    if not has_data_at_both_ends or kept[-1] >= len(middle.columns):
-        return None
-    # A column that is empty at the ends must be empty in the middle too.
-    others = [x for k, x in enumerate(middle.columns) if k not in kept]
-    if any((x != "").any() for x in others):
-        return None
-    pairs = [(column, middle.columns[k]) for column, k in zip(table.columns, kept, strict=True)]
-    if any(column.comma or column.cells.dtype != inner.dtype for column, inner in pairs):
-        return None
-    columns = [
-        replace(column, cells=np.concatenate([column.cells[:at], inner, column.cells[at:]]))
-        for column, inner in pairs
-    ]
-    return table._replace(columns=columns, where=Places("line", [*lines[:at], *middle.lines, *lines[at:]]))
+    return Table(columns, where=where, notes=notes)
 
 
 def _from_workbook(path: Path, lines: range, has_header: bool | None, sheet: str | None) -> Table:
@@ -649,24 +580,9 @@ def _from_workbook(path: Path, lines: range, has_header: bool | None, sheet: str
         advice = f"The sheet {title!r} was read: --sheet chooses another, of {', '.join(map(repr, others))}."
     rows = _stripped((line, row) for line, row in rows if line in lines)
     with advising(advice):
-        table, _ = _table(path, rows, None, has_header)
+        table = _table(path, rows, None, has_header)
     notes = (f"sheet {title!r}", *table.notes) if others else table.notes
     return table._replace(notes=notes, advice=advice)
-
-
-def _from_long_text(
-    path: Path, text: list[str], delimiter: str, first: int, has_header: bool | None
-) -> Table | None:
-    """The table of a long and regular file, read quickly. Any other gives `None`, and must be read cell by cell."""
-    parts = _split_ends(text, delimiter, first)
-    if parts is None:
-        return None
-    ends, middle = parts
-    try:
-        table, kept = _table(path, ends, delimiter, has_header)
-        return _with_middle(table, kept, middle)
-    except ValueError:
-        return None
 
 
 def _from_text(path: Path, lines: range, has_header: bool | None) -> Table:
@@ -686,10 +602,7 @@ def _from_text(path: Path, lines: range, has_header: bool | None) -> Table:
                     f"{path} has {doubtful!r}, which could be two cells, or one with a decimal comma: start the file "
                     "with the line sep=, for the first, or sep=; for the second."
                 )
-        table = _from_long_text(path, text, delimiter, lines.start, has_header)
-        if table is None:
-            table, _ = _table(path, _split(text, delimiter, lines.start), delimiter, has_header)
-        return table
+        return _table(path, _split(text, delimiter, lines.start), delimiter, has_header)
     except csv.Error as error:
         raise ValueError(
             f"{path} cannot be split into cells ({error}): check its quotation marks."

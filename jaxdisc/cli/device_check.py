@@ -14,7 +14,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
     failure: str = ""
 
 
-def _timed(step: Step, device: Any) -> Outcome:
+def _timed(step: Step, device: jax.Device) -> Outcome:
     seconds: list[float] = []
     while len(seconds) <= _WARM_CALLS and sum(seconds[1:]) < _WARM_SECONDS:
         result = None  # The device may not have room for two.
@@ -65,7 +65,7 @@ def _timed(step: Step, device: Any) -> Outcome:
     return Outcome(step.label, seconds[0], float(np.median(seconds[1:])), summary, step.work)
 
 
-def outcomes(name: str, job: Job, large: bool, device: Any, bits: int) -> Iterator[Outcome]:
+def outcomes(name: str, job: Job, large: bool, device: jax.Device, bits: int) -> Iterator[Outcome]:
     """Run a job's steps on a device. Whatever a driver raises belongs in the report, so no error passes."""
     jax.config.update("jax_enable_x64", bits == 64)
     with jax.default_device(device), warnings.catch_warnings(action="ignore", category=MomentWarning):
@@ -87,7 +87,7 @@ def precisions(kind: str) -> tuple[int, ...]:
 # --- The report ---
 
 
-def machine(device: Any) -> str:
+def machine(device: jax.Device) -> str:
     """A line that names the device, the software and the host."""
     return (
         f"jaxdisc {sys.modules['jaxdisc'].__version__} on {jax.device_count()} x {device.device_kind}; "

@@ -109,10 +109,10 @@ def _products(process: VAR, chain: Chain, size: str, large: bool) -> Iterator[St
     stored = sum(factor.nbytes for factor in chain.factors)
 
     # Both summaries are the shocks' total variance, whatever the grid.
-    def from_expectations(ahead: Array) -> Any:
+    def from_expectations(ahead: Array) -> object:
         return np.quantile(np.asarray(ahead) - squared_means, [0.25, 0.5, 0.75])
 
-    def from_next_mass(ahead: Array) -> Any:
+    def from_next_mass(ahead: Array) -> object:
         return np.asarray(ahead) @ squares - mass @ squared_means
 
     expect = partial(run(Chain.expect), chain, jnp.asarray(squares))
@@ -157,7 +157,7 @@ def _simulation(large: bool) -> Iterator[Step]:
     simulate = partial(chain.simulate, jax.random.key(0))
     draws = 1_000_000 if large else 200_000
 
-    def mean_square(path: Array) -> Any:
+    def mean_square(path: Array) -> Array:
         return np.mean(np.asarray(path, float) ** 2)
 
     yield Step(f"one path of {draws:,} steps", partial(simulate, draws), mean_square)

@@ -19,7 +19,7 @@ import numpy as np
 
 from jaxdisc.base.checks import one_of
 from jaxdisc.base.limits import format_bytes
-from jaxdisc.cli.text import MOST_UNPACKED, limited_bytes, other_encodings, read_text
+from jaxdisc.cli.text import MOST_UNPACKED, limited_bytes, read_text
 from jaxdisc.inputs.table import Column, Places, Table
 from jaxdisc.processes.ar import AR, ARMA
 from jaxdisc.processes.ar1 import AR1
@@ -74,7 +74,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return dict(pairs)
 
 
-def _depth(value: Any, limit: int) -> int:
+def _depth(value: object, limit: int) -> int:
     """How deeply lists and tables are nested, counted up to `limit + 1`."""
     if not limit or not isinstance(value, dict | list):
         return 1
@@ -83,7 +83,7 @@ def _depth(value: Any, limit: int) -> int:
     return 1 + max((_depth(x, limit - 1) for x in nested), default=0)
 
 
-def _parse(path: Path) -> Any:
+def _parse(path: Path) -> object:
     """The content of a TOML or JSON file. Under any other ending, it is JSON if it opens with a brace."""
     text = read_text(path, _MOST_BYTES)
     ending = path.suffix.lower()
@@ -96,9 +96,7 @@ def _parse(path: Path) -> Any:
     except RecursionError:
         raise too_deep from None
     except ValueError as error:
-        raise ValueError(
-            f"{path} is not valid TOML or JSON: {error}.{other_encodings(path.read_bytes())}"
-        ) from error
+        raise ValueError(f"{path} is not valid TOML or JSON: {error}.") from error
     if _depth(content, _MOST_DEPTH) > _MOST_DEPTH:
         raise too_deep
     return content
@@ -181,12 +179,12 @@ def parameters(table: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in table.items() if key not in (*SETTINGS, *_NOTES)}
 
 
-def _plain(name: Any) -> str:
+def _plain(name: object) -> str:
     """The name of a type in lowercase letters and digits, so that "AR(1)" and "ar1" are the same."""
     return re.sub(r"[\W_]", "", str(name)).lower()
 
 
-def _with_shocks(key: str, value: Any) -> Any:
+def _with_shocks(key: str, value: object) -> object:
     """A parameter's value, with each table in it made into a shock."""
     if isinstance(value, list):
         return [_with_shocks(key, item) for item in value]
@@ -307,7 +305,7 @@ def _matlab_variables(path: Path) -> dict[str, Any]:
     return variables
 
 
-def _is_data(value: Any) -> bool:
+def _is_data(value: object) -> bool:
     """Whether a variable could hold observations: a vector, or a matrix with more rows than columns."""
     if not isinstance(value, np.ndarray) or value.ndim not in (1, 2) or not value.size:
         return False
@@ -326,7 +324,7 @@ def _lags_first(coefs: np.ndarray, cov: np.ndarray) -> np.ndarray:
     return coefs
 
 
-def _as_lists(value: Any) -> Any:
+def _as_lists(value: object) -> object:
     """An array as lists, without the spaces that MATLAB pads the rows of a matrix of text with."""
     if not isinstance(value, np.ndarray):
         return value

@@ -12,6 +12,7 @@ from scipy.io import savemat
 
 import jaxdisc as jd
 from jaxdisc.cli import command, process_file
+from jaxdisc.cli.text import read_text
 from jaxdisc.inputs.series import read_series
 
 openpyxl = pytest.importorskip("openpyxl")
@@ -242,13 +243,12 @@ def test_a_matlab_file_with_an_object(tmp_path):
     assert process_file.read_matlab(tmp_path / "a.mat") == {"coefs": [[0.5]], "cov": [[2.0]]}
 
 
-@pytest.mark.parametrize(
-    ("name", "encoding", "said"), [("所得の表", "cp932", "cp932"), ("收入过程", "gbk", "GBK")]
-)
-def test_an_east_asian_encoding_is_named(tmp_path, name, encoding, said, capsys):
-    (tmp_path / "p.toml").write_bytes(f'name = "{name}"\n[{name}]\nrho = 0.5\nsigma = 1'.encode(encoding))
-    with pytest.raises(ValueError, match=said):
-        read(tmp_path / "p.toml")
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("name", ["x", "é", "chômage", "Größe", "Côte d’Ivoire", "año", "£"])
+def test_a_short_file_keeps_its_accents(tmp_path, name, encoding):
+    for text in (f'name = "{name}"\nrho = 0.5\nsigma = 1\n', f"t;{name}\n1;1,5\n2;…\n3;2,5\n"):
+        (tmp_path / "file").write_bytes(text.encode(encoding))
+        assert read_text(tmp_path / "file", 1000) == text
 
 
 def test_a_damaged_header_in_a_saved_chain(tmp_path):
