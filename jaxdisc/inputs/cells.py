@@ -34,7 +34,7 @@ _BRACKETS = re.compile(r"^\((.*)\)$")
 _BLOCK = 256
 
 
-def _number_format(mark: str, group: str) -> tuple[re.Pattern[str], dict[int, Any]]:
+def _number_format(mark: str, group: str) -> tuple[re.Pattern[str], dict[int, int | None]]:
     """The pattern of a number with this decimal mark and thousands separator, and its translation for `float`."""
     whole = rf"(?:\d*|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)"
     fraction = rf"(?:[{mark}]\d*)?"
@@ -48,14 +48,14 @@ def _number_format(mark: str, group: str) -> tuple[re.Pattern[str], dict[int, An
 _NUMBER_FORMATS = {False: _number_format(".", ","), True: _number_format(",", ".")}
 
 
-def quote(cell: Any, most: int = 40) -> str:
+def quote(cell: object, most: int = 40) -> str:
     """A cell as it was probably written, in at most `most` characters. A date loses a time of midnight."""
     if isinstance(cell, float | np.floating):
         return "" if cell != cell else f"{cell:.12g}"
     return re.sub(r"[ T]00:00:00(\.0+)?$", "", str(cell))[:most]
 
 
-def is_missing(cell: Any) -> bool:
+def is_missing(cell: object) -> bool:
     """Whether a cell is empty, or holds a mark for a missing value."""
     if isinstance(cell, str):
         return cell.strip().lower() in _MISSING
@@ -64,7 +64,7 @@ def is_missing(cell: Any) -> bool:
     return is_marker or bool(cell != cell)
 
 
-def number(cell: Any, comma: bool = False) -> float:
+def number(cell: object, comma: bool = False) -> float:
     """A cell's number, with a decimal `comma` or point. It is NaN if missing, and raises `ValueError` for other text.
 
     Thousands may be grouped. A percent or currency sign is dropped, and the number stays as it is written.
@@ -121,7 +121,7 @@ def numbers(column: np.ndarray, comma: bool = False) -> tuple[np.ndarray, np.nda
     return values, bad
 
 
-def is_number(cell: Any, comma: bool | None = None) -> bool:
+def is_number(cell: object, comma: bool | None = None) -> bool:
     """Whether a cell holds a number, with this decimal mark or with either."""
     if comma is None:
         return is_number(cell, False) or is_number(cell, True)
@@ -131,12 +131,12 @@ def is_number(cell: Any, comma: bool | None = None) -> bool:
         return False
 
 
-def has_number(cell: Any) -> bool:
+def has_number(cell: object) -> bool:
     """Whether a cell holds a number, or a formula that was saved without one."""
     return is_number(cell) or cell == UNSAVED
 
 
-def has_decimal_comma(cells: Sequence[Any], default: bool | None) -> bool:
+def has_decimal_comma(cells: Sequence[object], default: bool | None) -> bool:
     """Whether more cells are numbers with a decimal comma than with a decimal point.
 
     A cell such as `1,234` is a number either way. In a tie `default` decides, and if it is `None` this raises.
@@ -272,7 +272,7 @@ def _from_full_date(text: str, day_first: bool, pivot: int) -> float:
     return _in_months(_year(year, pivot), month_number, int(day), seconds)
 
 
-def moment(cell: Any, day_first: bool = False, pivot: int = 50) -> float:
+def moment(cell: object, day_first: bool = False, pivot: int = 50) -> float:
     """A cell's date in months, or NaN if it is not one. Two-digit years from `pivot` on are of the 1900s."""
     try:
         if isinstance(cell, str):
@@ -294,7 +294,7 @@ def moment(cell: Any, day_first: bool = False, pivot: int = 50) -> float:
         return np.nan
 
 
-def is_date(cell: Any) -> bool:
+def is_date(cell: object) -> bool:
     """Whether a cell is a date, with the day or the month first."""
     return any(np.isfinite(moment(cell, day_first)) for day_first in (False, True))
 
@@ -315,7 +315,7 @@ def _flaws(months: np.ndarray) -> tuple[int, bool]:
     return np.isnan(months).sum(), not _is_steady(months)
 
 
-def _column_in_months(label: str | None, cells: Sequence[Any]) -> np.ndarray:
+def _column_in_months(label: str | None, cells: Sequence[object]) -> np.ndarray:
     """Distinct dates in months, with NaN where there is none.
 
     Two-digit years get the centuries that make the dates span the fewest years. The day comes first or second according
@@ -351,7 +351,7 @@ def _first_day(months: np.ndarray) -> np.ndarray:
     return months.astype("M8[M]").astype("M8[D]").astype(float)
 
 
-def days_of(years: np.ndarray, months: Any, days: Any) -> np.ndarray:
+def days_of(years: np.ndarray, months: np.ndarray | int, days: np.ndarray | int) -> np.ndarray:
     """Days since 1970, and NaN for a day that does not exist."""
     since_1970 = 12 * (years - 1970) + months - 1
     is_month = (abs(since_1970) < 1e5) & (months >= 1) & (months <= 12)

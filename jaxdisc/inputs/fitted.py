@@ -35,7 +35,7 @@ _WITHOUT_DATA = (
 )
 
 
-def _kind_of(model: Any) -> str | None:
+def _kind_of(model: object) -> str | None:
     """The name of the model's nearest class in statsmodels that we can read, if it has one."""
     bases = [base.__name__ for base in type(model).__mro__ if base.__module__.startswith("statsmodels.")]
     return next((name for name in bases if name in _TAKEN_BY), None)

@@ -83,7 +83,7 @@ class Aligner:
         labels: An order to use instead, if these turn out to be the same labels.
     """
 
-    def __init__(self, labels: Sequence[Any] | None = None) -> None:
+    def __init__(self, labels: Sequence[object] | None = None) -> None:
         self._preferred = None if labels is None else _text(labels)
         self._labels: Labels | None = None
 

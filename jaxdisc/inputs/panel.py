@@ -55,10 +55,10 @@ class _Long(NamedTuple):
     variables: list[Column]
     people: np.ndarray
     periods: Periods | None
-    weights: Any
+    weights: object
 
 
-def _is_blank(cell: Any) -> bool:
+def _is_blank(cell: object) -> bool:
     """Whether a cell is empty. Text such as "NA" is not, since it may name a person or a state."""
     return not cell.strip() if isinstance(cell, str) else cells.is_missing(cell)
 
@@ -67,7 +67,7 @@ def _is_empty(column: np.ndarray) -> bool:
     return column.dtype.kind in "fO" and all(map(_is_blank, column.flat))
 
 
-def _is_pandas(value: Any) -> bool:
+def _is_pandas(value: object) -> bool:
     return hasattr(value, "iloc")
 
 
@@ -81,7 +81,7 @@ def is_ragged(data: Any) -> bool:
     return is_list and all(map(is_sequence, data)) and len(set(map(len, data))) > 1
 
 
-def _is_list_of_labelled(data: Any) -> bool:
+def _is_list_of_labelled(data: object) -> bool:
     """Whether the data are a list of series of pandas or xarray, each of which has its own periods."""
     if not isinstance(data, list | tuple) or not data:
         return False
@@ -120,7 +120,7 @@ def _stacked(by_person: Sequence[Sequence[Column]]) -> list[Column]:
     ]
 
 
-def _from_sequences(name: str, data: Sequence[Any], weights: Any) -> _Long:
+def _from_sequences(name: str, data: Sequence[Any], weights: object) -> _Long:
     """Read a list with each person's series."""
     lengths = list(map(len, data))
     tables = [as_table(name, x) for x in data if len(x)]
@@ -146,7 +146,7 @@ def _headings(data: Any, array: np.ndarray) -> list[Any] | None:
     return headings
 
 
-def _from_wide(name: str, data: Any, weights: Any) -> _Long:
+def _from_wide(name: str, data: Any, weights: object) -> _Long:
     """Read a table with a row for each person and a column for each period. A frame's columns may name the periods."""
     array = as_cells(data)
     if array.ndim not in (2, 3) or not array.size:
@@ -175,7 +175,7 @@ def _from_wide(name: str, data: Any, weights: Any) -> _Long:
 # --- A row for each person and period ---
 
 
-def _listed(names: Any) -> list[Any]:
+def _listed(names: object) -> list[Any]:
     """None, one name or several, as a list."""
     if names is None:
         return []
@@ -217,7 +217,7 @@ def _roles(
     return people or [x for x in other_levels if x not in counting], found, counting
 
 
-def _warn_of_spellings(name: str, texts: Iterable[Any], are_states: bool) -> None:
+def _warn_of_spellings(name: str, texts: Iterable[object], are_states: bool) -> None:
     """Warn of two texts that differ only in spaces or in how a letter is encoded, or for states also in case."""
     seen: dict[str, str] = {}
     for text in texts:
@@ -252,7 +252,7 @@ def _numbered(name: str, table: Table, people: list[Column]) -> tuple[np.ndarray
     return numbers, known
 
 
-def _aligned(weights: Any, keys: Sequence[Any]) -> list[Any]:
+def _aligned(weights: Any, keys: Sequence[object]) -> list[Any]:
     """The weights in a dictionary or a series of pandas, in the order of these keys."""
     known = dict(weights.items())
     if absent := [x for x in keys if x not in known]:
@@ -284,7 +284,7 @@ def _long_weights(weights: Any, data: Any, people: np.ndarray, known: list[Any])
     return values[people]
 
 
-def _from_long(name: str, data: Any, person: Any, period: Any, weights: Any) -> _Long:
+def _from_long(name: str, data: Any, person: object, period: object, weights: object) -> _Long:
     """Read a series, or a table with a row for each person and period."""
     table = as_table(name, data)
     if isinstance(weights, str):
@@ -372,7 +372,7 @@ def _coded(
     return np.array([position.get(x, np.nan) for x in column.cells.tolist()], float), categories
 
 
-def _checked_weights(weights: Any, filled: np.ndarray, table: Table) -> np.ndarray:
+def _checked_weights(weights: object, filled: np.ndarray, table: Table) -> np.ndarray:
     """The weights as numbers, with zero for the rows that are not `filled`. Without any, every row has one."""
     if weights is None:
         return np.ones(len(filled))
@@ -390,7 +390,12 @@ def _checked_weights(weights: Any, filled: np.ndarray, table: Table) -> np.ndarr
 
 
 def read_panel(
-    name: str, data: Any, wide: bool, roles: tuple[Any, Any, Any], listed: Sequence[str] | None, by_age: bool
+    name: str,
+    data: Any,
+    wide: bool,
+    roles: tuple[object, object, object],
+    listed: Sequence[str] | None,
+    by_age: bool,
 ) -> Panel:
     """Observations from a series or from any kind of panel.
 

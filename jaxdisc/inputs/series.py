@@ -191,7 +191,7 @@ def _require_one_series(name: str, table: Table, found: Periods, advice: str) ->
 # --- Numbers ---
 
 
-def _place(table: Table, row: Any, column: Column) -> str:
+def _place(table: Table, row: int | np.integer, column: Column) -> str:
     """A cell as a message names it."""
     return f"{table.where[row]}, column {table.name_of(column)}"
 
@@ -404,7 +404,7 @@ def _read(
 
     Args:
         name: The argument's or the file's name, for messages.
-        data: Anything that `as_table` takes, or with `flags`, the `Table` of a file.
+        data: objectthing that `as_table` takes, or with `flags`, the `Table` of a file.
         allow_missing: Whether to keep incomplete rows, as the filters do.
         flags: What the user says of the file, or `None` for data that were passed in Python.
         timed: Whether the order of the rows matters. If not, dates are left out and the rows stay as they are.
@@ -500,12 +500,12 @@ def _spread(name: str, series: Series, steps: np.ndarray) -> tuple[Series, np.nd
     return series._replace(values=as_array(name, values)), rows
 
 
-def read_series(name: str, data: Any, flags: Flags | None = None) -> Series:
+def read_series(name: str, data: object, flags: Flags | None = None) -> Series:
     """Observations to fit a process to. Missing values are dropped at the ends, and are an error inside.
 
     Args:
         name: The argument's or the file's name, for messages.
-        data: Anything that `as_table` takes, or a `Table` from a file.
+        data: objectthing that `as_table` takes, or a `Table` from a file.
         flags: What the user says of that file.
     """
     if flags is None and isinstance(data, Table):
@@ -516,7 +516,7 @@ def read_series(name: str, data: Any, flags: Flags | None = None) -> Series:
     return series
 
 
-def read_observations(name: str, data: Any) -> tuple[Array, np.ndarray | None]:
+def read_observations(name: str, data: object) -> tuple[Array, np.ndarray | None]:
     """Observations to filter, with a row for every period and NaN for what is missing.
 
     The second result says which of those rows the data have. It is `None` if they have all.
@@ -526,7 +526,7 @@ def read_observations(name: str, data: Any) -> tuple[Array, np.ndarray | None]:
     return series.values, rows
 
 
-def read_sample(name: str, data: Any, *, ordered: bool = True) -> Array:
+def read_sample(name: str, data: object, *, ordered: bool = True) -> Array:
     """Observations of one variable that are not all equal. Unless `ordered`, dates mean nothing and may repeat."""
     if ordered:
         series = read_series(name, data)

@@ -96,7 +96,7 @@ class Table(NamedTuple):
         """A column as a message names it."""
         return str(self.columns.index(column)) if column.label is None else repr(column.label)
 
-    def chosen(self, argument: str, names: Sequence[Any]) -> list[Column]:
+    def chosen(self, argument: str, names: Sequence[object]) -> list[Column]:
         """The columns or levels with these names, in any case. Those without one go by their number."""
         known = [(str(k + 1) if x.label is None else x.label, x) for k, x in enumerate(self.columns)]
         known += [(x.label or str(k), x) for k, x in enumerate(self.levels)]
@@ -119,7 +119,7 @@ class Table(NamedTuple):
 # --- From the objects of other libraries ---
 
 
-def _require_collected(values: Any) -> None:
+def _require_collected(values: object) -> None:
     """Refuse a lazy frame, which is a query that has not been run."""
     if hasattr(type(values), "collect"):
         raise ValueError(
@@ -151,7 +151,7 @@ def as_cells(values: Any) -> np.ndarray:
     return np.asarray(values, object) if array.dtype.kind in "US" else array
 
 
-def _column(label: Any, values: Any, is_index: bool = False) -> Column:
+def _column(label: str | None, values: Any, is_index: bool = False) -> Column:
     """A column of these values, which keeps their categories if they have any."""
     dtype = getattr(values, "dtype", None)
     listed: Any = getattr(dtype, "categories", None)
