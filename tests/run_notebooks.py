@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import re
 import shutil
 import subprocess
 import sysconfig
@@ -41,8 +42,8 @@ def test_a_notebook_is_valid_runs_and_draws(path, tmp_path):
     if os.environ.get("JAXDISC_REFRESH"):
         notebook.metadata.pop("widgets", None)
         for cell in (x for x in notebook.cells if x.cell_type == "code"):
-            # Lines of progress erase themselves.
-            cell.outputs = [x for x in cell.outputs if "\r" not in x.get("text", "")]
+            # Progress is not a result.
+            cell.outputs = [x for x in cell.outputs if not re.search(r"\r|^jaxdisc: ", x.get("text", ""))]
         nbformat.write(notebook, path)
     assert 20_000 < path.stat().st_size < 400_000
 

@@ -51,3 +51,8 @@ def test_folders_go_at_most_two_deep():
 def test_the_solver_and_the_classic_methods_use_no_numpy(folder):
     used = {name.split(".")[0] for module in IMPORTS if module.startswith(folder) for name in IMPORTS[module]}
     assert "jax" in used and not used & {"numpy", "scipy"}
+
+
+def test_no_module_imports_an_unstable_part_of_jax():
+    unstable = ("jax._src", "jax.core", "jax.custom_batching", "jax.experimental", "jax.extend", "jaxlib")
+    assert not [name for names in IMPORTS.values() for name in names if name.startswith(unstable)]

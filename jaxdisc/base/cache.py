@@ -16,8 +16,8 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib.utils
-from jax.experimental.compilation_cache import compilation_cache
+
+from jaxdisc.base.unstable import found
 
 # Past this size, JAX removes the programs that have gone unused the longest.
 _MOST_BYTES = 2**29
@@ -90,9 +90,10 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
             jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
         chosen = str(path.resolve())
         jax.config.update("jax_compilation_cache_dir", chosen)
-        compilation_cache.reset_cache()
+        if reset_cache := found("reset_cache"):
+            reset_cache()
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if _log_is_noise() and hasattr(jaxlib.utils, "absl_set_min_log_level"):
+    if _log_is_noise() and (set_level := found("absl_set_min_log_level")):
         # Each load logs harmless differences between XLA's settings as errors. Real ones are raised.
-        jaxlib.utils.absl_set_min_log_level(_FATAL)
+        set_level(_FATAL)
     return Path(chosen)

@@ -1,4 +1,4 @@
-"""Write chains to files. The formats are described in docs/chain.md.
+"""Write chains to files. The formats are described in docs/chain.md and docs/internals.md.
 
 A `.npz` keeps the factors and every label, so `loading.py` can rebuild the chain from it. A `.mat` and a `.csv` are for
 other programs, and hold the states with the transition matrix. Start at `save`, at the end, which picks the writer from

@@ -1,4 +1,4 @@
-"""Read a saved chain. The format is described in docs/chain.md.
+"""Read a saved chain. The format is described in docs/internals.md.
 
 A file may have been damaged or edited, or may come from an earlier release. So the shapes of its arrays are always
 checked, and their values too unless the checksum matches. Labels that an early file lacks are inferred from how its

@@ -1,4 +1,4 @@
-"""The maximum-entropy method of Farmer and Toda (2017). docs/maxent.md describes it for users.
+"""The maximum-entropy method of Farmer and Toda (2017). docs/maxent.md is for users, and docs/internals.md has more.
 
 Start at `maxent` in `api.py`, whose module docstring follows a call to its chain. Then read:
 
