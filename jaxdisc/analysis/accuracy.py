@@ -28,6 +28,7 @@ from jaxdisc.base.files import optional
 from jaxdisc.base.programs import always, program, without_nan_checks
 from jaxdisc.base.progress import waiting
 from jaxdisc.base.tree import Tree
+from jaxdisc.base.types import Sizes
 from jaxdisc.chain.chain import Chain, require_one_chain
 from jaxdisc.methods import measure
 from jaxdisc.methods.assemble import axis_sizes
@@ -392,7 +393,7 @@ def _default_methods(process: MarkovProcess, n_states: int) -> dict[str, Any]:
     return methods
 
 
-def _timed_entry(method: Callable[..., Chain], process: MarkovProcess, n: Any) -> Entry:
+def _timed_entry(method: Callable[..., Chain], process: MarkovProcess, n: Sizes | None) -> Entry:
     """Call a method twice, since the first call may compile, and measure its chain. A `ValueError` becomes a note."""
     chain = None
     seconds = {"first": math.nan, "warm": math.nan}

@@ -34,6 +34,7 @@ from jaxdisc.base.errors import ConvergenceWarning, warn
 from jaxdisc.base.linalg import by_precision, dot, epsilon
 from jaxdisc.base.programs import unchecked
 from jaxdisc.base.progress import progress_bar, waiting
+from jaxdisc.base.types import Numbers
 
 # --- The result ---
 
@@ -63,7 +64,7 @@ class Calibration:
     j_statistic: float | None = field(default=None, repr=False)
     _inference: Inference | None = field(default=None, repr=False, compare=False)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # `_errors` holds the user's function, which may not pickle.
         return vars(self) | {"_errors": None}
 
@@ -164,7 +165,7 @@ def _with_grids_checked(
     """The runs, after one plain call at each distinct point where some came to rest. `ends` are their vectors."""
     seen: list[tuple[Array, list[str]]] = []
 
-    def doubts_at(params: Any, end: Array) -> list[str]:
+    def doubts_at(params: object, end: Array) -> list[str]:
         for other_end, doubts in seen:
             is_same_point = (np.abs(end - other_end) <= 1e-4 * (1 + np.abs(end))).all()
             if is_same_point:
@@ -240,13 +241,13 @@ def _in_both_units(
 
 def calibrate(
     function: Callable[[Any], Any],
-    params: Any,
+    params: object,
     *,
-    targets: Mapping[str, Any] | None = None,
-    target_cov: Any = None,
-    constraints: Mapping[str, Any] | None = None,
+    targets: Mapping[str, object] | None = None,
+    target_cov: Numbers | None = None,
+    constraints: Mapping[str, object] | None = None,
     fixed: Iterable[str] | Mapping[str, Any] = (),
-    starts: Sequence[Any] = (),
+    starts: Sequence[object] = (),
     optimizer: Any = None,
     max_steps: int = 500,
     tol: float | None = None,

@@ -56,7 +56,7 @@ class Run(NamedTuple):
 # --- L-BFGS ---
 
 
-def _direction(gradient: Any, memory: deque[tuple[Any, Any]]) -> Any:
+def _direction(gradient: Array, memory: deque[tuple[Any, Any]]) -> Array:
     """The quasi-Newton step, by the two-loop recursion over past steps and their changes in the gradient."""
     direction = -gradient.astype(float)
     if not memory:
@@ -72,7 +72,7 @@ def _direction(gradient: Any, memory: deque[tuple[Any, Any]]) -> Any:
     return direction
 
 
-def _along(evaluate: Evaluate, start: Point, direction: Any, longest: float, shortest: float) -> Point:
+def _along(evaluate: Evaluate, start: Point, direction: Array, longest: float, shortest: float) -> Point:
     """A point on the line that meets Wolfe's conditions, or else the furthest found that lowers the loss."""
     slope = start.gradient @ direction
     # Near a minimum the loss changes by less than its rounding, and only the slope shows progress.

@@ -31,6 +31,7 @@ from jaxdisc.base.errors import ConvergenceWarning, warn
 from jaxdisc.base.linalg import by_precision, cholesky, diagonal, dot, epsilon, solve_lower, zero_pivot
 from jaxdisc.base.programs import unchecked
 from jaxdisc.base.progress import waiting
+from jaxdisc.base.types import DType, Numbers
 
 # --- Maximum likelihood ---
 #
@@ -171,7 +172,7 @@ class Inference(NamedTuple):
     caveat: str | None = None
 
 
-def whitening(target_cov: Any, goal: Targets | None, dtype: Any) -> Array:
+def whitening(target_cov: Numbers, goal: Targets | None, dtype: DType) -> Array:
     """The inverse of the checked covariance's Cholesky factor, which makes the misses uncorrelated, of variance one."""
     if goal is None:
         raise ValueError("target_cov was given without targets: pass targets= too, or leave target_cov out.")
@@ -325,7 +326,7 @@ def inference_at(
     return at
 
 
-def by_parameter(params: Any, rows: Array) -> Any:
+def by_parameter(params: object, rows: Array) -> Any:
     """Rows for the flattened parameters, in the structure of `params`."""
     leaves, structure = jax.tree.flatten(params)
     parts = []

@@ -23,6 +23,7 @@ from jaxdisc.base.errors import ConvergenceWarning, is_ignored, warn, warn_of_gr
 from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import dot
 from jaxdisc.base.programs import explicit_axes, without_nan_checks
+from jaxdisc.base.types import DType, Numbers
 from jaxdisc.base.unstable import is_eager
 from jaxdisc.chain import products
 from jaxdisc.chain.chain import Chain, require_chain
@@ -50,7 +51,7 @@ class Filtered(NamedTuple):
 # --- Reading the data ---
 
 
-def _rank(data: Any) -> int:
+def _rank(data: object) -> int:
     """The number of dimensions of an array, a table or nested lists. A dictionary of columns counts for two."""
     depth = 0
     inner = data
@@ -62,7 +63,7 @@ def _rank(data: Any) -> int:
     return depth + len(getattr(inner, "shape", ()))
 
 
-def _observations(data: Any, dtype: Any) -> tuple[Array, Any]:
+def _observations(data: object, dtype: DType) -> tuple[Array, Any]:
     """The data in the shape that it came in, less any column of dates, and where its own rows are.
 
     If the data skips periods, rows of NaN fill them, and the second result has the positions of the rows that were
@@ -193,7 +194,7 @@ def _filter(
         observation, is_missing = period
         return jax.vmap(lambda state: jnp.where(is_missing, 0, log_density(observation, state)).sum())(states)
 
-    def update(belief: hamilton.Belief, period: Any) -> tuple[hamilton.Belief, Any]:
+    def update(belief: hamilton.Belief, period: object) -> tuple[hamilton.Belief, Any]:
         return hamilton.update(axes, keep, chain, belief, logs_of(period))
 
     # If the values are known, the density is evaluated outside the filter's program, which is then compiled only once.
@@ -234,7 +235,11 @@ def _filter(
 
 
 def log_likelihood(
-    chain: Chain, log_density: Callable[[Array, Array], Array], data: Any, *, initial: Any = None
+    chain: Chain,
+    log_density: Callable[[Array, Array], Array],
+    data: object,
+    *,
+    initial: Numbers | None = None,
 ) -> Array:
     """The log-likelihood of data, with the chain as the hidden state. It is differentiable, and builds no large `P`.
 
@@ -263,7 +268,11 @@ def log_likelihood(
 
 
 def filter_states(
-    chain: Chain, log_density: Callable[[Array, Array], Array], data: Any, *, initial: Any = None
+    chain: Chain,
+    log_density: Callable[[Array, Array], Array],
+    data: object,
+    *,
+    initial: Numbers | None = None,
 ) -> Filtered:
     """The law of each period's hidden state given the data up to that period, with the log-likelihood.
 
@@ -286,7 +295,11 @@ def filter_states(
 
 
 def smooth_states(
-    chain: Chain, log_density: Callable[[Array, Array], Array], data: Any, *, initial: Any = None
+    chain: Chain,
+    log_density: Callable[[Array, Array], Array],
+    data: object,
+    *,
+    initial: Numbers | None = None,
 ) -> Filtered:
     """The law of each period's hidden state given all the data, with the log-likelihood.
 

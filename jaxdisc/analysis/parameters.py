@@ -25,6 +25,7 @@ from jaxdisc.base import kept
 from jaxdisc.base.checks import as_array, float_dtype, one_of, show
 from jaxdisc.base.linalg import cholesky, companion, dot, epsilon, lyapunov
 from jaxdisc.base.tree import Tree
+from jaxdisc.base.types import DType
 
 # --- Maps from unconstrained numbers to valid values ---
 
@@ -84,7 +85,7 @@ def _standardized(matrix: Array, left_root: Array, right_root: Array) -> Array:
 
 
 def _levinson(
-    lags: int, size: int, dtype: Any, partial_correlation: Callable[..., Array]
+    lags: int, size: int, dtype: DType, partial_correlation: Callable[..., Array]
 ) -> tuple[list[Array], Array]:
     """Whittle's recursion for a process of unit variance: its coefficients and its shock's Cholesky factor.
 
@@ -165,7 +166,7 @@ _POSITIVE = "sigma vol_sigma unconditional_std std stds log_std kappa theta dt p
 _LOCATIONS = ("mean", "means", "intercept", "drift", "initial")
 _SPREADS = ("sigma", "unconditional_std", "std", "stds", "shock.std", "shock.stds")
 # The constraint that a parameter gets from its name, unless the user says otherwise.
-_DEFAULT_CONSTRAINTS: dict[str, Any] = {
+_DEFAULT_CONSTRAINTS: dict[str, object] = {
     **dict.fromkeys(_POSITIVE.split(), "positive"),
     **dict.fromkeys(("rho", "vol_rho"), "persistence"),
     **dict.fromkeys(("probability", "recovery"), "probability"),
@@ -194,7 +195,7 @@ def _constraint_map(name: str, constraint: Any) -> Map:
 # --- A whole pytree of parameters ---
 
 
-def _is_array(node: Any) -> bool:
+def _is_array(node: object) -> bool:
     """Whether a node is a list of numbers, which users mean as one array."""
     return isinstance(node, list) and all(_is_array(x) or isinstance(x, int | float) for x in node)
 
@@ -229,8 +230,8 @@ class Parametrization(Tree):
 
     def __init__(
         self,
-        params: Any,
-        constraints: Mapping[str, Any],
+        params: object,
+        constraints: Mapping[str, object],
         fixed: str | Iterable[str] | Mapping[str, Any],
         rescaled: bool = False,
     ) -> None:
@@ -324,14 +325,14 @@ class Parametrization(Tree):
                     f"{argument} names {key!r}, which is not a parameter: use {', '.join(self._names)}."
                 )
 
-    def _find(self, name: str, table: Mapping[str, Any], default: Any) -> Any:
+    def _find(self, name: str, table: Mapping[str, object], default: Any) -> Any:
         """A leaf's entry in a table. One under its whole path comes before one under its last key."""
         for key in self._keys(name):
             if key in table:
                 return table[key]
         return default
 
-    def _leaves(self, params: Any) -> list[Array]:
+    def _leaves(self, params: object) -> list[Array]:
         """The leaves of a starting point as arrays, if it has the structure of the first."""
         leaves, structure = jax.tree.flatten(params, _is_array)
         if self._structure != structure:
@@ -340,7 +341,7 @@ class Parametrization(Tree):
             )
         return [as_array(name, leaf, self._dtype) for name, leaf in zip(self._names, leaves, strict=True)]
 
-    def to_vector(self, params: Any) -> Any:
+    def to_vector(self, params: object) -> Any:
         """The unconstrained vector of a concrete starting point."""
         leaves = self._leaves(params)
         parts = []

@@ -7,7 +7,7 @@ The shared helpers come first. Then each public function has a section, which en
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -22,6 +22,9 @@ from jaxdisc.methods.maxent.truth import REFERENCE_POINTS, reference_chain
 from jaxdisc.processes.linear import is_gaussian
 from jaxdisc.processes.markov import MarkovProcess, require_process
 from jaxdisc.processes.simulated import SimulatedProcess
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _BLUE = "#3b75af"
 _LIGHT_BLUE = "#9dc3e6"
@@ -39,7 +42,7 @@ _BINS = 25
 # --- Shared helpers ---
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: "Axes | None") -> "Axes":
     """The given axes, or those of a new figure."""
     if ax is None:
         _, ax = optional("matplotlib.pyplot", "Plotting").subplots(layout="constrained")
@@ -64,7 +67,7 @@ def _variable(chain: Chain, variable: int | str) -> tuple[np.ndarray, str]:
     return states[:, column], _escaped(name)
 
 
-def _legend_below(ax: Any) -> Any:
+def _legend_below(ax: "Axes") -> Any:
     spacing = {"columnspacing": 0.8, "handletextpad": 0.3, "fontsize": "small"}
     return ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, frameon=False, **spacing)
 
@@ -85,8 +88,8 @@ def _pooled_matrix(chain: Chain, variable: int | str) -> np.ndarray:
 
 
 def plot_transition(
-    chain: Chain, *, age: int | None = None, variable: int | str | None = None, ax: Any = None
-) -> Any:
+    chain: Chain, *, age: int | None = None, variable: int | str | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """The transition matrix as a heat map, on a square-root scale that keeps rare moves visible.
 
     In a chain of over 300 states and several variables, the states are pooled by the percentile of one variable.
@@ -137,14 +140,14 @@ def plot_transition(
 # --- The stationary law ---
 
 
-def _draw_profile(ax: Any, mean: Any, variance: Any, style: str, color: str, label: str) -> None:
+def _draw_profile(ax: "Axes", mean: Any, variance: Any, style: str, color: str, label: str) -> None:
     """Three lines over age: the mean, and two standard deviations to each side of it."""
     lines = np.asarray(mean)[:, None] + np.sqrt(np.asarray(variance))[:, None] * [-2, 0, 2]
     first_line, *_ = ax.plot(lines, style, color=color, linewidth=1.2)
     first_line.set_label(label)
 
 
-def _plot_by_age(chain: Chain, process: Any, variable: int, ax: Any) -> Any:
+def _plot_by_age(chain: Chain, process: Any, variable: int, ax: Any) -> "Axes":
     """A life cycle's law at each age as discs, under the chain's profile and the true one."""
     values, name = _variable(chain, variable)
     life = chain.with_states(values).by_age(matrices=False)
@@ -219,7 +222,7 @@ def _histogram(chain: Chain, values: np.ndarray, law: np.ndarray) -> tuple[np.nd
     return edges, np.bincount(point_of_state, law)
 
 
-def _draw_true_density(ax: Any, process: MarkovProcess, variable: int, low: float, high: float) -> None:
+def _draw_true_density(ax: "Axes", process: MarkovProcess, variable: int, low: float, high: float) -> None:
     """The process's stationary density, if there is one to draw, over bars that reach from `low` to `high`."""
     truth = process.population() if is_gaussian(process) else None
     if truth:
@@ -243,7 +246,7 @@ def _draw_true_density(ax: Any, process: MarkovProcess, variable: int, low: floa
 
 def plot_stationary(
     chain: Chain, process: MarkovProcess | None = None, *, variable: int | str = 0, ax: Any = None
-) -> Any:
+) -> "Axes":
     """One variable's stationary law as a density, against the true one if `process` is given.
 
     The true density is the normal one for a Gaussian process, a histogram for a simulated one, and that of a fine
@@ -281,7 +284,7 @@ def plot_stationary(
 # --- The grid ---
 
 
-def plot_grid(chain: Chain, *, variables: Sequence[int | str] = (0, 1), ax: Any = None) -> Any:
+def plot_grid(chain: Chain, *, variables: Sequence[int | str] = (0, 1), ax: Any = None) -> "Axes":
     """The states in the plane of two variables. A disc's area is its mass; crosses mark rows that fell short.
 
     Rows with next to no mass get no cross, but count in the legend. A chain with one variable is drawn against its
@@ -339,7 +342,7 @@ def plot_grid(chain: Chain, *, variables: Sequence[int | str] = (0, 1), ax: Any 
 # --- The errors of several methods ---
 
 
-def plot_errors(comparison: Comparison, *, ax: Any = None) -> Any:
+def plot_errors(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axes":
     """The errors of each method in a result of `jd.compare`, on a log scale.
 
     Each method has a bar for the covariance, the autocovariance, the conditional variance and the distribution.

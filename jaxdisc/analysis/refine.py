@@ -89,7 +89,7 @@ class Refinement:
 # --- Estimating the error ---
 
 
-def _arrays(value: Any, like: list[np.ndarray] | None) -> list[np.ndarray]:
+def _arrays(value: object, like: list[np.ndarray] | None) -> list[np.ndarray]:
     """The leaves of the function's value as arrays of floats. They must have the shapes of those before, `like`."""
     try:
         arrays = [np.array(plain(leaf), float) for leaf in jax.tree.leaves(value)]

@@ -9,7 +9,6 @@ logs, a covariance jointly with its autocovariances, and everything else as a di
 import math
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,7 @@ from jaxdisc.base.checks import as_array, enforce, finite, one_of
 from jaxdisc.base.linalg import cholesky
 from jaxdisc.base.programs import always, program
 from jaxdisc.base.tree import Tree
+from jaxdisc.base.types import DType
 from jaxdisc.chain import moments
 from jaxdisc.chain.chain import Chain
 
@@ -92,7 +92,7 @@ class Targets(Tree):
     data = ("_arrays", "_std")
     static = ("keys", "_impossible", "_joint")
 
-    def __init__(self, targets: Mapping[str, Any]) -> None:
+    def __init__(self, targets: Mapping[str, object]) -> None:
         if not isinstance(targets, Mapping) or not targets:
             raise ValueError(
                 f"targets={targets!r} names no moment: pass a dictionary such as {{'std': 0.1}}."
@@ -140,7 +140,7 @@ class Targets(Tree):
         size = jnp.abs(target).max() if kind in ("mean", "cov", "autocov") else jnp.abs(target)
         return jnp.where(size > 0, size, 1)
 
-    def _compared(self, result: Any) -> Iterator[tuple[str, str, Array, Array]]:
+    def _compared(self, result: object) -> Iterator[tuple[str, str, Array, Array]]:
         """Each target's key, its kind if it is a chain's, the result's value and the target, in the user's order."""
         if not isinstance(result, Chain | Mapping):
             raise TypeError(
@@ -162,16 +162,16 @@ class Targets(Tree):
                 raise ValueError(f"targets[{key!r}] asks for a variance that is not above zero: correct it.")
             yield key, kind, value, target
 
-    def flat(self, dtype: Any) -> Array:
+    def flat(self, dtype: DType) -> Array:
         """The targets as one vector, in the user's order."""
         return jnp.concatenate([target.reshape(-1).astype(dtype) for target in self._values.values()])
 
-    def misses(self, result: Any, dtype: Any) -> Array:
+    def misses(self, result: object, dtype: DType) -> Array:
         """The moments less their targets, in the order of `flat`."""
         values = [value.reshape(-1).astype(dtype) for _, _, value, _ in self._compared(result)]
         return jnp.concatenate(values) - self.flat(dtype)
 
-    def errors(self, result: Any) -> Array:
+    def errors(self, result: object) -> Array:
         """The scaled errors of a chain, or of a dictionary of the user's own moments."""
         joint = self._joint if isinstance(result, Chain) else ()
         errors = []

@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdisc.base.types import DType
+
 # --- The functions that differ between NumPy and JAX ---
 
 
@@ -122,7 +124,7 @@ class _Namespace:
 xp = _Namespace()
 
 
-def _call_with(library: _Library, function: Callable[..., Any], *arguments: Any) -> Any:
+def _call_with(library: _Library, function: Callable[..., object], *arguments: object) -> Any:
     """The function's result, with `xp` as this library. As in JAX, NaN and infinity arise in silence.
 
     Both settings are made in a copy of the context, which is thrown away. So even an interrupt cannot leave them on.
@@ -143,10 +145,10 @@ call_in_jax = partial(_call_with, _IN_JAX)
 # --- Moving arrays between the two ---
 
 
-def to_host(tree: Any, dtype: Any) -> Any:
+def to_host(tree: object, dtype: DType) -> Any:
     """The pytree with JAX's arrays turned into NumPy's. A float with no precision of its own takes `dtype`."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: object) -> Any:
         if type(leaf) is float:
             return dtype.type(leaf)
         if not isinstance(leaf, jax.Array):
@@ -157,7 +159,7 @@ def to_host(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
-def to_device(tree: Any, device: Any = None) -> Any:
+def to_device(tree: object, device: Any = None) -> Any:
     """The pytree with NumPy's arrays turned into JAX's. Whatever is handed to a user goes through here."""
     leaves, structure = jax.tree.flatten(tree)
     places = [k for k, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray | np.generic)]

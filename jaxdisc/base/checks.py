@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array
 
 from jaxdisc.base.arrays import xp
+from jaxdisc.base.types import DType
 from jaxdisc.base.unstable import Tracer
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -36,13 +37,13 @@ _SHOWN_CHARACTERS = 200
 # --- Inspecting values ---
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be inspected."""
     leaves, _ = _flatten(trees)
     return any(isinstance(leaf, Tracer) for leaf in leaves)
 
 
-def committed_device(*trees: Any) -> Any:
+def committed_device(*trees: object) -> Any:
     """The device that a leaf is committed to, so that results must go there too, or `None`."""
     leaves, _ = _flatten(trees)
     for leaf in leaves:
@@ -56,7 +57,7 @@ def stays_on_device(function: Function) -> Function:
     """Decorate a function that works on the host, so that its result goes to the device of a committed argument."""
 
     @wraps(function)
-    def placed(*arguments: Any, **options: Any) -> Any:
+    def placed(*arguments: object, **options: object) -> Any:
         result = function(*arguments, **options)
         device = committed_device(arguments, options)
         return result if device is None else jax.device_put(result, device)
@@ -64,12 +65,12 @@ def stays_on_device(function: Function) -> Function:
     return cast(Function, placed)
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """A value on one line, short enough for a message or a repr."""
     if is_traced(value):
         return "<traced>"
 
-    def text(item: Any) -> str:
+    def text(item: object) -> str:
         if isinstance(item, list):
             entries = [text(entry) for entry in item[:_SHOWN_ENTRIES]]
             if len(item) > _SHOWN_ENTRIES:
@@ -83,7 +84,7 @@ def show(value: Any) -> str:
     return line[: _SHOWN_CHARACTERS - 3] + "..."
 
 
-def is_sequence(value: Any) -> bool:
+def is_sequence(value: object) -> bool:
     """Whether a value holds several entries, and not just one number."""
     return isinstance(value, list | tuple | range) or bool(getattr(value, "shape", ()))
 
@@ -91,7 +92,7 @@ def is_sequence(value: Any) -> bool:
 # --- Converting values ---
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """An array for a pandas, polars, sparse or masked value, with NaN for what is missing. Others are unchanged."""
     if isinstance(value, np.ma.MaskedArray):
         # The array needs a type that can hold NaN. Integers and booleans become floats.
@@ -111,12 +112,12 @@ def plain(value: Any) -> Any:
 
 
 @cache
-def _float_size(dtype: Any) -> int:
+def _float_size(dtype: DType) -> int:
     """The bytes of a floating dtype, and zero for any other."""
     return dtype.itemsize if jnp.issubdtype(dtype, jnp.floating) else 0
 
 
-def float_dtype(*values: Any) -> Any:
+def float_dtype(*values: object) -> DType:
     """The widest explicit floating dtype among `values`, and JAX's default if there is none."""
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         return _FLOAT32
@@ -133,7 +134,7 @@ def float_dtype(*values: Any) -> Any:
     return _FLOAT32 if 0 < widest <= 4 else _FLOAT64
 
 
-def _is_not_real(leaf: Any) -> bool:
+def _is_not_real(leaf: object) -> bool:
     """Whether a leaf is plainly something other than real numbers."""
     if leaf is None or isinstance(leaf, str | bytes | bool | complex):
         return True
@@ -142,7 +143,7 @@ def _is_not_real(leaf: Any) -> bool:
     return getattr(dtype, "kind", "f") in "cSUMm"
 
 
-def as_array(name: str, value: Any, dtype: Any = None) -> Array:
+def as_array(name: str, value: object, dtype: Any = None) -> Array:
     """A list, NumPy, JAX or pandas value as a floating array."""
     nested = isinstance(value, list | tuple) and is_sequence(next(iter(value), 0))
     value = jax.tree.map(plain, value) if nested else plain(value)
@@ -169,13 +170,13 @@ def as_array(name: str, value: Any, dtype: Any = None) -> Array:
         ) from error
 
 
-def as_vector(name: str, value: Any, dtype: Any) -> Array:
+def as_vector(name: str, value: object, dtype: DType) -> Array:
     """As `as_array`, where one number stands for a list of one."""
     array = as_array(name, value, dtype)
     return array if array.ndim else array[None]
 
 
-def as_scalar(name: str, value: Any, dtype: Any = None) -> Array:
+def as_scalar(name: str, value: Any, dtype: DType | None = None) -> Array:
     """One number. At the default dtype, and committed to no device, it is a Python float, which is quicker."""
     dtype = dtype or float_dtype(value)
     if xp.on_host:
@@ -195,7 +196,7 @@ def as_scalar(name: str, value: Any, dtype: Any = None) -> Array:
     return float(value) if stays_on_host else value  # type: ignore[return-value]
 
 
-def as_scalars(**values: Any) -> list[Array]:
+def as_scalars(**values: object) -> list[Array]:
     """Several numbers at their common dtype, in the order given."""
     dtype = float_dtype(*values.values())
     return [as_scalar(name, value, dtype) for name, value in values.items()]
@@ -223,7 +224,7 @@ def whole(name: str, value: Any, least: int, reason: str = "") -> int:
 # --- Checking options ---
 
 
-def per_axis(name: str, value: Any, count: int) -> list[Any]:
+def per_axis(name: str, value: object, count: int) -> list[Any]:
     """One value for every axis, from a single value or from one each."""
     value = plain(value)
     if not is_sequence(value):
@@ -236,7 +237,7 @@ def per_axis(name: str, value: Any, count: int) -> list[Any]:
     return list(value)
 
 
-def one_of(name: str, value: Any, options: Sequence[str]) -> str:
+def one_of(name: str, value: object, options: Sequence[str]) -> str:
     """The value, if it is one of the options. Otherwise the error suggests the closest one."""
     if isinstance(value, str) and value in options:
         return value
@@ -277,7 +278,7 @@ class Rule(NamedTuple):
     remedy: str
 
 
-def _everywhere(holds: Any) -> Any:
+def _everywhere(holds: Any) -> Array:
     """Whether a condition holds for every entry. It may be an array or a single truth value."""
     return holds.all() if getattr(holds, "ndim", 0) else holds
 

@@ -101,7 +101,7 @@ def with_usage_advice(function: Function) -> Function:
     """Answer a call that does not fit the function with the way to write it, in place of Python's bare error."""
 
     @wraps(function)
-    def checked(*arguments: Any, **options: Any) -> Any:
+    def checked(*arguments: object, **options: object) -> Any:
         try:
             return function(*arguments, **options)
         except TypeError as error:
@@ -113,7 +113,7 @@ def with_usage_advice(function: Function) -> Function:
     return cast(Function, checked)
 
 
-def _advice(function: Callable[..., Any], cause: str, options: dict[str, Any]) -> str:
+def _advice(function: Callable[..., object], cause: str, options: dict[str, object]) -> str:
     """Python's complaint `cause`, then the right way to call, and a hint if the mistake is a known one."""
     parameters = [x for x in inspect.signature(function).parameters.values() if x.name != "self"]
     names = [x.name for x in parameters]

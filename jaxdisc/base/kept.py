@@ -29,7 +29,7 @@ def _by_value(array: Any) -> Hashable:
     return sha256(np.asarray(array).tobytes()).digest()
 
 
-def _described(value: Any) -> Hashable:
+def _described(value: object) -> Hashable:
     """A parameter of an operation, in a form that is equal for equal calculations. Any other goes by its identity."""
     if isinstance(value, needed("ClosedJaxpr")):
         return _outline(value.jaxpr), *map(_by_value, value.consts)
@@ -84,7 +84,7 @@ def fingerprint(closed: Any) -> Hashable:
     return _described(closed)
 
 
-def compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+def compiled(function: Callable[..., object], *examples: Any) -> Callable[..., Any]:
     """The function, compiled for arguments like these. It sees outside data as they are now, and has no derivative."""
     # JAX would reuse its trace of a function that it has seen, so it gets a new one.
     closed, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
@@ -95,6 +95,6 @@ def compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]
     )
 
 
-def call(function: Callable[..., Any], *arguments: Any) -> Any:
+def call(function: Callable[..., object], *arguments: object) -> Any:
     """The result of one call of the `compiled` function."""
     return compiled(function, *arguments)(*arguments)

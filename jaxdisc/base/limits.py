@@ -233,7 +233,7 @@ def format_bytes(count: float) -> str:
     return f"{count:.3g} PiB"
 
 
-def checked_moments(moments: Any) -> int:
+def checked_moments(moments: object) -> int:
     """The user's number of moments to match, which must be whole and within the limit."""
     count = whole("moments", moments, 1)
     if count > MOST_MOMENTS:

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.limits import for_accelerator
@@ -149,7 +149,7 @@ def either(flag: Any, first: Any, second: Any) -> Any:
 def bisect(is_past: Callable[[Any], Any], low: Any, high: Any, rounds: int) -> tuple[Any, Any]:
     """Narrow a bracket, or an array of them, around the point at which `is_past` turns true."""
 
-    def halve(_: Any, bracket: tuple[Any, Any]) -> tuple[Any, Any]:
+    def halve(_: object, bracket: tuple[Any, Any]) -> tuple[Any, Any]:
         low, high = bracket
         middle = (low + high) / 2
         return either(is_past(middle), (low, middle), (middle, high))
@@ -161,7 +161,7 @@ def bisect(is_past: Callable[[Any], Any], low: Any, high: Any, rounds: int) -> t
     return low, high
 
 
-def any_member(flag: Any) -> Any:
+def any_member(flag: Any) -> Array:
     """The flag, or under `vmap` whether any member has it. A `lax.cond` on this runs only one of its branches."""
     return with_batching_rule(lambda flag: flag, lambda _, __, flags: (any_member(flags.any()), False))(flag)
 
@@ -178,7 +178,7 @@ def when(flag: Any, stage: Callable[[Any], Any], operand: Any, default: Any) -> 
     def one(flag: Any, operand: Any, default: Any) -> Any:
         return lax.cond(flag, lambda: stage(operand), lambda: default)
 
-    def many(count: int, batched: list, *arguments: Any) -> tuple[Any, Any]:
+    def many(count: int, batched: list, *arguments: object) -> tuple[Any, Any]:
         def to_batch(x: Any, is_batched: bool) -> Any:
             member_shape = x.shape[1:] if is_batched else x.shape
             return jnp.broadcast_to(x, (count, *member_shape))

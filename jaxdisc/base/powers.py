@@ -17,6 +17,7 @@ from jaxdisc.base import loops
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import as_scalar, enforce, is_traced, positive
 from jaxdisc.base.linalg import by_precision, dot, epsilon, solve
+from jaxdisc.base.types import DType
 
 # Eight square roots bring any root above 1e-14 within an eighth of one, where 24 terms of the series are exact.
 _SQUARE_ROOTS = 8
@@ -27,7 +28,7 @@ _NEWTON_ROUNDS = 36
 _HALVINGS = 40
 
 
-def checked_step(step: Any, dtype: Any) -> tuple[Array, Fraction | None]:
+def checked_step(step: Any, dtype: DType) -> tuple[Array, Fraction | None]:
     """The user's `step` as a number, and as a fraction if it is visibly one, such as 3 or 1/12."""
     value = as_scalar("step", step, dtype)
     enforce([positive("step", value)])

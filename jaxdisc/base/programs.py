@@ -63,7 +63,7 @@ _KEPT_PLAIN, _KEPT_TRACED = 128, 512
 
 
 @cache
-def _options() -> dict[str, Any]:
+def _options() -> dict[str, object]:
     """Options for the CPU's compiler, which together halve the time of a first call.
 
     Most programs then run about as fast, but some a third slower, and those are marked `thorough`.
@@ -71,7 +71,7 @@ def _options() -> dict[str, Any]:
     """
     if jax.default_backend() != "cpu":
         return {}
-    options: dict[str, Any] = {}
+    options: dict[str, object] = {}
     if jax.__version_info__ < (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False
     options["xla_backend_optimization_level"] = 1
@@ -105,7 +105,7 @@ _plain_jit = lru_cache(_KEPT_PLAIN, typed=True)(_jit)
 _traced_jit = lru_cache(_KEPT_TRACED, typed=True)(_jit)
 
 
-def on_host(function: Function, *arguments: Any) -> Any:
+def on_host(function: Function, *arguments: object) -> Any:
     """`function(*arguments)` in NumPy. The result stays in NumPy, unless an argument is committed to a device."""
     if xp.on_host:
         return function(*arguments)
@@ -162,7 +162,7 @@ class Program:
         calls = _calls(self._function, static, structure, float_dtype(leaves), *map(np.shape, leaves))
         return next(calls) >= self._compile_after
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         if is_plain() and self._suits_host(*arguments) and not self._is_due(arguments):
             if xp.on_host:
                 return self._function(*arguments)
@@ -181,12 +181,12 @@ class Program:
             return self._outermost(arguments)
 
 
-def always(*_: Any) -> bool:
+def always(*_: object) -> bool:
     """The `host` of a program that is small whatever its arguments."""
     return True
 
 
-def if_there(*_: Any) -> bool:
+def if_there(*_: object) -> bool:
     """The `host` of a program that stays on the host when it is called from there, and is compiled otherwise."""
     return xp.on_host
 
@@ -214,7 +214,7 @@ def program(
 
 
 @program(static=2)
-def _block(function: Function, static: tuple[Hashable, ...], shared: Any, rows: Any) -> Any:
+def _block(function: Function, static: tuple[Hashable, ...], shared: object, rows: Any) -> Any:
     return jax.vmap(partial(function, *static, shared))(rows)
 
 
@@ -229,7 +229,7 @@ def padded_length(count: int) -> int:
     return divide_up(count, step) * step
 
 
-def in_blocks(function: Function, static: tuple[Hashable, ...], shared: Any, rows: Any, size: int) -> Any:
+def in_blocks(function: Function, static: tuple[Hashable, ...], shared: object, rows: Any, size: int) -> Any:
     """Call `function(*static, shared, row)` for each row from the host, by a program that takes `size` at a time.
 
     The last block is filled up with copies of the last row, so the number of rows never causes a compilation.

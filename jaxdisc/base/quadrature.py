@@ -10,7 +10,7 @@ density, and then reaches far into its tails.
 import math
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxdisc.base import loops
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.linalg import by_precision, cholesky, dot
+from jaxdisc.base.types import DType
 
 # --- The nodes of a grid ---
 
@@ -40,12 +41,12 @@ class Nodes(NamedTuple):
     geometric_ends: tuple[()] | None = None
 
 
-def unit_interval(n: int, dtype: Any) -> Array:
+def unit_interval(n: int, dtype: DType) -> Array:
     """`n` even points from -1 to 1, exactly symmetric."""
     return (2 * xp.arange(n, dtype=dtype) - (n - 1)) / max(n - 1, 1)
 
 
-def even(low: Array, high: Array, n: int, dtype: Any) -> Nodes:
+def even(low: Array, high: Array, n: int, dtype: DType) -> Nodes:
     """Even points with equal weights."""
     return Nodes((low + high) / 2 + (high - low) / 2 * unit_interval(n, dtype), xp.zeros(n, dtype))
 
@@ -102,18 +103,18 @@ def _symmetric(off_diagonal: Array) -> Nodes:
     return Nodes(points, log_weights)
 
 
-def gauss_hermite(n: int, dtype: Any) -> Nodes:
+def gauss_hermite(n: int, dtype: DType) -> Nodes:
     """The Gaussian rule of the standard normal law. Its weights sum to one."""
     return _symmetric(xp.sqrt(xp.arange(1, n, dtype=dtype)))
 
 
-def gauss_legendre(n: int, dtype: Any) -> Nodes:
+def gauss_legendre(n: int, dtype: DType) -> Nodes:
     """The Gaussian rule of the uniform law on [-1, 1]. Its weights sum to one."""
     k = xp.arange(1, n, dtype=dtype)
     return _symmetric(k / xp.sqrt(4 * k**2 - 1))
 
 
-def clenshaw_curtis(n: int, dtype: Any) -> Nodes:
+def clenshaw_curtis(n: int, dtype: DType) -> Nodes:
     """The rule on the extrema of a Chebyshev polynomial, for the uniform law on [-1, 1]."""
     angles = math.pi * xp.arange(n, dtype=dtype) / (n - 1)
     k = xp.arange(1, (n - 1) // 2 + 1, dtype=dtype)[:, None]

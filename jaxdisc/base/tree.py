@@ -15,6 +15,7 @@ from jax import Array
 from jaxdisc.base.checks import Rule, all_hold, as_array, enforce, float_dtype, is_traced, show
 from jaxdisc.base.errors import warn, with_usage_advice
 from jaxdisc.base.programs import is_plain, on_host
+from jaxdisc.base.types import DType
 
 
 class Tree:
@@ -30,13 +31,13 @@ class Tree:
         """Register each subclass with JAX."""
         keys = [jax.tree_util.GetAttrKey(name) for name in cls.data]
 
-        def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(tree: object) -> tuple[list[Any], tuple[Any, ...]]:
             fields = tree.__dict__
             # A field may be a cached property that has not been read yet.
             leaves = [fields[name] if name in fields else getattr(tree, name) for name in cls.data]
             return leaves, tuple([fields[name] for name in cls.static])
 
-        def flatten_with_keys(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten_with_keys(tree: object) -> tuple[list[Any], tuple[Any, ...]]:
             leaves, structure = flatten(tree)
             return list(zip(keys, leaves, strict=True)), structure
 
@@ -47,7 +48,7 @@ class Tree:
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
-    def _replace(self, **changes: Any) -> Self:
+    def _replace(self, **changes: object) -> Self:
         """A copy with some fields changed. It is not validated, and cached properties are left behind."""
         fields = {name: self.__dict__[name] for name in self.data + self.static}
         tree = object.__new__(type(self))
@@ -60,11 +61,11 @@ class Tree:
         leaves = jax.tree.leaves(fields, is_leaf=lambda node: isinstance(node, Tree))
         return any(isinstance(leaf, Array) and leaf.dtype == "float64" for leaf in leaves)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """What is pickled. It notes the precision, since JAX rounds in silence when it unpickles without float64."""
         return vars(self) | {"_was_float64": self._holds_float64()}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         if vars(self).pop("_was_float64", False) and not self._holds_float64():
             warn(
@@ -129,7 +130,7 @@ class Parameters(Tree):
         """Whether every rule holds, as a value that may be traced."""
         return all_hold(self.rules())
 
-    def _remade(self, family: type, **parameters: Any) -> Self:
+    def _remade(self, family: type, **parameters: object) -> Self:
         """A copy with other parameters, which `family` reads. A subclass's own constructor may take different ones."""
         made = object.__new__(type(self))
         for name, value in vars(self).items():
@@ -138,7 +139,7 @@ class Parameters(Tree):
         family.__init__(made, **parameters)  # type: ignore[misc]
         return made
 
-    def astype(self, dtype: Any) -> Self:
+    def astype(self, dtype: DType) -> Self:
         """The same parameters at another floating dtype.
 
         Args:
@@ -154,6 +155,6 @@ class Parameters(Tree):
         return float_dtype(self)
 
 
-def in_numpy(parameters: Parameters, *_: Any) -> bool:
+def in_numpy(parameters: Parameters, *_: object) -> bool:
     """The `host` of a program whose first argument is a process."""
     return parameters._in_numpy

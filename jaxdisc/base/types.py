@@ -14,7 +14,7 @@ class HasArray(Protocol):
 
 
 # What a user may pass for a number or an array of them.
-Numbers: TypeAlias = "ArrayLike | HasArray | Sequence[Numbers]"
+Numbers: TypeAlias = ArrayLike | HasArray | Sequence["Numbers"]
 # The points on each axis: one number for all, or one for each.
 Sizes: TypeAlias = int | Sequence[int]
 DType: TypeAlias = np.dtype

@@ -79,7 +79,7 @@ def is_eager() -> bool:
         return type(trace) is _untraced()
 
 
-def with_batching_rule(function: Callable[..., Any], rule: Callable[..., Any]) -> Callable[..., Any]:
+def with_batching_rule(function: Callable[..., object], rule: Callable[..., object]) -> Callable[..., Any]:
     """The function, with `rule(count, batched, *arguments)` as its form under `vmap`. Without the rule it is slower."""
     if found("custom_vmap") is None:
         return function

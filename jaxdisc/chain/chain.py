@@ -40,6 +40,7 @@ from jaxdisc.base.checks import (
 from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import dot, epsilon
 from jaxdisc.base.progress import waiting
+from jaxdisc.base.types import Numbers
 from jaxdisc.chain import (
     ages,
     compose,
@@ -84,7 +85,7 @@ class Chain(Stored):
 
     @classmethod
     @stays_on_device
-    def from_matrix(cls, P: Any, states: Any = None) -> "Chain":
+    def from_matrix(cls, P: Numbers, states: Numbers | None = None) -> "Chain":
         """A chain from a `(J, J)` matrix whose rows sum to one, and states of shape `(J,)` or `(J, K)`.
 
         The states default to 0, 1, ..., J - 1. Labelled columns and states are lined up with the rows' labels.
@@ -120,7 +121,7 @@ class Chain(Stored):
         return cls(Layout.of((size,)), [matrix], values, matched, "matrix", discrete=discrete)
 
     @classmethod
-    def from_generator(cls, Q: Any, *, dt: Any, states: Any = None) -> "Chain":
+    def from_generator(cls, Q: Numbers, *, dt: Numbers, states: Numbers | None = None) -> "Chain":
         """A chain in continuous time, seen at intervals of `dt`. Its matrix is `exp(Q dt)`, and is differentiable.
 
         Args:
@@ -151,9 +152,9 @@ class Chain(Stored):
         states: Any = None,
         panel: bool | None = None,
         by_age: bool = False,
-        person: Any = None,
-        period: Any = None,
-        weights: Any = None,
+        person: object = None,
+        period: object = None,
+        weights: Numbers | None = None,
         absorbing: Any = None,
     ) -> "Chain":
         """The chain counted from data. A row with no move to count gets the frequencies of all, with a warning.
@@ -215,7 +216,9 @@ class Chain(Stored):
         self._require_single("at_step")
         return at_step(self, step)
 
-    def with_discrete(self, probability: Any, values: Any = None, *, name: str | None = None) -> "Chain":
+    def with_discrete(
+        self, probability: Numbers, values: Numbers | None = None, *, name: str | None = None
+    ) -> "Chain":
         """The chain with one more variable, whose law depends on the same period's state, such as being out of work.
 
         Args:
@@ -270,7 +273,7 @@ class Chain(Stored):
         self._require_single("index")
         return nearest.index(self.states, self._discrete, x)
 
-    def _over_states(self, name: str, value: Any) -> Array:
+    def _over_states(self, name: str, value: object) -> Array:
         """The argument called `name`, as a floating array with a row for each state."""
         self._require_single("A product")
         if not (isinstance(value, Array) and jnp.issubdtype(value.dtype, jnp.inexact)):
@@ -281,7 +284,7 @@ class Chain(Stored):
             )
         return value
 
-    def expect(self, v: Any) -> Array:
+    def expect(self, v: Numbers) -> Array:
         """`P @ v`, the conditional expectation of `v`, without building `P`.
 
         Args:
@@ -289,7 +292,7 @@ class Chain(Stored):
         """
         return products.expect(self._layout, block_elements(), self.factors, self._over_states("v", v))
 
-    def push(self, d: Any) -> Array:
+    def push(self, d: Numbers) -> Array:
         """`d @ P`, next period's distribution, without building `P`.
 
         Args:
@@ -302,7 +305,7 @@ class Chain(Stored):
             )
         return products.push(self._layout, block_elements(), self.factors, mass)
 
-    def present_value(self, payoff: Any, discount: Any) -> Array:
+    def present_value(self, payoff: Numbers, discount: Numbers) -> Array:
         """The expected discounted sum of a payoff from each state on: the `v` with `v = payoff + discount * (P @ v)`.
 
         If the payoff has one sign, each state's value has its own relative accuracy. It never builds a large `P`, and
@@ -388,7 +391,13 @@ class Chain(Stored):
         return to_device(moments.autocov(self._layout, block, lag, self.factors, law, self.states))
 
     def simulate_indices(
-        self, key: Array, steps: int, *, paths: int | None = None, start: Any = None, given: Any = None
+        self,
+        key: Array,
+        steps: int,
+        *,
+        paths: int | None = None,
+        start: Numbers | None = None,
+        given: Any = None,
     ) -> Array:
         """Simulate state indices: `(steps,)`, or `(paths, steps)`.
 
@@ -435,7 +444,13 @@ class Chain(Stored):
         return simulate.paths(self._layout, length, panel, None, self.factors, seed, first, None)
 
     def simulate(
-        self, key: Array, steps: int, *, paths: int | None = None, start: Any = None, given: Any = None
+        self,
+        key: Array,
+        steps: int,
+        *,
+        paths: int | None = None,
+        start: Numbers | None = None,
+        given: Any = None,
     ) -> Array:
         """Simulate states: `(steps, ...)`, or `(paths, steps, ...)`.
 
@@ -450,7 +465,7 @@ class Chain(Stored):
         visited = simulate.look_up(self.states, self._paths(key, steps, paths, start, given))
         return simulate.trimmed(visited, steps, paths is not None)
 
-    def with_states(self, states: Any) -> "Chain":
+    def with_states(self, states: Numbers) -> "Chain":
         """The same transitions with other values for the states, such as levels for logs.
 
         The result claims no matched moments, since those held for the old values.
@@ -487,7 +502,7 @@ class Chain(Stored):
         self._require_single("QuantEcon")
         return export.to_quantecon(self)
 
-    def __getitem__(self, _: Any) -> NoReturn:
+    def __getitem__(self, _: object) -> NoReturn:
         raise TypeError(
             "A chain is not a tuple or an array: use chain.states and chain.P, or states, P = chain.to_numpy(). "
             "To pick one of a stack, use jax.tree.map(lambda x: x[i], chains)."
@@ -540,7 +555,7 @@ def _is_random_key(key: Any) -> bool:
     return jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape in ((2,), (4,))
 
 
-def require_chain(chain: Any) -> Chain:
+def require_chain(chain: object) -> Chain:
     """The argument, if it is a chain."""
     if not isinstance(chain, Chain):
         raise TypeError(

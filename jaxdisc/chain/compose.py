@@ -13,13 +13,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import accumulate
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdisc.base.checks import all_hold, as_array, enforce, finite
 from jaxdisc.base.limits import format_bytes, limits, require_room
+from jaxdisc.base.types import DType, Numbers
 from jaxdisc.chain.ages import axis_of
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.matrix import transition_rules
@@ -51,7 +52,7 @@ def _as_matrix(chain: Chain) -> Chain:
     return chain._replace(_layout=layout, factors=(chain.P,), _states=chain.states, _matched=chain.matched)
 
 
-def _side_by_side(chains: Sequence[Stored], dtype: Any) -> tuple[Layout, list[Array]]:
+def _side_by_side(chains: Sequence[Stored], dtype: DType) -> tuple[Layout, list[Array]]:
     """The layout and the factors of a product that keeps its parts' axes."""
     shape = tuple(size for chain in chains for size in chain.shape)
     factors = []
@@ -143,7 +144,7 @@ def product(chains: Sequence[Chain]) -> Chain:
     )
 
 
-def with_discrete(chain: Chain, probability: Any, values: Any, name: str | None) -> Chain:
+def with_discrete(chain: Chain, probability: Numbers, values: object, name: str | None) -> Chain:
     """The chain with one more axis, whose law is given at each of the same period's states."""
     size = chain.n_states
     dtype = chain.dtype

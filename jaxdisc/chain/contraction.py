@@ -76,7 +76,7 @@ def _backward(cut: int, factors: Sequence[Array], mass: Array) -> Array:
     return moved.reshape(batch, -1, columns)
 
 
-def _chunks(tree: Any, size: int) -> Any:
+def _chunks(tree: object, size: int) -> Any:
     """The arrays of a pytree, with their first dimension cut into chunks of `size`."""
     return jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), tree)
 

@@ -19,6 +19,7 @@ from jaxdisc.base.checks import as_array, enforce, finite, is_sequence, is_trace
 from jaxdisc.base.errors import warn
 from jaxdisc.base.limits import require_room
 from jaxdisc.base.programs import padded_length
+from jaxdisc.base.types import Sizes
 from jaxdisc.chain import nearest
 from jaxdisc.chain.layout import Layout
 from jaxdisc.inputs.cells import is_missing
@@ -31,13 +32,13 @@ _MOST_VALUES = 1000
 _FEW_COLUMNS = 4
 
 
-def _is_text(values: Any) -> bool:
+def _is_text(values: object) -> bool:
     """Whether one of the first cells is a word, other than one that stands for a missing value."""
     first_cells = as_cells(values).flat[:100]
     return any(isinstance(x, str) and x[:1].isalpha() and not is_missing(x) for x in first_cells)
 
 
-def _is_panel(data: Any, n: Any, states: Any) -> bool:
+def _is_panel(data: Any, n: Sizes | None, states: Any) -> bool:
     """Whether the second dimension is time, because it cannot be the variables."""
     try:
         shape = np.shape(data)
@@ -93,7 +94,7 @@ def _by_quantile(rows: np.ndarray, weights: np.ndarray, sizes: list[int]) -> tup
     return states, np.ravel_multi_index(cells, [len(x) for x in grids])
 
 
-def _classified(panel: Panel, n: Any, states: Any) -> tuple[np.ndarray, np.ndarray]:
+def _classified(panel: Panel, n: Sizes | None, states: Any) -> tuple[np.ndarray, np.ndarray]:
     """The states `(groups, J, K)`, with a group per age or one in all, and each observation's state, or -1."""
     values = panel.values
     groups = panel.periods.max() + 1
@@ -150,14 +151,14 @@ def _shown(state: np.ndarray, panel: Panel) -> str:
     return show(parts if len(parts) > 1 else parts[0])
 
 
-def _coded(value: Any, texts: Any) -> Any:
+def _coded(value: object, texts: Any) -> Any:
     """A value as the states hold it. Text becomes its position among the variable's `texts`, or NaN if it has none."""
     if texts is None:
         return value
     return texts.index(value) if value in texts else np.nan
 
 
-def _absorbing(declared: Any, grids: np.ndarray, panel: Panel, counts: np.ndarray) -> list[int]:
+def _absorbing(declared: object, grids: np.ndarray, panel: Panel, counts: np.ndarray) -> list[int]:
     """The positions of the states that the user says are never left."""
     grid = grids[0]
     found = []
@@ -182,7 +183,7 @@ def _absorbing(declared: Any, grids: np.ndarray, panel: Panel, counts: np.ndarra
 
 
 def _frequencies(
-    panel: Panel, index: np.ndarray, grids: np.ndarray, by_age: bool, absorbing: Any
+    panel: Panel, index: np.ndarray, grids: np.ndarray, by_age: bool, absorbing: object
 ) -> np.ndarray:
     """The transition matrices, `(groups, J, J)`. By age, the last one leads to the first age's frequencies."""
     groups, size, _ = grids.shape
@@ -218,7 +219,7 @@ def _frequencies(
 
 
 def _observed(
-    data: Any, n: Any, states: Any, wide: bool | None, by_age: bool, roles: Sequence[Any]
+    data: Any, n: Sizes | None, states: Any, wide: bool | None, by_age: bool, roles: Sequence[Any]
 ) -> tuple[Panel, Any]:
     """The data with the moves that can be counted, and the states as numbers."""
     listed = None
@@ -254,7 +255,13 @@ def _observed(
 
 
 def counted(
-    data: Any, n: Any, states: Any, wide: bool | None, by_age: bool, absorbing: Any, roles: Sequence[Any]
+    data: object,
+    n: Sizes | None,
+    states: Any,
+    wide: bool | None,
+    by_age: bool,
+    absorbing: object,
+    roles: Sequence[object],
 ) -> dict[str, Any]:
     """The arguments of the chain that `Chain.fit` returns. `roles` are its `person`, `period` and `weights`."""
     if is_traced(data, states):
@@ -268,7 +275,7 @@ def counted(
     names = panel.names
     dtype = panel.values.dtype
     text_columns = tuple(k for k, texts in enumerate(panel.categories) if texts)
-    labels: dict[str, Any] = {"names": names, "discrete": text_columns}
+    labels: dict[str, object] = {"names": names, "discrete": text_columns}
     if by_age:
         # The age is a second axis, which goes up by one each period and then starts again.
         layout = Layout((size, ages), ((), ()), age=1)

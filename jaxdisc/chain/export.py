@@ -8,6 +8,7 @@ each axis, and the arrays of VFI Toolkit.
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxdisc.base.checks import is_traced
 from jaxdisc.base.files import optional
@@ -32,7 +33,7 @@ def _double(array: Any) -> np.ndarray:
     return np.array(array, np.float64)
 
 
-def _rows(matrix: Any) -> np.ndarray:
+def _rows(matrix: Array) -> np.ndarray:
     """Probabilities in float64, with rows that sum to one at that precision."""
     wide = _double(matrix)
     return wide if matrix.dtype == np.float64 else wide / wide.sum(-1, keepdims=True)

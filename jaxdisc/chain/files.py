@@ -29,7 +29,7 @@ _DENSE_COPY = 1000
 _MAT_BYTES = 2**31
 
 
-def checksum(arrays: Sequence[Any]) -> int:
+def checksum(arrays: Sequence[object]) -> int:
     """A number that shows whether the factors and the states are as they were saved."""
     total = 0
     for array in arrays:
@@ -39,7 +39,7 @@ def checksum(arrays: Sequence[Any]) -> int:
 
 def _write_npz(chain: Stored, stream: BinaryIO) -> None:
     """Write the arrays as they are, and the labels as JSON under `about`."""
-    about: dict[str, Any] = {
+    about: dict[str, object] = {
         "method": chain.method,
         "moments": chain.moments,
         "names": chain.names,

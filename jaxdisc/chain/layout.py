@@ -36,7 +36,7 @@ from jaxdisc.base.programs import explicit_axes, program
 # --- Indices and devices ---
 
 
-def checked_mesh(mesh: Any) -> Mesh | None:
+def checked_mesh(mesh: Mesh | None) -> Mesh | None:
     """The same devices with automatic axis types, whatever types the user's mesh has."""
     if mesh is None:
         return None
@@ -210,7 +210,9 @@ class Layout:
             return array
         return lax.with_sharding_constraint(array, NamedSharding(self.mesh, self.spec(sharded)))
 
-    def on_each_device(self, function: Callable[..., Any], inputs: Any, outputs: Any) -> Callable[..., Any]:
+    def on_each_device(
+        self, function: Callable[..., object], inputs: Any, outputs: Any
+    ) -> Callable[..., Any]:
         """Run `function` on each device's own slabs. `inputs` and `outputs` say what is sharded."""
         if self.mesh is None:
             return function
@@ -226,7 +228,7 @@ def _whole(layout: Layout, array: Array) -> Array:
     return layout.place(array, False)
 
 
-def small(layout: Layout, *_: Any) -> bool:
+def small(layout: Layout, *_: object) -> bool:
     """The `host` of a program whose first argument is a layout."""
     return layout.suits_host
 

@@ -1,7 +1,6 @@
 """`P @ v` and `d @ P` without `P`, and `P` itself, as compiled programs for either way of storing the rows."""
 
 import math
-from typing import Any
 
 import jax
 from jax import Array
@@ -20,7 +19,7 @@ def storage_of(layout: Layout, factors: Factors) -> Storage:
     return (Sparse if layout.sparse else Factored)(layout, factors)
 
 
-def _stays_on_host(layout: Layout, *_: Any) -> bool:
+def _stays_on_host(layout: Layout, *_: object) -> bool:
     """Whether a product runs in NumPy, as it does only if the chain is small and the caller is on the host already.
 
     A user's own products are repeated often, so they are worth compiling.

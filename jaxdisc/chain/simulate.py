@@ -20,6 +20,7 @@ from jaxdisc.base.checks import is_traced
 from jaxdisc.base.limits import for_accelerator, format_bytes, limits
 from jaxdisc.base.linalg import read
 from jaxdisc.base.programs import divide_up, is_plain, program
+from jaxdisc.base.types import DType
 from jaxdisc.chain import products
 from jaxdisc.chain.layout import Layout
 
@@ -47,7 +48,7 @@ def threefry(seed: Array, high: Array, low: Array) -> tuple[Array, Array]:
     return high, low
 
 
-def uniform(seed: Array, stream: Array | int, count: int, dtype: Any) -> Array:
+def uniform(seed: Array, stream: Array | int, count: int, dtype: DType) -> Array:
     """The first `count` draws on [0, 1) of a numbered stream, or of each of a vector of them."""
     stream = jnp.asarray(stream, jnp.uint32)
     shape = (*stream.shape, count)
@@ -194,7 +195,7 @@ _DENSE_STATES = 512
 _MOST_PADDED = 2**17
 
 
-def require_room(steps: int, count: int, columns: int, dtype: Any) -> None:
+def require_room(steps: int, count: int, columns: int, dtype: DType) -> None:
     """Refuse a simulation that is too large, given the numbers that each period draws and returns."""
     needed = steps * count * (columns * dtype.itemsize + 4)
     # The generator counts its draws in words of 32 bits.

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxdisc.base import loops, thresholds
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.limits import format_bytes, limits
+from jaxdisc.base.types import DType
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.storage import Factors, Listed, Storage, forgetful, nearest_divisor
 
@@ -38,7 +39,7 @@ def _added(total: Array, index: Array, values: Array) -> Array:
     return total + xp.bincount(index.ravel(), values.ravel(), len(total)).astype(total.dtype)
 
 
-def _checked_layout(size: int, width: int, dtype: Any) -> Layout:
+def _checked_layout(size: int, width: int, dtype: DType) -> Layout:
     """The layout of a sparse chain with `width` successors in a row, if there is room for it."""
     # Each successor takes a probability and an index of four bytes.
     needed = size * width * (dtype.itemsize + 4)
@@ -57,7 +58,7 @@ class Sparse(Storage):
     has_axes = False
 
     @classmethod
-    def joint(cls, parts: Sequence[Storage], dtype: Any) -> "Sparse":
+    def joint(cls, parts: Sequence[Storage], dtype: DType) -> "Sparse":
         """The product of independent chains, which lists every combination of their successors."""
         size, width = math.prod(x.layout.n_states for x in parts), math.prod(x.width for x in parts)
         layout = _checked_layout(size, width, dtype)

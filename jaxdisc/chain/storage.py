@@ -90,6 +90,6 @@ def nearest_divisor(size: int, target: float) -> int:
     return min(small + large, key=lambda d: abs(math.log(d / target)))
 
 
-def forgetful(step: Callable[..., Any]) -> Callable[..., Any]:
+def forgetful(step: Callable[..., object]) -> Callable[..., Any]:
     """A step whose intermediates reverse mode does not keep, since each is as large as a block times the columns."""
     return step if xp.on_host else jax.checkpoint(step, prevent_cse=False)

@@ -28,7 +28,7 @@ def per_member(method: Method) -> Method:
     """Let a method work on the stack of chains that `vmap` returns."""
 
     @wraps(method)
-    def mapped(chain: "Stored", *args: Any, **options: Any) -> Any:
+    def mapped(chain: "Stored", *args: object, **options: object) -> Any:
         if not chain.batch_shape:
             return method(chain, *args, **options)
         return jax.vmap(lambda member: mapped(member, *args, **options))(chain)
@@ -169,7 +169,7 @@ class Stored(Tree):
     def __copy__(self) -> Self:
         return self._replace()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """What is pickled. Devices cannot be, so the chain leaves its mesh."""
         whole = self._replace() if self._layout.mesh is None else self._without_mesh()
         return Tree.__getstate__(whole)

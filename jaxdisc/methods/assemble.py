@@ -22,6 +22,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxdisc.base import thresholds
 from jaxdisc.base.arrays import xp
@@ -46,6 +47,7 @@ from jaxdisc.base.limits import (
 )
 from jaxdisc.base.linalg import negligible
 from jaxdisc.base.programs import in_blocks, program
+from jaxdisc.base.types import DType, Numbers, Sizes
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import (
     Layout,
@@ -105,7 +107,7 @@ def axis_sizes(process: MarkovProcess, n: Any, least: int, reason: str = "") -> 
     return tuple(sizes)
 
 
-def axis_spans(process: MarkovProcess, span: Any) -> tuple[Array | None, ...]:
+def axis_spans(process: MarkovProcess, span: Numbers) -> tuple[Array | None, ...]:
     """The user's span on each free axis; `None` leaves an axis its default."""
     free = [axis for axis in process.axes if axis.free]
     if span is None:
@@ -178,13 +180,15 @@ def _used_parents(k: int, axis: Axis, used: list[list[bool]]) -> list[int]:
 
 
 @lru_cache(maxsize=256)
-def _layout(shape: tuple[int, ...], axes: tuple[Axis, ...], mesh: Any, age: int | None) -> Layout:
+def _layout(shape: tuple[int, ...], axes: tuple[Axis, ...], mesh: Mesh | None, age: int | None) -> Layout:
     """The layout of these axes. One with no shock is marked as a lottery between two neighbouring nodes."""
     lotteries = tuple(k for k, axis in enumerate(axes) if axis.shockless and shape[k] > 2)
     return Layout(shape, tuple(axis.given for axis in axes), mesh, age, lotteries=lotteries)
 
 
-def frame_for(process: MarkovProcess, shape: tuple[int, ...], mesh: Any = None, grid: Any = None) -> Frame:
+def frame_for(
+    process: MarkovProcess, shape: tuple[int, ...], mesh: Mesh | None = None, grid: Any = None
+) -> Frame:
     """Decide what each factor depends on, and refuse a chain that is too large.
 
     Args:
@@ -222,7 +226,7 @@ def drops_only_rounding(frame: Frame, system: Any) -> Array:
 # --- Whether a chain fits in memory ---
 
 
-def _sharers(mesh: Any) -> int:
+def _sharers(mesh: Mesh | None) -> int:
     """How many of a mesh's devices draw on this machine's own memory."""
     if mesh is None:
         return 1
@@ -232,7 +236,7 @@ def _sharers(mesh: Any) -> int:
     return max(local_cpus, 1)
 
 
-def _bytes_at(process: MarkovProcess, mesh: Any, n: Any) -> float:
+def _bytes_at(process: MarkovProcess, mesh: Mesh | None, n: Sizes) -> float:
     """The most that a chain with these points holds on a device, whichever coefficients are zero."""
     shape = axis_sizes(process, n, 1)
     # States are counted in 32-bit integers.
@@ -247,7 +251,7 @@ def _bytes_at(process: MarkovProcess, mesh: Any, n: Any) -> float:
     return chain_bytes(layout, parents, process.dtype.itemsize)
 
 
-def _fitting_n(process: MarkovProcess, mesh: Any, room: float) -> str:
+def _fitting_n(process: MarkovProcess, mesh: Mesh | None, room: float) -> str:
     """A sentence that names the largest `n` whose chain fits in `room` bytes."""
     n = largest(lambda n: _bytes_at(process, mesh, n) <= room, 2**31 - 1)
     return f"n={n} would fit." if n > 2 else "Even n=3 may not fit."
@@ -260,7 +264,7 @@ def require_frame_room(layout: Layout, parents: Sequence[tuple[int, ...]], proce
     require_room(layout.n_states, needed, "n", advice, _sharers(layout.mesh))
 
 
-def dense_frame(n_states: int, dtype: Any, mesh: Any = None) -> Frame:
+def dense_frame(n_states: int, dtype: DType, mesh: Mesh | None = None) -> Frame:
     """The frame of a dense matrix."""
     mesh = checked_mesh(mesh)
 
@@ -278,7 +282,7 @@ def dense_frame(n_states: int, dtype: Any, mesh: Any = None) -> Frame:
 def within_memory(method: Method) -> Method:
     """Make a failed allocation in `method(process, n, ...)` a `MemoryError` that says which `n` should fit."""
 
-    def advice(process: Any, n: Any) -> str:
+    def advice(process: MarkovProcess, n: Sizes | None) -> str:
         room = room_after_failure()
         if n is None:
             return (
@@ -304,7 +308,7 @@ def within_memory(method: Method) -> Method:
 
 
 def each_row(
-    function: Callable[..., Any], static: tuple, process: MarkovProcess, shared: Any, rows: Any
+    function: Callable[..., object], static: tuple, process: MarkovProcess, shared: object, rows: Any
 ) -> Any:
     """`function(*static, (process, shared), row)` for each row, where `function` calls the process's hooks.
 

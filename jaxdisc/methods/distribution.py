@@ -31,6 +31,7 @@ from jaxdisc.base.checks import (
 from jaxdisc.base.limits import checked_moments, require_room
 from jaxdisc.base.linalg import dot, epsilon, extremes
 from jaxdisc.base.programs import always, program
+from jaxdisc.base.types import Numbers, Sizes
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.matrix import transition_rules
@@ -66,7 +67,7 @@ class _WithMoments(Shock):
     def log_density(self, z: Array) -> Array:
         return self.prior.log_density(z)
 
-    def standard_moments(self, count: int) -> list[Any]:
+    def standard_moments(self, count: int) -> list[Array | float]:
         higher = [self.central[k] / self.std ** (k + 1) for k in range(2, count)]
         return [0.0, 1.0, *higher][:count]
 
@@ -184,7 +185,7 @@ class Distribution(NamedTuple):
     def from_density(
         cls,
         density: Shock | Callable[[Array], Array],
-        n: Any = None,
+        n: Sizes | None = None,
         *,
         bounds: Any = None,
         support: Any = (-jnp.inf, jnp.inf),
@@ -213,7 +214,9 @@ class Distribution(NamedTuple):
         return cls(chain.states, chain.factors[0][0], chain.matched[0])
 
     @classmethod
-    def from_moments(cls, moments: Sequence[Any], n: Any = None, **options: Any) -> "Distribution":
+    def from_moments(
+        cls, moments: Sequence[object], n: Sizes | None = None, **options: object
+    ) -> "Distribution":
         """The maximum-entropy distribution with given moments.
 
         Args:
@@ -231,7 +234,9 @@ class Distribution(NamedTuple):
 
     @classmethod
     @stays_on_device
-    def from_sample(cls, data: Any, n: Any = None, *, moments: int = 2, **options: Any) -> "Distribution":
+    def from_sample(
+        cls, data: object, n: Sizes | None = None, *, moments: int = 2, **options: object
+    ) -> "Distribution":
         """The distribution with a sample's own moments that is closest to its kernel estimate.
 
         By default the grid is even, covers the sample, and keeps its sign if it has one.
@@ -278,7 +283,7 @@ class Distribution(NamedTuple):
         require_room(n, 4000 * n)
         return cls(*to_device(_cell_means(n, require_shock("shock", shock))))
 
-    def with_atom(self, value: Any, probability: Any, keep_mean: bool = False) -> "Distribution":
+    def with_atom(self, value: object, probability: Numbers, keep_mean: bool = False) -> "Distribution":
         """The law with a point mass, such as an unemployment benefit, which becomes its first point.
 
         Args:

@@ -57,7 +57,7 @@ def bare(chain: Chain) -> Chain:
     return chain._replace(method="", moments=0, names=None, _discrete=())
 
 
-def on_small_chain(chain: Chain, *_: Any) -> bool:
+def on_small_chain(chain: Chain, *_: object) -> bool:
     """Whether a program whose first argument is a chain should run on the host. It is passed as `host=`."""
     return chain._layout.suits_host
 
@@ -193,7 +193,7 @@ Law = tuple[Array, Array]
 _DOING = "measuring the distribution"
 
 
-def tested_columns(system: Any, width: int) -> list[int]:
+def tested_columns(system: MarkovProcess, width: int) -> list[int]:
     """The columns of the state that are not lags. A lag only repeats the law of its variable."""
     return [k for k in range(width) if k not in system._lag_columns]
 

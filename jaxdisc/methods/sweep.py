@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxdisc.base import kept
 from jaxdisc.base.checks import is_traced, plain, whole
@@ -95,7 +96,7 @@ def _piece(on_member: _OnMember, layout: Layout, block: int, batch: tuple, start
 
 
 @program(static=1)
-def _joined(layout: Layout, pieces: Sequence[Any]) -> Any:
+def _joined(layout: Layout, pieces: Sequence[object]) -> Any:
     """The results of these pieces in one stack, without the repeats that fill up the last piece."""
 
     def join(*parts: jax.Array) -> jax.Array:
@@ -105,7 +106,7 @@ def _joined(layout: Layout, pieces: Sequence[Any]) -> Any:
     return jax.tree.map(join, *pieces)
 
 
-def _run(function: Callable[..., Any], batch: tuple, layout: Layout, block: int | None) -> Any:
+def _run(function: Callable[..., object], batch: tuple, layout: Layout, block: int | None) -> Any:
     """The stacked results, for a layout with a state for each member."""
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype, weak_type=x.weak_type), batch)
     # A new jitted function is traced anew, which shows whether data that it reads have changed since the last sweep.
@@ -134,19 +135,22 @@ def _run(function: Callable[..., Any], batch: tuple, layout: Layout, block: int 
     return _joined(layout, pieces)
 
 
-def _is_members(node: Any) -> bool:
+def _is_members(node: object) -> bool:
     """Whether a node lists the members of one array, and is not a container of several."""
     if isinstance(node, list):
         return all(isinstance(x, Number | list) or getattr(x, "shape", None) == () for x in node)
     return isinstance(node, range)
 
 
-def _as_members(leaf: Any) -> Any:
+def _as_members(leaf: object) -> Array:
     return leaf if isinstance(leaf, jax.Array) else jnp.asarray(plain(leaf))
 
 
 def sweep(
-    function: Callable[..., Any], *batch: Any, block: int | None = None, mesh: jax.sharding.Mesh | None = None
+    function: Callable[..., object],
+    *batch: Any,
+    block: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
 ) -> Any:
     """`jax.vmap(function)(*batch)`, compiled, a block of members at a time, and optionally over devices.
 

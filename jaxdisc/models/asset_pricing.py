@@ -19,11 +19,13 @@ from jaxdisc.base import loops
 from jaxdisc.base.checks import Rule, as_array, as_scalars, finite, positive, whole
 from jaxdisc.base.linalg import dot, solve
 from jaxdisc.base.tree import Parameters
+from jaxdisc.base.types import DType, Numbers
 from jaxdisc.chain.chain import Chain, require_chain
 from jaxdisc.chain.valuation import finite_price, price
 from jaxdisc.methods.distribution import Distribution
 from jaxdisc.models.interpolation import chebyshev_basis, chebyshev_nodes, interpolate
 from jaxdisc.processes.linear import LinearProcess, LinearSystem
+from jaxdisc.processes.markov import MarkovProcess
 from jaxdisc.processes.resilience import Resilience
 
 # --- The Lucas tree ---
@@ -55,7 +57,9 @@ class LucasTree(Parameters):
     data = ("beta", "gamma")
     static = ("consumption", "dividend")
 
-    def __init__(self, *, beta: Any, gamma: Any, consumption: int = 0, dividend: int | None = None) -> None:
+    def __init__(
+        self, *, beta: Numbers, gamma: Numbers, consumption: int = 0, dividend: int | None = None
+    ) -> None:
         self.beta, self.gamma = as_scalars(beta=beta, gamma=gamma)
         self.consumption = whole("consumption", consumption, 0)
         self.dividend = self.consumption if dividend is None else whole("dividend", dividend, 0)
@@ -74,7 +78,7 @@ class LucasTree(Parameters):
         exponent = states[..., self.dividend] - self.gamma * states[..., self.consumption]
         return exponent.astype(states.dtype)
 
-    def price_dividend(self, chain: Chain, at: Any = None, *, degree: int = 7) -> Array:
+    def price_dividend(self, chain: Chain, at: Numbers | None = None, *, degree: int = 7) -> Array:
         """The price-dividend ratio on a chain.
 
         Args:
@@ -88,13 +92,13 @@ class LucasTree(Parameters):
         return ratio if at is None else interpolate(chain, ratio, at, degree=degree)
 
     @staticmethod
-    def _linear(process: Any) -> LinearSystem:
+    def _linear(process: MarkovProcess) -> LinearSystem:
         """The process's linear system, or an error if it has none or has regimes."""
         if not isinstance(process, LinearProcess) or any(axis.size for axis in process.axes):
             raise TypeError(f"process={process!r} has no such solution: pass an AR1, an AR or a VAR.")
         return _system_of(process)
 
-    def closed_form(self, process: LinearProcess, at: Any, *, terms: int = 4000) -> Array:
+    def closed_form(self, process: LinearProcess, at: Numbers, *, terms: int = 4000) -> Array:
         """The true ratio, by Burnside's series or Tsionas's.
 
         Args:
@@ -146,7 +150,7 @@ class LucasTree(Parameters):
         return series + tail, rate < 0
 
     def projection(
-        self, process: LinearProcess, at: Any, *, n: int = 9, span: float | None = None, nodes: int = 21
+        self, process: LinearProcess, at: Numbers, *, n: int = 9, span: float | None = None, nodes: int = 21
     ) -> Array:
         """The ratio for an AR(1) by Chebyshev collocation, a baseline that uses no chain.
 
@@ -213,10 +217,10 @@ class RareDisasters(Parameters):
     def __init__(
         self,
         *,
-        time_preference: Any = 0.0657,
-        gamma: Any = 4.0,
-        growth: Any = 0.025,
-        dividend_growth: Any = 0.025,
+        time_preference: Numbers = 0.0657,
+        gamma: Numbers = 4.0,
+        growth: Numbers = 0.025,
+        dividend_growth: Numbers = 0.025,
     ) -> None:
         values = as_scalars(
             time_preference=time_preference, gamma=gamma, growth=growth, dividend_growth=dividend_growth
@@ -227,12 +231,12 @@ class RareDisasters(Parameters):
     def rules(self) -> Iterable[Rule]:
         return [finite(name, getattr(self, name)) for name in self.data]
 
-    def _discount(self, dtype: Any) -> Array:
+    def _discount(self, dtype: DType) -> Array:
         """`exp(dividend_growth - delta)`."""
         exponent = self.dividend_growth - self.time_preference - self.gamma * self.growth
         return jnp.exp(jnp.asarray(exponent, dtype))
 
-    def price_dividend(self, chain: Chain, at: Any = None, *, degree: int = 7) -> Array:
+    def price_dividend(self, chain: Chain, at: Numbers | None = None, *, degree: int = 7) -> Array:
         """The price-dividend ratio on a chain.
 
         Args:
@@ -246,7 +250,7 @@ class RareDisasters(Parameters):
         ratio = price(chain, ones, discount, ones, _DISASTER_REMEDY)
         return ratio if at is None else interpolate(chain, ratio, at, degree=degree)
 
-    def closed_form(self, process: Resilience, at: Any) -> Array:
+    def closed_form(self, process: Resilience, at: Numbers) -> Array:
         """The true ratio, which is linear in `H`.
 
         Args:

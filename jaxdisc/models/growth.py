@@ -29,6 +29,7 @@ from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import by_precision, dot
 from jaxdisc.base.quadrature import unit_interval
 from jaxdisc.base.tree import Parameters, Tree
+from jaxdisc.base.types import Numbers
 from jaxdisc.chain.chain import Chain, require_one_chain
 from jaxdisc.chain.products import push_columns
 from jaxdisc.models.interpolation import chebyshev_curve, chebyshev_nodes, cubic_curve, interpolate, lottery
@@ -102,7 +103,7 @@ class GrowthSolution(Tree):
 
     data = ("model", "chain", "_policy", "value")
 
-    def __init__(self, model: Any, chain: Chain, policy: Array, value: Array | None) -> None:
+    def __init__(self, model: "Growth", chain: Chain, policy: Array, value: Array | None) -> None:
         self.model = model
         self.chain = chain
         self._policy = policy
@@ -152,7 +153,7 @@ class GrowthSolution(Tree):
         """Every variable in every state, at these levels of capital."""
         return self._series(self._states, self._in_every_state(capital), self.next_capital(capital))
 
-    def consumption(self, capital: Any) -> Array:
+    def consumption(self, capital: Numbers) -> Array:
         """`(J, M)`: consumption in every state.
 
         Args:
@@ -255,7 +256,7 @@ class GrowthSolution(Tree):
         path = self.chain.simulate_indices(key, steps)
         return self._path(self.chain.states[path], self._policy[path])
 
-    def respond(self, shocks: Any, *, degree: int = 7) -> Series:
+    def respond(self, shocks: Numbers, *, degree: int = 7) -> Series:
         """As `simulate`, along your own path of states, with the policy carried there by `interpolate`.
 
         Args:
@@ -315,10 +316,10 @@ class Growth(Parameters):
     def __init__(
         self,
         *,
-        alpha: Any,
-        beta: Any,
-        delta: Any,
-        gamma: Any = 1.0,
+        alpha: Numbers,
+        beta: Numbers,
+        delta: Numbers,
+        gamma: Numbers = 1.0,
         government: Any = None,
         bounds: tuple[float, float] = (0.6, 1.6),
     ) -> None:

@@ -24,6 +24,7 @@ from jaxdisc.base.checks import as_array, is_traced, whole
 from jaxdisc.base.krylov import Operator
 from jaxdisc.base.linalg import by_precision, dot, read, solve
 from jaxdisc.base.quadrature import cells, tensor, unit_interval
+from jaxdisc.base.types import DType, Numbers
 from jaxdisc.chain.chain import Chain, require_chain
 from jaxdisc.chain.layout import map_blocks
 from jaxdisc.chain.nearest import whitened
@@ -165,7 +166,7 @@ def _on_cloud(
     return found, ~missed.any()
 
 
-def interpolate(chain: Chain, values: Any, at: Any, *, degree: int = 7) -> Array:
+def interpolate(chain: Chain, values: object, at: Numbers, *, degree: int = 7) -> Array:
     """Values on a chain's states, carried to other points by local polynomials along the grid's axes.
 
     On a cloud or a fitted chain, a polynomial of degree three at most is fitted to the nearest states, so it need not
@@ -216,7 +217,7 @@ def interpolate(chain: Chain, values: Any, at: Any, *, degree: int = 7) -> Array
 # --- Curves on [-1, 1] ---
 
 
-def chebyshev_nodes(count: int, dtype: Any) -> Array:
+def chebyshev_nodes(count: int, dtype: DType) -> Array:
     """The extrema of a Chebyshev polynomial on [-1, 1], in rising order."""
     return jnp.sin(math.pi / 2 * unit_interval(count, dtype))
 

@@ -43,6 +43,7 @@ from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import by_precision, dot, epsilon, read
 from jaxdisc.base.programs import program
 from jaxdisc.base.tree import Parameters
+from jaxdisc.base.types import Numbers
 from jaxdisc.chain import ages, products
 from jaxdisc.chain.chain import Chain, require_one_chain
 from jaxdisc.chain.layout import Layout
@@ -263,7 +264,7 @@ class SavingsSolution(NamedTuple):
     model: Any = None
     chain: Any = None
 
-    def by_age(self, values: Any) -> Array:
+    def by_age(self, values: object) -> Array:
         """The mean of some values at each age of a life cycle.
 
         Args:
@@ -563,12 +564,12 @@ class Savings(Parameters):
     def __init__(
         self,
         *,
-        beta: Any,
-        gamma: Any = 1.0,
-        r: Any = 0.0,
-        wage: Any = 1.0,
-        assets: Any = None,
-        limit: Any = None,
+        beta: Numbers,
+        gamma: Numbers = 1.0,
+        r: Numbers = 0.0,
+        wage: Numbers = 1.0,
+        assets: Numbers | None = None,
+        limit: Numbers | None = None,
     ) -> None:
         self.natural = isinstance(limit, str) and bool(one_of("limit", limit, ["natural"]))
         dtype = float_dtype(beta, gamma, r, wage)
@@ -630,7 +631,7 @@ class Savings(Parameters):
             )
         return self.astype(chain.dtype), chain, chain.stationary(), income
 
-    def solve(self, chain: Chain, income: Any = None) -> SavingsSolution:
+    def solve(self, chain: Chain, income: Numbers | None = None) -> SavingsSolution:
         """The policies, by endogenous grid points, and their stationary law.
 
         Args:
@@ -651,7 +652,7 @@ class Savings(Parameters):
         return found
 
     def equilibrium(
-        self, chain: Chain, income: Any = None, *, alpha: Any = 0.36, delta: Any = 0.08
+        self, chain: Chain, income: Numbers | None = None, *, alpha: Numbers = 0.36, delta: Numbers = 0.08
     ) -> SavingsSolution:
         """The solution at Aiyagari's prices, which are its `model.r` and `model.wage`.
 

@@ -6,7 +6,7 @@ from the axes to the user's state. Read `AR` first.
 """
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jax import Array
 
@@ -25,6 +25,7 @@ from jaxdisc.base.checks import (
 from jaxdisc.base.linalg import companion, spectral_radius
 from jaxdisc.base.programs import always, program
 from jaxdisc.base.tree import in_numpy
+from jaxdisc.base.types import Numbers
 from jaxdisc.inputs.fitted import read_ar, read_arma
 from jaxdisc.inputs.series import read_sample
 from jaxdisc.processes.least_squares import least_squares
@@ -69,7 +70,9 @@ class AR(LinearProcess):
 
     data: ClassVar[tuple[str, ...]] = ("coefs", "shock", "mean")
 
-    def __init__(self, *, coefs: Any, shock: Shock, mean: Any = None, intercept: Any = None) -> None:
+    def __init__(
+        self, *, coefs: Numbers, shock: Shock, mean: Numbers | None = None, intercept: Numbers | None = None
+    ) -> None:
         level_name, level = location(mean, intercept)
         dtype = float_dtype(coefs, require_shock("shock", shock), level)
         self.coefs = as_vector("coefs", coefs, dtype)
@@ -85,7 +88,7 @@ class AR(LinearProcess):
 
     @classmethod
     @stays_on_device
-    def fit(cls, data: Any, lags: int = 1, *, bandwidth: Any = None) -> "AR":
+    def fit(cls, data: object, lags: int = 1, *, bandwidth: Numbers | None = None) -> "AR":
         """Fit a series by least squares, with a kernel estimate of the residuals as the shock.
 
         Args:
@@ -98,7 +101,7 @@ class AR(LinearProcess):
         return cls(coefs=coefs[:, 0, 0], shock=shock, intercept=intercept[0])
 
     @classmethod
-    def from_statsmodels(cls, result: Any) -> "AR":
+    def from_statsmodels(cls, result: object) -> "AR":
         """The process that statsmodels estimated, with a normal shock.
 
         Args:
@@ -172,7 +175,15 @@ class ARMA(AR):
 
     data = (*AR.data, "ma")
 
-    def __init__(self, *, coefs: Any, ma: Any, shock: Shock, mean: Any = None, intercept: Any = None) -> None:
+    def __init__(
+        self,
+        *,
+        coefs: Numbers,
+        ma: Numbers,
+        shock: Shock,
+        mean: Numbers | None = None,
+        intercept: Numbers | None = None,
+    ) -> None:
         dtype = float_dtype(coefs, ma, shock, mean, intercept)
         self.ma = as_vector("ma", ma, dtype)
         coefs = as_array("coefs", coefs, dtype)
@@ -183,7 +194,7 @@ class ARMA(AR):
         super().__init__(coefs=coefs, shock=shock, mean=mean, intercept=intercept)
 
     @classmethod
-    def fit(cls, data: Any, lags: int = 1, *, bandwidth: Any = None) -> AR:
+    def fit(cls, data: object, lags: int = 1, *, bandwidth: Numbers | None = None) -> AR:
         """Raise `TypeError`, because an ARMA cannot be fitted by least squares. Use `from_statsmodels` instead.
 
         Args:
@@ -196,7 +207,7 @@ class ARMA(AR):
         )
 
     @classmethod
-    def from_statsmodels(cls, result: Any) -> "ARMA":
+    def from_statsmodels(cls, result: object) -> "ARMA":
         """The process that statsmodels estimated, with a normal shock.
 
         Args:

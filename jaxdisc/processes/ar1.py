@@ -7,7 +7,6 @@ parameters, in each of the forms in which users have them.
 """
 
 from collections.abc import Iterable
-from typing import Any
 
 from jax import Array
 
@@ -24,6 +23,7 @@ from jaxdisc.base.checks import (
     stays_on_device,
 )
 from jaxdisc.base.powers import checked_step
+from jaxdisc.base.types import Numbers
 from jaxdisc.inputs.fitted import read_ar
 from jaxdisc.inputs.series import read_sample
 from jaxdisc.processes.least_squares import least_squares
@@ -52,11 +52,11 @@ class AR1(LinearProcess):
     def __init__(
         self,
         *,
-        rho: Any,
-        sigma: Any = None,
-        unconditional_std: Any = None,
-        mean: Any = None,
-        intercept: Any = None,
+        rho: Numbers,
+        sigma: Numbers | None = None,
+        unconditional_std: Numbers | None = None,
+        mean: Numbers | None = None,
+        intercept: Numbers | None = None,
     ) -> None:
         if (sigma is None) == (unconditional_std is None):
             raise ValueError(
@@ -76,7 +76,7 @@ class AR1(LinearProcess):
 
     @classmethod
     @stays_on_device
-    def fit(cls, data: Any) -> "AR1":
+    def fit(cls, data: object) -> "AR1":
         """Fit one series by least squares with an intercept, as `VAR.fit` does several.
 
         Args:
@@ -86,7 +86,7 @@ class AR1(LinearProcess):
         return cls(rho=found.coefs[0, 0, 0], sigma=found.cov[0, 0] ** 0.5, intercept=found.intercept[0])
 
     @classmethod
-    def from_statsmodels(cls, result: Any) -> "AR1":
+    def from_statsmodels(cls, result: object) -> "AR1":
         """The process that statsmodels estimated.
 
         Args:
@@ -98,7 +98,7 @@ class AR1(LinearProcess):
         return cls(rho=found["coefs"][0], sigma=found["std"], intercept=found["intercept"])
 
     @classmethod
-    def from_ornstein_uhlenbeck(cls, *, kappa: Any, theta: Any, sigma: Any, dt: Any) -> "AR1":
+    def from_ornstein_uhlenbeck(cls, *, kappa: Numbers, theta: Numbers, sigma: Numbers, dt: Numbers) -> "AR1":
         """The exact law of `dx = kappa (theta - x) dt + sigma dW`, seen at intervals of `dt`.
 
         Args:
@@ -123,7 +123,7 @@ class AR1(LinearProcess):
         rho, std = ar1_of_diffusion(kappa, sigma, dt)
         return cls(rho=rho, sigma=std, mean=theta)
 
-    def at_step(self, step: Any) -> "AR1":
+    def at_step(self, step: Numbers) -> "AR1":
         """The same process seen every `step` periods. Its mean and its unconditional variance are unchanged.
 
         It describes values at points in time, and not averages over a period. A negative `rho` has no even root, so

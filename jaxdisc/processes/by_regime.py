@@ -31,6 +31,7 @@ from jaxdisc.base.linalg import (
     solve_lower,
 )
 from jaxdisc.base.programs import program
+from jaxdisc.base.types import DType
 from jaxdisc.processes.linear import variable_pulls
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
 from jaxdisc.processes.nodes import Scales, spans_for_linear_moves
@@ -186,7 +187,7 @@ class Either(Shock):
     def log_density(self, z: Array) -> Array:
         return self._pick(lambda shock: shock.log_density(z))
 
-    def standard_moments(self, count: int) -> list[Any]:
+    def standard_moments(self, count: int) -> list[Array | float]:
         higher = self._pick(lambda shock: shock.standard_moments(count)[2:])
         return [0.0, 1.0, *higher][:count]
 
@@ -314,7 +315,7 @@ def _population(process: Any) -> Population:
 # --- Reading and checking the parameters ---
 
 
-def stacked(name: str, value: Any, count: int, shape: tuple[int, ...], dtype: Any, each: str) -> Array:
+def stacked(name: str, value: object, count: int, shape: tuple[int, ...], dtype: DType, each: str) -> Array:
     """A parameter of this shape, shared or one for `each` of `count`, as a stack. One variable needs no brackets."""
     array = as_array(name, value, dtype)
     is_bare_numbers = array.ndim < 2 and max(shape) == 1 and array.size in (1, count)

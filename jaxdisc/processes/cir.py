@@ -10,7 +10,6 @@ import math
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from functools import cache
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,6 +19,7 @@ from jaxdisc.base import quadrature
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, as_scalars, positive
 from jaxdisc.base.quadrature import Nodes
+from jaxdisc.base.types import Numbers
 from jaxdisc.processes.markov import Conditional, MarkovProcess, Population
 from jaxdisc.processes.nodes import ON_INTERVAL, Scales, balanced_span, feasible_spans
 from jaxdisc.processes.shocks import Shock, moments_from_cumulants, wave
@@ -116,8 +116,8 @@ class _NoncentralChiSquare(Shock):
         size = xp.exp(-2 * damped * t**2 - self.df / 4 * xp.log1p(4 * t**2))
         return wave(angle, size)
 
-    def standard_moments(self, count: int) -> list[Any]:
-        cumulants: list[Any] = [0.0, 1.0]
+    def standard_moments(self, count: int) -> list[Array | float]:
+        cumulants: list[Array | float] = [0.0, 1.0]
         for k in range(3, count + 1):
             cumulants.append(math.factorial(k - 1) * (self.df + k * self.shift) * (2 / self.std) ** k / 2)
         return moments_from_cumulants(cumulants[:count])
@@ -145,7 +145,7 @@ class CIR(MarkovProcess):
     grids = ON_INTERVAL
     _has_stationary_law = True
 
-    def __init__(self, *, kappa: Any, theta: Any, sigma: Any, dt: Any) -> None:
+    def __init__(self, *, kappa: Numbers, theta: Numbers, sigma: Numbers, dt: Numbers) -> None:
         self.kappa, self.theta, self.sigma, self.dt = as_scalars(kappa=kappa, theta=theta, sigma=sigma, dt=dt)
         self.check()
 

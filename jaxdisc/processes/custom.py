@@ -29,14 +29,16 @@ from jaxdisc.processes.shocks import Shock, wave
 class _Given(Shock):
     """A standardized law, given by two functions."""
 
-    def __init__(self, log_density: Callable[[Array], Array], moments: Callable[[int], list[Any]]) -> None:
+    def __init__(
+        self, log_density: Callable[[Array], Array], moments: Callable[[int], list[Array | float]]
+    ) -> None:
         self._log_density = log_density
         self._moments = moments
 
     def log_density(self, z: Array) -> Array:
         return self._log_density(z)
 
-    def standard_moments(self, count: int) -> list[Any]:
+    def standard_moments(self, count: int) -> list[Array | float]:
         return [0.0, 1.0, *self._moments(count)[2:]][:count]
 
 
@@ -77,11 +79,11 @@ class Process(JointProcess):
         *,
         log_density: Callable[..., Array],
         bounds: Any,
-        moments: Callable[..., Any] | None = None,
-        features: Callable[..., Any] | None = None,
-        targets: Callable[..., Any] | None = None,
+        moments: Callable[..., object] | None = None,
+        features: Callable[..., object] | None = None,
+        targets: Callable[..., object] | None = None,
         support: Any = (-math.inf, math.inf),
-        params: Any = None,
+        params: object = None,
         names: Sequence[str] | None = None,
     ) -> None:
         functions = {"log_density": log_density, "moments": moments, "features": features, "targets": targets}
@@ -182,7 +184,7 @@ class Process(JointProcess):
 
         def moments(k: int, count: int) -> list[Any]:
             """The first `count` moments of whitened variable `k`. Those that are not given are integrated."""
-            known: list[Any] = [0.0, 1.0]
+            known: list[Array | float] = [0.0, 1.0]
             known += [central / root[0, 0] ** order for order, central in enumerate(given, 3)]
             if count > len(known):
                 rule = self._rule(now)

@@ -9,7 +9,6 @@ where `std` is the standard deviation of the series. So the shock's law changes 
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from jax import Array
 
@@ -17,6 +16,7 @@ from jaxdisc.base.arrays import to_device, xp
 from jaxdisc.base.checks import Rule, as_scalar, committed_device, finite, is_traced, positive
 from jaxdisc.base.linalg import extremes
 from jaxdisc.base.programs import always, padded_length, program
+from jaxdisc.base.types import Numbers
 from jaxdisc.inputs.series import read_sample
 from jaxdisc.processes.least_squares import least_squares
 from jaxdisc.processes.markov import Conditional, MarkovProcess
@@ -57,7 +57,7 @@ class KernelProcess(MarkovProcess):
 
     data = ("past", "residuals", "shares", "slope", "intercept", "bandwidth")
 
-    def __init__(self, *, data: Any, bandwidth: Any = None) -> None:
+    def __init__(self, *, data: object, bandwidth: Numbers | None = None) -> None:
         coefs, intercept, past, residuals, _ = least_squares(read_sample("data", data), 1)
         device = committed_device(data)
         self.past, self.residuals, self.shares = to_device(_padded(past, residuals), device)

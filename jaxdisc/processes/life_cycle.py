@@ -23,6 +23,7 @@ from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, as_array, as_scalar, finite, float_dtype, not_negative, whole
 from jaxdisc.base.linalg import dot, extremes, semidefinite_root
 from jaxdisc.base.programs import program
+from jaxdisc.base.types import DType, Numbers
 from jaxdisc.chain.ages import ByAge
 from jaxdisc.chain.chain import Chain, require_chain
 from jaxdisc.processes.by_regime import (
@@ -79,11 +80,11 @@ class LifeCycleAR1(MarkovProcess):
         self,
         *,
         ages: int,
-        rho: Any,
-        sigma: Any = None,
-        shock: Any = None,
-        drift: Any = 0.0,
-        initial: Any = 0.0,
+        rho: Numbers,
+        sigma: Numbers | None = None,
+        shock: object = None,
+        drift: Numbers = 0.0,
+        initial: Numbers = 0.0,
     ) -> None:
         if (sigma is None) == (shock is None):
             raise ValueError(
@@ -115,7 +116,7 @@ class LifeCycleAR1(MarkovProcess):
         )
         self.check()
 
-    def _by_age(self, name: str, value: Any, dtype: Any) -> Array:
+    def _by_age(self, name: str, value: object, dtype: DType) -> Array:
         """A parameter with one value for each move from an age to the next."""
         values = as_array(name, value, dtype)
         if values.shape not in ((), (self.ages - 1,)):
@@ -406,10 +407,10 @@ class LifeCycleVAR(RegimeProcess):
         self,
         *,
         ages: int,
-        coefs: Any,
-        cov: Any,
-        intercept: Any = 0,
-        initial: Any = 0,
+        coefs: Numbers,
+        cov: Numbers,
+        intercept: Numbers = 0,
+        initial: Numbers = 0,
         names: Sequence[str] | None = None,
     ) -> None:
         self.ages = whole("ages", ages, 2)

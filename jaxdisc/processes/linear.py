@@ -470,7 +470,7 @@ def _prepare(process: LinearProcess) -> LinearSystem:
     return system._replace(sound=sound, **kept)
 
 
-def prepared(process: Any) -> Any:
+def prepared(process: object) -> Any:
     """A process that gives the same chains, with the algebra that every method needs done by one shared program.
 
     A concrete process remembers it for as long as it holds the same arrays.

@@ -34,7 +34,7 @@ PATHS = 8192
 DATES = 4
 
 
-def _moved(step: Step, shocks: int, states: Array, date: Any) -> Array:
+def _moved(step: Step, shocks: int, states: Array, date: Array) -> Array:
     """The paths after the shocks of this date, which are the same draws in either precision."""
     seed = jnp.array([0, 1], jnp.uint32)
     normals = jax.scipy.special.ndtri(uniform(seed, date, len(states) * shocks, jnp.float32))

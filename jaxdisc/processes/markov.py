@@ -256,7 +256,7 @@ def system_of(process: MarkovProcess) -> Any:
     return process.system() if is_direct else _system(process)
 
 
-def require_process(process: Any) -> MarkovProcess:
+def require_process(process: object) -> MarkovProcess:
     """The argument, if it is a process."""
     if not isinstance(process, MarkovProcess):
         raise TypeError(
@@ -287,12 +287,12 @@ def default_names(size: int) -> tuple[str, ...]:
 Moves = list[tuple[Array, Shock]]
 
 
-def _state(system: Any, values: Sequence[Array]) -> Array:
+def _state(system: MarkovProcess, values: Sequence[Array]) -> Array:
     """The state with these values on the axes, as a vector even if there is one variable."""
     return jnp.atleast_1d(system.to_state(list(values)))
 
 
-def _expect(system: Any, state: Array, function: Callable[[Array, Moves], Any]) -> Any:
+def _expect(system: MarkovProcess, state: Array, function: Callable[[Array, Moves], Any]) -> Any:
     """The mean of `function(center, moves)`, over the axes that have to be summed or integrated numerically.
 
     Those are the finite ones, those that another is given, and all of them if the state is not linear in the axes.
@@ -360,7 +360,7 @@ def _expect(system: Any, state: Array, function: Callable[[Array, Moves], Any]) 
     return sum_over(in_order, lags)
 
 
-def _next_characteristic(system: Any, state: Array, frequencies: Array) -> Array:
+def _next_characteristic(system: MarkovProcess, state: Array, frequencies: Array) -> Array:
     """`E[exp(i t . (x' - x))]` given the state `x`, for each row `t` of `frequencies`."""
 
     def given(center: Array, moves: Moves) -> Array:
@@ -372,7 +372,7 @@ def _next_characteristic(system: Any, state: Array, frequencies: Array) -> Array
     return _expect(system, state, given)
 
 
-def _next_moments(system: Any, state: Array) -> tuple[Array, Array]:
+def _next_moments(system: MarkovProcess, state: Array) -> tuple[Array, Array]:
     """The mean and the covariance of the next state."""
     mean = _expect(system, state, lambda center, _: center)
 

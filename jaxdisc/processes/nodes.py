@@ -20,6 +20,7 @@ from jaxdisc.base import loops, quadrature
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.base.quadrature import Nodes, unit_interval
+from jaxdisc.base.types import DType
 
 # --- The grids of the papers, on one axis ---
 
@@ -42,7 +43,7 @@ class Scales(NamedTuple):
     shock_std: Array
 
 
-def on_interval(name: str, low: Array, high: Array, n: int, dtype: Any) -> Nodes:
+def on_interval(name: str, low: Array, high: Array, n: int, dtype: DType) -> Nodes:
     """One of the rules in `ON_INTERVAL`. Weights average one."""
     if name == "even":
         return quadrature.even(low, high, n, dtype)
@@ -58,14 +59,14 @@ def normal_quantiles(numerators: Array, denominator: int) -> Array:
     return xp.where(2 * numerators > denominator, -lower, lower)
 
 
-def quantile(scales: Scales, n: int, dtype: Any) -> Nodes:
+def quantile(scales: Scales, n: int, dtype: DType) -> Nodes:
     """The medians of `n` cells that are equally likely under a normal law."""
     # The quantiles of 1 / 2n, 2 / 2n, ... are by turns the median of a cell and the edge between two.
     marks = scales.center + scales.std * normal_quantiles(xp.arange(1, 2 * n, dtype=dtype), 2 * n)
     return quadrature.cells(marks[::2])._replace(edges=marks[1::2])
 
 
-def gauss_hermite(center: Array, std: Array, n: int, dtype: Any) -> Nodes:
+def gauss_hermite(center: Array, std: Array, n: int, dtype: DType) -> Nodes:
     """The Gaussian rule of a normal law, reweighted to integrate against any density."""
     rule = quadrature.gauss_hermite(n, dtype)
     points = center + std * rule.points
@@ -121,7 +122,7 @@ def balanced_span(
     return xp.maximum(balanced, floor)
 
 
-def least_half_width(own: Any, pull: Any, variance: Any) -> Any:
+def least_half_width(own: Any, pull: Array | float, variance: Array | float) -> Any:
     """The least `h` at which the row at an end of `[-h, h]` can have this variance.
 
     That row's mean is at most `m = own * h + pull`, and the most variance it can have is `h² - m²`.
@@ -219,7 +220,7 @@ def spans_for_linear_moves(
     return loops.settle(widen, initial, 30)
 
 
-def widest_spacing(skewness: Array, kurtosis: Array, dtype: Any) -> Array:
+def widest_spacing(skewness: Array, kurtosis: Array, dtype: DType | None) -> Array:
     """The widest spacing, up to a normal's, on which four moments can match wherever the mean falls.
 
     A product of two factors `(z - a)(z - a - step)`, with each `a` a node, is nowhere negative on the grid.

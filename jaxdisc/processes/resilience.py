@@ -18,6 +18,7 @@ from jaxdisc.base import quadrature
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, as_scalars, positive
 from jaxdisc.base.quadrature import Nodes
+from jaxdisc.base.types import Numbers
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess
 from jaxdisc.processes.nodes import ON_INTERVAL, balanced_span, feasible_spans
 from jaxdisc.processes.shocks import Shock
@@ -45,7 +46,7 @@ class _Beta(Shock):
         density = (a - 1) * xp.log(x) + (b - 1) * xp.log1p(-x) - betaln(a, b) + xp.log(self.std)
         return xp.where(inside, density, -xp.inf)
 
-    def standard_moments(self, count: int) -> list[Any]:
+    def standard_moments(self, count: int) -> list[Array | float]:
         # Each moment follows from the two before it. The list starts at order zero.
         moments: list[Any] = [1.0, 0.0, 1.0]
         for k in range(2, count):
@@ -77,7 +78,12 @@ class Resilience(MarkovProcess):
     grids = ON_INTERVAL
 
     def __init__(
-        self, *, probability: Any = 0.0363, recovery: Any = 0.66, gamma: Any = 4.0, phi: Any = 0.13
+        self,
+        *,
+        probability: Numbers = 0.0363,
+        recovery: Numbers = 0.66,
+        gamma: Numbers = 4.0,
+        phi: Numbers = 0.13,
     ) -> None:
         values = as_scalars(probability=probability, recovery=recovery, gamma=gamma, phi=phi)
         self.probability, self.recovery, self.gamma, self.phi = values

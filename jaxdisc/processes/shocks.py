@@ -31,6 +31,7 @@ from jaxdisc.base.checks import (
 from jaxdisc.base.linalg import by_precision
 from jaxdisc.base.programs import always, is_plain, on_host, program
 from jaxdisc.base.tree import Parameters
+from jaxdisc.base.types import DType, Numbers
 from jaxdisc.inputs.series import read_sample
 from jaxdisc.processes.nodes import NORMAL_SPACING, widest_spacing
 
@@ -67,7 +68,7 @@ class Shock(Parameters):
         """
         raise NotImplementedError
 
-    def standard_moments(self, count: int) -> list[Any]:
+    def standard_moments(self, count: int) -> list[Array | float]:
         """`E[z], ..., E[z ** count]`, which start with 0 and 1. One that does not exist is NaN.
 
         Args:
@@ -123,7 +124,7 @@ class Shock(Parameters):
         """
         return widest_spacing(self.skewness, self.kurtosis, dtype) if moments > 3 else NORMAL_SPACING
 
-    def smoothness(self, dtype: Any) -> Any:
+    def smoothness(self, dtype: DType) -> Any:
         """The standard deviation of a normal density that is as sharp: one over the root of Fisher's information.
 
         Args:
@@ -159,7 +160,7 @@ class Shock(Parameters):
         partial_mean = -side * (mass * points).sum(1)
         return probability, partial_mean
 
-    def _rule(self, dtype: Any, coarse: bool = False) -> tuple[Array, Array]:
+    def _rule(self, dtype: DType, coarse: bool = False) -> tuple[Array, Array]:
         """Points and probabilities that stand for the standardized shock: the trapezoid rule after a `sinh` stretch."""
         steps = xp.linspace(-4.7, 4.7, 81 if coarse else 801, dtype=dtype)
         z = 1.5 * xp.sinh(steps)
@@ -181,7 +182,7 @@ class Shock(Parameters):
         return xp.concatenate([below[..., :1], xp.maximum(between, 0), above[..., -1:]], -1)
 
 
-def require_shock(name: str, shock: Any) -> Shock:
+def require_shock(name: str, shock: object) -> Shock:
     """The argument, if it is a shock."""
     if not isinstance(shock, Shock):
         raise TypeError(f"{name}={shock!r} is not a shock: pass one such as jd.Normal(std=0.1).")
@@ -201,7 +202,7 @@ def normal_moments(count: int) -> list[float]:
     return [0.0 if k % 2 else float(math.prod(range(1, k, 2))) for k in range(1, count + 1)]
 
 
-def moments_from_cumulants(cumulants: list[Any]) -> list[Any]:
+def moments_from_cumulants(cumulants: list[Array | float]) -> list[Array | float]:
     """Moments of orders 1, 2, ... from the cumulants of the same orders."""
     moments: list[Any] = [1.0]
     for order in range(1, len(cumulants) + 1):
@@ -226,7 +227,7 @@ class Normal(Shock):
     has_tails = True
     _portable = True
 
-    def __init__(self, *, std: Any, mean: Any = 0.0) -> None:
+    def __init__(self, *, std: Numbers, mean: Numbers = 0.0) -> None:
         self.std, self.mean = as_scalars(std=std, mean=mean)
         self.check()
 
@@ -246,7 +247,7 @@ class Normal(Shock):
         probability, _ = self.tails(z)
         return probability, -xp.exp(self.log_density(z))
 
-    def _rule(self, dtype: Any, coarse: bool = False) -> tuple[Array, Array]:
+    def _rule(self, dtype: DType, coarse: bool = False) -> tuple[Array, Array]:
         z = xp.linspace(-9, 9, 23 if coarse else 61, dtype=dtype)
         return z, xp.softmax(self.log_density(z))
 
@@ -256,7 +257,7 @@ class Normal(Shock):
     def reach(self) -> tuple[Any, Any]:
         return 1.0, 1.0
 
-    def smoothness(self, dtype: Any) -> Any:
+    def smoothness(self, dtype: DType) -> Any:
         return 1.0
 
     def log_mgf(self, t: Array) -> Array:
@@ -285,11 +286,11 @@ def _kernels(sample: Array, width: Array) -> tuple[Array, Array, Array]:
     return weights, means, stds
 
 
-def _hosted(method: Callable[..., Any]) -> Callable[..., Any]:
+def _hosted(method: Callable[..., object]) -> Callable[..., Any]:
     """A method that a plain call runs on the host, so that a new number of components compiles nothing."""
 
     @wraps(method)
-    def run(shock: Shock, *arguments: Any, **options: Any) -> Any:
+    def run(shock: Shock, *arguments: object, **options: object) -> Any:
         if xp.on_host or not (shock._in_numpy and is_plain()):
             return method(shock, *arguments, **options)
         return to_device(on_host(partial(method, **options), shock, *arguments))
@@ -315,7 +316,7 @@ class GaussianMixture(Shock):
     has_tails = True
     _portable = True
 
-    def __init__(self, *, weights: Any, means: Any, stds: Any) -> None:
+    def __init__(self, *, weights: Numbers, means: Numbers, stds: Numbers) -> None:
         dtype = float_dtype(weights, means, stds)
         self.weights = as_array("weights", weights, dtype)
         self.means = as_array("means", means, dtype)
@@ -329,7 +330,7 @@ class GaussianMixture(Shock):
 
     @classmethod
     @stays_on_device
-    def from_sample(cls, data: Any, *, bandwidth: Any = None) -> "GaussianMixture":
+    def from_sample(cls, data: object, *, bandwidth: Numbers | None = None) -> "GaussianMixture":
         """The kernel estimate of a sample such as residuals, shrunk to keep its mean and variance.
 
         Args:
@@ -396,7 +397,7 @@ class GaussianMixture(Shock):
         return self._log_sum(STANDARD_NORMAL.log_density((z[None] - means) / stds) - xp.log(stds))
 
     @_hosted
-    def standard_moments(self, count: int) -> list[Any]:
+    def standard_moments(self, count: int) -> list[Array | float]:
         weights, means, stds = self.standardized()
         normal = [1.0, *normal_moments(count)]
         moments: list[Any] = [0.0, 1.0]
@@ -446,7 +447,7 @@ class StudentT(Shock):
     data = ("df", "std", "mean")
     _portable = True
 
-    def __init__(self, *, df: Any, std: Any, mean: Any = 0.0) -> None:
+    def __init__(self, *, df: Numbers, std: Numbers, mean: Numbers = 0.0) -> None:
         self.df, self.std, self.mean = as_scalars(df=df, std=std, mean=mean)
         self.check()
 
@@ -468,7 +469,7 @@ class StudentT(Shock):
         constant = xp.gammaln((df + 1) / 2) - xp.gammaln(df / 2) - xp.log(math.pi * (df - 2)) / 2
         return constant - (df + 1) / 2 * xp.log1p(z**2 / (df - 2))
 
-    def standard_moments(self, count: int) -> list[Any]:
+    def standard_moments(self, count: int) -> list[Array | float]:
         moments: list[Any] = [0.0, 1.0]
         even: Any = 1.0
         for order in range(3, count + 1):
@@ -512,7 +513,7 @@ class LogNormal(Shock):
     has_tails = True
     _portable = True
 
-    def __init__(self, *, log_std: Any, log_mean: Any = 0.0) -> None:
+    def __init__(self, *, log_std: Numbers, log_mean: Numbers = 0.0) -> None:
         self.log_std, self.log_mean = as_scalars(log_std=log_std, log_mean=log_mean)
         self.check()
 
@@ -548,7 +549,7 @@ class LogNormal(Shock):
         density = STANDARD_NORMAL.log_density(normal) - log_ratio + xp.log(self._spread / self.log_std)
         return xp.logaddexp(xp.where(inside, density, -xp.inf), _LOG_FLOOR - z**2 / 2)
 
-    def standard_moments(self, count: int) -> list[Any]:
+    def standard_moments(self, count: int) -> list[Array | float]:
         # A central moment is a polynomial in the squared spread with whole coefficients, whose low
         # powers cancel exactly. Expanding it keeps small shocks accurate.
         def moment(order: int) -> Any:

@@ -54,10 +54,10 @@ class SimulatedProcess(MarkovProcess):
     def __init__(
         self,
         *,
-        step: Callable[..., Any],
+        step: Callable[..., object],
         start: Any,
         shocks: int,
-        params: Any = None,
+        params: object = None,
         names: Sequence[str] | None = None,
     ) -> None:
         if not callable(step):
@@ -104,7 +104,7 @@ class SimulatedProcess(MarkovProcess):
         global has changed.
         """
 
-        def step(x: Array, e: Array, params: Any) -> Array:
+        def step(x: Array, e: Array, params: object) -> Array:
             return self._replace(params=params)._step(x, e)
 
         x, e = (jax.ShapeDtypeStruct((size,), self.start.dtype) for size in (self.start.size, self.shocks))
@@ -149,7 +149,7 @@ class SimulatedProcess(MarkovProcess):
         size = self.start.shape[-1] if self.start.ndim else 1
         return (Axis(tuple(range(size))),) * size
 
-    def _structured_as(self, settling: Any) -> Self:
+    def _structured_as(self, settling: object) -> Self:
         return self._replace(_structure=settling) if isinstance(settling, int) else self
 
     def system(self) -> Self:

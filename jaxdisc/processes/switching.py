@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxdisc.base.checks import Rule, as_array, finite, float_dtype, location, show
 from jaxdisc.base.linalg import block_diagonal, companion, diagonal, dot, epsilon, solve, spectral_radius
 from jaxdisc.base.programs import program
+from jaxdisc.base.types import Numbers
 from jaxdisc.chain import gth
 from jaxdisc.chain.chain import Chain
 from jaxdisc.inputs.fitted import read_switching
@@ -164,11 +165,11 @@ class SwitchingVAR(RegimeProcess):
         self,
         *,
         regimes: Any,
-        coefs: Any,
-        cov: Any = None,
-        shock: Any = None,
-        intercept: Any = None,
-        mean: Any = None,
+        coefs: Numbers,
+        cov: Numbers | None = None,
+        shock: object = None,
+        intercept: Numbers | None = None,
+        mean: Numbers | None = None,
         names: Sequence[str] | None = None,
     ) -> None:
         if (cov is None) == (shock is None):
@@ -212,7 +213,7 @@ class SwitchingVAR(RegimeProcess):
         self.check()
 
     @classmethod
-    def from_statsmodels(cls, result: Any) -> "SwitchingVAR":
+    def from_statsmodels(cls, result: object) -> "SwitchingVAR":
         """The process that statsmodels estimated.
 
         Args:

@@ -41,6 +41,7 @@ from jaxdisc.base.linalg import (
 )
 from jaxdisc.base.powers import checked_step
 from jaxdisc.base.programs import always, program
+from jaxdisc.base.types import Numbers
 from jaxdisc.inputs.fitted import read_var
 from jaxdisc.inputs.matrices import Aligner
 from jaxdisc.inputs.series import Series, read_series
@@ -189,10 +190,10 @@ class VAR(LinearProcess, JointProcess):
     def __init__(
         self,
         *,
-        coefs: Any,
-        cov: Any,
-        mean: Any = None,
-        intercept: Any = None,
+        coefs: Numbers,
+        cov: Numbers,
+        mean: Numbers | None = None,
+        intercept: Numbers | None = None,
         names: Sequence[str] | None = None,
     ) -> None:
         level_name, level = location(mean, intercept)
@@ -249,7 +250,7 @@ class VAR(LinearProcess, JointProcess):
 
     @classmethod
     @stays_on_device
-    def fit(cls, data: Any, lags: int = 1, *, transient: Any = None) -> "VAR":
+    def fit(cls, data: object, lags: int = 1, *, transient: object = None) -> "VAR":
         """Fit several series by least squares with an intercept.
 
         Dates, in a column or the index, order the rows; without them the oldest comes first. Incomplete rows at either
@@ -268,7 +269,7 @@ class VAR(LinearProcess, JointProcess):
         return cls(coefs=coefs, cov=found.cov, intercept=found.intercept, names=names)
 
     @classmethod
-    def from_statsmodels(cls, result: Any) -> "VAR":
+    def from_statsmodels(cls, result: object) -> "VAR":
         """The process that statsmodels estimated.
 
         Args:
@@ -277,7 +278,7 @@ class VAR(LinearProcess, JointProcess):
         """
         return cls(**read_var(result))
 
-    def at_step(self, step: Any) -> "VAR":
+    def at_step(self, step: Numbers) -> "VAR":
         """The same one-lag VAR seen every `step` periods. Its mean and its unconditional covariance are unchanged.
 
         It describes values at points in time, and not averages over a period. A fraction takes the principal root of
@@ -302,7 +303,7 @@ class VAR(LinearProcess, JointProcess):
         coefs, cov = var_at_step(fraction, value, _one_lag(self.coefs), self.cov)
         return self._remade(VAR, coefs=coefs, cov=cov, mean=self.mean, names=self.variables)
 
-    def split(self, transient: Any) -> tuple["VAR", Moves]:
+    def split(self, transient: object) -> tuple["VAR", Moves]:
         """The VAR of the variables that have memory, and the law of the others on its moves.
 
         A variable whose lags enter no equation, such as a stock's return, need not be a state. Discretize the first

@@ -10,13 +10,13 @@ Read `StochasticVolatility` first.
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from jax import Array
 
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, as_scalars, finite, inside_unit, not_negative, positive
 from jaxdisc.base.programs import always, program
+from jaxdisc.base.types import Numbers
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, Population
 from jaxdisc.processes.nodes import Scales, balanced_span, feasible_spans
 from jaxdisc.processes.shocks import wave
@@ -119,7 +119,14 @@ class StochasticVolatility(MarkovProcess):
     _is_affine = True
 
     def __init__(
-        self, *, rho: Any, sigma: Any, vol_rho: Any, vol_sigma: Any, mean: Any = 0.0, realized: bool = False
+        self,
+        *,
+        rho: Numbers,
+        sigma: Numbers,
+        vol_rho: Numbers,
+        vol_sigma: Numbers,
+        mean: Numbers = 0.0,
+        realized: bool = False,
     ) -> None:
         values = as_scalars(rho=rho, sigma=sigma, vol_rho=vol_rho, vol_sigma=vol_sigma, mean=mean)
         self.rho, self.sigma, self.vol_rho, self.vol_sigma, self.mean = values

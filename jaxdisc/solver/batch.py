@@ -225,7 +225,7 @@ def _first_pass(pose: Pose, points: Array, table: Array, means: Array) -> tuple[
     return p.T, tuple(x[0] for x in multipliers), solved
 
 
-def _merge_leading_axes(tree: Any) -> Any:
+def _merge_leading_axes(tree: object) -> Any:
     """The pytree with the first two axes of each array made into one."""
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), tree)
 
@@ -259,13 +259,13 @@ def _solve_block(nearest: bool, pose: Pose, points: Array, table: Array, means: 
     return loops.fori_loop(0, chunks, mend, Row(p, errors, dual))
 
 
-def _known(_: Array, __: Any, row: Solution) -> Solution:
+def _known(_: Array, __: object, row: Solution) -> Solution:
     """The `search` of `with_implicit_derivative` for a row that is already solved, and is passed as the hint."""
     return row
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_derivative(pose: Callable[[Any, Array], Problem], shared: Any, means: Array, rows: Row) -> Array:
+def _with_derivative(pose: Callable[[Any, Array], Problem], shared: object, means: Array, rows: Row) -> Array:
     """The probabilities of solved rows, with their implicit derivative in `shared` and `means`."""
     return rows.p
 
@@ -275,7 +275,7 @@ def _with_derivative_jvp(pose: Callable[[Any, Array], Problem], primals: tuple, 
     shared, means, rows = primals
     d_shared, d_means, _ = tangents
 
-    def implicit(shared: Any, means: Array) -> Array:
+    def implicit(shared: object, means: Array) -> Array:
         def one(mean: Array, row: Row) -> Array:
             z, log_prior, targets, *_ = pose(shared, mean)
             solved = row.dual._replace(p=row.p)
@@ -287,7 +287,12 @@ def _with_derivative_jvp(pose: Callable[[Any, Array], Problem], primals: tuple, 
 
 
 def match_shifted(
-    nearest: bool, block: int, pose: Callable[[Any, Array], Problem], shared: Any, dual: Array, means: Array
+    nearest: bool,
+    block: int,
+    pose: Callable[[Any, Array], Problem],
+    shared: object,
+    dual: Array,
+    means: Array,
 ) -> Row:
     """The rows `pose(shared, mean)` for a vector of means and up to two moments, followed by some padding.
 

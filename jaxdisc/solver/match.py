@@ -468,7 +468,7 @@ def match_powers(problem: Problem, *, nearest: bool, tilt: Callable[..., Solutio
     return row._replace(errors=against_true_variance(row.errors, xp.stop_gradient(share)))
 
 
-def against_true_variance(errors: Vector, share: Any) -> Vector:
+def against_true_variance(errors: Vector, share: Array | float) -> Vector:
     """The errors of a row that aimed for this share of the true variance. Only the variance's error changes."""
     if len(errors) < 2:
         return tuple(errors)

@@ -18,6 +18,7 @@ from jax import Array
 from jaxdisc.base import loops
 from jaxdisc.base.programs import program
 from jaxdisc.base.quadrature import gauss_legendre
+from jaxdisc.base.types import Sizes
 from jaxdisc.chain.chain import Chain
 from jaxdisc.methods.assemble import Frame, assemble, axis_sizes, frame_for
 from jaxdisc.methods.classic.applicability import classic
@@ -73,7 +74,7 @@ def _build(frame: Frame, process: Any) -> Chain:
 
 
 @classic
-def adda_cooper(process: MarkovProcess, n: Any) -> Chain:
+def adda_cooper(process: MarkovProcess, n: Sizes) -> Chain:
     """Adda and Cooper's chain for a Gaussian AR(1).
 
     The line is cut into `n` equally likely intervals. Each state is the mean of its interval, and each

@@ -58,7 +58,7 @@ def classic(method: Function) -> Function:
     checked = within_memory(with_usage_advice(method))
 
     @wraps(method)
-    def call(*arguments: Any, **options: Any) -> Any:
+    def call(*arguments: object, **options: object) -> Any:
         given = dict(zip(("process", "n"), arguments, strict=False)) | options
         # A call of any other form is a mistake, which `checked` explains.
         if len(arguments) <= 2 and "process" in given and "n" in given:

@@ -18,6 +18,7 @@ from jax.scipy.stats import binom
 from jaxdisc.base.checks import Rule, all_hold, as_scalar, enforce, is_traced, per_axis, show
 from jaxdisc.base.linalg import dot, epsilon
 from jaxdisc.base.programs import program
+from jaxdisc.base.types import Numbers, Sizes
 from jaxdisc.chain.chain import Chain
 from jaxdisc.methods.assemble import Frame, all_points, assemble, axis_sizes, fill, frame_for
 from jaxdisc.methods.classic.applicability import classic
@@ -176,7 +177,12 @@ def _build(frame: Frame, tune: bool, process: Any, shapes: tuple | None) -> tupl
 
 @classic
 def gospodinov_lkhagvasuren(
-    process: MarkovProcess, n: Any, *, tune: bool = True, skewness: Any = None, kurtosis: Any = None
+    process: MarkovProcess,
+    n: Sizes,
+    *,
+    tune: bool = True,
+    skewness: Numbers | None = None,
+    kurtosis: Numbers | None = None,
 ) -> Chain:
     """Gospodinov and Lkhagvasuren's chain for a Gaussian VAR, which is whitened by a Cholesky factor.
 
@@ -198,7 +204,7 @@ def gospodinov_lkhagvasuren(
     """
     frame = frame_for(process, axis_sizes(process, n, 2))
 
-    def on_each_axis(name: str, value: Any) -> list[Array]:
+    def on_each_axis(name: str, value: object) -> list[Array]:
         return [as_scalar(name, x, process.dtype) for x in per_axis(name, value, len(frame.free))]
 
     shapes = None

@@ -10,7 +10,6 @@ Gospodinov and Lkhagvasuren's method uses too. The symmetric chain and the asymm
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +19,7 @@ from jaxdisc.base import loops
 from jaxdisc.base.checks import Rule, all_hold, as_scalars, enforce, finite, float_dtype, positive, whole
 from jaxdisc.base.programs import program
 from jaxdisc.base.quadrature import unit_interval
+from jaxdisc.base.types import Numbers, Sizes
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Rows, tabulate
 from jaxdisc.methods.assemble import (
@@ -104,7 +104,7 @@ def _build(frame: Frame, process: MarkovProcess) -> Chain:
 
 
 @classic
-def rouwenhorst(process: MarkovProcess, n: Any) -> Chain:
+def rouwenhorst(process: MarkovProcess, n: Sizes) -> Chain:
     """Rouwenhorst's chain, which has the conditional mean and variance of any AR(1) exactly.
 
     It is the sum of `n - 1` two-state chains, so its stationary law is binomial. For a `LifeCycleAR1` it
@@ -148,7 +148,9 @@ def _build_asymmetric(frame: Frame, p: Array, q: Array, half_width: Array, cente
     return dense_chain(frame.layout, matrix, states, valid, "rouwenhorst", None)
 
 
-def rouwenhorst_asymmetric(n: int, *, p: Any, q: Any, half_width: Any = 1.0, center: Any = 0.0) -> Chain:
+def rouwenhorst_asymmetric(
+    n: int, *, p: Numbers, q: Numbers, half_width: Numbers = 1.0, center: Numbers = 0.0
+) -> Chain:
     """Rouwenhorst's chain with unequal chances of staying low and staying high.
 
     Its autocorrelation is `p + q - 1`, and its stationary law is binomial with `n - 1` trials and a

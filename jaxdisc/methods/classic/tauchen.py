@@ -23,6 +23,7 @@ from jaxdisc.base.checks import is_traced, one_of
 from jaxdisc.base.linalg import by_precision, diagonal, dot
 from jaxdisc.base.programs import program
 from jaxdisc.base.quadrature import cells, gauss_legendre, midpoints, tensor, unit_interval
+from jaxdisc.base.types import Numbers, Sizes
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import map_blocks
 from jaxdisc.methods.assemble import (
@@ -113,7 +114,7 @@ def _matching_span(variant: Variant, process: MarkovProcess) -> Array:
     return lax.custom_root(excess, start, bisect, lambda slope, y: y / slope(jnp.ones_like(y)))
 
 
-def spanned(variant: Variant, process: MarkovProcess, span: Any) -> Chain:
+def spanned(variant: Variant, process: MarkovProcess, span: Numbers) -> Chain:
     """The variant's chain, for any of the ways to give a span."""
     rule = one_of("span", span, ("floden", "variance")) if isinstance(span, str) else None
     if rule == "floden":
@@ -167,7 +168,7 @@ _TAUCHEN_ROUWENHORST = partial(_build_by_axis, "tauchen_rouwenhorst")
 
 
 @classic
-def tauchen(process: MarkovProcess, n: Any, *, span: Any = 3.0) -> Chain:
+def tauchen(process: MarkovProcess, n: Sizes, *, span: Numbers = 3.0) -> Chain:
     """Tauchen's chain: each probability is that of the cell around a node of an even grid.
 
     A VAR with correlated shocks is first whitened by a Cholesky factor; `terry_knotek` keeps the
@@ -190,7 +191,7 @@ def tauchen(process: MarkovProcess, n: Any, *, span: Any = 3.0) -> Chain:
 
 
 @classic
-def tauchen_rouwenhorst(process: MarkovProcess, n: Any, *, span: Any = "variance") -> Chain:
+def tauchen_rouwenhorst(process: MarkovProcess, n: Sizes, *, span: Any = "variance") -> Chain:
     """The usual baseline for stochastic volatility: Rouwenhorst for the log variance, Tauchen for the level.
 
     Args:
@@ -274,7 +275,7 @@ def _build_by_box(frame: Frame, process: Any, spans: Spans, shape: tuple[int, ..
 
 
 @classic
-def terry_knotek(process: MarkovProcess, n: Any, *, span: Any = 3.0) -> Chain:
+def terry_knotek(process: MarkovProcess, n: Sizes, *, span: Numbers = 3.0) -> Chain:
     """Tauchen's method for a VAR on a grid along the original variables, whatever the shocks' correlation.
 
     Each probability is that of a box under the multivariate normal law. The chain is a dense matrix, and

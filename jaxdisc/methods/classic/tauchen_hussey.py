@@ -16,6 +16,7 @@ from jax import Array
 from jaxdisc.base.checks import one_of
 from jaxdisc.base.linalg import dot
 from jaxdisc.base.programs import program
+from jaxdisc.base.types import Sizes
 from jaxdisc.chain.chain import Chain
 from jaxdisc.methods.assemble import Frame, all_points, assemble, axis_sizes, fill, frame_for
 from jaxdisc.methods.classic.applicability import classic
@@ -50,7 +51,7 @@ def _build(frame: Frame, base: str, process: Any) -> Chain:
 
 
 @classic
-def tauchen_hussey(process: MarkovProcess, n: Any, *, base: str = "conditional") -> Chain:
+def tauchen_hussey(process: MarkovProcess, n: Sizes, *, base: str = "conditional") -> Chain:
     """Tauchen and Hussey's quadrature chain, for a Gaussian AR(1) or VAR.
 
     Args:

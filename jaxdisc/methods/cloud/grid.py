@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxdisc.base.checks import is_traced, whole
 from jaxdisc.base.limits import block_elements, largest, require_room
@@ -59,12 +60,12 @@ class Cloud(ScatteredGrid):
         return cloud_obstacle(process)
 
     @classmethod
-    def pinned(cls, process: Any, max_states: Any) -> tuple[Any, str | None]:
+    def pinned(cls, process: Any, max_states: int | None) -> tuple[Any, str | None]:
         cloud, reduction = choose_cloud(process, max_states)
         return cloud, cloud_shortfall(process, cloud.shape[0], reduction) or unfelt_lags(process, reduction)
 
     @classmethod
-    def fresh_chain(cls, process: Any, max_states: Any, mesh: Any) -> tuple[Chain, str | None]:
+    def fresh_chain(cls, process: Any, max_states: int | None, mesh: Any) -> tuple[Chain, str | None]:
         cloud, reduction = choose_cloud(process, max_states, mesh)
         chain, misses = cloud_chain(process, cloud, mesh)
         return chain, cloud_shortfall(process, chain.n_states, reduction, misses)
@@ -95,7 +96,7 @@ def _fit_cloud(process: VAR, reduction: Reduction, n_states: int) -> Cloud:
     return Cloud(process, reduction._replace(directions=reduction.directions.astype(dtype)), half)
 
 
-def choose_cloud(process: Any, max_states: Any, mesh: Any = None) -> tuple[Cloud, Reduction]:
+def choose_cloud(process: Any, max_states: int | None, mesh: Mesh | None = None) -> tuple[Cloud, Reduction]:
     """The cloud of a concrete process, with the reduction behind it."""
     Cloud.require(process)
     # States come in mirrored pairs, so an odd number is rounded down.
@@ -111,7 +112,7 @@ def choose_cloud(process: Any, max_states: Any, mesh: Any = None) -> tuple[Cloud
     return _fit_cloud(process, reduction, n_states), reduction
 
 
-def cloud_chain(var: Any, cloud: Cloud, mesh: Any) -> tuple[Chain, Misses | None]:
+def cloud_chain(var: Any, cloud: Cloud, mesh: Mesh | None) -> tuple[Chain, Misses | None]:
     """The chain on a cloud, and what its rows fall short by, unless that is traced."""
     Cloud.require(var)
     lags = len(var.axes) // len(var.cov)

@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxdisc.base.limits import block_elements
 from jaxdisc.methods.cloud import cells
@@ -55,8 +56,8 @@ class Points(NamedTuple):
     """
 
     points: Any
-    successors: Any
-    log_weights: Any
+    successors: Array
+    log_weights: Array
     law: Any
 
 

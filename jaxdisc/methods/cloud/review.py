@@ -1,8 +1,7 @@
 """What a cloud takes and how much memory it needs, and the wording of the warnings about one that falls short."""
 
-from typing import Any
-
 import jax
+from jax.sharding import Mesh
 
 from jaxdisc.base.checks import is_traced
 from jaxdisc.base.errors import MomentWarning, is_ignored
@@ -54,7 +53,7 @@ def cloud_advice(process: MarkovProcess) -> str:
     return f' For a VAR of this size, call jd.maxent(process, grid="cloud"){columns}.'
 
 
-def cloud_bytes(process: MarkovProcess, n_states: int, mesh: Any = None) -> float:
+def cloud_bytes(process: MarkovProcess, n_states: int, mesh: Mesh | None = None) -> float:
     """What counts against the limit on each device: twice a cloud's size, as its peak is twice a tensor grid's."""
     width = process.dtype.itemsize
     # A successor is a probability and an index of four bytes.
@@ -74,7 +73,7 @@ def _forgets(reduction: Reduction) -> bool:
 
 
 def cloud_shortfall(
-    process: Any, n_states: int, reduction: Reduction | None, misses: Misses | None = None
+    process: VAR, n_states: int, reduction: Reduction | None, misses: Misses | None = None
 ) -> str | None:
     """What is wrong with a cloud, if anything, and a size that mends it. A pinned one has no `reduction` to judge."""
     faults = []

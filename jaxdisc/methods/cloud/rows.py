@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxdisc.base import krylov, loops
 from jaxdisc.base.arrays import xp
@@ -289,7 +290,7 @@ def _solved(
     return arrays, Misses(poison * miss, xp.sqrt(dot(law, errors**2).max()))
 
 
-def build_cloud(mesh: Any, block: int, process: VAR, cloud: Any) -> tuple[Chain, Misses]:
+def build_cloud(mesh: Mesh | None, block: int, process: VAR, cloud: Any) -> tuple[Chain, Misses]:
     """The chain on a pinned cloud, and what its rows fall short by."""
     size, layout = len(process.cov), Layout(cloud.shape, ((),), mesh, sparse=True)
     reduced = _reduced_at(cloud._announced, process, cloud._directions)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxdisc.base import thresholds
 from jaxdisc.base.checks import is_traced, whole
@@ -72,7 +73,7 @@ class _Fit(NamedTuple):
     matrix: Array
 
 
-def _checked_count(max_states: Any, size: int) -> int:
+def _checked_count(max_states: int, size: int) -> int:
     """The number of states, for a state of this many dimensions."""
     reason = f" for a fitted chain in {size} dimensions" if size > 1 else " for a fitted chain"
     count = whole("max_states", max_states, fewest_states(size), reason)
@@ -88,7 +89,9 @@ def _checked_count(max_states: Any, size: int) -> int:
     return count
 
 
-def _descent(form: Form, process: Any, directions: Any, count: int) -> tuple[Payoffs, Array, Array]:
+def _descent(
+    form: Form, process: MarkovProcess, directions: Array | None, count: int
+) -> tuple[Payoffs, Array, Array]:
     """The payoffs, and the nodes and the matrix that the descent ends on."""
     # More nodes take more steps to settle, but past 300 the cost of a step is what counts.
     evaluations = min(float(np.interp(count, [100, 300], [600, 900])), 15_600 / math.sqrt(count))
@@ -111,7 +114,7 @@ def _descent(form: Form, process: Any, directions: Any, count: int) -> tuple[Pay
 
 @program(static=1)
 def _corrections(
-    form: Form, process: Any, directions: Any, bounds: Array, nodes: Array, matrix: Array
+    form: Form, process: MarkovProcess, directions: Array, bounds: Array, nodes: Array, matrix: Array
 ) -> tuple[Pair, Pair, Array]:
     """`corrected`, for the process's own autocovariance."""
     system = whitened(motion_of(process, directions), form)
@@ -119,7 +122,7 @@ def _corrections(
     return corrected(nodes, matrix, system.root, bounds.astype(autocov.dtype), autocov)
 
 
-def _planned(process: Any, max_states: Any) -> tuple[Any, Form, Any, int]:
+def _planned(process: MarkovProcess, max_states: int) -> tuple[Any, Form, Any, int]:
     """A concrete process, with its sample if it is simulated, and then its form, directions and number of states."""
     Fitted.require(process)
     process.check()
@@ -136,7 +139,7 @@ def _planned(process: Any, max_states: Any) -> tuple[Any, Form, Any, int]:
     return process, form, directions, _checked_count(max_states, len(form.kept))
 
 
-def _require_pinnable(process: Any, form: Form, count: int) -> None:
+def _require_pinnable(process: MarkovProcess, form: Form, count: int) -> None:
     """Refuse a pin whose derivatives could not be trusted."""
     size = len(form.kept)
     needed = _PER_DIMENSION**size
@@ -154,7 +157,7 @@ def _require_pinnable(process: Any, form: Form, count: int) -> None:
     raise ValueError(f"This fitted chain cannot be pinned, since {cause}. {remedy} {cloud}")
 
 
-def _fit(process: Any, form: Form, directions: Any, count: int) -> _Fit:
+def _fit(process: MarkovProcess, form: Form, directions: Any, count: int) -> _Fit:
     """The fit to a concrete process."""
     payoffs, nodes, matrix = _descent(form, process, directions, count)
 
@@ -178,7 +181,7 @@ def _fit(process: Any, form: Form, directions: Any, count: int) -> _Fit:
 # --- From whitened nodes to a chain ---
 
 
-def _chain(process: Any, system: Whitened, nodes: Array, matrix: Array, mesh: Any) -> Chain:
+def _chain(process: Any, system: Whitened, nodes: Array, matrix: Array, mesh: Mesh | None) -> Chain:
     """The chain in the user's units. An invalid process makes it NaN."""
     poison = jnp.where(process.valid() & jnp.isfinite(nodes).all(), 1, jnp.nan).astype(nodes.dtype)
     states = poison * system.motion.columns(system.state(nodes))
@@ -196,19 +199,23 @@ def _chain(process: Any, system: Whitened, nodes: Array, matrix: Array, mesh: An
 
 
 @program(static=2)
-def _fresh_chain(form: Form, mesh: Any, process: Any, directions: Any, nodes: Array, matrix: Array) -> Chain:
+def _fresh_chain(
+    form: Form, mesh: Mesh | None, process: MarkovProcess, directions: Array, nodes: Array, matrix: Array
+) -> Chain:
     return _chain(process, whitened(motion_of(process, directions), form), nodes, matrix, mesh)
 
 
 @program(static=2)
 def _anchored(
-    form: Form, block: int, process: Any, directions: Any, nodes: Array, matrix: Array
+    form: Form, block: int, process: MarkovProcess, directions: Array, nodes: Array, matrix: Array
 ) -> moved.Anchor:
     return moved.anchor_of(whitened(motion_of(process, directions), form), nodes, matrix, block)
 
 
 @program(static=2)
-def _pinned_chain(mesh: Any, block: int, process: Any, grid: "Fitted") -> tuple[Chain, Array]:
+def _pinned_chain(
+    mesh: Mesh | None, block: int, process: MarkovProcess, grid: "Fitted"
+) -> tuple[Chain, Array]:
     """The chain on a pin, and the averages of its rows' signs of strain."""
     nodes, priors, anchor = jax.tree.map(
         lambda x: x.astype(process.dtype), (grid._nodes, grid._matrix, grid._anchor)
@@ -223,7 +230,7 @@ def _pinned_chain(mesh: Any, block: int, process: Any, grid: "Fitted") -> tuple[
     return chain, dot(law, signs)
 
 
-def _kind_of(process: Any) -> tuple[Any, ...]:
+def _kind_of(process: MarkovProcess) -> tuple[Any, ...]:
     """What must be the same in a process and the one that a grid was pinned to."""
     family = next(kind for kind in FAMILIES if isinstance(process, kind))
     return family.__name__, len(process.axes), has_forecasts(process), getattr(process, "shocks", None)
@@ -238,7 +245,7 @@ class Fitted(ScatteredGrid):
     noun = "a fitted chain"
     default_states = 200
 
-    def __init__(self, process: Any, fit: _Fit, anchor: moved.Anchor) -> None:
+    def __init__(self, process: MarkovProcess, fit: _Fit, anchor: moved.Anchor) -> None:
         self.shape = (len(fit.nodes),)
         self._form, self._directions, self._nodes, self._matrix = fit
         self._anchor = anchor
@@ -266,19 +273,21 @@ class Fitted(ScatteredGrid):
         return not cls.obstacle(process) and fewest_states(len(process.axes)) <= count <= MOST_STATES
 
     @classmethod
-    def fresh_chain(cls, process: Any, max_states: Any, mesh: Any) -> tuple[Chain, str | None]:
+    def fresh_chain(
+        cls, process: MarkovProcess, max_states: int, mesh: Mesh | None
+    ) -> tuple[Chain, str | None]:
         process, form, directions, count = _planned(process, max_states)
         _, *fit = _fit(process, form, directions, count)
         return _fresh_chain(form, checked_mesh(mesh), process, *fit), _unweighed(process)
 
     @classmethod
-    def pinned(cls, process: Any, max_states: Any) -> tuple[Any, str | None]:
+    def pinned(cls, process: MarkovProcess, max_states: int) -> tuple[Any, str | None]:
         process, form, directions, count = _planned(process, max_states)
         _require_pinnable(process, form, count)
         fit = _fit(process, form, directions, count)
         return cls(process, fit, _anchored(form, block_elements(), process, *fit[1:])), _unweighed(process)
 
-    def chain(self, process: Any, mesh: Any) -> tuple[Chain, str | None]:
+    def chain(self, process: MarkovProcess, mesh: Mesh | None) -> tuple[Chain, str | None]:
         self.require(process)
         if _kind_of(process) != self._kind:
             raise ValueError(
@@ -300,7 +309,7 @@ class Fitted(ScatteredGrid):
         )
 
 
-def _unweighed(process: Any) -> str | None:
+def _unweighed(process: MarkovProcess) -> str | None:
     """The warning for a simulated process whose moments the simulation cannot settle."""
     if not isinstance(process, SimulatedProcess) or process.long_run().is_weighed:
         return None

@@ -16,6 +16,7 @@ from jax import Array
 from jaxdisc.base.linalg import cholesky, diagonal, dot, semidefinite_root, solve
 from jaxdisc.base.programs import on_host, program
 from jaxdisc.base.sobol import FURTHEST, normal_points
+from jaxdisc.base.types import DType
 from jaxdisc.processes.ar import AR
 from jaxdisc.processes.ar1 import AR1
 from jaxdisc.processes.forecasts import forecast_law
@@ -61,7 +62,7 @@ def has_forecasts(process: MarkovProcess) -> bool:
     return isinstance(process, VAR) and process.coefs.ndim == 3 and len(process.coefs) > 1
 
 
-def _quantiles(shock: Shock, dtype: Any) -> Callable[[Array], Array]:
+def _quantiles(shock: Shock, dtype: DType) -> Callable[[Array], Array]:
     """The function that turns a standard normal into the standardized shock, by interpolating its quantiles."""
     z, weights = shock._rule(dtype)
     # Each tail is summed from its own end, where it keeps its accuracy.
@@ -164,7 +165,7 @@ def motion_of(process: Any, directions: Array | None) -> Motion:
 
 
 @program()
-def _stationary_cov(process: Any, directions: Array | None) -> Array:
+def _stationary_cov(process: MarkovProcess, directions: Array | None) -> Array:
     return motion_of(process, directions).cov
 
 
@@ -181,7 +182,7 @@ def form_of(process: Any, directions: Array | None) -> Form:
     return Form(kept, sum(k not in lags for k in kept))
 
 
-def _lags_of(process: Any) -> tuple[int, ...]:
+def _lags_of(process: MarkovProcess) -> tuple[int, ...]:
     """The columns of a process's state that are lags."""
     return process._lags.variables[len(process._lags.current) :] if isinstance(process, VAR) else ()
 

@@ -26,6 +26,7 @@ from jaxdisc.base.linalg import dot
 from jaxdisc.base.programs import program
 from jaxdisc.base.sobol import fine_rule, normal_points, normal_rules
 from jaxdisc.methods.fitted.motion import Form, Whitened, inside, motion_of, whitened
+from jaxdisc.processes.markov import MarkovProcess
 
 SINGLE = jnp.float32
 # The simulator's results are rounded to this many standard deviations.
@@ -170,7 +171,7 @@ def _regression(system: Whitened, waves: Array, points: Array) -> tuple[Array, A
 
 
 @program(static=1)
-def valued(form: Form, process: Any, directions: Array | None) -> tuple[Payoffs, Array]:
+def valued(form: Form, process: MarkovProcess, directions: Array | None) -> tuple[Payoffs, Array]:
     """The payoffs of a process, and a sample of its whitened stationary law."""
     system = whitened(motion_of(process, directions), form)
     exact_sample, chances = system.sample()
@@ -231,7 +232,7 @@ def valued(form: Form, process: Any, directions: Array | None) -> tuple[Payoffs,
 
 @program(static=1)
 def expected_features(
-    form: Form, process: Any, directions: Array | None, waves: Array, nodes: Array
+    form: Form, process: MarkovProcess, directions: Array | None, waves: Array, nodes: Array
 ) -> Array:
     """`(N, F)`, the expected features after each node, by a fine rule."""
     system = whitened(motion_of(process, directions), form)

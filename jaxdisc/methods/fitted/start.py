@@ -1,7 +1,5 @@
 """The chain that the descent starts from: nodes by k-means, and rows by counting where simulated moves land."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +9,7 @@ from jaxdisc.base.programs import program
 from jaxdisc.base.sobol import normal_rules
 from jaxdisc.methods.fitted.motion import Form, motion_of, whitened
 from jaxdisc.methods.fitted.payoffs import DISCOUNT, SINGLE, Payoffs, rounded
+from jaxdisc.processes.markov import MarkovProcess
 
 _LLOYD_STEPS = 10
 # K-means draws its nodes in, so it is given a law that is this much wider than the true one.
@@ -33,7 +32,7 @@ def _metric(slopes: Array, observed: int) -> Array:
 
 @program(static=2)
 def first_chain(
-    form: Form, count: int, process: Any, directions: Array | None, payoffs: Payoffs, sample: Array
+    form: Form, count: int, process: MarkovProcess, directions: Array | None, payoffs: Payoffs, sample: Array
 ) -> tuple[Array, Array]:
     """Whitened nodes `(N, d)`, and their matrix."""
     system = whitened(motion_of(process, directions), form)

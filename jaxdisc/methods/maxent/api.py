@@ -19,6 +19,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+from jax.sharding import Mesh
 
 from jaxdisc.base import thresholds
 from jaxdisc.base.arrays import to_device
@@ -43,6 +44,7 @@ from jaxdisc.base.errors import (
 )
 from jaxdisc.base.limits import checked_moments, limits
 from jaxdisc.base.progress import waiting
+from jaxdisc.base.types import Numbers, Sizes
 from jaxdisc.base.unstable import eval_context
 from jaxdisc.chain.chain import Chain
 from jaxdisc.chain.layout import Layout, checked_mesh
@@ -114,14 +116,14 @@ _LEAST_ROOM = 0.1
 @with_usage_advice
 def maxent(
     process: MarkovProcess,
-    n: Any = None,
+    n: Sizes | None = None,
     *,
     distribution_tol: float | None = None,
     tol: float | None = None,
     max_states: int | None = None,
-    grid: Any = "auto",
+    grid: object = "auto",
     moments: int = 2,
-    span: Any = None,
+    span: Numbers | None = None,
     fallback: str = "nearest",
     prior_floor: float = 0.0,
     mesh: jax.sharding.Mesh | None = None,
@@ -232,7 +234,7 @@ def maxent(
 @with_usage_advice
 def fit_grid(
     process: MarkovProcess,
-    n: Any = None,
+    n: Sizes | None = None,
     *,
     moments: int = 2,
     distribution_tol: float | None = None,
@@ -305,13 +307,13 @@ def fit_grid(
 # --- The arguments ---
 
 
-def _is_named(grid: Any, name: str) -> bool:
+def _is_named(grid: object, name: str) -> bool:
     """Whether `grid` is this name. It may be an array, which `==` alone would compare entry by entry."""
     return isinstance(grid, str) and grid == name
 
 
 def _checked_goal(
-    process: MarkovProcess, distribution_tol: Any, tol: Any, max_states: Any, **others: Any
+    process: MarkovProcess, distribution_tol: Any, tol: Any, max_states: int | None, **others: object
 ) -> Goal | None:
     """The goal, or `None` if the user gave the size. `others` are the arguments that a goal replaces."""
     limits = {"distribution_tol": distribution_tol, "tol": tol, "max_states": max_states}
@@ -361,7 +363,7 @@ def _default_goal(process: MarkovProcess) -> Goal:
     return Goal(distribution_tol=DEFAULT_TOL, max_states=max_states, lenient=True)
 
 
-def _checked_floor(value: Any, process: MarkovProcess) -> Any:
+def _checked_floor(value: object, process: MarkovProcess) -> Any:
     """The floor, or `None` for zero."""
     if type(value) is float and value == 0:
         return None
@@ -370,7 +372,7 @@ def _checked_floor(value: Any, process: MarkovProcess) -> Any:
     return floor if is_traced(floor) or float(floor) else None
 
 
-def _checked_sizes(process: MarkovProcess, n: Any, moments: int) -> tuple[int, ...]:
+def _checked_sizes(process: MarkovProcess, n: Sizes | None, moments: int) -> tuple[int, ...]:
     """The points per axis, which must leave room for the moments."""
     return axis_sizes(process, n, moments + 1, f" to match moments={moments}")
 
@@ -379,7 +381,13 @@ def _checked_sizes(process: MarkovProcess, n: Any, moments: int) -> tuple[int, .
 
 
 def _chain_of_given_size(
-    process: MarkovProcess, n: Any, grid: Any, span: Any, options: SolverOptions, floor: Any, mesh: Any
+    process: MarkovProcess,
+    n: Sizes | None,
+    grid: object,
+    span: Any,
+    options: SolverOptions,
+    floor: Any,
+    mesh: Mesh | None,
 ) -> tuple[GridSpec, Built]:
     """The grid that these arguments of `maxent` stand for, and the chain on it."""
     if isinstance(grid, str):
@@ -395,7 +403,7 @@ def _chain_of_given_size(
     return spec, build(options, Request(process, spec, floor), mesh)
 
 
-def _prepared_if_it_fits(process: MarkovProcess, n: Any, mesh: Any) -> MarkovProcess:
+def _prepared_if_it_fits(process: MarkovProcess, n: Sizes | None, mesh: Mesh | None) -> MarkovProcess:
     """The process, prepared. A VAR whose states alone pass the limit on memory is refused before that work."""
     if is_rotatable(process) and n is not None:
         layout = Layout.of(axis_sizes(process, n, 1), checked_mesh(mesh))
@@ -443,7 +451,9 @@ def _refuse_span(span: Any) -> None:
         raise ValueError(f"span={show(span)} has no meaning on this grid: leave it out, or use grid='even'.")
 
 
-def _supplied_grid(process: MarkovProcess, n: Any, grid: Any, span: Any, moments: int) -> GridSpec:
+def _supplied_grid(
+    process: MarkovProcess, n: Sizes | None, grid: object, span: Any, moments: int
+) -> GridSpec:
     """A result of `fit_grid` or the user's own points, which `n` must agree with."""
     spec = (
         _pinned_grid(process, grid, moments)
@@ -477,7 +487,7 @@ def _pinned_grid(process: MarkovProcess, grid: TensorGrid, moments: int) -> Tens
     return grid
 
 
-def _own_grid(process: MarkovProcess, grid: Any, moments: int) -> GridSpec:
+def _own_grid(process: MarkovProcess, grid: object, moments: int) -> GridSpec:
     """The grid of the user's own points, which are either those of each axis or whole states."""
     points = own_points(process, grid)
     spec: GridSpec
@@ -498,7 +508,7 @@ def _own_grid(process: MarkovProcess, grid: Any, moments: int) -> GridSpec:
 
 
 def _chain_for_goal(
-    process: MarkovProcess, goal: Goal, options: SolverOptions, floor: Any = None, mesh: Any = None
+    process: MarkovProcess, goal: Goal, options: SolverOptions, floor: Any = None, mesh: Mesh | None = None
 ) -> Trial:
     """The chain for a goal. A miss is an error, or a warning if the user stated no goal."""
     best = None
@@ -536,7 +546,7 @@ def _chain_for_goal(
 # --- Clouds and fitted chains ---
 
 
-def _scattered_kind(process: MarkovProcess, grid: Any) -> type[ScatteredGrid] | None:
+def _scattered_kind(process: MarkovProcess, grid: object) -> type[ScatteredGrid] | None:
     """The kind of scattered grid that the call asks for, or `None` for a tensor grid."""
     if isinstance(grid, ScatteredGrid):
         return type(grid)
@@ -552,7 +562,7 @@ def _scattered_kind(process: MarkovProcess, grid: Any) -> type[ScatteredGrid] | 
 
 
 def _refuse_unused(
-    kind: type[ScatteredGrid], grid: Any, max_states: Any, moments: int, unused: dict[str, Any]
+    kind: type[ScatteredGrid], grid: object, max_states: int | None, moments: int, unused: dict[str, Any]
 ) -> None:
     """Refuse the arguments that only a tensor grid has a use for."""
     is_pinned = isinstance(grid, ScatteredGrid)
@@ -568,7 +578,7 @@ def _refuse_unused(
             )
 
 
-def _budget(kind: type[ScatteredGrid], process: MarkovProcess, max_states: Any) -> Any:
+def _budget(kind: type[ScatteredGrid], process: MarkovProcess, max_states: int | None) -> Any:
     """The number of states of a grid that is about to be chosen, for which the process must be concrete."""
     if is_traced(process):
         raise TypeError(
@@ -579,7 +589,7 @@ def _budget(kind: type[ScatteredGrid], process: MarkovProcess, max_states: Any) 
 
 
 def _scattered_chain(
-    kind: type[ScatteredGrid], process: MarkovProcess, grid: Any, max_states: Any, mesh: Any
+    kind: type[ScatteredGrid], process: MarkovProcess, grid: object, max_states: int | None, mesh: Mesh | None
 ) -> Chain:
     """The chain on a pin or on a grid that is chosen now, with a warning if it falls short."""
     if isinstance(grid, ScatteredGrid):
@@ -614,7 +624,7 @@ def _better_call(process: MarkovProcess, best: Trial, goal: Goal, options: Solve
     return "cloud" if states >= FEWEST_STATES and not cloud_obstacle(process) else None
 
 
-def _better_cloud(process: Any, goal: Any, best: Trial | None, mesh: Any) -> tuple[Trial, str] | None:
+def _better_cloud(process: Any, goal: Any, best: Trial | None, mesh: Mesh | None) -> tuple[Trial, str] | None:
     """A cloud with less distribution error than the best tensor grid, and the warning that goes with it."""
     tensor_error = max(best.distribution) if best else math.inf
     if cloud_obstacle(process) or tensor_error <= _CLOUD_FLOOR or (goal.max_states or 0) < FEWEST_STATES:

@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import Array
-from jax.sharding import PartitionSpec, auto_axes
+from jax.sharding import Mesh, PartitionSpec, auto_axes
 
 from jaxdisc.base import thresholds
 from jaxdisc.base.arrays import xp
@@ -108,7 +108,7 @@ class Built(NamedTuple):
 # --- Building a chain ---
 
 
-def build(options: SolverOptions, request: Request, mesh: Any = None) -> Built:
+def build(options: SolverOptions, request: Request, mesh: Mesh | None = None) -> Built:
     """Pose, solve and assemble the rows, in the form that the grid calls for."""
     process, grid, _ = request
     if grid.is_joint(process):

@@ -474,7 +474,7 @@ def _random_steps(rounds: int, count: int, like: Array) -> Array:
     return xp.asarray(_random_numbers(math.prod(shape)), like.dtype).reshape(shape)
 
 
-def _moved(grid: TensorGrid, step: Array, planes: Any) -> TensorGrid:
+def _moved(grid: TensorGrid, step: Array, planes: Array | None) -> TensorGrid:
     """Grids `(L, 1)` after steps `(L, C, K + 2, K)`, which have a column for each free axis.
 
     A step's first row moves the log spans, its second any bends, and the rest turn the axes in the `planes` that a

@@ -84,7 +84,7 @@ class GridSpec(Tree):
         """The process on the grid's axes."""
         return system_of(process)
 
-    def nodes(self, system: Any, moments: int) -> list[Nodes]:
+    def nodes(self, system: MarkovProcess, moments: int) -> list[Nodes]:
         """The nodes of each free axis of that system."""
         raise NotImplementedError
 
@@ -98,12 +98,12 @@ def free_axes(process: MarkovProcess) -> list[int]:
     return [k for k, axis in enumerate(process.axes) if axis.free]
 
 
-def is_normal(system: Any) -> bool:
+def is_normal(system: MarkovProcess) -> bool:
     """Whether a system is linear, with normal shocks of a fixed size."""
     return isinstance(system, LinearSystem) and isinstance(system.shock, Normal) and system._is_homoskedastic
 
 
-def _middle(system: Any, k: int) -> Nodes:
+def _middle(system: MarkovProcess, k: int) -> Nodes:
     """The single node of an axis that has one point."""
     return Nodes(xp.full(1, system.middle(k), system.dtype), xp.zeros(1, system.dtype))
 
@@ -141,7 +141,7 @@ class Grid(Tree):
     # The process's `_structure` where the grid was pinned, which a traced process could not work out.
     _structure: Any = None
 
-    def __new__(cls, *_: Any, **__: Any) -> Any:
+    def __new__(cls, *_: object, **__: object) -> Any:
         return object.__new__(TensorGrid if cls is Grid else cls)
 
     def __init__(self, shape: tuple[int, ...], spans: Array, rotation: Array | None = None) -> None:
@@ -195,7 +195,7 @@ class TensorGrid(Grid, GridSpec):
             return rotation
         return follow(rotation, system.coefs, self._zeros)
 
-    def nodes(self, system: Any, moments: int) -> list[Nodes]:
+    def nodes(self, system: MarkovProcess, moments: int) -> list[Nodes]:
         spans = self.spans.astype(system.dtype)
         bends = None if self.bends is None else self.bends.astype(system.dtype)
 
@@ -335,7 +335,7 @@ class Named(GridSpec):
             return system
         return system.rotated(equal_variances(system.cov[: system.size, : system.size]))
 
-    def nodes(self, system: Any, moments: int) -> list[Nodes]:
+    def nodes(self, system: MarkovProcess, moments: int) -> list[Nodes]:
         free = free_axes(system)
         # An axis with one point is first given enough for the rule to apply, and then gets its middle alone.
         shape = tuple(moments + 1 if n == 1 else n for n in self.shape)
@@ -346,7 +346,7 @@ class Named(GridSpec):
             nodes = [self._axis(system, k, shape[k], span) for k, span in zip(free, self.spans, strict=True)]
         return [x if self.shape[k] > 1 else _middle(system, k) for k, x in zip(free, nodes, strict=True)]
 
-    def _axis(self, system: Any, k: int, n: int, span: Array | None) -> Nodes:
+    def _axis(self, system: MarkovProcess, k: int, n: int, span: Array | None) -> Nodes:
         """The `n` nodes that the rule gives axis `k`."""
         name = "even" if system.axes[k].always_even else self.name
         if name in ON_INTERVAL:
@@ -413,7 +413,7 @@ class OwnAxes(GridSpec):
     def is_joint(self, process: MarkovProcess) -> bool:
         return super().is_joint(process) or not process.accepts_axis_points()
 
-    def nodes(self, system: Any, moments: int) -> list[Nodes]:
+    def nodes(self, system: MarkovProcess, moments: int) -> list[Nodes]:
         pairs = zip(free_axes(system), self.points, strict=True)
         return [quadrature.cells(system.from_points(k, x)) for k, x in pairs]
 
@@ -491,7 +491,7 @@ class FixedGrid(TensorGrid):
     def system(self, process: MarkovProcess) -> Any:
         return system_of(process)
 
-    def nodes(self, system: Any, moments: int) -> list[Nodes]:
+    def nodes(self, system: MarkovProcess, moments: int) -> list[Nodes]:
         def on_axis(k: int, held: Nodes) -> Nodes:
             points = held.points.astype(system.dtype)
             log_weights = held.log_weights.astype(system.dtype)
@@ -538,7 +538,7 @@ def _held_nodes(moments: int, process: MarkovProcess, grid: TensorGrid) -> tuple
     return [x._replace(points=x.points + origin[k]) for k, x in enumerate(nodes)], system.transform
 
 
-def _in_own_units(system: Any, k: int, nodes: Nodes) -> Nodes:
+def _in_own_units(system: MarkovProcess, k: int, nodes: Nodes) -> Nodes:
     """The nodes that `from_points` takes to these. That map is affine, and a second pass removes its rounding."""
     points = 0 * nodes.points
     for _ in range(2):
@@ -622,7 +622,7 @@ def anchor_of(system: Any, shape: tuple[int, ...], moments: int) -> Anchor | Non
     return Anchor(alone**share_alone * coupled ** (1 - share_alone), place)
 
 
-def _soft_extreme(power: int, first: Array, second: Any) -> Array:
+def _soft_extreme(power: int, first: Array, second: Array) -> Array:
     """Nearly the larger of two positive numbers, or with a negative power the smaller, but smooth.
 
     It is `(first**power + second**power) ** (1 / power)`, computed in logs.
@@ -630,7 +630,9 @@ def _soft_extreme(power: int, first: Array, second: Any) -> Array:
     return first * xp.exp(xp.logaddexp(0 * first, power * xp.log(second / first)) / power)
 
 
-def span_factors(system: Any, shape: tuple[int, ...], moments: int, spans: Array, pinned: Anchor) -> Array:
+def span_factors(
+    system: MarkovProcess, shape: tuple[int, ...], moments: int, spans: Array, pinned: Anchor
+) -> Array:
     """What each axis's pinned span is multiplied by, which is one, with no slope, where it was pinned.
 
     So the chain has the automatic grid's derivative there. Nearby, the spans change in proportion to the rule's.

@@ -4,7 +4,9 @@
 and words its own warnings.
 """
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
+
+from jax.sharding import Mesh
 
 from jaxdisc.chain.chain import Chain
 from jaxdisc.methods.maxent.grid import Grid
@@ -36,15 +38,17 @@ class ScatteredGrid(Grid):
             raise ValueError(f"grid={cls.name!r} {cause}")
 
     @classmethod
-    def pinned(cls, process: Any, max_states: Any) -> tuple[Self, str | None]:
+    def pinned(cls, process: MarkovProcess, max_states: int) -> tuple[Self, str | None]:
         """The grid of a concrete process for `fit_grid`, and what falls short in it, if anything."""
         raise NotImplementedError
 
     @classmethod
-    def fresh_chain(cls, process: Any, max_states: Any, mesh: Any) -> tuple[Chain, str | None]:
+    def fresh_chain(
+        cls, process: MarkovProcess, max_states: int, mesh: Mesh | None
+    ) -> tuple[Chain, str | None]:
         """The chain of a concrete process on a grid that is chosen for it, and what falls short in it, if anything."""
         raise NotImplementedError
 
-    def chain(self, process: Any, mesh: Any) -> tuple[Chain, str | None]:
+    def chain(self, process: MarkovProcess, mesh: Mesh | None) -> tuple[Chain, str | None]:
         """The chain on this pinned grid, and any reason why the grid no longer suits a concrete process."""
         raise NotImplementedError

@@ -18,6 +18,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
+from jax.sharding import Mesh
 
 from jaxdisc.base import loops, thresholds
 from jaxdisc.base.arrays import xp
@@ -88,7 +90,7 @@ class Plan(NamedTuple):
     def n_states(self) -> int:
         return math.prod(self.shape)
 
-    def grid(self, process: Any, moments: int) -> TensorGrid:
+    def grid(self, process: MarkovProcess, moments: int) -> TensorGrid:
         """The grid itself, for a prepared process."""
         spans: Any = np.array([[span, span] for span in self.spans], process.dtype)
         grid = TensorGrid(self.shape, spans, self.rotation)
@@ -102,7 +104,9 @@ class Plan(NamedTuple):
 
 
 @program(static=2, host=always)
-def _with_own_spans(shape: tuple[int, ...], moments: int, process: Any, grid: TensorGrid) -> TensorGrid:
+def _with_own_spans(
+    shape: tuple[int, ...], moments: int, process: MarkovProcess, grid: TensorGrid
+) -> TensorGrid:
     """The grid with the process's own rule on the axes whose span is zero."""
     own = by_rule(shape, moments, grid.system(process))
     return own._replace(spans=xp.where(grid.spans > 0, grid.spans, own.spans), rotation=grid.rotation)
@@ -162,7 +166,12 @@ class Search:
     stalled = False
 
     def __init__(
-        self, process: MarkovProcess, goal: Goal, options: SolverOptions, floor: Any = None, mesh: Any = None
+        self,
+        process: MarkovProcess,
+        goal: Goal,
+        options: SolverOptions,
+        floor: Any = None,
+        mesh: Mesh | None = None,
     ) -> None:
         self.process = process
         self.goal = goal
@@ -399,7 +408,7 @@ def _for_var(search: Search, tol: float) -> Iterator[TensorGrid]:
         yield automatic_grid(search, shape)
 
 
-def _trimmed(search: Search, shape: Shape, bases: Any) -> TensorGrid | None:
+def _trimmed(search: Search, shape: Shape, bases: Array) -> TensorGrid | None:
     """An exact grid of this shape less any points that it can spare, if the scan finds one."""
 
     def exact_on(shape: Shape) -> TensorGrid | None:
@@ -583,7 +592,7 @@ class Needs(NamedTuple):
     normal: Any
     smoothness: Any
     constant: Any
-    pulls: Any
+    pulls: Array
     gain: Any
 
 
