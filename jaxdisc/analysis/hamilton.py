@@ -142,10 +142,11 @@ def in_logs(
 
     def step(prior: Array, period: tuple[Any, Array]) -> tuple[Array, tuple[Array, Array]]:
         observation, shifts = period
-        joint = prior + logs_of(observation).astype(prior.dtype) + shifts
-        contribution = _log_product(joint, jnp.ones_like(joint)[:, None])[0]
+        logs = logs_of(observation).astype(prior.dtype) + shifts
+        contribution = _log_product(prior + logs, jnp.ones_like(prior)[:, None])[0]
         is_explained = contribution > -jnp.inf
-        posterior = jnp.where(is_explained, joint - jnp.where(is_explained, contribution, 0), prior)
+        # A prior can be thousands below zero, where every addition loses digits, so it takes only one.
+        posterior = jnp.where(is_explained, prior + (logs - jnp.where(is_explained, contribution, 0)), prior)
         return _log_product(posterior, matrix), (contribution, jnp.exp(posterior))
 
     def forward(shifts: Array) -> tuple[Array, tuple[Array, Array]]:

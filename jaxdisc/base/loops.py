@@ -7,7 +7,7 @@ everything else that the loop reads.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from jaxdisc.base.arrays import xp
 from jaxdisc.base.limits import for_accelerator
 from jaxdisc.base.unstable import Tracer, marked_varying, varying_axes, with_batching_rule
 
+# What a loop carries from turn to turn, which may be any pytree.
+State = TypeVar("State")
 # How many flagged members of a batch an accelerator takes through a stage of `when` together. A CPU takes one.
 _TOGETHER = 32
 
@@ -24,7 +26,7 @@ _TOGETHER = 32
 # --- A loop's state inside `shard_map` ---
 
 
-def _varying(state: Any, *steps: Callable[[Any], Any]) -> Any:
+def _varying(state: State, *steps: Callable[[State], object]) -> State:
     """The state, marked as varying over every axis over which it or a result of the `steps` varies."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return state
@@ -41,7 +43,7 @@ def _varying(state: Any, *steps: Callable[[Any], Any]) -> Any:
 # --- Loops ---
 
 
-def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+def while_loop(goes_on: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
     """`lax.while_loop`."""
     if xp.on_host:
         while goes_on(state):
@@ -50,7 +52,7 @@ def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], state:
     return lax.while_loop(goes_on, step, _varying(state, goes_on, step))
 
 
-def fori_loop(start: Any, stop: Any, step: Callable[[Any, Any], Any], state: Any) -> Any:
+def fori_loop(start: Any, stop: Any, step: Callable[[Any, State], State], state: State) -> State:
     """`lax.fori_loop`."""
     if xp.on_host:
         for number in range(start, stop):
@@ -93,7 +95,7 @@ def scan(
     return lax.scan(step, _varying(state, trial_step), xs, length, reverse)
 
 
-def member(stack: Any, index: Any) -> Any:
+def member(stack: State, index: object) -> State:
     """One of a stack of pytrees, or several if `index` is an array."""
     if isinstance(index, Tracer) and not index.ndim:
         # A slice compiles to less than indexing does, which also allows for a negative index.
@@ -101,12 +103,12 @@ def member(stack: Any, index: Any) -> Any:
     return jax.tree.map(lambda x: x[index], stack)
 
 
-def stacked(trees: list[Any]) -> Any:
+def stacked(trees: list[State]) -> State:
     """The stack of several pytrees."""
     return jax.tree.map(lambda *parts: xp.asarray(parts), *trees)
 
 
-def each(function: Callable[[Any], Any], xs: Any) -> Any:
+def each(function: Callable[[Any], State], xs: object) -> State:
     """`lax.map`."""
     if not xp.on_host:
         return lax.map(function, xs)
@@ -114,12 +116,12 @@ def each(function: Callable[[Any], Any], xs: Any) -> Any:
     return results
 
 
-def vmap(function: Callable[[Any], Any], xs: Any) -> Any:
+def vmap(function: Callable[[Any], State], xs: object) -> State:
     """`jax.vmap(function)(xs)`. On the host it is a Python loop, so use it only for a few members."""
     return each(function, xs) if xp.on_host else jax.vmap(function)(xs)
 
 
-def settle(step: Callable[[Any], Any], state: Any, rounds: int) -> Any:
+def settle(step: Callable[[Array], Array], state: Array, rounds: int) -> Array:
     """An array after this many steps. The host stops early at a fixed point, which a GPU could not do cheaply."""
     if not xp.on_host:
         return fori_loop(0, rounds, lambda _, x: step(x), state)
@@ -134,7 +136,7 @@ def settle(step: Callable[[Any], Any], state: Any, rounds: int) -> Any:
 # --- Branches ---
 
 
-def either(flag: Any, first: Any, second: Any) -> Any:
+def either(flag: Any, first: State, second: State) -> State:
     """One of two pytrees. A vector of flags picks among stacks, member by member."""
     if not isinstance(flag, Tracer) and getattr(flag, "ndim", 0) == 0:
         return first if flag else second
@@ -146,7 +148,7 @@ def either(flag: Any, first: Any, second: Any) -> Any:
     return jax.tree.map(pick, first, second)
 
 
-def bisect(is_past: Callable[[Any], Any], low: Any, high: Any, rounds: int) -> tuple[Any, Any]:
+def bisect(is_past: Callable[[State], Any], low: State, high: State, rounds: int) -> tuple[State, State]:
     """Narrow a bracket, or an array of them, around the point at which `is_past` turns true."""
 
     def halve(_: object, bracket: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -166,7 +168,7 @@ def any_member(flag: Any) -> Array:
     return with_batching_rule(lambda flag: flag, lambda _, __, flags: (any_member(flags.any()), False))(flag)
 
 
-def when(flag: Any, stage: Callable[[Any], Any], operand: Any, default: Any) -> Any:
+def when(flag: Array, stage: Callable[[Any], State], operand: object, default: State) -> State:
     """`stage(operand)` if `flag` holds, and otherwise `default`, which has the same shapes. It has no derivative.
 
     Under `vmap` a branch would take every member through the stage. Here only the flagged ones go, in a loop. So that

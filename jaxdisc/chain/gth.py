@@ -52,7 +52,7 @@ def _leave(row: Array, later: Array, last: Array) -> tuple[Array, Array]:
     outflow = xp.where(later, row, 0)
     leaving = outflow.sum()
     closed = leaving == 0
-    part, total = loops.either(closed, (last, 1.0), (outflow, leaving))
+    part, total = loops.either(closed, (last, xp.ones_like(leaving)), (outflow, leaving))
     return _share(part, total), leaving[None]
 
 

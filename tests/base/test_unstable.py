@@ -9,18 +9,18 @@ from helpers import ROOT
 from jaxdisc.base import unstable
 
 WITHOUT_ANY = """
-import importlib, jax, numpy as np
+import importlib, sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 real = importlib.import_module
 def moved(name, package=None):
-    if name.startswith("jax") and not name.startswith("jaxdisc"):
+    if sys._getframe(1).f_globals["__name__"] == "jaxdisc.base.unstable":
         raise ImportError(name)
     return real(name, package)
 importlib.import_module = moved
 import jaxdisc as jd
 importlib.import_module = real
 assert jd.base.unstable.found("Tracer") is None
-variance = lambda rho: jd.maxent(jd.AR1(rho=rho, sigma=1.0), 5).cov()[0, 0]
+variance = lambda rho: jd.maxent(jd.AR1(rho=rho, sigma=1.0), 5).cov()
 np.testing.assert_allclose(variance(0.5), 1 / (1 - 0.5**2), rtol=1e-10)
 np.testing.assert_allclose(jax.vmap(variance)(np.array([0.0, 0.6])), [1, 1 / 0.64], rtol=1e-10)
 """
