@@ -59,7 +59,8 @@ def test_plots_draw_the_data_on_the_given_axes():
     with quiet():
         cycle = jd.maxent(named_var("cycle"), 9, grid="even")
     crosses = jd.plot_grid(cycle, ax=axes[2]).collections[2].get_offsets()
-    close(crosses, np.asarray(cycle.states)[np.asarray(cycle.matched) < 2])
+    has_mass = np.asarray(cycle.stationary()) >= 0.1 / 81
+    close(crosses, np.asarray(cycle.states)[(np.asarray(cycle.matched) < 2) & has_mass])
     table = jd.compare(AR1, 9, methods=["tauchen"])
     close(
         jd.plot_errors(table, ax=axes[3]).patches[0].get_width(), table.entries["tauchen"].accuracy.cov_error

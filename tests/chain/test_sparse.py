@@ -180,7 +180,7 @@ def test_plots():
 
     chain, _ = example(2503)
     image = jd.plot_transition(chain, ax=Figure().subplots()).images[0].get_array()
-    close(image.sum(1), np.ones(100), 1e-12)
+    close(image.sum(1), np.ones(25), 1e-12)
     bars = jd.plot_stationary(chain.with_states(chain.states[:, 0]), ax=Figure().subplots()).patches
     assert len(bars) == 25
     close(sum(bar.get_width() * bar.get_height() for bar in bars), 1, 0.01)

@@ -111,7 +111,7 @@ def test_the_hessians_are_those_of_the_dual(count):
         return jax.nn.logsumexp(prior + features @ multipliers) + penalties @ multipliers**2 / 2
 
     hessian, gradient = jax.jit(jax.hessian(dual)), jax.grad(dual)(at, penalties)
-    close(ridge._hessian(exponent, features), hessian(at, np.ones(count)), 1e-13)
+    close(ridge._hessian(exponent, features.T), hessian(at, np.ones(count)), 1e-13)
 
     # `newton.py` keeps a batch on the last axis, and the lower triangle of the weights' own Hessian.
     columns = tuple(jnp.asarray(features.T[..., None]))

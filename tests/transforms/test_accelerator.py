@@ -29,7 +29,7 @@ def blocks(monkeypatch):
 
     def set_to(size):
         monkeypatch.setattr(jd.limits, "block_elements", size)
-        monkeypatch.setattr(simulate, "paths", jd.base.programs.program(static=3)(lambda *x: paths(*x)))
+        monkeypatch.setattr(simulate, "paths", jd.base.programs.program(static=4)(lambda *x: paths(*x)))
 
     paths = simulate.paths.__wrapped__
     return set_to
@@ -55,7 +55,7 @@ def test_a_million_steps_take_a_thousand_in_sequence_on_an_accelerator(blocks, m
     chain, passes = jd.maxent(jd.AR1(rho=0.95, sigma=0.1), 21), [0]
     monkeypatch.setattr(simulate.loops, "while_loop", counted)
     seed = simulate.seed_from(KEY)
-    simulate.paths.__wrapped__(chain._layout, 10**6, None, chain.factors, seed, jnp.int32(0))
+    simulate.paths.__wrapped__(chain._layout, 10**6, None, None, chain.factors, seed, jnp.int32(0), None)
     assert passes[0] * simulate._stretch_length(chain._layout, 10**6, 1) <= 1024
 
 
