@@ -109,7 +109,7 @@ def main() -> int:
     parser.add_argument("gpu", choices=compiler.GPUS)
     parser.add_argument("--only", default="", help="a regular expression for the checks to run")
     parser.add_argument("--all", action="store_true", help="every job in every mode, precision and size")
-    parser.add_argument("--tables", action="store_true", help="print the tables of docs/devices.md instead")
+    parser.add_argument("--tables", action="store_true", help="print the tables of docs/internals.md instead")
     flags = parser.parse_args()
     warnings.simplefilter("ignore")
     jax.config.update("jax_traceback_in_locations_limit", 0)

@@ -1,4 +1,4 @@
-"""The tables of docs/devices.md, from the compiler's own output."""
+"""The tables of docs/internals.md, from the compiler's own output."""
 
 from collections.abc import Callable, Iterator
 from typing import Any

@@ -16,7 +16,7 @@ from jax.sharding import Mesh
 
 from jaxdisc.base import krylov, loops
 from jaxdisc.base.arrays import xp
-from jaxdisc.base.linalg import by_precision, cholesky, diagonal, dot, solve, solve_lower
+from jaxdisc.base.linalg import by_precision, cholesky, diagonal, dot, small_products, solve, solve_lower
 from jaxdisc.base.programs import always, program
 from jaxdisc.chain import products
 from jaxdisc.chain.chain import Chain
@@ -90,7 +90,8 @@ def _mean_weights(coefs: Array, root: Array, size: int) -> Array:
     The harm at each horizon is the response of `x` to the miss, measured against the forecast error at that horizon.
     """
     select_x = xp.eye(size, len(coefs), dtype=coefs.dtype)
-    responses = dot(_powers(coefs, select_x, HORIZON), root[None])
+    # With `dot` here, JAX 0.11.2 fails to compile the float32 gradient for an H100.
+    responses = small_products(_powers(coefs, select_x, HORIZON), root[None])
     error_covs = xp.cumsum(dot(responses, responses.mT), 0)
     scaled = loops.vmap(lambda pair: solve_lower(cholesky(pair[0]), pair[1]), (error_covs, responses))
     harm = dot(scaled.mT, scaled).sum(0)
