@@ -16,6 +16,8 @@ from helpers import ROOT
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 SMALL = "c.InlineBackend.rc = {'figure.dpi': 70}"
+# Progress is not a result, and nor is the empty line that ends a bar.
+PROGRESS = re.compile(r"\r|^jaxdisc: |^\n$")
 # Colab's part in the first cell: a module that hands over one uploaded file.
 COLAB = """
 import sys, types
@@ -42,8 +44,7 @@ def test_a_notebook_is_valid_runs_and_draws(path, tmp_path):
     if os.environ.get("JAXDISC_REFRESH"):
         notebook.metadata.pop("widgets", None)
         for cell in (x for x in notebook.cells if x.cell_type == "code"):
-            # Progress is not a result.
-            cell.outputs = [x for x in cell.outputs if not re.search(r"\r|^jaxdisc: ", x.get("text", ""))]
+            cell.outputs = [x for x in cell.outputs if not PROGRESS.search(x.get("text", ""))]
         nbformat.write(notebook, path)
     assert 20_000 < path.stat().st_size < 400_000
 
