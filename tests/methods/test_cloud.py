@@ -244,6 +244,19 @@ def test_searching_some_cells_leaves_the_rows_priors_unbiased(monkeypatch):
     close(np.einsum("r,rk,rkd->d", law, p, shocks**2), 1, 0.03)
 
 
+def test_a_cloud_with_many_cells_for_its_candidates_still_finds_a_rows_neighbours(monkeypatch):
+    """At this ratio of candidates to states, that of a million, the feedback diverges if only they are searched."""
+    monkeypatch.setattr(cells, "_CANDIDATES", 256)
+    count, coefs = 2**14, 0.95 * np.eye(10, dtype=np.float32)
+    half = cells.in_cells(2 * np.random.default_rng(0).normal(size=(count, 10)).astype(np.float32))
+    successors, _ = cells.successors(count, 32, 2**17, half, np.zeros(half.shape[:2], np.float32), coefs)
+    half = np.asarray(half).reshape(count, 10)
+    distances = ((np.r_[half, -half][None] - 0.95 * half[::128, None]) ** 2).sum(2)
+    # A row's own state is the nearest, so we look at the four after it.
+    found = np.sort(np.take_along_axis(distances, np.asarray(successors)[::128], 1))[:, 1:5]
+    assert found.mean() < 1.16 * np.sort(distances)[:, 1:5].mean()
+
+
 @pytest.mark.slow
 def test_refine_and_the_command(tmp_path, capsys):
     with pytest.warns(jd.ConvergenceWarning):

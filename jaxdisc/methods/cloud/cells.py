@@ -23,6 +23,10 @@ from jaxdisc.chain.simulate import uniform
 # How many cells are searched for a draw's nearest point, and how many points for a row's successors.
 _NEAREST_CELLS = 32
 _CANDIDATES = 8192
+# In a dozen dimensions a row's neighbours lie in hundreds of cells. So a large cloud searches more points than that:
+# this share of its cells, up to a number that keeps the cost near linear.
+_LEAST_SHARE = 1 / 20
+_ENOUGH_CELLS = 512
 # The fractional parts of the multiples of this number are evenly spread between zero and one.
 _GOLDEN = (5**0.5 - 1) / 2
 # Lloyd's step adds up the draws' offsets as whole multiples of this.
@@ -168,6 +172,12 @@ def _sampled(log_weights: Array, offset: Array, count: int) -> tuple[Array, Arra
     return picks, jnp.log(jnp.maximum(chances.ravel()[picks], 1e-25))
 
 
+def _searched(n_cells: int, size: int) -> int:
+    """How many cells of this size are searched for a row's successors. The number is even."""
+    wanted = max(_CANDIDATES / size, min(_LEAST_SHARE * n_cells, _ENOUGH_CELLS))
+    return min(2 * math.ceil(wanted / 2), n_cells)
+
+
 @program(static=3)
 def successors(
     count: int, width: int, block: int, half: Array, log_density: Array, coefs: Array
@@ -179,7 +189,7 @@ def successors(
     """
     cloud = _Cloud.of(count, half, -log_density)
     n_cells, size = cloud.states.shape
-    searched = min(2 * divide_up(_CANDIDATES, 2 * size), n_cells)
+    searched = _searched(n_cells, size)
     densities = jnp.tile(log_density, (2, 1))
 
     def of_cell(job: tuple[Array, Array]) -> tuple[Array, Array]:
