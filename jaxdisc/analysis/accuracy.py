@@ -113,7 +113,7 @@ _largest = program(host=always)(lambda errors: errors.max())
 _first = program(host=always)(lambda errors: errors[0])
 
 
-def _roots(coefs: Any) -> Any:
+def _roots(coefs: Array) -> Array:
     """The eigenvalues of a matrix, the largest in modulus first. If the matrix has a NaN, they are all NaN.
 
     Not every backend can find the eigenvalues of a general matrix, so those of a concrete one are found on the host.
@@ -127,7 +127,7 @@ def _roots(coefs: Any) -> Any:
     return library.where(library.isnan(matrix).any(), np.nan, roots[order])
 
 
-def _cell_at(array: Any, index: tuple[int, ...]) -> Cell:
+def _cell_at(array: Array, index: tuple[int, ...]) -> Cell:
     """An entry of an array as a Python number, which is real unless it has an imaginary part."""
     value = array[index].item()
     return value.real if isinstance(value, complex) and not value.imag else value
@@ -231,7 +231,9 @@ class Accuracy(Table, Tree):
         all_pairs = list(product(range(size), repeat=2))
         rows: list[list[Cell]] = []
 
-        def add(label: str, true_values: Any, chain_values: Any, indices: list, errors: Any = None) -> None:
+        def add(
+            label: str, true_values: Array, chain_values: Array, indices: list, errors: Array | None = None
+        ) -> None:
             if errors is None:
                 errors = abs(true_values - chain_values)
             for index in indices:
@@ -411,7 +413,7 @@ def _timed_entry(method: Callable[..., Chain], process: MarkovProcess, n: Sizes 
         return Entry(chain, None, seconds["warm"], seconds["first"], cause)
 
 
-def _kinds_of_grid(process: MarkovProcess, max_states: int) -> dict[str, Any]:
+def _kinds_of_grid(process: MarkovProcess, max_states: int) -> dict[str, Callable[..., Chain]]:
     """By label, `maxent` on each kind of grid that the process can have. Each takes the budget as its size."""
     grids = {} if isinstance(process, SimulatedProcess) else {"tensor grid": "auto"}
     if isinstance(process, VAR) and is_rotatable(process) and max_states <= thresholds.DENSE:
@@ -426,7 +428,7 @@ def _kinds_of_grid(process: MarkovProcess, max_states: int) -> dict[str, Any]:
 
 def compare(
     process: MarkovProcess,
-    n: Any = None,
+    n: Sizes | None = None,
     *,
     methods: Sequence[str] | Mapping[str, Callable[..., Chain]] | None = None,
     max_states: int | None = None,

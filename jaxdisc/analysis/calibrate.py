@@ -160,12 +160,12 @@ def _with_doubts(run: Calibration, doubts: list[str]) -> Calibration:
 
 
 def _with_grids_checked(
-    function: Callable[[Any], Any], runs: list[Calibration], ends: list[Array]
+    function: Callable[[Any], Any], runs: list[Calibration], ends: list[np.ndarray]
 ) -> list[Calibration]:
     """The runs, after one plain call at each distinct point where some came to rest. `ends` are their vectors."""
-    seen: list[tuple[Array, list[str]]] = []
+    seen: list[tuple[np.ndarray, list[str]]] = []
 
-    def doubts_at(params: object, end: Array) -> list[str]:
+    def doubts_at(params: object, end: np.ndarray) -> list[str]:
         for other_end, doubts in seen:
             is_same_point = (np.abs(end - other_end) <= 1e-4 * (1 + np.abs(end))).all()
             if is_same_point:
@@ -193,7 +193,11 @@ def _best(runs: list[Calibration], rounding: float) -> Calibration:
 
 
 def _loss(
-    function: Callable[[Any], Any], space: Parametrization, goal: Targets | None, whiten: Any, x: Array
+    function: Callable[[Any], Any],
+    space: Parametrization,
+    goal: Targets | None,
+    whiten: Array | None,
+    x: Array,
 ) -> Array:
     """The loss at an unconstrained vector. With `whiten`, from `inference.whitening`, it is Hansen's J."""
     result = function(space.to_params(x))
@@ -206,11 +210,11 @@ def _loss(
     return jnp.asarray(result, x.dtype)
 
 
-def _evaluator(function: Callable[[Any], Any], problem: tuple[Any, ...], like: Array) -> Evaluate:
+def _evaluator(function: Callable[[Any], Any], problem: tuple[object, ...], like: Array) -> Evaluate:
     """The loss and its gradient as a function on the host. A new problem compiles nothing, as it is an argument."""
     both = kept.compiled(jax.value_and_grad(partial(_loss, function), 3), *problem, like)
 
-    def evaluate(x: Any) -> Point:
+    def evaluate(x: np.ndarray) -> Point:
         x = x.astype(like.dtype)
         return Point(x, *jax.device_get(both(*problem, x)))
 
@@ -218,7 +222,7 @@ def _evaluator(function: Callable[[Any], Any], problem: tuple[Any, ...], like: A
 
 
 def _in_both_units(
-    descent: Callable[..., Run], evaluate: Evaluate, x: Any, units: Any, max_steps: int
+    descent: Callable[..., Run], evaluate: Evaluate, x: np.ndarray, units: np.ndarray, max_steps: int
 ) -> Run:
     """A run in the units that the start suggests, carried on in the user's own if those are far off and do better.
 
@@ -228,7 +232,7 @@ def _in_both_units(
     if run.status not in ("converged", "stalled") or np.abs(np.log10(units)).max() < 2:
         return run
 
-    def in_own_units(value: Any) -> Point:
+    def in_own_units(value: np.ndarray) -> Point:
         point = evaluate(value / units)
         return Point(point.x * units, point.loss, point.gradient / units)
 
@@ -307,7 +311,7 @@ def calibrate(
             evaluate(points[0])
         with progress_bar(max_steps, "calibrate", progress) as report:
 
-            def descent(evaluate: Evaluate, x: Any, steps: int) -> Run:
+            def descent(evaluate: Evaluate, x: np.ndarray, steps: int) -> Run:
                 return descend(evaluate, stepper, x, steps, tol, report)
 
             ends = [_in_both_units(descent, evaluate, x, space.free_units, max_steps) for x in points]

@@ -31,16 +31,16 @@ _STRIDE = 2.0
 class Point(NamedTuple):
     """A vector, with the loss and its gradient there."""
 
-    x: Any
+    x: np.ndarray
     loss: float
-    gradient: Any
+    gradient: np.ndarray
 
     @property
     def is_finite(self) -> bool:
         return bool(np.isfinite(self.loss) and np.isfinite(self.gradient).all())
 
 
-Evaluate = Callable[[Any], Point]
+Evaluate = Callable[[np.ndarray], Point]
 # An optimizer yields its points from a start on, each with whether it only chose to wait.
 Steps = Iterator[tuple[Point, bool]]
 
@@ -56,7 +56,7 @@ class Run(NamedTuple):
 # --- L-BFGS ---
 
 
-def _direction(gradient: Array, memory: deque[tuple[Any, Any]]) -> Array:
+def _direction(gradient: np.ndarray, memory: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     """The quasi-Newton step, by the two-loop recursion over past steps and their changes in the gradient."""
     direction = -gradient.astype(float)
     if not memory:
@@ -72,7 +72,7 @@ def _direction(gradient: Array, memory: deque[tuple[Any, Any]]) -> Array:
     return direction
 
 
-def _along(evaluate: Evaluate, start: Point, direction: Array, longest: float, shortest: float) -> Point:
+def _along(evaluate: Evaluate, start: Point, direction: np.ndarray, longest: float, shortest: float) -> Point:
     """A point on the line that meets Wolfe's conditions, or else the furthest found that lowers the loss."""
     slope = start.gradient @ direction
     # Near a minimum the loss changes by less than its rounding, and only the slope shows progress.
@@ -97,9 +97,9 @@ def _along(evaluate: Evaluate, start: Point, direction: Array, longest: float, s
     return best
 
 
-def lbfgs(is_constrained: Any, tol: float, evaluate: Evaluate, point: Point) -> Steps:
+def lbfgs(is_constrained: np.ndarray, tol: float, evaluate: Evaluate, point: Point) -> Steps:
     """The default optimizer. `is_constrained` marks the entries whose steps are kept short."""
-    memory: deque[tuple[Any, Any]] = deque(maxlen=_MEMORY)
+    memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
     while point.gradient.any():
         direction = _direction(point.gradient, memory)
         strides = np.where(is_constrained, np.maximum(_STRIDE, np.abs(point.x) / 2), np.inf)
@@ -158,7 +158,7 @@ def from_optax(
         searches = fields(state, "value") and not fields(state, "mini_step")
         while True:
             x, state, stays = advance(point, state)
-            waits = bool(stays) and point.gradient.any() and not searches
+            waits = bool(stays) and bool(point.gradient.any()) and not searches
             point = evaluate(np.asarray(x))
             yield point, waits
 
@@ -197,7 +197,7 @@ def _verdict(evaluate: Evaluate, best: Point, tol: float) -> str:
 def descend(
     evaluate: Evaluate,
     optimizer: Callable[[Evaluate, Point], Steps],
-    x: Any,
+    x: np.ndarray,
     max_steps: int,
     tol: float,
     report: Callable[[int, str], None],

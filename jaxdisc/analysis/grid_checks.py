@@ -207,7 +207,7 @@ def note_filtered(chain: Chain, signs: Signs | None) -> None:
         filtered.append((chain, signs))
 
 
-def observe(function: Callable[[Any], Any], params: object) -> Observed:
+def observe(function: Callable[[Any], object], params: object) -> Observed:
     """Call the function plainly. If it fails, keep the doubts that it raised before it did."""
     if isinstance(function, jax.stages.Wrapped):
         function = getattr(function, "__wrapped__", function)  # What jax.jit was given can be called plainly.

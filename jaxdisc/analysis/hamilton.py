@@ -99,7 +99,7 @@ def update(
 @program(static=2, thorough=True)
 def updates(
     axes: tuple[int, ...], keep: bool, chain: Chain, belief: Belief, logs: Array
-) -> tuple[Belief, Any]:
+) -> tuple[Belief, Array | None]:
     """`update` for each row of `logs`. It holds no function of the user's, so a new one compiles nothing."""
     return loops.scan(jax.checkpoint(partial(update, axes, keep, chain)), belief, logs)
 

@@ -105,7 +105,7 @@ def is_rippled(
 
 
 def _nodes_may_move(
-    function: Callable[[Any], Any], space: Parametrization, point: Array, here: Observed
+    function: Callable[[Any], object], space: Parametrization, point: Array, here: Observed
 ) -> bool:
     """Whether the filters' nodes may move with the parameters. `here` is what a plain call at `point` showed."""
     if here.nodes is None:
@@ -117,7 +117,7 @@ def _nodes_may_move(
 
 
 def likelihood_errors(
-    function: Callable[[Any], Any], loss: Callable[[Array], Array], space: Parametrization, point: Array
+    function: Callable[[Any], object], loss: Callable[[Array], Array], space: Parametrization, point: Array
 ) -> Any:
     """The standard errors of the parameters, by the delta method from the Hessian in the unconstrained vector."""
     with unchecked():
@@ -220,7 +220,7 @@ def whitening(target_cov: Numbers, goal: Targets | None, dtype: DType) -> Array:
     return jax.scipy.linalg.solve_triangular(root, jnp.diag(1 / stds), lower=True).astype(dtype)
 
 
-def _jacobian(function: Callable[[Any], Any], space: Parametrization, goal: Targets, like: Array) -> Any:
+def _jacobian(function: Callable[[Any], object], space: Parametrization, goal: Targets, like: Array) -> Any:
     """A compiled function from `(space, goal, point)` to the Jacobian of the misses and their values."""
 
     def misses_twice(space: Parametrization, goal: Targets, point: Array) -> tuple[Array, Array]:
@@ -308,7 +308,7 @@ def _infer(space: Parametrization, whiten: Array, point: Array, jacobian: Array,
 
 
 def inference_at(
-    function: Callable[[Any], Any], space: Parametrization, goal: Targets, whiten: Array, like: Array
+    function: Callable[[Any], object], space: Parametrization, goal: Targets, whiten: Array, like: Array
 ) -> Callable[[Array], Inference]:
     """A function from an unconstrained vector, such as `like`, to the inference there."""
     differentiate = _jacobian(function, space, goal, like)

@@ -120,9 +120,9 @@ def _in_blocks(
 def _mended(
     chain: Chain,
     is_in_doubt: Array,
-    results: tuple[Array, Any],
+    results: tuple[Array, Array | None],
     in_logs: Callable[[Array], tuple[Array, Array]],
-) -> tuple[Array, Any]:
+) -> tuple[Array, Array | None]:
     """The contributions and the probabilities, found again in logarithms if mass that underflowed may matter."""
     if not is_traced(is_in_doubt) and not is_in_doubt:
         return results
@@ -155,7 +155,7 @@ def _filter(
     chain: Chain,
     log_density: Callable[[Array, Array], Array],
     data: Any,
-    initial: Any,
+    initial: Numbers | None,
     keep: bool,
     smooth: bool = False,
 ) -> tuple[Array, Any]:
@@ -194,7 +194,7 @@ def _filter(
         observation, is_missing = period
         return jax.vmap(lambda state: jnp.where(is_missing, 0, log_density(observation, state)).sum())(states)
 
-    def update(belief: hamilton.Belief, period: object) -> tuple[hamilton.Belief, Any]:
+    def update(belief: hamilton.Belief, period: object) -> tuple[hamilton.Belief, Array | None]:
         return hamilton.update(axes, keep, chain, belief, logs_of(period))
 
     # If the values are known, the density is evaluated outside the filter's program, which is then compiled only once.

@@ -232,7 +232,7 @@ class Parametrization(Tree):
         self,
         params: object,
         constraints: Mapping[str, object],
-        fixed: str | Iterable[str] | Mapping[str, Any],
+        fixed: str | Iterable[str] | Mapping[str, object],
         rescaled: bool = False,
     ) -> None:
         paths, structure = jax.tree.flatten_with_path(params, _is_array)
@@ -284,7 +284,7 @@ class Parametrization(Tree):
                 return value.max()
         return None
 
-    def _unit(self, k: int) -> Any:
+    def _unit(self, k: int) -> np.ndarray:
         """The unit of each entry of a leaf. A logarithm or a logit needs none."""
         name, value = self._names[k], np.asarray(self._values[k])
         spread = self._spread_beside(name)
@@ -299,14 +299,14 @@ class Parametrization(Tree):
         return np.where(np.isfinite(unit) & (unit > 0), unit, 1).astype(value.dtype)
 
     @property
-    def is_constrained(self) -> Any:
+    def is_constrained(self) -> np.ndarray:
         """Whether each entry of the vector stands for a parameter with a constraint."""
         return np.concatenate(
             [np.full(self._values[k].size, self._maps[k] is not MAPS["free"]) for k in self._moving]
         )
 
     @property
-    def free_units(self) -> Any:
+    def free_units(self) -> np.ndarray:
         """For each entry of the vector, the unit of a free parameter, and otherwise one."""
         return np.where(
             self.is_constrained, 1, np.concatenate([self._units[k].ravel() for k in self._moving])
@@ -341,7 +341,7 @@ class Parametrization(Tree):
             )
         return [as_array(name, leaf, self._dtype) for name, leaf in zip(self._names, leaves, strict=True)]
 
-    def to_vector(self, params: object) -> Any:
+    def to_vector(self, params: object) -> np.ndarray:
         """The unconstrained vector of a concrete starting point."""
         leaves = self._leaves(params)
         parts = []

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxdisc.analysis.accuracy import Comparison
 from jaxdisc.base.checks import is_sequence, whole
@@ -140,7 +141,9 @@ def plot_transition(
 # --- The stationary law ---
 
 
-def _draw_profile(ax: "Axes", mean: Any, variance: Any, style: str, color: str, label: str) -> None:
+def _draw_profile(
+    ax: "Axes", mean: ArrayLike, variance: ArrayLike, style: str, color: str, label: str
+) -> None:
     """Three lines over age: the mean, and two standard deviations to each side of it."""
     lines = np.asarray(mean)[:, None] + np.sqrt(np.asarray(variance))[:, None] * [-2, 0, 2]
     first_line, *_ = ax.plot(lines, style, color=color, linewidth=1.2)

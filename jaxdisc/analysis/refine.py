@@ -147,7 +147,7 @@ class _Run:
 
     chain: Chain
 
-    def __init__(self, function: Callable[[Chain], Any], rtol: float, atol: float) -> None:
+    def __init__(self, function: Callable[[Chain], object], rtol: float, atol: float) -> None:
         self.function = function
         self.rtol, self.atol = rtol, atol
         self.history: list[Step] = []
@@ -435,7 +435,7 @@ def _warning(run: _Run, obstacle: str) -> str:
 
 @with_usage_advice
 def refine(
-    function: Callable[[Chain], Any],
+    function: Callable[[Chain], object],
     process: MarkovProcess,
     *,
     rtol: float = 1e-3,

@@ -21,7 +21,7 @@ from jaxdisc.base.types import DType
 # --- The functions that differ between NumPy and JAX ---
 
 
-def _special(name: str) -> Callable[[Any], Any]:
+def _special(name: str) -> Callable[[np.ndarray], np.ndarray]:
     """A function of `scipy.special`, which is slow to import and which most calls never need."""
     return lambda x: getattr(import_module("scipy.special"), name)(x)
 
@@ -51,7 +51,7 @@ def _overwrite(array: np.ndarray, new: np.ndarray, start: int, axis: int = 0) ->
     return array
 
 
-def _overwrite_traced(array: Any, new: Any, start: Any, axis: int = 0) -> Any:
+def _overwrite_traced(array: Array, new: Array, start: Array | int, axis: int = 0) -> Array:
     return lax.dynamic_update_slice_in_dim(array, new, start, axis, allow_negative_indices=False)
 
 
@@ -110,8 +110,8 @@ class _Namespace:
     split: Callable[..., list[Array]]
     # These are modules or types, or they take or give pytrees or functions.
     add: Any
-    int32: Any
-    uint32: Any
+    int32: type
+    uint32: type
     barrier: Any
     linalg: Any
     stop_gradient: Any

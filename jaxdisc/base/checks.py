@@ -294,7 +294,7 @@ def positive(name: str, value: Any) -> Rule:
     return Rule(holds, name, value, "must be positive and finite: pass a value above zero")
 
 
-def not_negative(name: str, value: Any) -> Rule:
+def not_negative(name: str, value: Array | float) -> Rule:
     """The rule for the size of a shock, which is finite, and may be zero to switch the shock off."""
     holds = _everywhere((value >= 0) & (value < math.inf))
     return Rule(holds, name, value, "must be positive and finite, or zero to switch the shock off")

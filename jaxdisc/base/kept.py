@@ -20,7 +20,7 @@ from jaxdisc.base.unstable import needed
 # These operations also carry rules for transformations, which a program that is only run never reads.
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 # JAX keeps the traces of inner programs, so most of a second trace has been seen before.
-_SEEN: WeakKeyDictionary[Any, Hashable] = WeakKeyDictionary()
+_SEEN: WeakKeyDictionary[object, Hashable] = WeakKeyDictionary()
 
 
 def _by_value(array: Any) -> Hashable:
@@ -46,7 +46,7 @@ def _outline(jaxpr: Any) -> Hashable:
     """A trace's operations, with its variables numbered in order."""
     if jaxpr in _SEEN:
         return _SEEN[jaxpr]
-    numbers: dict[Any, int] = {}
+    numbers: dict[object, int] = {}
 
     def named(x: Any) -> Hashable:
         return x.aval, _by_value(x.val) if isinstance(x, needed("Literal")) else numbers.setdefault(
@@ -75,7 +75,7 @@ class _Trace:
 
 
 @program(static=1)
-def _run(trace: _Trace, constants: list[Any], arguments: list[Any]) -> list[Any]:
+def _run(trace: _Trace, constants: list[object], arguments: list[object]) -> list[object]:
     return needed("jaxpr_as_fun")(needed("ClosedJaxpr")(trace.jaxpr, constants))(*arguments)
 
 

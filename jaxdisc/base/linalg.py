@@ -38,7 +38,7 @@ def small_products(left: Array, right: Array) -> Array:
     return (left[..., None] * right[..., None, :, :]).sum(-2)
 
 
-def epsilon(x: Array) -> float:
+def epsilon(x: Array | np.ndarray) -> float:
     """The machine epsilon of an array's dtype."""
     return float(xp.finfo(x.dtype).eps)
 

@@ -43,7 +43,9 @@ def _varying(state: State, *steps: Callable[[State], object]) -> State:
 # --- Loops ---
 
 
-def while_loop(goes_on: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
+def while_loop(
+    goes_on: Callable[[State], Array | bool], step: Callable[[State], State], state: State
+) -> State:
     """`lax.while_loop`."""
     if xp.on_host:
         while goes_on(state):
@@ -52,7 +54,9 @@ def while_loop(goes_on: Callable[[State], Any], step: Callable[[State], State], 
     return lax.while_loop(goes_on, step, _varying(state, goes_on, step))
 
 
-def fori_loop(start: Any, stop: Any, step: Callable[[Any, State], State], state: State) -> State:
+def fori_loop(
+    start: Array | int, stop: Array | int, step: Callable[[Any, State], State], state: State
+) -> State:
     """`lax.fori_loop`."""
     if xp.on_host:
         for number in range(start, stop):
@@ -64,11 +68,11 @@ def fori_loop(start: Any, stop: Any, step: Callable[[Any, State], State], state:
         return lax.fori_loop(start, stop, step, state)
 
     # The number of steps varies between devices, so the counter becomes a part of the state, and is marked with it.
-    def goes_on(carry: tuple[Any, Any]) -> Any:
+    def goes_on(carry: tuple[Array, State]) -> Array:
         number, _ = carry
         return number < stop
 
-    def counted_step(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+    def counted_step(carry: tuple[Array, State]) -> tuple[Array, State]:
         number, state = carry
         return number + 1, step(number, state)
 
@@ -136,12 +140,12 @@ def settle(step: Callable[[Array], Array], state: Array, rounds: int) -> Array:
 # --- Branches ---
 
 
-def either(flag: Any, first: State, second: State) -> State:
+def either(flag: Array, first: State, second: State) -> State:
     """One of two pytrees. A vector of flags picks among stacks, member by member."""
     if not isinstance(flag, Tracer) and getattr(flag, "ndim", 0) == 0:
         return first if flag else second
 
-    def pick(a: Any, b: Any) -> Any:
+    def pick(a: Array, b: Array) -> Array:
         trailing_axes = (1,) * (xp.ndim(a) - flag.ndim)
         return xp.where(flag.reshape(flag.shape + trailing_axes), a, b)
 
@@ -163,7 +167,7 @@ def bisect(is_past: Callable[[State], Any], low: State, high: State, rounds: int
     return low, high
 
 
-def any_member(flag: Any) -> Array:
+def any_member(flag: Array | bool) -> Array:
     """The flag, or under `vmap` whether any member has it. A `lax.cond` on this runs only one of its branches."""
     return with_batching_rule(lambda flag: flag, lambda _, __, flags: (any_member(flags.any()), False))(flag)
 
@@ -177,11 +181,11 @@ def when(flag: Array, stage: Callable[[Any], State], operand: object, default: S
     if xp.on_host:
         return stage(operand) if flag else default
 
-    def one(flag: Any, operand: Any, default: Any) -> Any:
+    def one(flag: Array | bool, operand: Any, default: Any) -> Any:
         return lax.cond(flag, lambda: stage(operand), lambda: default)
 
     def many(count: int, batched: list, *arguments: object) -> tuple[Any, Any]:
-        def to_batch(x: Any, is_batched: bool) -> Any:
+        def to_batch(x: Array, is_batched: bool) -> Array:
             member_shape = x.shape[1:] if is_batched else x.shape
             return jnp.broadcast_to(x, (count, *member_shape))
 
@@ -191,7 +195,7 @@ def when(flag: Array, stage: Callable[[Any], State], operand: object, default: S
         # How many members are flagged, up to and including each one.
         ranks = jnp.cumsum(flags, dtype=jnp.int32)
 
-        def turn(number: Any, results: Any) -> Any:
+        def turn(number: Array, results: State) -> State:
             wanted_ranks = number * size + jnp.arange(1, size + 1, dtype=jnp.int32)
             # The last flagged member fills up the last turn.
             index = xp.searchsorted(ranks, jnp.minimum(wanted_ranks, ranks[-1]))

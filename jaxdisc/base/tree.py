@@ -31,7 +31,7 @@ class Tree:
         """Register each subclass with JAX."""
         keys = [jax.tree_util.GetAttrKey(name) for name in cls.data]
 
-        def flatten(tree: object) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(tree: object) -> tuple[list[object], tuple[object, ...]]:
             fields = tree.__dict__
             # A field may be a cached property that has not been read yet.
             leaves = [fields[name] if name in fields else getattr(tree, name) for name in cls.data]
@@ -41,7 +41,7 @@ class Tree:
             leaves, structure = flatten(tree)
             return list(zip(keys, leaves, strict=True)), structure
 
-        def unflatten(structure: tuple[Any, ...], leaves: Iterable[Any]) -> Any:
+        def unflatten(structure: tuple[object, ...], leaves: Iterable[object]) -> Any:
             tree = object.__new__(cls)
             tree.__dict__.update(zip(cls.data + cls.static, (*leaves, *structure), strict=True))
             return tree
@@ -150,7 +150,7 @@ class Parameters(Tree):
         return jax.tree.map(lambda leaf: as_array("parameter", leaf, dtype), self)
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> DType:
         """The floating dtype of the parameters, which results follow."""
         return float_dtype(self)
 

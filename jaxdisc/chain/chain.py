@@ -22,6 +22,7 @@ from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdisc.base.arrays import to_device
@@ -40,7 +41,7 @@ from jaxdisc.base.checks import (
 from jaxdisc.base.limits import block_elements
 from jaxdisc.base.linalg import dot, epsilon
 from jaxdisc.base.progress import waiting
-from jaxdisc.base.types import Numbers
+from jaxdisc.base.types import Numbers, Sizes
 from jaxdisc.chain import (
     ages,
     compose,
@@ -146,16 +147,16 @@ class Chain(Stored):
     @stays_on_device
     def fit(
         cls,
-        data: Any,
-        n: Any = None,
+        data: object,
+        n: Sizes | None = None,
         *,
-        states: Any = None,
+        states: Numbers | None = None,
         panel: bool | None = None,
         by_age: bool = False,
         person: object = None,
         period: object = None,
         weights: Numbers | None = None,
-        absorbing: Any = None,
+        absorbing: Numbers | None = None,
     ) -> "Chain":
         """The chain counted from data. A row with no move to count gets the frequencies of all, with a warning.
 
@@ -261,7 +262,7 @@ class Chain(Stored):
         self._require_single("given")
         return split(self, variable)
 
-    def index(self, x: Any) -> Array:
+    def index(self, x: Numbers) -> Array:
         """The index of the state nearest to `x`, or to each point in it. A point has the shape of `states[0]`.
 
         Distance is measured against the spread of the states, so units do not matter. Discrete variables, such as
@@ -397,7 +398,7 @@ class Chain(Stored):
         *,
         paths: int | None = None,
         start: Numbers | None = None,
-        given: Any = None,
+        given: Numbers | None = None,
     ) -> Array:
         """Simulate state indices: `(steps,)`, or `(paths, steps)`.
 
@@ -412,7 +413,9 @@ class Chain(Stored):
         indices = self._paths(key, steps, paths, start, given)
         return simulate.trimmed(indices, steps, paths is not None)
 
-    def _paths(self, key: Array, steps: int, paths: int | None, start: Any, given: Any) -> Array:
+    def _paths(
+        self, key: Array, steps: int, paths: int | None, start: Numbers | None, given: Numbers | None
+    ) -> Array:
         """The simulated indices. They may run on past `steps`, for the reason given in `simulate.padded`."""
         self._require_single("A simulation")
         if not _is_random_key(key):
@@ -450,7 +453,7 @@ class Chain(Stored):
         *,
         paths: int | None = None,
         start: Numbers | None = None,
-        given: Any = None,
+        given: Numbers | None = None,
     ) -> Array:
         """Simulate states: `(steps, ...)`, or `(paths, steps, ...)`.
 
@@ -508,11 +511,11 @@ class Chain(Stored):
             "To pick one of a stack, use jax.tree.map(lambda x: x[i], chains)."
         )
 
-    def to_numpy(self) -> tuple[Any, Any]:
+    def to_numpy(self) -> tuple[np.ndarray, np.ndarray]:
         """`(states, P)` as writable float64 NumPy arrays, with rows that sum to one at that precision."""
         return export.to_numpy(self)
 
-    def per_axis(self) -> list[tuple[Any, Any]]:
+    def per_axis(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """`(grid, P)` in NumPy for each axis, in the order of the variables. The axes must be independent.
 
         On a VAR's product grid, or your own points for each variable, they need not be. Then `P` is `None` for a

@@ -19,7 +19,7 @@ from jaxdisc.base.checks import as_array, enforce, finite, is_sequence, is_trace
 from jaxdisc.base.errors import warn
 from jaxdisc.base.limits import require_room
 from jaxdisc.base.programs import padded_length
-from jaxdisc.base.types import Sizes
+from jaxdisc.base.types import Numbers, Sizes
 from jaxdisc.chain import nearest
 from jaxdisc.chain.layout import Layout
 from jaxdisc.inputs.cells import is_missing
@@ -257,7 +257,7 @@ def _observed(
 def counted(
     data: object,
     n: Sizes | None,
-    states: Any,
+    states: Numbers | None,
     wide: bool | None,
     by_age: bool,
     absorbing: object,

@@ -72,7 +72,7 @@ def _varies_along(array: np.ndarray, dims: int, tolerance: float) -> list[int]:
     return [dim for dim in range(dims) if np.ptp(array, dim).max() > tolerance]
 
 
-def per_axis(chain: Stored) -> list[tuple[np.ndarray, Any]]:
+def per_axis(chain: Stored) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each axis's grid and matrix, in the order of the variables."""
     if not chain._storage.has_axes:
         return [to_numpy(chain)]

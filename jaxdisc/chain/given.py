@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxdisc.base.checks import as_array, is_traced, one_of, show, whole
 from jaxdisc.base.linalg import by_precision
+from jaxdisc.base.types import Numbers
 from jaxdisc.chain import simulate
 from jaxdisc.chain.factored import Factored
 from jaxdisc.chain.layout import Layout
@@ -186,7 +187,7 @@ def _own_axis(chain: Stored, groups: np.ndarray) -> int | None:
     return None
 
 
-def _indices(path: Any, steps: int, values: Array, matrix: Array, name: str) -> Array:
+def _indices(path: Numbers, steps: int, values: Array, matrix: Array, name: str) -> Array:
     """The index of each value of a path among `values`, whose moves `matrix` must allow."""
     path = as_array("given", path, values.dtype)
     if path.shape != (steps,):
@@ -214,7 +215,7 @@ def _indices(path: Any, steps: int, values: Array, matrix: Array, name: str) -> 
     return index
 
 
-def for_paths(chain: Stored, given: Any, steps: int) -> Following:
+def for_paths(chain: Stored, given: Numbers, steps: int) -> Following:
     """Read the `given=` of a simulation. A chain that has no axis for the variable is rearranged from its matrix."""
     if not isinstance(given, dict) or len(given) != 1:
         raise ValueError("given takes one variable and its path, as in given={'regime': path}.")

@@ -8,14 +8,13 @@ where `C` is the covariance of the states, all weighted equally. Labels, such as
 and the other variables only break the ties.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdisc.base.checks import as_array, is_traced
 from jaxdisc.base.linalg import cholesky, dot, solve_lower
 from jaxdisc.base.programs import program
+from jaxdisc.base.types import Numbers
 
 # How many distances are held at once.
 _BLOCK = 2**20
@@ -59,7 +58,7 @@ def _nearest(labels: tuple[int, ...], states: Array, points: Array) -> Array:
     return jnp.where(valid, found, -1)
 
 
-def index(states: Array, labels: tuple[int, ...], x: Any) -> Array:
+def index(states: Array, labels: tuple[int, ...], x: Numbers) -> Array:
     """For each point of `x`, the nearest of the states. `labels` are the columns that must agree first."""
     points = as_array("x", x, states.dtype)
     state_shape = states.shape[1:]

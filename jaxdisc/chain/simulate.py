@@ -215,7 +215,7 @@ def padded(steps: int, count: int) -> int:
     return longer if is_plain() and longer * count <= _MOST_PADDED else steps
 
 
-def trimmed(visited: Array, steps: Any, is_panel: bool) -> Array:
+def trimmed(visited: Array, steps: Array | int, is_panel: bool) -> Array:
     """The first steps of each path. They are cut on the host, since even a slice is compiled for its length."""
     time_axis = 1 if is_panel else 0
     if visited.shape[time_axis] == steps:

@@ -243,10 +243,10 @@ class Stationary(NamedTuple):
     """
 
     law: Any
-    unique: Any
-    trusted: Any = True
+    unique: Array | bool
+    trusted: Array | bool = True
     residual: Any = 0.0
-    products: Any = 0
+    products: Array | int = 0
 
 
 @program(static=1, host=small)

@@ -17,6 +17,7 @@ from jax import Array
 from jaxdisc.base.arrays import to_device
 from jaxdisc.base.limits import explaining_exhaustion, format_bytes, limits
 from jaxdisc.base.tree import Tree
+from jaxdisc.base.types import DType
 from jaxdisc.chain import products
 from jaxdisc.chain.layout import Layout
 from jaxdisc.chain.storage import Storage
@@ -122,7 +123,7 @@ class Stored(Tree):
         return not self._storage.has_axes or "fitted" in self.method.split(" x ")
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> DType:
         """The dtype of the probabilities and the states."""
         return self.factors[0].dtype
 

@@ -191,14 +191,14 @@ def _described(process: VAR) -> str:
 # --- Making chains ---
 
 
-def _is_scattered(settings: dict[str, Any]) -> bool:
+def _is_scattered(settings: dict[str, object]) -> bool:
     """Whether these settings ask for a cloud or a fitted chain. A file's grid may be a list of points."""
     return isinstance(settings.get("grid"), str) and settings["grid"] in SCATTERED
 
 
-def _settings(table: dict[str, Any], flags: argparse.Namespace) -> dict[str, Any]:
+def _settings(table: dict[str, object], flags: argparse.Namespace) -> dict[str, Any]:
     """The method and its options. Flags override the file, which overrides the defaults."""
-    options: dict[str, Any] = {}
+    options: dict[str, object] = {}
     for source in (_DEFAULTS, table, vars(flags)):
         given = {key: source[key] for key in process_file.SETTINGS if source.get(key) is not None}
         options = process_file.overridden(options, given)
@@ -208,7 +208,7 @@ def _settings(table: dict[str, Any], flags: argparse.Namespace) -> dict[str, Any
     return options
 
 
-def _discretize(process: Any, settings: dict[str, Any]) -> Chain:
+def _discretize(process: Any, settings: dict[str, object]) -> Chain:
     """Call the method that the settings name, with the rest of them as its options."""
     options = dict(settings)
     spelling = str(options.pop("method")).lower().replace("-", "_")
@@ -231,7 +231,7 @@ def _wants_comparison(chain: Chain, flags: argparse.Namespace) -> bool:
     return is_small and 1 not in chain.shape and not chain._is_scattered
 
 
-def _one(process: Any, settings: dict[str, Any], flags: argparse.Namespace) -> int:
+def _one(process: Any, settings: dict[str, object], flags: argparse.Namespace) -> int:
     """Make, save and report the chain of a single process, and return the exit status."""
     chain = _discretize(process, settings)
     if flags.out:
@@ -249,7 +249,7 @@ def _one(process: Any, settings: dict[str, Any], flags: argparse.Namespace) -> i
 
 
 def _one_of_many(
-    name: str, table: dict[str, Any], target: Path | None, record: Any, flags: argparse.Namespace
+    name: str, table: dict[str, object], target: Path | None, record: Any, flags: argparse.Namespace
 ) -> None:
     """Make and save one chain of many, unless `--resume` finds it saved already."""
     settings = _settings(table, flags)

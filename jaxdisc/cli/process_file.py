@@ -65,7 +65,7 @@ _MOST_DEPTH = 32
 # --- TOML and JSON ---
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
     """A dictionary of these pairs, or an error if one would replace another."""
     keys = [key for key, _ in pairs]
     if len(set(keys)) < len(keys):
@@ -102,7 +102,7 @@ def _parse(path: Path) -> object:
     return content
 
 
-def _canonical(table: dict[str, Any]) -> dict[str, Any]:
+def _canonical(table: dict[str, object]) -> dict[str, Any]:
     """A table with each key in its canonical spelling. MATLAB's `B` and `b` differ only in case, so they go first."""
     pairs = []
     for key, value in table.items():
@@ -111,7 +111,7 @@ def _canonical(table: dict[str, Any]) -> dict[str, Any]:
     return _without_repeats(pairs)
 
 
-def overridden(settings: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
+def overridden(settings: dict[str, object], later: dict[str, object]) -> dict[str, Any]:
     """Both tables, with the later one winning. Its way to size the grid replaces the other's."""
     if _SIZES & later.keys():
         settings = {key: x for key, x in settings.items() if key not in _SIZES}

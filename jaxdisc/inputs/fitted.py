@@ -147,7 +147,7 @@ def _by_lag(rows: np.ndarray) -> np.ndarray:
     return stack[0] if len(stack) == 1 else stack
 
 
-def _least_squares_var(result: Any) -> dict[str, Any]:
+def _least_squares_var(result: Any) -> dict[str, object]:
     """The arguments of `jd.VAR` for the `VAR` of statsmodels."""
     n_constants = 1 if result.trend == "c" else 0
     if result.trend not in ("c", "n") or result.coefs_exog.shape[1] > n_constants:
@@ -162,7 +162,7 @@ def _least_squares_var(result: Any) -> dict[str, Any]:
     }
 
 
-def _state_equation(result: Any, size: int, lags: int, names: list[str]) -> dict[str, Any]:
+def _state_equation(result: Any, size: int, lags: int, names: list[str]) -> dict[str, object]:
     """The VAR that the first `size` states of a state-space model follow."""
     system = result.filter_results
     if system is None:

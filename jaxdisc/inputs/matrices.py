@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxdisc.base.checks import is_traced, plain, show
 from jaxdisc.base.errors import warn
+from jaxdisc.base.types import DType
 from jaxdisc.inputs.table import as_table
 
 Labels = list[str]
@@ -118,7 +119,7 @@ class Aligner:
         order = _order(f"rows of {name}", rows, self._settle(rows))
         return values[order][:, order]
 
-    def along(self, name: str, value: Any) -> Any:
+    def along(self, name: str, value: object) -> Any:
         """Put in order a vector, or a table, that has one row per label."""
         values, rows, _ = _split(value)
         if rows is None:
@@ -145,7 +146,7 @@ def _printed_step(matrix: np.ndarray, noise: float) -> float:
     return 0.0
 
 
-def without_rounding(name: str, value: Any, dtype: Any) -> Any:
+def without_rounding(name: str, value: object, dtype: DType) -> Any:
     """Rescale the rows of a transition matrix to sum to one, if they miss by no more than rounding explains.
 
     Any other value is returned as it is, for the caller to check. `dtype` is the precision of the chain to be made.

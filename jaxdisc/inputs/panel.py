@@ -134,7 +134,7 @@ def _from_sequences(name: str, data: Sequence[Any], weights: object) -> _Long:
     return _Long(table, variables, people, found, _wide_weights(weights, lengths, data))
 
 
-def _headings(data: Any, array: np.ndarray) -> list[Any] | None:
+def _headings(data: Any, array: np.ndarray) -> list[object] | None:
     """The labels of a wide table's periods. The empty column that a trailing comma leaves has none."""
     labels = data.columns if hasattr(data, "columns") else coordinate(data, 1)
     if labels is None:
@@ -175,7 +175,7 @@ def _from_wide(name: str, data: Any, weights: object) -> _Long:
 # --- A row for each person and period ---
 
 
-def _listed(names: object) -> list[Any]:
+def _listed(names: object) -> list[object]:
     """None, one name or several, as a list."""
     if names is None:
         return []
@@ -236,7 +236,7 @@ def _warn_of_spellings(name: str, texts: Iterable[object], are_states: bool) -> 
             return
 
 
-def _numbered(name: str, table: Table, people: list[Column]) -> tuple[np.ndarray, list[Any]]:
+def _numbered(name: str, table: Table, people: list[Column]) -> tuple[np.ndarray, list[object]]:
     """A number for each row's person, and those people as they first appear."""
     for column in people:
         if unknown := [k for k, x in enumerate(column.cells.tolist()) if _is_blank(x)]:
@@ -252,7 +252,7 @@ def _numbered(name: str, table: Table, people: list[Column]) -> tuple[np.ndarray
     return numbers, known
 
 
-def _aligned(weights: Any, keys: Sequence[object]) -> list[Any]:
+def _aligned(weights: Any, keys: Sequence[object]) -> list[object]:
     """The weights in a dictionary or a series of pandas, in the order of these keys."""
     known = dict(weights.items())
     if absent := [x for x in keys if x not in known]:

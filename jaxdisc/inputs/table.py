@@ -142,7 +142,7 @@ def coordinate(data: Any, axis: int) -> Any:
     return data.indexes.get(dimension) if along else None
 
 
-def as_cells(values: Any) -> np.ndarray:
+def as_cells(values: object) -> np.ndarray:
     """An array of numbers or dates, or else of objects."""
     _require_collected(values)
     values = plain(values)
@@ -151,7 +151,7 @@ def as_cells(values: Any) -> np.ndarray:
     return np.asarray(values, object) if array.dtype.kind in "US" else array
 
 
-def _column(label: str | None, values: Any, is_index: bool = False) -> Column:
+def _column(label: str | None, values: object, is_index: bool = False) -> Column:
     """A column of these values, which keeps their categories if they have any."""
     dtype = getattr(values, "dtype", None)
     listed: Any = getattr(dtype, "categories", None)

@@ -59,7 +59,7 @@ from jaxdisc.chain.layout import (
     over_states,
     tabulate,
 )
-from jaxdisc.processes.linear import is_rotatable
+from jaxdisc.processes.linear import LinearSystem, is_rotatable
 from jaxdisc.processes.markov import Axis, Conditional, MarkovProcess, system_of
 from jaxdisc.solver.algebra import entry
 
@@ -216,7 +216,7 @@ def frame_for(
     return Frame(layout, axes, block_elements())
 
 
-def drops_only_rounding(frame: Frame, system: Any) -> Array:
+def drops_only_rounding(frame: Frame, system: LinearSystem) -> Array:
     """Whether the coefficients that narrowed factors leave out are zero but for rounding."""
     size = len(system.coefs)
     unused = xp.asarray([[j not in axis.parents for j in range(size)] for axis in frame.axes[:size]])

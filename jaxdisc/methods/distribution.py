@@ -71,7 +71,7 @@ class _WithMoments(Shock):
         higher = [self.central[k] / self.std ** (k + 1) for k in range(2, count)]
         return [0.0, 1.0, *higher][:count]
 
-    def reach(self) -> tuple[Any, Any]:
+    def reach(self) -> tuple[Array | float, Array | float]:
         has_kurtosis = len(self.central) > 3
         return super().reach() if has_kurtosis else (1.0, 1.0)
 

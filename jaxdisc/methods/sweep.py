@@ -35,7 +35,7 @@ _LEAST_SIZE = 128
 class _OnMember:
     """The user's function of one member. It equals an earlier one, and so shares its program, only on the same data."""
 
-    function: Callable[..., Any]
+    function: Callable[..., object]
     fingerprint: Hashable
     jitted: Any = field(compare=False)
 
@@ -62,7 +62,9 @@ class _Needs(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def _needs(on_member: _OnMember, structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> _Needs:
+def _needs(
+    on_member: _OnMember, structure: jax.tree_util.PyTreeDef, leaves: tuple[jax.ShapeDtypeStruct, ...]
+) -> _Needs:
     """The needs of a member with this structure and these leaves, from a trace of the function."""
     traced = on_member.jitted.trace(structure.unflatten(leaves))
     results = jax.tree.leaves(traced.out_info)
@@ -127,7 +129,7 @@ def _run(function: Callable[..., object], batch: tuple, layout: Layout, block: i
     blocks_per_piece = divide_up(blocks, _PIECES)
     n_pieces = divide_up(blocks, blocks_per_piece)
     size = divide_up(members, n_pieces * devices) * devices
-    pieces: list[Any] = []
+    pieces: list[object] = []
     for start in counted(range(0, members, size), "sweep", members):
         pieces.append(_piece(on_member, Layout.of((size,), layout.mesh), block, batch, start))
         # The device has this piece to work on while the host waits for the one before.

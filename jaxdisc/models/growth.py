@@ -12,7 +12,7 @@ policy into Euler errors, a stationary distribution (Young, 2010) and business-c
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -121,11 +121,11 @@ class GrowthSolution(Tree):
     def _states(self) -> Array:
         return self.chain.states.reshape(self.chain.n_states, 1, -1)
 
-    def _in_every_state(self, capital: Any) -> Array:
+    def _in_every_state(self, capital: Numbers) -> Array:
         capital = as_array("capital", capital, self.chain.dtype).reshape(1, -1)
         return jnp.broadcast_to(capital, (self.chain.n_states, capital.size))
 
-    def next_capital(self, capital: Any) -> Array:
+    def next_capital(self, capital: Numbers) -> Array:
         """`(J, M)`: next period's capital in every state.
 
         Args:
@@ -149,7 +149,7 @@ class GrowthSolution(Tree):
             series["government"] = self.model.government * jnp.exp(states[..., 1])
         return {name: jnp.broadcast_to(x, output.shape) for name, x in series.items()}
 
-    def _at(self, capital: Any) -> Series:
+    def _at(self, capital: Numbers) -> Series:
         """Every variable in every state, at these levels of capital."""
         return self._series(self._states, self._in_every_state(capital), self.next_capital(capital))
 
@@ -161,7 +161,7 @@ class GrowthSolution(Tree):
         """
         return self._at(capital)["consumption"]
 
-    def euler_errors(self, capital: Any) -> Array:
+    def euler_errors(self, capital: Numbers) -> Array:
         """`(J, M)`: the relative gap between consumption and what the Euler equation implies on the chain.
 
         Args:
@@ -478,7 +478,7 @@ def _value_iteration(model: Growth, chain: Chain, n: int) -> tuple[Array, Array]
         def slope(choice: Array) -> Array:
             return jax.jvp(partial(worth, expected), (choice,), (jnp.ones_like(choice),))[1]
 
-        def bisect(slope: Any, high: Array) -> Array:
+        def bisect(slope: Callable[[Array], Array], high: Array) -> Array:
             rounds = int(by_precision(cash, 48, 24))
             low, _ = loops.bisect(lambda x: ~(slope(x) > 0), -jnp.ones_like(high), high, rounds)
             return low

@@ -196,7 +196,7 @@ def interpolate(chain: Chain, values: object, at: Numbers, *, degree: int = 7) -
     degree = whole("degree", degree, 1)
     rows = points.reshape(-1, states.shape[1])
 
-    regular: Any = states.shape[1] == len(chain.shape) and min(chain.shape) > 1
+    regular: bool = states.shape[1] == len(chain.shape) and min(chain.shape) > 1
     if chain._is_scattered:
         result, regular = _on_cloud(chain._discrete, chain._auxiliary, degree, states, values, rows)
         if not is_traced(regular) and not regular:

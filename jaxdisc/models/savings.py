@@ -100,7 +100,7 @@ class Household(NamedTuple):
         return unit * _power(self.beta * (1 + self.r) * expected_marginal, 1 / self.gamma, quick)
 
     def choices(
-        self, expect: Operator, cash: Array, consumption: Array, guess: Any = None
+        self, expect: Operator, cash: Array, consumption: Array, guess: Array | None = None
     ) -> tuple[Array, Array]:
         """The interval of the grid in which savings lie, and how far along it, by Carroll's endogenous points.
 
@@ -110,7 +110,7 @@ class Household(NamedTuple):
         endogenous_cash = self.by_euler(expect, consumption, quick) + self.assets[None]
         return locate(endogenous_cash, cash, guess)
 
-    def earlier(self, expect: Operator, cash: Array, consumption: Array, guess: Any = None) -> Array:
+    def earlier(self, expect: Operator, cash: Array, consumption: Array, guess: Array | None = None) -> Array:
         """Consumption one period before, at these levels of cash."""
         index, along = self.choices(expect, cash, consumption, guess)
         low = read(self.assets, index)
@@ -492,7 +492,7 @@ def _root(gap: Callable[[Array], Array], low: Array, high: Array) -> Array:
 
 @program(static=1, thorough=True)
 def _prices(
-    block: int, model: "Savings", chain: Chain, law: Array, given: Any, alpha: Any, delta: Any
+    block: int, model: "Savings", chain: Chain, law: Array, given: Array | None, alpha: Array, delta: Array
 ) -> "Savings":
     """The model at the interest rate and wage that clear the market for capital, or with a rate of NaN."""
     labor = dot(law, _income(chain, given))
@@ -621,7 +621,7 @@ class Savings(Parameters):
                 "assets and limit were both given, but the first of the assets is the limit: pass one."
             )
 
-    def _posed(self, chain: Chain, income: Any) -> tuple["Savings", Chain, Array, Array | None]:
+    def _posed(self, chain: Chain, income: Numbers | None) -> tuple["Savings", Chain, Array, Array | None]:
         """The checked arguments of `_solve`: the model, the chain, its stationary law and the given income."""
         self._require_fit(require_one_chain(chain, "Savings")._layout)
         income = None if income is None else as_array("income", income, chain.dtype)

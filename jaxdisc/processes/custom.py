@@ -21,6 +21,7 @@ from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, as_array, finite, float_dtype, show
 from jaxdisc.base.linalg import cholesky, dot, solve_lower
 from jaxdisc.base.quadrature import Nodes
+from jaxdisc.base.types import Numbers
 from jaxdisc.processes.markov import Axis, Conditional, Joint, JointProcess, checked_names, power_features
 from jaxdisc.processes.nodes import ON_INTERVAL, on_interval
 from jaxdisc.processes.shocks import Shock, wave
@@ -78,7 +79,7 @@ class Process(JointProcess):
         self,
         *,
         log_density: Callable[..., Array],
-        bounds: Any,
+        bounds: Numbers,
         moments: Callable[..., object] | None = None,
         features: Callable[..., object] | None = None,
         targets: Callable[..., object] | None = None,
@@ -175,14 +176,14 @@ class Process(JointProcess):
         shock_std = jnp.sqrt(self.conditional_moments((self.low + self.high) / 2)[1][k, k])
         return (self.high[k] - self.low[k]) / 7 / shock_std
 
-    def _standardized(self, now: Array) -> tuple[Array, Array, Callable[[int, int], list[Any]]]:
+    def _standardized(self, now: Array) -> tuple[Array, Array, Callable[[int, int], list[Array | float]]]:
         """The conditional mean, the covariance's Cholesky factor, and each whitened variable's moments."""
         mean, cov = self.conditional_moments(now)
         root = cholesky(cov)
         # The user can give higher central moments only for a single variable.
         given = [] if self._moments is None or len(now) > 1 else list(self._call(self._moments, now)[2:])
 
-        def moments(k: int, count: int) -> list[Any]:
+        def moments(k: int, count: int) -> list[Array | float]:
             """The first `count` moments of whitened variable `k`. Those that are not given are integrated."""
             known: list[Array | float] = [0.0, 1.0]
             known += [central / root[0, 0] ** order for order, central in enumerate(given, 3)]

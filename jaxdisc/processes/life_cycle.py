@@ -359,7 +359,7 @@ def _cumulants(count: int, process: LifeCycleAR1) -> Array:
 # --- A VAR whose parameters depend on age ---
 
 
-def _prepend(first: Any, later: Array) -> Array:
+def _prepend(first: Array | float, later: Array) -> Array:
     """The values at every age, from that at age 0 and those at the later ages."""
     first = jnp.broadcast_to(first, later.shape[1:]).astype(later.dtype)
     return jnp.concatenate([first[None], later])

@@ -208,10 +208,10 @@ class LinearSystem(LinearProcess):
     _is_affine = True
     _spans_follow = True
     _is_homoskedastic = True
-    names: Any = None
-    gaussian: Any = False
-    rotatable: Any = False
-    has_tails: Any = False
+    names: tuple[str, ...] | None = None
+    gaussian: bool = False
+    rotatable: bool = False
+    has_tails: bool = False
 
     def __init__(
         self, coefs: Array, mean: Array, transform: Array, shock: Shock, axes: tuple[Axis, ...], scalar: bool

@@ -107,7 +107,7 @@ class MarkovProcess(Parameters, GridRules):
     # The axis, and the column of the state, that counts the ages of a life cycle.
     _age_axis: int | None = None
     # Whether it has `_stationary_moments` and `_stationary_characteristic`.
-    _has_stationary_law: Any = False
+    _has_stationary_law: bool = False
     # What was read off concrete parameters and cannot be seen under jit. A pinned grid carries it to `_structured_as`.
     _structure: Any = None
     # The columns of a chain's states that are measured against the process.
@@ -131,7 +131,7 @@ class MarkovProcess(Parameters, GridRules):
         return (*self._lag_columns, self.log_variance_axis)
 
     @property
-    def _is_affine(self) -> Any:
+    def _is_affine(self) -> bool:
         """Whether the state is known to be linear in the free axes, given the others."""
         return type(self).to_state is MarkovProcess.to_state
 
@@ -392,7 +392,7 @@ def _invert_to_state(system: Any, state: Array) -> list[Array]:
     axes = system.axes
     dtype = state.dtype
     continuous = [k for k, axis in enumerate(axes) if not axis.size]
-    middles: list[Any] = []
+    middles: list[Array | float] = []
     for k in continuous:
         if axes[k].free:
             middles.append(system.middle(k))

@@ -169,7 +169,7 @@ def crowded_axis(n: int, std: Array, own: Array, pull: Array) -> tuple[Array, Ar
 
 
 def spans_for_linear_moves(
-    sizes: tuple[int, ...], moments: int, pulls: Array, drifts: Array, stds: Array, tails: Any = 1
+    sizes: tuple[int, ...], moments: int, pulls: Array, drifts: Array, stds: Array, tails: Array | float = 1
 ) -> Array:
     """Half-widths for axes of unit variance that move by any of `M` linear rules, with normal shocks or none.
 

@@ -9,7 +9,6 @@ and variance. An even grid would not resolve the small shocks near the bounds, s
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from jax import Array
 from jax.scipy.special import betaln
@@ -48,7 +47,7 @@ class _Beta(Shock):
 
     def standard_moments(self, count: int) -> list[Array | float]:
         # Each moment follows from the two before it. The list starts at order zero.
-        moments: list[Any] = [1.0, 0.0, 1.0]
+        moments: list[Array | float] = [1.0, 0.0, 1.0]
         for k in range(2, count):
             lean = (1 - 2 * self.mean) / self.std * moments[k]
             moments.append(k * (lean + (self._size + 1) * moments[k - 1]) / (self._size + k))

@@ -107,7 +107,7 @@ class Shock(Parameters):
         """The least value of the standardized shock, or `None` if it has no bound."""
         return None
 
-    def reach(self) -> tuple[Any, Any]:
+    def reach(self) -> tuple[Array | float, Array | float]:
         """How many times further than a normal's the lower and the upper tail reach."""
         _, _, skewness, kurtosis = self.standard_moments(4)
         heavy = xp.sqrt(xp.clip(kurtosis / 3, 1, 9))
@@ -115,7 +115,7 @@ class Shock(Parameters):
         upper = heavy * (1 + xp.clip(skewness, -0.5, 2) / 2)
         return lower, upper
 
-    def spacing(self, moments: int, dtype: Any) -> Any:
+    def spacing(self, moments: int, dtype: DType) -> Array | float:
         """The widest spacing of a grid, in standard deviations, on which the moments can be matched.
 
         Args:
@@ -124,7 +124,7 @@ class Shock(Parameters):
         """
         return widest_spacing(self.skewness, self.kurtosis, dtype) if moments > 3 else NORMAL_SPACING
 
-    def smoothness(self, dtype: DType) -> Any:
+    def smoothness(self, dtype: DType) -> Array | float:
         """The standard deviation of a normal density that is as sharp: one over the root of Fisher's information.
 
         Args:
@@ -204,7 +204,7 @@ def normal_moments(count: int) -> list[float]:
 
 def moments_from_cumulants(cumulants: list[Array | float]) -> list[Array | float]:
     """Moments of orders 1, 2, ... from the cumulants of the same orders."""
-    moments: list[Any] = [1.0]
+    moments: list[Array | float] = [1.0]
     for order in range(1, len(cumulants) + 1):
         terms = [math.comb(order - 1, k) * cumulants[k] * moments[order - 1 - k] for k in range(order)]
         moments.append(sum(terms))
@@ -237,8 +237,8 @@ class Normal(Shock):
     def log_density(self, z: Array) -> Array:
         return -(z**2 + math.log(2 * math.pi)) / 2
 
-    def standard_moments(self, count: int) -> list[Any]:
-        return normal_moments(count)
+    def standard_moments(self, count: int) -> list[Array | float]:
+        return [*normal_moments(count)]
 
     def tails(self, z: Array) -> tuple[Array, Array]:
         return normal_tails(z)
@@ -254,10 +254,10 @@ class Normal(Shock):
     def _characteristic(self, u: Array) -> Array:
         return xp.complex(xp.exp(-(u**2) / 2), 0 * u)
 
-    def reach(self) -> tuple[Any, Any]:
+    def reach(self) -> tuple[Array | float, Array | float]:
         return 1.0, 1.0
 
-    def smoothness(self, dtype: DType) -> Any:
+    def smoothness(self, dtype: DType) -> Array | float:
         return 1.0
 
     def log_mgf(self, t: Array) -> Array:
@@ -400,7 +400,7 @@ class GaussianMixture(Shock):
     def standard_moments(self, count: int) -> list[Array | float]:
         weights, means, stds = self.standardized()
         normal = [1.0, *normal_moments(count)]
-        moments: list[Any] = [0.0, 1.0]
+        moments: list[Array | float] = [0.0, 1.0]
         for order in range(3, count + 1):
             # We expand each component's `(mean + std * e) ** order`. The odd powers of `e` have a mean of zero.
             by_component = sum(
@@ -470,8 +470,8 @@ class StudentT(Shock):
         return constant - (df + 1) / 2 * xp.log1p(z**2 / (df - 2))
 
     def standard_moments(self, count: int) -> list[Array | float]:
-        moments: list[Any] = [0.0, 1.0]
-        even: Any = 1.0
+        moments: list[Array | float] = [0.0, 1.0]
+        even: Array | float = 1.0
         for order in range(3, count + 1):
             # This is NaN where the moment does not exist, and so makes the moment NaN, even an odd one.
             gap = xp.where(self.df > order, self.df - order, xp.nan)
@@ -482,7 +482,7 @@ class StudentT(Shock):
                 moments.append(even)
         return moments[:count]
 
-    def reach(self) -> tuple[Any, Any]:
+    def reach(self) -> tuple[Array | float, Array | float]:
         reach = 1 + 4 / (self.df - 1)
         return reach, reach
 

@@ -17,6 +17,7 @@ from jaxdisc.base.checks import Rule, as_array, finite, float_dtype, is_traced, 
 from jaxdisc.base.linalg import dot
 from jaxdisc.base.programs import program
 from jaxdisc.base.sobol import fine_rule
+from jaxdisc.base.types import Numbers
 from jaxdisc.base.unstable import eval_context
 from jaxdisc.processes.long_run import PATHS, LongRun, long_run, settling_time
 from jaxdisc.processes.markov import Axis, MarkovProcess, Population, checked_names, default_names
@@ -55,7 +56,7 @@ class SimulatedProcess(MarkovProcess):
         self,
         *,
         step: Callable[..., object],
-        start: Any,
+        start: Numbers,
         shocks: int,
         params: object = None,
         names: Sequence[str] | None = None,

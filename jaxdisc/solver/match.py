@@ -386,7 +386,7 @@ def match_features(log_prior: Array, features: Array, orders: tuple[int, ...], *
     return _judge(row, bounded)
 
 
-def power_features(z: Array, targets: Any) -> Vector:
+def power_features(z: Array, targets: Array) -> Vector:
     """The powers of the nodes, less their targets."""
     features = []
     for order, target in enumerate(targets, start=1):

@@ -23,7 +23,7 @@ from jaxdisc.chain.chain import Chain
 from jaxdisc.methods.assemble import Frame, all_points, assemble, axis_sizes, fill, frame_for
 from jaxdisc.methods.classic.applicability import classic
 from jaxdisc.methods.classic.rouwenhorst import rouwenhorst_factors, rouwenhorst_points, successes
-from jaxdisc.processes.linear import prepared
+from jaxdisc.processes.linear import LinearSystem, prepared
 from jaxdisc.processes.markov import Conditional, MarkovProcess
 
 # --- Rows with the true mean and variance ---
@@ -81,7 +81,7 @@ def _trials(x: Array, rho: Array, n: int, tune: bool) -> tuple[Array, Array]:
 _WIDE = 0.1
 
 
-def _shape_rules(steps: Any, shapes: tuple) -> list[Rule]:
+def _shape_rules(steps: Array, shapes: tuple) -> list[Rule]:
     """The limits on each axis's skewness and kurtosis, which are what binomials on a grid of its spacing can reach."""
     # At this kurtosis, the narrow part of a row has no variance left.
     most = 3 / _WIDE
@@ -148,7 +148,7 @@ def shaped_row(mean: Array, step: Array, n: int, skewness: Array, kurtosis: Arra
 
 
 @program(static=2)
-def _build(frame: Frame, tune: bool, process: Any, shapes: tuple | None) -> tuple[Chain, Array]:
+def _build(frame: Frame, tune: bool, process: LinearSystem, shapes: tuple | None) -> tuple[Chain, Array]:
     """The chain, and each axis's spacing. `shapes` may hold a skewness and a kurtosis for each axis."""
     system = process.system()
     sizes = frame.layout.shape

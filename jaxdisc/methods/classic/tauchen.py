@@ -191,7 +191,7 @@ def tauchen(process: MarkovProcess, n: Sizes, *, span: Numbers = 3.0) -> Chain:
 
 
 @classic
-def tauchen_rouwenhorst(process: MarkovProcess, n: Sizes, *, span: Any = "variance") -> Chain:
+def tauchen_rouwenhorst(process: MarkovProcess, n: Sizes, *, span: Numbers | str = "variance") -> Chain:
     """The usual baseline for stochastic volatility: Rouwenhorst for the log variance, Tauchen for the level.
 
     Args:

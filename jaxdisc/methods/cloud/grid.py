@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh
 
 from jaxdisc.base.checks import is_traced, whole
@@ -65,12 +66,12 @@ class Cloud(ScatteredGrid):
         return cloud, cloud_shortfall(process, cloud.shape[0], reduction) or unfelt_lags(process, reduction)
 
     @classmethod
-    def fresh_chain(cls, process: Any, max_states: int | None, mesh: Any) -> tuple[Chain, str | None]:
+    def fresh_chain(cls, process: Any, max_states: int | None, mesh: Mesh | None) -> tuple[Chain, str | None]:
         cloud, reduction = choose_cloud(process, max_states, mesh)
         chain, misses = cloud_chain(process, cloud, mesh)
         return chain, cloud_shortfall(process, chain.n_states, reduction, misses)
 
-    def chain(self, process: Any, mesh: Any) -> tuple[Chain, str | None]:
+    def chain(self, process: Any, mesh: Mesh | None) -> tuple[Chain, str | None]:
         chain, misses = cloud_chain(process, self, mesh)
         if misses is None:
             return chain, None
@@ -81,7 +82,7 @@ class Cloud(ScatteredGrid):
         return chain, doubt or cloud_shortfall(process, chain.n_states, None, misses)
 
 
-def _reduced_coefs(process: VAR, directions: Any, announced: Any) -> Any:
+def _reduced_coefs(process: VAR, directions: Array, announced: float) -> Array:
     """The `A` of a concrete VAR, in float64."""
     coefs = by_lag(process.coefs).astype(float)
     return whitened(*forecast_law(coefs, process.cov.astype(float), announced), directions.astype(float))[0]

@@ -193,8 +193,8 @@ class Misses(NamedTuple):
         by_row: The root mean square of the rows' errors in a conditional variance, for the worst variable.
     """
 
-    average: Any
-    by_row: Any
+    average: Array | float
+    by_row: Array | float
 
 
 @program(static=3, thorough=True)

@@ -157,11 +157,11 @@ def _require_pinnable(process: MarkovProcess, form: Form, count: int) -> None:
     raise ValueError(f"This fitted chain cannot be pinned, since {cause}. {remedy} {cloud}")
 
 
-def _fit(process: MarkovProcess, form: Form, directions: Any, count: int) -> _Fit:
+def _fit(process: MarkovProcess, form: Form, directions: Array | None, count: int) -> _Fit:
     """The fit to a concrete process."""
     payoffs, nodes, matrix = _descent(form, process, directions, count)
 
-    def loss(nodes: Any, matrix: Any) -> float:
+    def loss(nodes: Array | np.ndarray, matrix: Array | np.ndarray) -> float:
         nodes, matrix = (np.asarray(x, SINGLE) for x in (nodes, matrix))
         expected = expected_features(form, process, directions, payoffs.waves, nodes)
         return float(descended(payoffs, nodes, matrix, expected, np.int32(1), np.float32(0))[2])

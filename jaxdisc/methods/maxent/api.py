@@ -19,6 +19,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+from jax import Array
 from jax.sharding import Mesh
 
 from jaxdisc.base import thresholds
@@ -313,7 +314,11 @@ def _is_named(grid: object, name: str) -> bool:
 
 
 def _checked_goal(
-    process: MarkovProcess, distribution_tol: Any, tol: Any, max_states: int | None, **others: object
+    process: MarkovProcess,
+    distribution_tol: float | None,
+    tol: float | None,
+    max_states: int | None,
+    **others: object,
 ) -> Goal | None:
     """The goal, or `None` if the user gave the size. `others` are the arguments that a goal replaces."""
     limits = {"distribution_tol": distribution_tol, "tol": tol, "max_states": max_states}
@@ -386,7 +391,7 @@ def _chain_of_given_size(
     grid: object,
     span: Any,
     options: SolverOptions,
-    floor: Any,
+    floor: Array | None,
     mesh: Mesh | None,
 ) -> tuple[GridSpec, Built]:
     """The grid that these arguments of `maxent` stand for, and the chain on it."""
@@ -435,7 +440,7 @@ def _named_grid(process: MarkovProcess, n: Any, grid: str, span: Any, moments: i
     return chosen if span is None else Chosen(with_spans(chosen.grid, spec.spans))
 
 
-def _require_suitable(process: MarkovProcess, name: str, span: Any) -> None:
+def _require_suitable(process: MarkovProcess, name: str, span: object) -> None:
     """Refuse a named grid that could leave the process's support, or a span that the grid cannot use."""
     if name not in process.grids:
         raise ValueError(
@@ -508,7 +513,11 @@ def _own_grid(process: MarkovProcess, grid: object, moments: int) -> GridSpec:
 
 
 def _chain_for_goal(
-    process: MarkovProcess, goal: Goal, options: SolverOptions, floor: Any = None, mesh: Mesh | None = None
+    process: MarkovProcess,
+    goal: Goal,
+    options: SolverOptions,
+    floor: Array | None = None,
+    mesh: Mesh | None = None,
 ) -> Trial:
     """The chain for a goal. A miss is an error, or a warning if the user stated no goal."""
     best = None

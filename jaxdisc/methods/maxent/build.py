@@ -15,7 +15,7 @@ changes the speed but not the rows. The last section weighs the rows that fell s
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -220,7 +220,9 @@ def _by_chain_rule(chain: Chain, shape: tuple[int, ...]) -> Chain:
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _with_explicit_axes(method: Any, frame: Frame, options: SolverOptions, request: Request) -> Built:
+def _with_explicit_axes(
+    method: Callable[..., Built], frame: Frame, options: SolverOptions, request: Request
+) -> Built:
     """Build a chain under a mesh with explicit axes, and keep its rows on their devices.
 
     A program would return whole arrays there. So we find the shapes of its results, and state the sharding of each.
@@ -242,7 +244,9 @@ def _status(chain: Chain, values: Sequence[Array]) -> Array:
 # These functions pose one row. On the host they pose many, and the law's mean is a column with an entry for each.
 
 
-def _pose(moments: int, law: Conditional, nodes: Nodes, floor: Array | None, size: Any = None) -> Problem:
+def _pose(
+    moments: int, law: Conditional, nodes: Nodes, floor: Array | None, size: Array | None = None
+) -> Problem:
     """The dual problem of a row, in shock units. If `size` is given, the nodes past it are padding."""
     size = xp.int32(len(nodes.points)) if size is None else size
     # Only a standard deviation that is a Python float, and not zero, is known to be on without looking at an array.
@@ -316,7 +320,7 @@ def _geometric_share(law: Conditional, points: Array, size: Array) -> Array:
 
 
 def _pose_at(
-    k: int, moments: int, shared: tuple[Any, tuple], values: tuple[list[Array], list[Array]]
+    k: int, moments: int, shared: tuple[MarkovProcess, tuple], values: tuple[list[Array], list[Array]]
 ) -> Problem:
     """The problem of axis `k`, at the current values of all axes and the next values of those that it is given."""
     system, (nodes, floor, size) = shared
@@ -538,7 +542,7 @@ def short_rows_weighed(built: Built, process: MarkovProcess, grid: GridSpec) -> 
         xp.arange(log_weights.size) < layout.n_states, xp.exp(log_weights - log_weights.max()), 0
     )
     weights = xp.where(chain._matched < chain.moments, weights / weights.sum(), 0).reshape(layout.rows)
-    error: Any = 0
+    error: Array | float = 0
     for axis_misses in built.misses or ():
         # Only the mean and the variance count.
         for miss in axis_misses[:2]:

@@ -136,7 +136,7 @@ class Grid(Tree):
     shape: tuple[int, ...]
     spans: Any = None
     rotation: Array | None = None
-    bends: Any = None
+    bends: Array | None = None
     oblique = False
     # The process's `_structure` where the grid was pinned, which a traced process could not work out.
     _structure: Any = None
@@ -168,9 +168,9 @@ class TensorGrid(Grid, GridSpec):
         # On a product grid, the axes whose next value each variable's is drawn after.
         self._given: Any = None
         # The `Anchor` of the process that the spans were chosen for, if they are to follow other parameters.
-        self._anchor: Any = None
+        self._anchor: Anchor | None = None
         # The distribution error where the grid was pinned, if it was chosen for one.
-        self._reached: Any = None
+        self._reached: Array | None = None
 
     @property
     def symmetric(self) -> bool:

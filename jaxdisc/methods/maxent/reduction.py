@@ -43,15 +43,15 @@ class Reduction(NamedTuple):
             reach of a row.
     """
 
-    directions: Any
-    announced: Any
+    directions: np.ndarray
+    announced: np.ndarray
     forgotten: Any
     drift: Any
     variance_error: Any
     room: Any
 
     @property
-    def cost(self) -> Any:
+    def cost(self) -> np.ndarray:
         """Roughly the error of the cloud. A reduction that forgets nothing gets a head start."""
         forgets = self.forgotten > 1e-6
         memory = 1.5 * (self.forgotten + self.drift) + 0.02 * forgets

@@ -82,7 +82,7 @@ class Plan(NamedTuple):
     shape: tuple[int, ...]
     spans: list[float]
     rotation: Any = None
-    zeros: Any = None
+    zeros: np.ndarray | None = None
     error: float = math.nan
     bends: Any = None
 
@@ -170,7 +170,7 @@ class Search:
         process: MarkovProcess,
         goal: Goal,
         options: SolverOptions,
-        floor: Any = None,
+        floor: Array | None = None,
         mesh: Mesh | None = None,
     ) -> None:
         self.process = process
@@ -330,7 +330,7 @@ def _lacking(search: Search, tol: float) -> list[bool]:
 # An exact grid with up to this many states is taken without looking for a smaller, inexact one.
 _SMALL = 100
 # The most standard deviations that a VAR's axes may span, in turn.
-_CUTS: Any = np.geomspace(1.1, 9, 72)
+_CUTS = np.geomspace(1.1, 9, 72)
 # How far past the feasible spacing they may go. The far stretches are tried only if no grid that meets the goal fits.
 _NEAR_STRETCHES = (1, 1.06, 1.15)
 _FAR_STRETCHES = (1.3, 1.6, 2.2, 4, 10, 100)
