@@ -113,13 +113,15 @@ def _guided(table: Array) -> Callable[[Array, Array], Array]:
     cells = jnp.arange(rows * _BUCKETS, dtype=jnp.int32)
     cell_rows = cells // _BUCKETS
     bucket_starts = (cells % _BUCKETS).astype(table.dtype) / _BUCKETS
-    guide = jax.vmap(partial(_invert, table))(cell_rows, bucket_starts).reshape(rows, _BUCKETS)
+    guide = jax.vmap(partial(_invert, table))(cell_rows, bucket_starts)
+    # The table is flattened outside the loops. Inside, that would keep XLA from making them one kernel.
+    flat = table.ravel()
 
     def invert(row: Array, u: Array) -> Array:
         def is_too_low(j: Array) -> Array:
-            return (_entry(table, row, j) <= u) & (j < size - 1)
+            return (read(flat, row * size + j) <= u) & (j < size - 1)
 
-        guess = _entry(guide, row, (u * _BUCKETS).astype(jnp.int32))
+        guess = read(guide, row * _BUCKETS + (u * _BUCKETS).astype(jnp.int32))
         return loops.while_loop(is_too_low, lambda j: j + 1, guess)
 
     return invert
@@ -135,7 +137,7 @@ def _inverse(factor: Array, steps: int, count: int) -> Callable[[Array, Array], 
     table = distribution_function(chances)
     # The guided search loops for an unknown time, so an accelerator would wait for the host at every step.
     alone = count == 1 and not for_accelerator()
-    guide_pays = alone and rows * _BUCKETS < steps
+    guide_pays = alone and rows * _BUCKETS < steps and table.size < 2**31
     return _guided(table) if guide_pays else partial(_invert, table)
 
 
