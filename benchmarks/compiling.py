@@ -9,13 +9,13 @@ import jax, jax.numpy as jnp, numpy as np, warnings
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore")
 import jaxdisc as jd
-from benchmarks.measure import LARGE_VARS, named_var, once
+from benchmarks.measure import LARGE_VARS, named_var, once, timed
 us = named_var("us_unemployment_inflation_rate")
 def show(call):
     print(once(call)[0])
 def compile_and_run(function, point):
     seconds, compiled = once(lambda: jax.jit(jax.grad(function)).lower(point).compile())
-    print(seconds, min(once(lambda: compiled(point))[0] for _ in range(3)))
+    print(seconds, timed(lambda: compiled(point)).warm)
 def last_of(count, process):
     print(np.median([once(lambda: jd.maxent(process(k / count), 9))[0] for k in range(count)][-20:]))
 """

@@ -22,4 +22,4 @@ def against_pandas() -> Iterator[Row]:
             table.to_csv(path := Path(folder, "data.csv"), index=table is dated)
             ours = timed(lambda path=path: read_series("data", read_table(path)).values).warm
             theirs = timed(lambda path=path: len(pd.read_csv(path))).warm
-            yield Row(label, duration(ours), f"pandas: {duration(theirs)}", ours / theirs, at_most=40)
+            yield Row(label, duration(ours), f"pandas: {duration(theirs)}", ours / theirs, at_most=10)

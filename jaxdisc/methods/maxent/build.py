@@ -23,7 +23,6 @@ import jax
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec, auto_axes
 
-from jaxdisc.base import thresholds
 from jaxdisc.base.arrays import xp
 from jaxdisc.base.checks import Rule, all_hold
 from jaxdisc.base.linalg import epsilon
@@ -349,11 +348,10 @@ def _pose_shifted(moments: int, shift: _Shift, mean: Array) -> Problem:
 
 # --- Taking the rows to the solver ---
 
-# The most rows that a compiled build solves in one batch, and the most nodes in each.
+# The most rows that a compiled build solves in one batch, and the most nodes in each. A longer batch in place of
+# the tables would compile a quarter sooner, but a gradient on 14,641 states would then run four times slower.
 _MOST_ROWS = 2048
 _MOST_NODES = 128
-# A large chain takes more rows into the batch. They cost little beside the rest, and a table is one more solver.
-_MOST_ROWS_IF_LARGE = 2**14
 # Axes with the same nodes share a table and a loop while they hold this many probabilities. Splitting copies them.
 _MOST_SHARED = 2**24
 
@@ -400,12 +398,11 @@ def route_for(frame: Frame, moments: int, request: Request) -> Route:
         key = (shape[k], frame.rows(k)) if can_share else k
         groups.setdefault(key, []).append(k)
 
-    most_rows = _MOST_ROWS_IF_LARGE if frame.layout.n_states > thresholds.ANY_ROTATION else _MOST_ROWS
     batched: dict[int, int] = {}
     tabled: dict[tuple[int, ...], int] = {}
     for group in groups.values():
         count = sum(rows[k] for k in group)
-        if on_one_device and count + sum(batched.values()) <= most_rows:
+        if on_one_device and count + sum(batched.values()) <= _MOST_ROWS:
             batched |= {k: rows[k] for k in group}
         elif only_mean_varies and moments <= 2 and count >= batch.FEWEST_ROWS:
             tabled[tuple(group)] = batch.table_size(count)
