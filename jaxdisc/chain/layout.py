@@ -31,7 +31,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdisc.base import thresholds
 from jaxdisc.base.arrays import xp
-from jaxdisc.base.programs import explicit_axes, program
+from jaxdisc.base.programs import divide_up, explicit_axes, program
 
 # --- Indices and devices ---
 
@@ -250,18 +250,13 @@ class Rows(NamedTuple):
     make: Callable[[list[Array], list[Array]], Any]
 
 
-def _divide_up(count: int, size: int) -> int:
-    """`count / size`, rounded up."""
-    return -(-count // size)
-
-
 def map_blocks(function: Callable[[Any], Any], rows: Any, block: int) -> Any:
     """`vmap(function)(rows)`, at most `block` rows at a time, with a single copy of `function` compiled."""
     count = len(jax.tree.leaves(rows)[0])
-    blocks = _divide_up(count, max(block, 1))
+    blocks = divide_up(count, max(block, 1))
     if blocks <= 1:
         return jax.vmap(function)(rows)
-    size = _divide_up(count, blocks)
+    size = divide_up(count, blocks)
     # The last block is filled up with copies of the last row.
     padded = jnp.minimum(jnp.arange(blocks * size), count - 1).reshape(blocks, size)
     results = lax.map(jax.vmap(function), jax.tree.map(lambda x: x[padded], rows))
@@ -279,9 +274,9 @@ def _fill_group(makers: list[Callable], counts: list[int], finish: Callable, blo
         lengths = counts
     else:
         # The blocks are of one size, which cuts the longest factor evenly. Each belongs to one factor, its owner.
-        most_blocks = _divide_up(max(counts), block)
-        size = _divide_up(max(counts), most_blocks)
-        blocks = [_divide_up(count, size) for count in counts]
+        most_blocks = divide_up(max(counts), block)
+        size = divide_up(max(counts), most_blocks)
+        blocks = [divide_up(count, size) for count in counts]
         owners = jnp.concatenate([jnp.full(number, k, jnp.int32) for k, number in enumerate(blocks)])
         starts = jnp.concatenate([size * jnp.arange(number, dtype=jnp.int32) for number in blocks])
 

@@ -137,6 +137,7 @@ def _inverse(factor: Array, steps: int, count: int) -> Callable[[Array, Array], 
     table = distribution_function(chances)
     # The guided search loops for an unknown time, so an accelerator would wait for the host at every step.
     alone = count == 1 and not for_accelerator()
+    # Its flat index must also fit in 32 bits.
     guide_pays = alone and rows * _BUCKETS < steps and table.size < 2**31
     return _guided(table) if guide_pays else partial(_invert, table)
 

@@ -196,7 +196,7 @@ def normal_tails(z: Array) -> tuple[Array, Array]:
     return xp.where(left, tail, 1 - tail), xp.where(left, 1 - tail, tail)
 
 
-def normal_moments(count: int) -> list[float]:
+def normal_moments(count: int) -> list[Array | float]:
     """`E[z], ..., E[z ** count]` for a standard normal."""
     # An even moment is the product of the odd numbers below its order.
     return [0.0 if k % 2 else float(math.prod(range(1, k, 2))) for k in range(1, count + 1)]
@@ -238,7 +238,7 @@ class Normal(Shock):
         return -(z**2 + math.log(2 * math.pi)) / 2
 
     def standard_moments(self, count: int) -> list[Array | float]:
-        return [*normal_moments(count)]
+        return normal_moments(count)
 
     def tails(self, z: Array) -> tuple[Array, Array]:
         return normal_tails(z)

@@ -170,7 +170,7 @@ class TensorGrid(Grid, GridSpec):
         # The `Anchor` of the process that the spans were chosen for, if they are to follow other parameters.
         self._anchor: Anchor | None = None
         # The distribution error where the grid was pinned, if it was chosen for one.
-        self._reached: Array | None = None
+        self._reached: float | None = None
 
     @property
     def symmetric(self) -> bool:
